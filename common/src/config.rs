@@ -1,0 +1,78 @@
+//! What the dataplane knows about its own node.
+
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use crate::control::BootId;
+use crate::{Mac, MeshAddr};
+
+pub const MAX_IFACES: usize = 8;
+
+/// How long a next hop lasts without traffic (DOS, section IV).
+pub const ROUTE_LIFETIME_MS: u32 = 10_000;
+
+/// The shortest time between two echoes to one neighbour.
+pub const ECHO_INTERVAL_MS: u32 = 50;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Iface {
+    /// The kernel's index; 0 marks an unused place.
+    pub ifindex: u32,
+    pub mtu: u16,
+    pub mac: Mac,
+}
+
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct NodeConfig {
+    pub addr: MeshAddr,
+    pub boot_id: BootId,
+    /// The device that applications route into.
+    pub mesh_device: Iface,
+    ifaces: [Iface; MAX_IFACES],
+    smallest_mtu: u16,
+    per_packet: u16,
+}
+
+impl NodeConfig {
+    pub fn new(addr: MeshAddr, boot_id: BootId, mesh_device: Iface) -> Self {
+        Self { addr, boot_id, mesh_device, ..Self::new_zeroed() }
+    }
+
+    /// # Panics
+    /// If `position` is not below [`MAX_IFACES`].
+    pub fn set_iface(&mut self, position: u8, iface: Iface) {
+        self.ifaces[usize::from(position)] = iface;
+        self.smallest_mtu = self.ifaces().map(|(_, iface)| iface.mtu).min().unwrap_or(0);
+    }
+
+    /// The mesh interfaces, each with its position.
+    pub fn ifaces(&self) -> impl Iterator<Item = (u8, &Iface)> {
+        (0..).zip(&self.ifaces).filter(|(_, iface)| iface.ifindex != 0)
+    }
+
+    #[inline(always)]
+    pub fn iface(&self, position: u8) -> Iface {
+        self.ifaces[usize::from(position) % MAX_IFACES]
+    }
+
+    #[inline(always)]
+    pub fn position_of(&self, ifindex: u32) -> Option<u8> {
+        self.ifaces.iter().position(|iface| iface.ifindex == ifindex).map(|at| at as u8)
+    }
+
+    #[inline(always)]
+    pub fn smallest_mtu(&self) -> usize {
+        self.smallest_mtu.into()
+    }
+
+    /// Whether each packet picks its own next hop, instead of each flow.
+    #[inline(always)]
+    pub fn per_packet(&self) -> bool {
+        self.per_packet != 0
+    }
+
+    pub fn set_per_packet(&mut self, per_packet: bool) {
+        self.per_packet = per_packet.into();
+    }
+}

@@ -1,0 +1,31 @@
+//! The header of every control frame. The dataplane reads it to answer echoes.
+//! docs/wire-format.md is its specification.
+
+use zerocopy::network_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use crate::packet::Ethernet;
+
+/// IEEE 802's first EtherType for local experiments.
+pub const ETHERTYPE_CONTROL: u16 = 0x88b5;
+pub const WIRE_VERSION: u8 = 1;
+
+pub const KIND_ECHO_REQUEST: u8 = 1;
+pub const KIND_ECHO_REPLY: u8 = 2;
+pub const KIND_DOS: u8 = 16;
+
+/// Tells one run of a router from the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable)]
+#[repr(transparent)]
+pub struct BootId(pub u32);
+
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct ControlHeaders {
+    pub eth: Ethernet,
+    pub version: u8,
+    pub kind: u8,
+    pub body_len: U16,
+    pub sender: U32,
+    pub boot_id: U32,
+}

@@ -1,0 +1,45 @@
+//! The dataplane's named counters.
+
+/// Declares an enum of counters, each with the name that users see.
+#[macro_export]
+macro_rules! counters {
+    ($(#[$doc:meta])* $enum:ident { $($variant:ident = $name:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        #[repr(u8)]
+        pub enum $enum { $($variant,)* }
+
+        impl $enum {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+            pub const COUNT: usize = Self::ALL.len();
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+        }
+    };
+}
+
+counters! {
+    /// What the dataplane did. docs/counters.md explains each.
+    Counter {
+        Originated = "originated",
+        ForwardedXdp = "forwarded_xdp",
+        ForwardedTc = "forwarded_tc",
+        Delivered = "delivered",
+        SentToDaemon = "sent_to_daemon",
+        RoutesRefreshed = "routes_refreshed",
+        EchoesAnswered = "echoes_answered",
+        ReportsLimited = "reports_limited",
+        ReportsLost = "reports_lost",
+        DropDuplicate = "drop_duplicate",
+        DropOwnPacket = "drop_own_packet",
+        DropNoRoute = "drop_no_route",
+        DropTtlExpired = "drop_ttl_expired",
+        DropTooBig = "drop_too_big",
+        DropMalformed = "drop_malformed",
+        DropOtherStation = "drop_other_station",
+        DropNotMesh = "drop_not_mesh",
+        DropNoMemory = "drop_no_memory",
+    }
+}

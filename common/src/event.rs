@@ -1,0 +1,78 @@
+//! What the dataplane reports to the daemon.
+
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use crate::packet::{ETH_LEN, Frame};
+use crate::{Link, NodeAddr};
+
+/// The longest IPv4 header and the eight bytes after it, as an ICMP error needs.
+const QUOTE_WORDS: usize = 17;
+
+const LINK_IN_USE: u8 = 1;
+const NO_ROUTE: u8 = 2;
+const TTL_EXPIRED: u8 = 3;
+const TOO_BIG: u8 = 4;
+
+/// A report, as the daemon reads it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event<'a> {
+    /// Data left by this link. At most one per echo interval and link.
+    LinkInUse(Link),
+    /// A packet to relay had no next hop.
+    NoRoute(NodeAddr),
+    TtlExpired {
+        quote: &'a [u8],
+    },
+    TooBig {
+        quote: &'a [u8],
+        mtu: u16,
+    },
+}
+
+/// A report, as it lies in the ring buffer.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Report {
+    kind: u8,
+    link: Link,
+    dest: NodeAddr,
+    mtu: u16,
+    quote_len: u16,
+    quote: [[u8; 4]; QUOTE_WORDS],
+}
+
+impl Report {
+    #[inline(always)]
+    pub(crate) fn link_in_use(link: Link) -> Self {
+        Self { kind: LINK_IN_USE, link, ..Self::new_zeroed() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn no_route(dest: NodeAddr) -> Self {
+        Self { kind: NO_ROUTE, dest, ..Self::new_zeroed() }
+    }
+
+    /// The packet in `frame` exceeded `mtu` or, without one, its TTL.
+    #[inline(always)]
+    pub(crate) fn undeliverable<F: Frame + ?Sized>(frame: &mut F, mtu: Option<u16>) -> Self {
+        let kind = if mtu.is_some() { TOO_BIG } else { TTL_EXPIRED };
+        let mut report = Self { kind, mtu: mtu.unwrap_or(0), ..Self::new_zeroed() };
+        for (index, word) in report.quote.iter_mut().enumerate() {
+            let Some(bytes) = frame.view::<[u8; 4]>(ETH_LEN + 4 * index) else { break };
+            *word = *bytes;
+            report.quote_len += 4;
+        }
+        report
+    }
+
+    pub fn event(&self) -> Option<Event<'_>> {
+        let quote = self.quote.as_flattened().get(..self.quote_len.into())?;
+        match self.kind {
+            LINK_IN_USE => Some(Event::LinkInUse(self.link)),
+            NO_ROUTE => Some(Event::NoRoute(self.dest)),
+            TTL_EXPIRED => Some(Event::TtlExpired { quote }),
+            TOO_BIG => Some(Event::TooBig { quote, mtu: self.mtu }),
+            _ => None,
+        }
+    }
+}

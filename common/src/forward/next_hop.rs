@@ -1,0 +1,74 @@
+//! Choosing the neighbour that gets a packet.
+
+use zerocopy::network_endian::U32;
+
+use crate::config::{ECHO_INTERVAL_MS, NodeConfig, ROUTE_LIFETIME_MS};
+use crate::event::Report;
+use crate::packet::{ETH_LEN, Frame, Ipv4, PROTOCOL_TCP, PROTOCOL_UDP};
+use crate::route::RouteEntry;
+use crate::tables::Tables;
+use crate::{Link, Millis};
+
+#[derive(Clone, Copy)]
+pub(super) struct Choice {
+    pub link: Link,
+    /// The link monitor may be due to hear of this use.
+    notable: bool,
+}
+
+/// Picks a hop of `route` for the packet, and extends that hop's life.
+#[inline(always)]
+pub(super) fn choose<F: Frame + ?Sized>(
+    config: &NodeConfig,
+    route: &mut RouteEntry,
+    frame: &mut F,
+    now: Millis,
+) -> Option<Choice> {
+    route.touch(now);
+    let hash = if route.has_choice() { flow_hash(config, frame)? } else { 0 };
+    let probed = !route.is_static();
+    let hop = route.pick(hash, now)?;
+    let first_of_tick = hop.used != now;
+    if first_of_tick {
+        hop.used = now;
+        hop.expires = now.plus(ROUTE_LIFETIME_MS);
+    }
+    Some(Choice { link: hop.link, notable: first_of_tick && probed })
+}
+
+impl Choice {
+    /// Tells the daemon that the link carries data, which is what its echoes follow.
+    #[inline(always)]
+    pub(super) fn report_use(self, tables: &mut impl Tables, now: Millis) {
+        if self.notable
+            && let Some(activity) = tables.link(&self.link)
+            && !now.is_within(ECHO_INTERVAL_MS, activity.reported)
+        {
+            activity.reported = now;
+            super::report(tables, &Report::link_in_use(self.link));
+        }
+    }
+}
+
+#[inline(always)]
+fn flow_hash<F: Frame + ?Sized>(config: &NodeConfig, frame: &mut F) -> Option<u16> {
+    let ip = frame.view::<Ipv4>(ETH_LEN)?;
+    // Salted by node, or every node on a path would split the flows the same way.
+    let hosts = mix(mix(config.addr.node.0 ^ ip.source().0.rotate_left(16)) ^ ip.dest().0);
+    let detail = if config.per_packet() {
+        ip.id().into()
+    } else if matches!(ip.protocol(), PROTOCOL_TCP | PROTOCOL_UDP) && ip.piece() == 0 {
+        let ports = ETH_LEN + ip.header_len();
+        frame.view::<U32>(ports).map_or(0, |ports| ports.get())
+    } else {
+        0
+    };
+    Some((mix(mix(hosts ^ detail)) >> 16) as u16)
+}
+
+/// Fibonacci hashing, with the high bits folded down for the next round.
+#[inline(always)]
+fn mix(value: u32) -> u32 {
+    let product = value.wrapping_mul(0x9e37_79b1);
+    product ^ product >> 15
+}

@@ -1,0 +1,30 @@
+//! What the kernel and the daemon share: packet views, map layouts, and the one
+//! forwarding decision ([`forward`]), which is generic over the tables it reads.
+//!
+//! Code on the packet path is `#[inline(always)]` and never indexes unchecked:
+//! a BPF program cannot panic, and its functions take at most five registers.
+
+#![cfg_attr(not(test), no_std)]
+#![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
+
+#[cfg(feature = "memory")]
+extern crate alloc;
+
+pub mod addr;
+pub mod config;
+pub mod control;
+pub mod counters;
+pub mod damping;
+pub mod event;
+pub mod forward;
+#[cfg(feature = "memory")]
+pub mod memory;
+pub mod packet;
+pub mod route;
+pub mod stamp;
+pub mod tables;
+pub mod time;
+mod word;
+
+pub use addr::{Link, Mac, MeshAddr, NodeAddr};
+pub use time::Millis;

@@ -1,0 +1,83 @@
+//! The dataplane's tables in ordinary memory, for tests and simulations.
+//! They grow with the nodes simulated, and evict nothing.
+
+use alloc::collections::{BTreeMap, VecDeque};
+
+use zerocopy::FromZeros;
+
+use crate::damping::{StreamKey, Window};
+use crate::event::Report;
+use crate::route::RouteEntry;
+use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
+use crate::tables::{CpuState, LinkActivity, Tables};
+use crate::{Link, Millis, NodeAddr};
+
+#[derive(Debug)]
+pub struct MemoryTables {
+    pub now: Millis,
+    pub cpu: CpuState,
+    pub routes: BTreeMap<NodeAddr, RouteEntry>,
+    pub links: BTreeMap<Link, LinkActivity>,
+    pub reports: VecDeque<Report>,
+    windows: BTreeMap<StreamKey, Window>,
+    id_counters: BTreeMap<StreamKey, IdCounter>,
+    datagram_stamps: BTreeMap<DatagramKey, DatagramStamp>,
+    first_id: u16,
+}
+
+impl MemoryTables {
+    /// `first_id` stands in for the kernel's random start of each ID counter.
+    pub fn new(first_id: u16) -> Self {
+        Self {
+            now: Millis(0),
+            cpu: CpuState::new_zeroed(),
+            routes: BTreeMap::new(),
+            links: BTreeMap::new(),
+            reports: VecDeque::new(),
+            windows: BTreeMap::new(),
+            id_counters: BTreeMap::new(),
+            datagram_stamps: BTreeMap::new(),
+            first_id,
+        }
+    }
+}
+
+impl Tables for MemoryTables {
+    fn now(&self) -> Millis {
+        self.now
+    }
+
+    fn cpu(&mut self) -> &mut CpuState {
+        &mut self.cpu
+    }
+
+    fn route(&mut self, dest: NodeAddr) -> Option<&mut RouteEntry> {
+        self.routes.get_mut(&dest)
+    }
+
+    fn window(&mut self, key: &StreamKey) -> Option<&Window> {
+        Some(self.windows.entry(*key).or_default())
+    }
+
+    fn id_counter(&mut self, key: &StreamKey) -> Option<&IdCounter> {
+        Some(self.id_counters.entry(*key).or_insert(IdCounter::starting_at(self.first_id)))
+    }
+
+    fn link(&mut self, link: &Link) -> Option<&mut LinkActivity> {
+        Some(self.links.entry(*link).or_default())
+    }
+
+    fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<DatagramStamp> {
+        self.datagram_stamps.get(key).copied()
+    }
+
+    fn set_datagram_stamp(&mut self, key: &DatagramKey, stamp: DatagramStamp) -> bool {
+        self.datagram_stamps.insert(*key, stamp);
+        true
+    }
+
+    fn report(&mut self, report: &Report) -> bool {
+        self.reports.push_back(*report);
+        true
+    }
+}

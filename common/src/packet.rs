@@ -1,0 +1,180 @@
+//! Checked views of Ethernet and IPv4 headers.
+
+use zerocopy::network_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use crate::{Mac, NodeAddr};
+
+pub const ETH_LEN: usize = size_of::<Ethernet>();
+pub const ETHERTYPE_IPV4: u16 = 0x0800;
+pub const PROTOCOL_TCP: u8 = 6;
+pub const PROTOCOL_UDP: u8 = 17;
+
+/// A type that any bytes at any address can be viewed as.
+pub trait Header: FromBytes + IntoBytes + KnownLayout + Unaligned {}
+impl<T: FromBytes + IntoBytes + KnownLayout + Unaligned> Header for T {}
+
+/// An Ethernet frame, wherever it is stored.
+pub trait Frame {
+    /// The bytes at `offset`, or `None` if the frame ends before they do.
+    fn view<T: Header>(&mut self, offset: usize) -> Option<&mut T>;
+
+    /// The length in bytes, with the Ethernet header.
+    fn size(&self) -> usize;
+
+    /// If the frame is a GSO aggregate: the payload of each of its segments.
+    fn segment_payload(&self) -> Option<u32> {
+        None
+    }
+}
+
+impl Frame for [u8] {
+    fn view<T: Header>(&mut self, offset: usize) -> Option<&mut T> {
+        T::mut_from_prefix(self.get_mut(offset..)?).ok().map(|(header, _)| header)
+    }
+
+    fn size(&self) -> usize {
+        self.len()
+    }
+}
+
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Ethernet {
+    pub dest: Mac,
+    pub source: Mac,
+    pub ethertype: U16,
+}
+
+impl Ethernet {
+    pub fn new(dest: Mac, source: Mac, ethertype: u16) -> Self {
+        Self { dest, source, ethertype: ethertype.into() }
+    }
+}
+
+/// The fixed part of an IPv4 header.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Ipv4 {
+    version_and_words: u8,
+    tos: u8,
+    total_len: U16,
+    id: U16,
+    flags_and_offset: U16,
+    ttl: u8,
+    protocol: u8,
+    checksum: U16,
+    source: U32,
+    dest: U32,
+}
+
+/// The headers that start every data frame.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct DataHeaders {
+    pub eth: Ethernet,
+    pub ip: Ipv4,
+}
+
+const MORE_FRAGMENTS: u16 = 0x2000;
+const FRAGMENT_OFFSET: u16 = 0x1fff;
+
+impl Ipv4 {
+    #[inline(always)]
+    pub fn source(&self) -> NodeAddr {
+        NodeAddr(self.source.get())
+    }
+
+    #[inline(always)]
+    pub fn dest(&self) -> NodeAddr {
+        NodeAddr(self.dest.get())
+    }
+
+    #[inline(always)]
+    pub fn id(&self) -> u16 {
+        self.id.get()
+    }
+
+    #[inline(always)]
+    pub fn ttl(&self) -> u8 {
+        self.ttl
+    }
+
+    #[inline(always)]
+    pub fn protocol(&self) -> u8 {
+        self.protocol
+    }
+
+    #[inline(always)]
+    pub fn header_len(&self) -> usize {
+        usize::from(self.version_and_words & 0x0f) * 4
+    }
+
+    #[inline(always)]
+    pub fn total_len(&self) -> usize {
+        self.total_len.get().into()
+    }
+
+    /// Which piece of its datagram this is: 0 for a whole one.
+    #[inline(always)]
+    pub fn piece(&self) -> u16 {
+        self.flags_and_offset.get() & (MORE_FRAGMENTS | FRAGMENT_OFFSET)
+    }
+
+    /// Whether the transport header follows.
+    #[inline(always)]
+    pub fn starts_datagram(&self) -> bool {
+        self.flags_and_offset.get() & FRAGMENT_OFFSET == 0
+    }
+
+    /// Whether the lengths agree with each other and with a frame of `frame_size` bytes.
+    #[inline(always)]
+    pub fn is_well_formed(&self, frame_size: usize) -> bool {
+        (0x45..=0x4f).contains(&self.version_and_words)
+            && self.header_len() <= self.total_len()
+            && ETH_LEN + self.total_len() <= frame_size
+    }
+
+    #[inline(always)]
+    pub fn set_id(&mut self, id: u16) {
+        self.patch_checksum(self.id.get(), id);
+        self.id.set(id);
+    }
+
+    #[inline(always)]
+    pub fn set_ttl(&mut self, ttl: u8) {
+        self.patch_checksum(u16::from(self.ttl) << 8, u16::from(ttl) << 8);
+        self.ttl = ttl;
+    }
+
+    /// RFC 1624, equation 3. A wrong checksum stays wrong.
+    #[inline(always)]
+    fn patch_checksum(&mut self, old: u16, new: u16) {
+        let sum = u32::from(!self.checksum.get()) + u32::from(!old) + u32::from(new);
+        let sum = (sum & 0xffff) + (sum >> 16);
+        self.checksum.set(!((sum + (sum >> 16)) as u16));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn sum(header: &Ipv4) -> u32 {
+        let words = header.as_bytes().chunks(2).map(|w| u32::from(w[0]) << 8 | u32::from(w[1]));
+        words.sum::<u32>() % 0xffff
+    }
+
+    proptest! {
+        #[test]
+        fn rewriting_keeps_the_header_sum(bytes: [u8; 20], id: u16, ttl: u8) {
+            let mut header = Ipv4::read_from_bytes(&bytes).unwrap();
+            let before = sum(&header);
+            header.set_id(id);
+            header.set_ttl(ttl);
+            prop_assert_eq!((header.id(), header.ttl(), sum(&header)), (id, ttl, before));
+        }
+    }
+}

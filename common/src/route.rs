@@ -1,0 +1,168 @@
+//! One destination's entry in the route map. The daemon writes whole entries;
+//! the dataplane writes only their timestamps.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::config::ROUTE_LIFETIME_MS;
+use crate::{Link, Millis};
+
+pub const MAX_HOPS: usize = 4;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Hop {
+    pub link: Link,
+    /// Its share of the flows. A standby has 0: it is refreshed, but not chosen.
+    pub weight: u8,
+    pub expires: Millis,
+    /// When a packet last left by it.
+    pub used: Millis,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct RouteEntry {
+    /// When a packet to or from the destination last passed. Neighbours may
+    /// have refreshed a route through this node then, so its label must stay.
+    pub touched: Millis,
+    len: u16,
+    flags: u16,
+    hops: [Hop; MAX_HOPS],
+}
+
+const STATIC: u16 = 1;
+const DRAINING: u16 = 2;
+
+impl RouteEntry {
+    /// An entry with the first [`MAX_HOPS`] of `hops`.
+    pub fn new(hops: impl IntoIterator<Item = Hop>, now: Millis) -> Self {
+        let mut entry = Self { touched: now, ..Self::default() };
+        for (place, hop) in entry.hops.iter_mut().zip(hops) {
+            *place = hop;
+            entry.len += 1;
+        }
+        entry
+    }
+
+    /// An entry whose hops never expire and are never probed.
+    pub fn new_static(links: impl IntoIterator<Item = Link>) -> Self {
+        let hops = links.into_iter().map(|link| Hop { link, weight: 1, ..Hop::default() });
+        Self { flags: STATIC, ..Self::new(hops, Millis(0)) }
+    }
+
+    pub fn hops(&self) -> &[Hop] {
+        &self.hops[..usize::from(self.len).min(MAX_HOPS)]
+    }
+
+    pub fn hops_mut(&mut self) -> &mut [Hop] {
+        &mut self.hops[..usize::from(self.len).min(MAX_HOPS)]
+    }
+
+    #[inline(always)]
+    pub fn is_static(&self) -> bool {
+        self.flags & STATIC != 0
+    }
+
+    /// Whether the daemon still holds local packets, which new ones must not overtake.
+    #[inline(always)]
+    pub fn is_draining(&self) -> bool {
+        self.flags & DRAINING != 0
+    }
+
+    pub fn set_draining(&mut self, draining: bool) {
+        self.flags = self.flags & !DRAINING | if draining { DRAINING } else { 0 };
+    }
+
+    /// Whether a packet would find a next hop now.
+    pub fn is_usable(&self, now: Millis) -> bool {
+        self.hops.iter().any(|hop| self.live_weight(hop, now) > 0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_choice(&self) -> bool {
+        self.len > 1
+    }
+
+    #[inline(always)]
+    pub(crate) fn touch(&mut self, now: Millis) {
+        // Writing only on change keeps the cache line shared between CPUs.
+        if self.touched != now {
+            self.touched = now;
+        }
+    }
+
+    #[inline(always)]
+    fn is_live(&self, hop: &Hop, now: Millis) -> bool {
+        self.is_static() || hop.expires.since(now) > 0
+    }
+
+    #[inline(always)]
+    fn live_weight(&self, hop: &Hop, now: Millis) -> u32 {
+        if self.is_live(hop, now) { hop.weight.into() } else { 0 }
+    }
+
+    /// The live hop on whose share of the weights `hash` falls.
+    #[inline(always)]
+    pub(crate) fn pick(&mut self, hash: u16, now: Millis) -> Option<&mut Hop> {
+        if !self.has_choice() {
+            return (self.live_weight(&self.hops[0], now) > 0).then_some(&mut self.hops[0]);
+        }
+        let a = self.live_weight(&self.hops[0], now);
+        let b = a + self.live_weight(&self.hops[1], now);
+        let c = b + self.live_weight(&self.hops[2], now);
+        let total = c + self.live_weight(&self.hops[3], now);
+        let point = (u32::from(hash) * total) >> 16;
+        let index = usize::from(point >= a) + usize::from(point >= b) + usize::from(point >= c);
+        self.hops.get_mut(index).filter(|_| total > 0)
+    }
+
+    /// A packet from the destination came over `link`: if that is a live hop, it lasts longer.
+    /// An expired hop stays expired, since its neighbour may have forgotten its label.
+    #[inline(always)]
+    pub(crate) fn refresh(&mut self, link: Link, now: Millis) -> bool {
+        for index in 0..MAX_HOPS {
+            let hop = &self.hops[index];
+            if hop.link.iface == link.iface && hop.link.mac.is(link.mac) && self.is_live(hop, now) {
+                self.hops[index].expires = now.plus(ROUTE_LIFETIME_MS);
+                return true;
+            }
+        }
+        false
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shares(hops: &[(u8, u32)]) -> [u32; MAX_HOPS] {
+        let hops = (0..).zip(hops).map(|(iface, &(weight, expires))| Hop {
+            link: Link { iface, ..Link::default() },
+            weight,
+            expires: Millis(expires),
+            ..Hop::default()
+        });
+        let mut entry = RouteEntry::new(hops, Millis(0));
+        let mut shares = [0; MAX_HOPS];
+        for hash in 0..=u16::MAX {
+            if let Some(hop) = entry.pick(hash, Millis(100)) {
+                shares[usize::from(hop.link.iface)] += 1;
+            }
+        }
+        shares
+    }
+
+    #[test]
+    fn flows_spread_by_weight() {
+        assert_eq!(shares(&[(1, 200), (3, 200)]), [16384, 49152, 0, 0]);
+        assert_eq!(shares(&[(9, 200); 4]), [16384; 4]);
+    }
+
+    #[test]
+    fn standbys_and_expired_hops_get_nothing() {
+        assert_eq!(shares(&[(0, 200), (5, 100), (1, 200), (0, 200)]), [0, 0, 65536, 0]);
+        assert_eq!(shares(&[(0, 200), (5, 100)]), [0; 4]);
+        assert_eq!(shares(&[(5, 100)]), [0; 4]);
+        assert_eq!(shares(&[]), [0; 4]);
+    }
+}

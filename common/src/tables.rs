@@ -1,0 +1,92 @@
+//! The state that the forwarding decision reads and writes.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::counters::Counter;
+use crate::damping::{StreamKey, Window};
+use crate::event::Report;
+use crate::route::RouteEntry;
+use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
+use crate::{Link, Millis, NodeAddr};
+
+pub const MAX_ROUTES: u32 = 16_384;
+// When one of these is full, the entry that was idle longest makes room.
+pub const MAX_WINDOWS: u32 = 16_384;
+pub const MAX_ID_COUNTERS: u32 = 8_192;
+pub const MAX_DATAGRAM_STAMPS: u32 = 1_024;
+pub const MAX_LINKS: u32 = 1_024;
+pub const REPORT_RING_BYTES: u32 = 256 * 1024;
+
+/// BPF maps in the kernel, ordinary memory in a simulation.
+pub trait Tables {
+    fn now(&self) -> Millis;
+    fn cpu(&mut self) -> &mut CpuState;
+    fn route(&mut self, dest: NodeAddr) -> Option<&mut RouteEntry>;
+
+    // These three make the entry if it is missing, and fail only for lack of memory.
+    fn window(&mut self, key: &StreamKey) -> Option<&Window>;
+    /// A new counter starts at random, so that a restarted source seldom repeats an ID.
+    fn id_counter(&mut self, key: &StreamKey) -> Option<&IdCounter>;
+    fn link(&mut self, link: &Link) -> Option<&mut LinkActivity>;
+
+    fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<DatagramStamp>;
+    fn set_datagram_stamp(&mut self, key: &DatagramKey, stamp: DatagramStamp) -> bool;
+
+    /// Queues a report for the daemon. False if the queue is full.
+    fn report(&mut self, report: &Report) -> bool;
+}
+
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct LinkActivity {
+    /// When data last came from this neighbour.
+    pub heard: Millis,
+    /// When the daemon was last told that data leaves by it.
+    pub reported: Millis,
+}
+
+const MISS_SLOTS: usize = 64;
+const MISS_INTERVAL_MS: u32 = 50;
+const ERRORS_PER_PERIOD: u32 = 20;
+const ERROR_PERIOD_MS: u32 = 100;
+
+/// Counters and rate limits. Each CPU has its own.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct CpuState {
+    counters: [u64; Counter::COUNT],
+    miss_reported: [Millis; MISS_SLOTS],
+    error_period_start: Millis,
+    errors_in_period: u32,
+}
+
+impl CpuState {
+    pub fn counter(&self, counter: Counter) -> u64 {
+        self.counters[counter as usize]
+    }
+
+    #[inline(always)]
+    pub(crate) fn count(&mut self, counter: Counter) {
+        self.counters[counter as usize] += 1;
+    }
+
+    /// Limited by destination, so that one dead route does not hide the others.
+    #[inline(always)]
+    pub(crate) fn may_report_miss(&mut self, dest: NodeAddr, now: Millis) -> bool {
+        let last = &mut self.miss_reported[(dest.0 ^ dest.0 >> 8) as usize % MISS_SLOTS];
+        let due = !now.is_within(MISS_INTERVAL_MS, *last);
+        if due {
+            *last = now;
+        }
+        due
+    }
+
+    #[inline(always)]
+    pub(crate) fn may_report_error(&mut self, now: Millis) -> bool {
+        if !now.is_within(ERROR_PERIOD_MS, self.error_period_start) {
+            (self.error_period_start, self.errors_in_period) = (now, 0);
+        }
+        self.errors_in_period += 1;
+        self.errors_in_period <= ERRORS_PER_PERIOD
+    }
+}

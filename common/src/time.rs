@@ -1,0 +1,29 @@
+//! The dataplane's clock.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// Milliseconds of the monotonic clock. It wraps after 49 days, so two values
+/// have a distance but no order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable)]
+#[repr(transparent)]
+pub struct Millis(pub u32);
+
+impl Millis {
+    #[inline(always)]
+    pub fn plus(self, millis: u32) -> Self {
+        Self(self.0.wrapping_add(millis))
+    }
+
+    /// Negative if `earlier` is in fact later.
+    #[inline(always)]
+    pub fn since(self, earlier: Self) -> i32 {
+        self.0.wrapping_sub(earlier.0) as i32
+    }
+
+    /// Whether the two are less than `millis` apart, either way: another CPU
+    /// may have read the clock later and written its stamp sooner.
+    #[inline(always)]
+    pub fn is_within(self, millis: u32, other: Self) -> bool {
+        self.since(other).unsigned_abs() < millis
+    }
+}

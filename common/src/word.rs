@@ -1,0 +1,87 @@
+//! A 64-bit word that several CPUs update at once.
+
+pub(crate) use imp::Word;
+
+#[cfg(not(target_arch = "bpf"))]
+mod imp {
+    use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+    #[derive(Debug)]
+    #[repr(transparent)]
+    pub struct Word(AtomicU64);
+
+    impl Word {
+        pub const fn new(value: u64) -> Self {
+            Self(AtomicU64::new(value))
+        }
+
+        pub fn load(&self) -> u64 {
+            self.0.load(Relaxed)
+        }
+
+        /// Stores `new` if the word is `old`. Returns what it was.
+        pub fn compare_exchange(&self, old: u64, new: u64) -> u64 {
+            let (Ok(was) | Err(was)) = self.0.compare_exchange(old, new, Relaxed, Relaxed);
+            was
+        }
+
+        pub fn fetch_add(&self, amount: u64) -> u64 {
+            self.0.fetch_add(amount, Relaxed)
+        }
+    }
+}
+
+/// BPF has the instructions, but Rust's BPF target has no read-modify-write atomics.
+#[cfg(target_arch = "bpf")]
+mod imp {
+    use core::arch::asm;
+    use core::cell::UnsafeCell;
+
+    #[derive(Debug)]
+    #[repr(transparent)]
+    pub struct Word(UnsafeCell<u64>);
+
+    // SAFETY: every access is a single atomic instruction.
+    unsafe impl Sync for Word {}
+
+    impl Word {
+        pub const fn new(value: u64) -> Self {
+            Self(UnsafeCell::new(value))
+        }
+
+        #[inline(always)]
+        pub fn load(&self) -> u64 {
+            // SAFETY: the word is aligned and live, and BPF loads it in one instruction.
+            unsafe { self.0.get().read_volatile() }
+        }
+
+        #[inline(always)]
+        pub fn compare_exchange(&self, old: u64, new: u64) -> u64 {
+            let mut was = old;
+            // SAFETY: an atomic instruction on an aligned, live word.
+            unsafe {
+                asm!(
+                    "r0 = cmpxchg_64({word} + 0, r0, {new})",
+                    word = in(reg) self.0.get(),
+                    new = in(reg) new,
+                    inout("r0") was,
+                );
+            }
+            was
+        }
+
+        #[inline(always)]
+        pub fn fetch_add(&self, amount: u64) -> u64 {
+            let mut value = amount;
+            // SAFETY: an atomic instruction on an aligned, live word.
+            unsafe {
+                asm!(
+                    "{value} = atomic_fetch_add((u64 *)({word} + 0), {value})",
+                    word = in(reg) self.0.get(),
+                    value = inout(reg) value,
+                );
+            }
+            value
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Finding a route for local packets: the expanding ring, its retries and its
+//! hold-down (DOS, section IV), and sending the packets on in order.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use xdpmesh_common::NodeAddr;
+use xdpmesh_common::forward::RELEASED;
+use xdpmesh_common::packet::{DataHeaders, ETH_LEN, Ethernet, Frame};
+
+use crate::buffer::PacketBuffer;
+use crate::icmp::Problem;
+use crate::protocol::{Context, Protocol};
+use crate::time::Timers;
+use crate::{Instant, Output, Stat};
+
+/// Each attempt's hop limit, and how many milliseconds it waits for a reply.
+const ATTEMPTS: [(u8, u64); 5] = [(2, 60), (6, 140), (30, 500), (30, 1000), (30, 1000)];
+/// How long a destination that was not found is not sought again.
+const FAILURE_HOLD_DOWN: Duration = Duration::from_secs(3);
+/// Local packets return to the fast path once none has come for this long...
+const DRAIN_QUIET: Duration = Duration::from_millis(3);
+/// ...or after this long, if they never pause.
+const DRAIN_LIMIT: Duration = Duration::from_millis(50);
+const MAX_SEARCHES: usize = 256;
+
+#[derive(Clone, Copy, Debug)]
+enum Search {
+    Asking {
+        attempts_made: usize,
+    },
+    /// Found, but packets may still be on their way up to the daemon.
+    Draining {
+        limit: Instant,
+    },
+    Failed,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Discovery {
+    searches: BTreeMap<NodeAddr, Search>,
+    timers: Timers<NodeAddr>,
+    buffer: PacketBuffer,
+}
+
+impl Discovery {
+    pub fn deadline(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    /// A frame from the mesh device that the dataplane did not send.
+    pub fn handle_packet(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, mut frame: Vec<u8>) {
+        let dest = frame.view::<DataHeaders>(0).map(|headers| headers.ip.dest());
+        let Some(dest) = dest.filter(|&dest| cx.addr().is_peer(dest)) else {
+            return cx.count(Stat::DropUnreachable);
+        };
+        let search = self.searches.get(&dest).copied();
+        if !matches!(search, Some(Search::Asking { .. })) {
+            protocol.handle_miss(cx, dest, false);
+            if cx.has_usable_route(dest) {
+                if let Some(Search::Draining { limit }) = search {
+                    self.timers.set(dest, limit.min(cx.now + DRAIN_QUIET));
+                }
+                return release(cx, frame);
+            }
+        }
+        match search {
+            Some(Search::Failed) => return reject(cx, &frame),
+            None if self.searches.len() >= MAX_SEARCHES => return cx.count(Stat::DropBufferFull),
+            None | Some(Search::Draining { .. }) => self.start(cx, dest),
+            Some(Search::Asking { .. }) => {}
+        }
+        if !self.buffer.push(dest, frame) {
+            cx.count(Stat::DropBufferFull);
+        }
+    }
+
+    fn start(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        cx.count(Stat::Discoveries);
+        cx.node.fib.start_draining(dest);
+        self.searches.insert(dest, Search::Asking { attempts_made: 0 });
+        self.timers.set(dest, cx.now.max(cx.hold_down_ends()));
+    }
+
+    /// Sends on the packets whose route has just been written.
+    pub fn release_found(&mut self, cx: &mut Context<'_>) {
+        for dest in cx.node.fib.take_arrived() {
+            if matches!(self.searches.get(&dest), Some(Search::Asking { .. })) && cx.has_usable_route(dest) {
+                self.buffer.take(dest).into_iter().for_each(|frame| release(cx, frame));
+                self.searches.insert(dest, Search::Draining { limit: cx.now + DRAIN_LIMIT });
+                self.timers.set(dest, cx.now + DRAIN_QUIET);
+            }
+        }
+    }
+
+    pub fn handle_timer(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
+        while let Some(dest) = self.timers.pop_due(cx.now) {
+            match self.searches.remove(&dest) {
+                Some(Search::Asking { attempts_made }) => self.ask(cx, protocol, dest, attempts_made),
+                Some(Search::Draining { .. }) => cx.node.fib.stop_draining(cx.maps, cx.now, dest),
+                Some(Search::Failed) | None => {}
+            }
+        }
+    }
+
+    fn ask(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr, attempts_made: usize) {
+        let Some(&(hop_limit, wait_ms)) = ATTEMPTS.get(attempts_made) else {
+            cx.count(Stat::DiscoveriesFailed);
+            cx.node.fib.stop_draining(cx.maps, cx.now, dest);
+            self.buffer.take(dest).iter().for_each(|frame| reject(cx, frame));
+            self.searches.insert(dest, Search::Failed);
+            return self.timers.set(dest, cx.now + FAILURE_HOLD_DOWN);
+        };
+        cx.node.links.note_request(cx.now);
+        protocol.request_route(cx, dest, hop_limit);
+        self.searches.insert(dest, Search::Asking { attempts_made: attempts_made + 1 });
+        self.timers.set(dest, cx.now + Duration::from_millis(wait_ms));
+    }
+}
+
+fn release(cx: &mut Context<'_>, mut frame: Vec<u8>) {
+    if let Some(eth) = frame.view::<Ethernet>(0) {
+        eth.source = RELEASED;
+    }
+    cx.count(Stat::PacketsReleased);
+    cx.node.outputs.push_back(Output::Release(frame));
+}
+
+fn reject(cx: &mut Context<'_>, frame: &[u8]) {
+    cx.count(Stat::DropUnreachable);
+    cx.send_icmp(Problem::Unreachable, frame.get(ETH_LEN..).unwrap_or_default());
+}

@@ -1,0 +1,65 @@
+//! Route replies: procedures 5 and 6.
+
+use std::collections::BTreeSet;
+
+use rand::seq::SliceRandom;
+use xdpmesh_common::{Link, NodeAddr};
+
+use super::request_cache::LastHop;
+use super::wire::{Advert, Message};
+use super::{Dos, Label};
+use crate::Stat;
+use crate::protocol::Context;
+
+impl Dos {
+    /// Procedure 6. An overheard reply gives a successor, but is not relayed.
+    pub(super) fn receive_reply(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: Link,
+        overheard: bool,
+        dest: NodeAddr,
+        advert: Advert,
+    ) {
+        let accepted = self.table.learn(cx, dest, from, advert);
+        if !overheard {
+            // Even if it was not feasible: the route that made it so may answer (theorem 7).
+            self.answer_open_requests(cx, dest, None);
+        } else if accepted {
+            cx.count(Stat::RepliesOverheard);
+        }
+    }
+
+    /// Procedure 5, for each origin that waits and can be answered, or for `only` that one.
+    pub(super) fn answer_open_requests(&mut self, cx: &mut Context<'_>, dest: NodeAddr, only: Option<NodeAddr>) {
+        let ordering = self.table.current(cx, dest);
+        let mut receivers = BTreeSet::new();
+        let mut strictest = Label::INFINITY;
+        for seen in self.requests.for_dest(dest) {
+            if !seen.open || only.is_some_and(|origin| origin != seen.first.origin) {
+                continue;
+            }
+            let mut nearest: Vec<LastHop> = seen.last_hops.clone();
+            nearest.retain(|hop| ordering.can_answer(hop.requested));
+            let least = nearest.iter().map(|hop| hop.hops).min();
+            nearest.retain(|hop| Some(hop.hops) == least);
+            nearest.shuffle(cx.rng());
+            for hop in nearest.iter().take(self.config.replies_per_origin) {
+                receivers.insert(hop.link);
+                strictest = strictest.min(hop.requested);
+                seen.open = false;
+            }
+        }
+        let skip = self.config.skip;
+        if !receivers.is_empty()
+            && let Some(advert) = self.table.advertise(cx, dest, |ordering| ordering.answer(strictest, skip))
+        {
+            receivers.into_iter().for_each(|to| send_reply(cx, to, dest, advert));
+        }
+    }
+}
+
+pub(super) fn send_reply(cx: &mut Context<'_>, to: Link, dest: NodeAddr, advert: Advert) {
+    cx.count(Stat::RepliesSent);
+    cx.send(to, &Message::Reply { dest, advert }.emit());
+}

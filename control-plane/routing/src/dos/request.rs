@@ -1,0 +1,145 @@
+//! Route requests: procedures 2, 3 and 4.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use xdpmesh_common::{Link, NodeAddr};
+
+use super::request_cache::{RequestKey, Sent};
+use super::table::{ROUTE_LIFETIME, remaining};
+use super::wire::{Advert, Message, Request};
+use super::{Dos, Label};
+use crate::Stat;
+use crate::protocol::Context;
+
+/// Keeps neighbours that relay the same flood from colliding.
+const RELAY_JITTER: Duration = Duration::from_millis(5);
+/// How long a request waits for the reply to another origin's flood. It is then
+/// relayed after all, since that reply takes one path and may never pass here.
+const SHARE_WINDOW: Duration = Duration::from_millis(100);
+/// The way back lasts this long unless traffic uses it.
+const ORIGIN_LIFETIME: Duration = Duration::from_secs(3);
+/// A route about to expire is not offered: it might not outlast the reply.
+const MIN_OFFERED_LIFETIME: Duration = Duration::from_secs(1);
+/// How many skips lower each flood advertises its origin than the one before.
+const ORIGIN_STRIDE_SKIPS: u128 = 1 << 16;
+
+impl Dos {
+    /// Procedure 2.
+    pub(super) fn initiate_request(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
+        // Labels rise along a flood and never rise in time, so each flood starts below the last.
+        let stride = self.config.skip.saturating_mul(ORIGIN_STRIDE_SKIPS);
+        self.origin_label = Label(self.origin_label.0.saturating_sub(stride)).max(Label::DESTINATION);
+        let request = Request {
+            dest,
+            origin: cx.addr().node,
+            id: cx.rng().random(),
+            hop_limit,
+            hops: 0,
+            label: self.table.current(cx, dest).advertised(),
+            origin_advert: Some(Advert { label: self.origin_label, distance: 0, lifetime: ORIGIN_LIFETIME }),
+        };
+        self.requests.insert(request, cx.now);
+        self.broadcast_request(cx, request, Duration::ZERO);
+    }
+
+    /// The half of procedure 3 that is for the destination: it answers each last hop once.
+    pub(super) fn answer_for_self(&mut self, cx: &mut Context<'_>, from: Link, request: Request) {
+        let key = RequestKey::of(&request);
+        if self.requests.get_mut(key).is_none() {
+            self.requests.insert(request, cx.now);
+        }
+        if self.requests.get_mut(key).is_none_or(|seen| seen.add_last_hop(from, &request)) {
+            let advert = Advert { label: Label::DESTINATION, distance: 0, lifetime: ROUTE_LIFETIME };
+            super::reply::send_reply(cx, from, request.dest, advert);
+        }
+    }
+
+    /// Procedure 3.
+    pub(super) fn receive_request(&mut self, cx: &mut Context<'_>, from: Link, request: Request) {
+        if request.origin == cx.addr().node {
+            return;
+        }
+        if let Some(advert) = request.origin_advert {
+            self.table.learn(cx, request.origin, from, advert);
+        }
+        if request.dest == cx.addr().node {
+            return self.answer_for_self(cx, from, request);
+        }
+
+        let key = RequestKey::of(&request);
+        if let Some(seen) = self.requests.get_mut(key) {
+            let is_nearer = seen.last_hops.iter().all(|hop| request.hops < hop.hops);
+            let answered_from_cache = !seen.open && seen.sent.is_none();
+            if seen.add_last_hop(from, &request) && is_nearer && answered_from_cache {
+                seen.open = true;
+                self.answer_from_cache(cx, key);
+            }
+            return;
+        }
+        let Some(seen) = self.requests.insert(request, cx.now) else {
+            return cx.count(Stat::DropTableFull);
+        };
+        seen.add_last_hop(from, &request);
+        if self.answer_from_cache(cx, key) || request.hop_limit <= 1 {
+            return;
+        }
+        if self.is_covered_by_recent_flood(cx, &request) {
+            cx.count(Stat::RequestsShared);
+            self.sharing.set(key, cx.now + SHARE_WINDOW);
+        } else {
+            self.relay_request(cx, request);
+        }
+    }
+
+    /// A request has waited for another's flood long enough.
+    pub(super) fn stop_sharing(&mut self, cx: &mut Context<'_>, key: RequestKey) {
+        let waiting = self.requests.get_mut(key).filter(|seen| seen.open).map(|seen| seen.first);
+        if let Some(request) = waiting
+            && !self.answer_from_cache(cx, key)
+        {
+            self.relay_request(cx, request);
+        }
+    }
+
+    fn answer_from_cache(&mut self, cx: &mut Context<'_>, key: RequestKey) -> bool {
+        if remaining(self.table.current(cx, key.dest), cx.now) >= MIN_OFFERED_LIFETIME {
+            self.answer_open_requests(cx, key.dest, Some(key.origin));
+        }
+        self.requests.get_mut(key).is_some_and(|seen| !seen.open)
+    }
+
+    /// Whether this node has just sent, for another origin, a request that asks as much (equations 5 and 6).
+    fn is_covered_by_recent_flood(&mut self, cx: &mut Context<'_>, request: &Request) -> bool {
+        let (now, advertised) = (cx.now, self.table.current(cx, request.dest).advertised());
+        let others =
+            self.requests.for_dest(request.dest).filter(|seen| seen.open && seen.first.origin != request.origin);
+        others.filter_map(|seen| seen.sent).any(|sent| {
+            let reaches_as_far = sent.hop_limit >= request.hop_limit - 1;
+            now - sent.at < SHARE_WINDOW && reaches_as_far && sent.label < request.label && sent.label <= advertised
+        })
+    }
+
+    /// Procedure 4.
+    fn relay_request(&mut self, cx: &mut Context<'_>, request: Request) {
+        let skip = self.config.skip;
+        let label = self.table.current(cx, request.dest).relayed_request(request.label, skip);
+        if label <= Label::DESTINATION {
+            return;
+        }
+        let origin_advert = request.origin_advert.and_then(|offered| {
+            let advert = self.table.advertise(cx, request.origin, |ordering| ordering.pass_on(offered.label, skip))?;
+            Some(Advert { lifetime: advert.lifetime.min(ORIGIN_LIFETIME), ..advert })
+        });
+        let (hop_limit, hops) = (request.hop_limit - 1, request.hops.saturating_add(1));
+        self.broadcast_request(cx, Request { hop_limit, hops, label, origin_advert, ..request }, RELAY_JITTER);
+    }
+
+    fn broadcast_request(&mut self, cx: &mut Context<'_>, request: Request, jitter: Duration) {
+        if let Some(seen) = self.requests.get_mut(RequestKey::of(&request)) {
+            seen.sent = Some(Sent { at: cx.now, label: request.label, hop_limit: request.hop_limit });
+        }
+        cx.count(Stat::RequestsSent);
+        cx.broadcast(&Message::Request(request).emit(), jitter);
+    }
+}

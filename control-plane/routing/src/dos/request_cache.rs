@@ -1,0 +1,113 @@
+//! The requests seen lately, each with its last hops: this node's part of the request DAG.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use xdpmesh_common::{Link, NodeAddr};
+
+use super::Label;
+use super::wire::Request;
+use crate::Instant;
+use crate::time::Timers;
+
+/// Long enough for a flood and its reply to end.
+const LIFETIME: Duration = Duration::from_secs(2);
+const MAX_REQUESTS: usize = 2048;
+const MAX_LAST_HOPS: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct RequestKey {
+    pub dest: NodeAddr,
+    pub origin: NodeAddr,
+    id: u32,
+}
+
+impl RequestKey {
+    pub fn of(request: &Request) -> Self {
+        Self { dest: request.dest, origin: request.origin, id: request.id }
+    }
+
+    fn all_for(dest: NodeAddr) -> RangeInclusive<Self> {
+        Self { dest, origin: NodeAddr(0), id: 0 }..=Self { dest, origin: NodeAddr(u32::MAX), id: u32::MAX }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct LastHop {
+    pub link: Link,
+    pub requested: Label,
+    pub hops: u8,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Sent {
+    pub at: Instant,
+    pub label: Label,
+    pub hop_limit: u8,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Seen {
+    pub first: Request,
+    pub last_hops: Vec<LastHop>,
+    /// What this node broadcast for it.
+    pub sent: Option<Sent>,
+    /// Whether its origin still waits for a reply from this node.
+    pub open: bool,
+}
+
+impl Seen {
+    /// Adds the sender of a copy, unless it is known or the copy has passed through this node.
+    pub fn add_last_hop(&mut self, link: Link, copy: &Request) -> bool {
+        let is_cyclic = self.sent.is_some_and(|sent| copy.label < sent.label);
+        let is_new = self.last_hops.iter().all(|hop| hop.link != link);
+        let added = !is_cyclic && is_new && self.last_hops.len() < MAX_LAST_HOPS;
+        if added {
+            self.last_hops.push(LastHop { link, requested: copy.label, hops: copy.hops });
+        }
+        added
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct RequestCache {
+    seen: BTreeMap<RequestKey, Seen>,
+    expiry: Timers<RequestKey>,
+}
+
+impl RequestCache {
+    pub fn get_mut(&mut self, key: RequestKey) -> Option<&mut Seen> {
+        self.seen.get_mut(&key)
+    }
+
+    /// `None` if the cache is full. The origin's earlier attempts need no reply any more.
+    pub fn insert(&mut self, request: Request, now: Instant) -> Option<&mut Seen> {
+        if self.seen.len() >= MAX_REQUESTS {
+            return None;
+        }
+        let earlier = self.for_dest(request.dest).filter(|seen| seen.first.origin == request.origin);
+        earlier.for_each(|seen| seen.open = false);
+        let key = RequestKey::of(&request);
+        self.expiry.set(key, now + LIFETIME);
+        Some(self.seen.entry(key).or_insert(Seen { first: request, last_hops: Vec::new(), sent: None, open: true }))
+    }
+
+    pub fn for_dest(&mut self, dest: NodeAddr) -> impl Iterator<Item = &mut Seen> {
+        self.seen.range_mut(RequestKey::all_for(dest)).map(|(_, seen)| seen)
+    }
+
+    pub fn forget_link(&mut self, link: Link) {
+        self.seen.values_mut().for_each(|seen| seen.last_hops.retain(|hop| hop.link != link));
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.expiry.next()
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        while let Some(key) = self.expiry.pop_due(now) {
+            self.seen.remove(&key);
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Writes routes into the dataplane, and keeps the link monitor on their next hops.
+
+use std::collections::BTreeSet;
+
+use xdpmesh_common::route::{Hop, RouteEntry};
+use xdpmesh_common::{Link, Millis, NodeAddr};
+
+use crate::Instant;
+use crate::link::LinkMonitor;
+
+/// The dataplane's tables, as routing sees them. A write has taken effect when it returns.
+/// If one can fail, the caller must send no more of the router's output.
+pub trait Maps {
+    fn route(&self, dest: NodeAddr) -> Option<RouteEntry>;
+    fn set_route(&mut self, dest: NodeAddr, entry: RouteEntry);
+    fn remove_route(&mut self, dest: NodeAddr);
+    /// When data last came over `link`.
+    fn last_heard(&self, link: Link) -> Option<Millis>;
+}
+
+#[cfg(feature = "memory")]
+impl Maps for xdpmesh_common::memory::MemoryTables {
+    fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
+        self.routes.get(&dest).copied()
+    }
+
+    fn set_route(&mut self, dest: NodeAddr, entry: RouteEntry) {
+        self.routes.insert(dest, entry);
+    }
+
+    fn remove_route(&mut self, dest: NodeAddr) {
+        self.routes.remove(&dest);
+    }
+
+    fn last_heard(&self, link: Link) -> Option<Millis> {
+        self.links.get(&link).map(|activity| activity.heard)
+    }
+}
+
+/// A next hop, as a protocol names it.
+#[derive(Clone, Copy, Debug)]
+pub struct NextHop {
+    pub link: Link,
+    pub expires: Instant,
+    /// Whether it carries traffic, or only stands by.
+    pub active: bool,
+}
+
+/// Each set holds at most the destinations that the protocol and discovery do.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Fib {
+    /// Where local packets go to the daemon, because it holds older ones.
+    draining: BTreeSet<NodeAddr>,
+    /// Where weights matter.
+    multipath: BTreeSet<NodeAddr>,
+    /// Of `draining`, those written since the router last looked.
+    arrived: BTreeSet<NodeAddr>,
+}
+
+impl Fib {
+    pub fn install(
+        &mut self,
+        maps: &mut dyn Maps,
+        links: &mut LinkMonitor,
+        now: Instant,
+        dest: NodeAddr,
+        hops: &[NextHop],
+    ) {
+        let old = maps.route(dest).unwrap_or_default();
+        let entries = hops.iter().map(|hop| {
+            // The dataplane may have extended the hop since the protocol looked.
+            let before = old.hops().iter().find(|before| before.link == hop.link);
+            let expires = before.map_or(hop.expires, |before| hop.expires.max(now.nearest(before.expires)));
+            let weight = if hop.active { links.weight(hop.link) } else { 0 };
+            Hop { link: hop.link, weight, expires: expires.millis(), used: Millis::default() }
+        });
+        let mut new = RouteEntry::new(entries, now.millis());
+        if self.draining.contains(&dest) {
+            new.set_draining(true);
+            self.arrived.insert(dest);
+        }
+        maps.set_route(dest, new);
+
+        new.hops().iter().for_each(|hop| links.watch(hop.link));
+        old.hops().iter().for_each(|hop| links.unwatch(hop.link));
+        if hops.iter().filter(|hop| hop.active).count() > 1 {
+            self.multipath.insert(dest);
+        } else {
+            self.multipath.remove(&dest);
+        }
+    }
+
+    pub fn remove(&mut self, maps: &mut dyn Maps, links: &mut LinkMonitor, dest: NodeAddr) {
+        let old = maps.route(dest).unwrap_or_default();
+        maps.remove_route(dest);
+        old.hops().iter().for_each(|hop| links.unwatch(hop.link));
+        self.multipath.remove(&dest);
+    }
+
+    pub fn reweigh(&self, maps: &mut dyn Maps, now: Instant, link: Link, weight: u8) {
+        for &dest in &self.multipath {
+            edit(maps, now, dest, |entry| {
+                let hops = entry.hops_mut().iter_mut();
+                hops.filter(|hop| hop.link == link && hop.weight > 0).for_each(|hop| hop.weight = weight);
+            });
+        }
+    }
+
+    /// From the next write on, local packets for `dest` still go to the daemon.
+    pub fn start_draining(&mut self, dest: NodeAddr) {
+        self.draining.insert(dest);
+    }
+
+    pub fn stop_draining(&mut self, maps: &mut dyn Maps, now: Instant, dest: NodeAddr) {
+        self.draining.remove(&dest);
+        edit(maps, now, dest, |entry| entry.set_draining(false));
+    }
+
+    pub fn take_arrived(&mut self) -> BTreeSet<NodeAddr> {
+        std::mem::take(&mut self.arrived)
+    }
+}
+
+fn edit(maps: &mut dyn Maps, now: Instant, dest: NodeAddr, change: impl FnOnce(&mut RouteEntry)) {
+    let Some(old) = maps.route(dest) else { return };
+    let mut new = old;
+    change(&mut new);
+    if new != old {
+        // The write may undo a stamp that the dataplane made since the read.
+        new.touched = now.millis();
+        maps.set_route(dest, new);
+    }
+}

@@ -1,0 +1,25 @@
+//! On-demand mesh routing, without I/O.
+//!
+//! A [`Router`] takes the time and an [`Input`], changes the dataplane's
+//! [`Maps`] at once, and queues [`Output`]s for its caller to send afterwards.
+//! So a route always changes before the message that announces it leaves.
+
+#![forbid(unsafe_code)]
+
+mod buffer;
+mod discovery;
+pub mod dos;
+mod fib;
+mod icmp;
+pub mod link;
+mod outbox;
+pub mod protocol;
+mod router;
+mod stats;
+mod time;
+pub mod wire;
+
+pub use fib::Maps;
+pub use router::{HOLD_DOWN, Input, Output, Router};
+pub use stats::{Stat, Stats};
+pub use time::Instant;

@@ -1,0 +1,217 @@
+//! The link monitor. XDP gets no report of a failed unicast, so next hops get
+//! echoes, which the neighbour's dataplane answers. Other neighbours get none.
+
+mod probe;
+mod quality;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use xdpmesh_common::control::BootId;
+use xdpmesh_common::{Link, Millis, NodeAddr};
+
+pub use self::probe::DEAD_INTERVAL;
+use self::probe::{Probe, RoundTrip};
+use self::quality::{Quality, Threshold};
+use crate::{HOLD_DOWN, Instant};
+
+const MAX_NEIGHBORS: usize = 256;
+/// How long a neighbour that is no next hop is remembered.
+const NEIGHBOR_LIFETIME: Duration = Duration::from_secs(30);
+/// The weight of a perfect link. Coarse, because each change moves some flows.
+const FULL_WEIGHT: u8 = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    #[error("it does not answer echoes")]
+    Silent,
+    #[error("it loses too many echoes")]
+    Lossy,
+    #[error("it has restarted")]
+    Restarted,
+    #[error("the interface has no carrier")]
+    NoCarrier,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Action {
+    SendEcho { link: Link, sequence: u32 },
+    EchoesLost(usize),
+    Reweigh { link: Link, weight: u8 },
+    GiveUp { link: Link, neighbor: NodeAddr, failure: Failure },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct NeighborDetail {
+    pub link: Link,
+    pub addr: NodeAddr,
+    pub quality: f64,
+    pub round_trip: Option<Duration>,
+    /// How many routes have it as a next hop.
+    pub routes: usize,
+    pub last_frame: Instant,
+}
+
+#[derive(Clone, Debug)]
+struct Neighbor {
+    addr: NodeAddr,
+    boot_id: BootId,
+    last_frame: Instant,
+    routes: usize,
+    /// Present while it is a next hop.
+    probe: Option<Probe>,
+    round_trip: Option<RoundTrip>,
+    quality: Quality,
+}
+
+impl Neighbor {
+    fn weight(&self) -> u8 {
+        ((self.quality.value() * f64::from(FULL_WEIGHT)).round() as u8).max(1)
+    }
+
+    fn deadline(&self) -> Instant {
+        match &self.probe {
+            Some(probe) => probe.next_echo().min(probe.fails_at(RoundTrip::timeout(self.round_trip))),
+            None => self.last_frame + NEIGHBOR_LIFETIME,
+        }
+    }
+
+    fn give_up(&self, link: Link, failure: Failure) -> Action {
+        Action::GiveUp { link, neighbor: self.addr, failure }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct LinkMonitor {
+    neighbors: BTreeMap<Link, Neighbor>,
+    threshold: Threshold,
+    next_sequence: u32,
+    actions: VecDeque<Action>,
+}
+
+impl LinkMonitor {
+    /// Any control frame came over `link`. False if there is no room for its neighbour.
+    pub fn note_frame(&mut self, link: Link, addr: NodeAddr, boot_id: BootId, now: Instant) -> bool {
+        if !self.neighbors.contains_key(&link) && self.neighbors.len() >= MAX_NEIGHBORS {
+            // One heard since the hold-down began may yet become a next hop.
+            self.neighbors.retain(|_, neighbor| neighbor.routes > 0 || now - neighbor.last_frame <= HOLD_DOWN);
+            if self.neighbors.len() >= MAX_NEIGHBORS {
+                return false;
+            }
+        }
+        let neighbor = self.neighbors.entry(link).or_insert_with(|| Neighbor {
+            addr,
+            boot_id,
+            last_frame: now,
+            routes: 0,
+            probe: None,
+            round_trip: None,
+            quality: Quality::new(now),
+        });
+        if (neighbor.addr, neighbor.boot_id) != (addr, boot_id) {
+            self.actions.push_back(neighbor.give_up(link, Failure::Restarted));
+            (neighbor.addr, neighbor.boot_id) = (addr, boot_id);
+        }
+        neighbor.last_frame = now;
+        true
+    }
+
+    pub fn note_echo_reply(&mut self, link: Link, sequence: u32, now: Instant) {
+        let Some(neighbor) = self.neighbors.get_mut(&link) else { return };
+        let Some((sample, lost)) = neighbor.probe.as_mut().and_then(|probe| probe.note_reply(sequence, now)) else {
+            return;
+        };
+        neighbor.round_trip = Some(RoundTrip::with(neighbor.round_trip, sample));
+        let old_weight = neighbor.weight();
+        neighbor.quality.record(now, 1, lost);
+        if lost > 0 {
+            self.actions.push_back(Action::EchoesLost(lost));
+            self.threshold.note_loss(now);
+            if neighbor.quality.value() < self.threshold.at(now) {
+                return self.actions.push_back(neighbor.give_up(link, Failure::Lossy));
+            }
+        }
+        if neighbor.weight() != old_weight {
+            self.actions.push_back(Action::Reweigh { link, weight: neighbor.weight() });
+        }
+    }
+
+    pub fn note_use(&mut self, link: Link, now: Instant) {
+        if let Some(probe) = self.neighbors.get_mut(&link).and_then(|neighbor| neighbor.probe.as_mut()) {
+            probe.note_use(now);
+        }
+    }
+
+    /// This node has had to ask for a route.
+    pub fn note_request(&mut self, now: Instant) {
+        self.threshold.note_request(now);
+    }
+
+    pub fn note_carrier_lost(&mut self, iface: u8) {
+        let lost = self.neighbors.iter().filter(|(link, neighbor)| link.iface == iface && neighbor.routes > 0);
+        self.actions.extend(lost.map(|(&link, neighbor)| neighbor.give_up(link, Failure::NoCarrier)));
+    }
+
+    /// One more route uses `link`.
+    pub fn watch(&mut self, link: Link) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            neighbor.routes += 1;
+            neighbor.probe.get_or_insert_with(|| Probe::new(neighbor.last_frame));
+        }
+    }
+
+    pub fn unwatch(&mut self, link: Link) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            neighbor.routes = neighbor.routes.saturating_sub(1);
+            neighbor.probe.take_if(|_| neighbor.routes == 0);
+        }
+    }
+
+    /// `data_heard` tells when data last came over a link.
+    pub fn handle_timer(&mut self, now: Instant, data_heard: impl Fn(Link) -> Option<Millis>) {
+        self.neighbors.retain(|_, neighbor| neighbor.probe.is_some() || now < neighbor.deadline());
+        for (&link, neighbor) in &mut self.neighbors {
+            let Some(probe) = &mut neighbor.probe else { continue };
+            let timeout = RoundTrip::timeout(neighbor.round_trip);
+            if probe.fails_at(timeout) <= now
+                && let Some(heard) = data_heard(link)
+                // An old stamp, or none, may look like a future one.
+                && heard.is_within(DEAD_INTERVAL.as_millis() as u32, now.millis())
+            {
+                probe.note_heard(now.nearest(heard));
+            }
+            if probe.fails_at(timeout) <= now {
+                self.actions.push_back(Action::EchoesLost(probe.unanswered()));
+                neighbor.quality.record(now, 0, probe.unanswered());
+                self.actions.push_back(neighbor.give_up(link, Failure::Silent));
+            } else if probe.next_echo() <= now {
+                self.next_sequence = self.next_sequence.wrapping_add(1);
+                probe.note_sent(self.next_sequence, now);
+                self.actions.push_back(Action::SendEcho { link, sequence: self.next_sequence });
+            }
+        }
+    }
+
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.neighbors.values().map(Neighbor::deadline).min()
+    }
+
+    pub fn weight(&self, link: Link) -> u8 {
+        self.neighbors.get(&link).map_or(FULL_WEIGHT, Neighbor::weight)
+    }
+
+    pub fn neighbors(&self) -> impl Iterator<Item = NeighborDetail> {
+        self.neighbors.iter().map(|(&link, neighbor)| NeighborDetail {
+            link,
+            addr: neighbor.addr,
+            quality: neighbor.quality.value(),
+            round_trip: neighbor.round_trip.map(|rtt| rtt.smoothed),
+            routes: neighbor.routes,
+            last_frame: neighbor.last_frame,
+        })
+    }
+}

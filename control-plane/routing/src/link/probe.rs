@@ -1,0 +1,115 @@
+//! When to echo one next hop, and when its silence means failure.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use xdpmesh_common::config::ECHO_INTERVAL_MS;
+
+use crate::Instant;
+
+/// No next hop outlives by more than this the last proof that its neighbour has not restarted.
+pub const DEAD_INTERVAL: Duration = Duration::from_secs(1);
+
+const ECHO_INTERVAL: Duration = Duration::from_millis(ECHO_INTERVAL_MS as u64);
+/// Leaves the rest of the dead interval for retries.
+const IDLE_INTERVAL: Duration = Duration::from_millis(600);
+/// Uses closer than this are a stream, whose last packets may have gone unreported.
+const STREAM_GAP: Duration = ECHO_INTERVAL.saturating_mul(3);
+const MIN_TIMEOUT: Duration = Duration::from_millis(40);
+const ECHOES_TO_FAIL: u32 = 3;
+
+/// A round-trip estimate, as in RFC 6298.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct RoundTrip {
+    pub smoothed: Duration,
+    deviation: Duration,
+    latest: Duration,
+}
+
+impl RoundTrip {
+    pub fn with(estimate: Option<Self>, sample: Duration) -> Self {
+        let Some(old) = estimate else {
+            return Self { smoothed: sample, deviation: sample / 2, latest: sample };
+        };
+        Self {
+            smoothed: (old.smoothed * 7 + sample) / 8,
+            deviation: (old.deviation * 3 + old.smoothed.abs_diff(sample)) / 4,
+            latest: sample,
+        }
+    }
+
+    pub fn timeout(estimate: Option<Self>) -> Duration {
+        // The latest sample counts too: a filling queue outruns the average.
+        estimate.map_or(MIN_TIMEOUT * 3, |rtt| (rtt.smoothed + rtt.deviation * 4).max(rtt.latest * 2).max(MIN_TIMEOUT))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Echo {
+    sequence: u32,
+    sent: Instant,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Probe {
+    /// The neighbour was in its present run at this time.
+    confirmed: Instant,
+    /// The last sign of life, which proves only the direction towards this node.
+    heard: Instant,
+    /// Oldest first. At most one per echo interval, for the dead interval.
+    unanswered: VecDeque<Echo>,
+    last_sent: Option<Instant>,
+    last_use: Option<Instant>,
+    /// Echoes that data has called for.
+    owed: u8,
+}
+
+impl Probe {
+    pub fn new(confirmed: Instant) -> Self {
+        Self { confirmed, heard: confirmed, unanswered: VecDeque::new(), last_sent: None, last_use: None, owed: 0 }
+    }
+
+    pub fn note_use(&mut self, now: Instant) {
+        let is_stream = self.last_use.is_some_and(|last| now - last < STREAM_GAP);
+        self.owed = if is_stream { 2 } else { 1 };
+        self.last_use = Some(now);
+    }
+
+    pub fn note_heard(&mut self, at: Instant) {
+        self.heard = self.heard.max(at);
+    }
+
+    pub fn note_sent(&mut self, sequence: u32, now: Instant) {
+        self.unanswered.push_back(Echo { sequence, sent: now });
+        self.last_sent = Some(now);
+        self.owed = self.owed.saturating_sub(1);
+    }
+
+    /// The round trip, and how many echoes were lost. Only an overtaken echo
+    /// counts as lost, so a long queue does not lower the quality.
+    pub fn note_reply(&mut self, sequence: u32, now: Instant) -> Option<(Duration, usize)> {
+        let overtaken = self.unanswered.iter().position(|echo| echo.sequence == sequence)?;
+        let echo = self.unanswered.drain(..=overtaken).next_back()?;
+        self.confirmed = self.confirmed.max(echo.sent);
+        self.heard = now;
+        Some((now - echo.sent, overtaken))
+    }
+
+    pub fn unanswered(&self) -> usize {
+        self.unanswered.len()
+    }
+
+    pub fn next_echo(&self) -> Instant {
+        let soonest = self.last_sent.map_or(self.confirmed, |last| last + ECHO_INTERVAL);
+        if self.owed > 0 || !self.unanswered.is_empty() { soonest } else { soonest.max(self.confirmed + IDLE_INTERVAL) }
+    }
+
+    /// A neighbour that is still heard gets the whole dead interval: its echoes
+    /// may be waiting in a queue that filled all at once.
+    pub fn fails_at(&self, timeout: Duration) -> Instant {
+        let dead = self.confirmed + DEAD_INTERVAL;
+        let Some(decisive) = self.unanswered.get(ECHOES_TO_FAIL as usize - 1) else { return dead };
+        let quiet = self.heard + ECHO_INTERVAL * (ECHOES_TO_FAIL - 1);
+        dead.min(decisive.sent.max(quiet) + timeout)
+    }
+}

@@ -1,0 +1,146 @@
+//! What a routing protocol provides, and what it may use.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::route::RouteEntry;
+use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
+
+use crate::fib::Fib;
+pub use crate::fib::NextHop;
+use crate::icmp::{self, Problem};
+use crate::link::LinkMonitor;
+use crate::outbox::Outbox;
+use crate::wire::{ENVELOPE_LEN, WireError};
+use crate::{Instant, Maps, Output, Stat, Stats};
+
+/// Neighbours may have a smaller MTU than this node.
+const MAX_CONTROL_PACKET: usize = 1200;
+
+pub trait Protocol {
+    fn name(&self) -> &'static str;
+
+    /// The envelope kind of its frames.
+    fn kind(&self) -> u8;
+
+    /// The body of a frame from a neighbour, `overheard` if it was for another station.
+    ///
+    /// # Errors
+    /// If it is malformed, in which case none of it takes effect.
+    fn handle_frame(&mut self, cx: &mut Context<'_>, from: Link, overheard: bool, body: &[u8])
+    -> Result<(), WireError>;
+
+    /// Makes one attempt to find a route, at most `hop_limit` hops far.
+    fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8);
+
+    /// The dataplane had no next hop for a packet: a `relayed` one, or a local one.
+    fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool);
+
+    /// No route may use `link` once this returns.
+    fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link);
+
+    fn handle_timer(&mut self, cx: &mut Context<'_>);
+
+    fn deadline(&self) -> Option<Instant>;
+
+    fn describe(&self, dest: NodeAddr) -> Option<RouteDetail>;
+}
+
+/// What a protocol knows about a route beyond the dataplane's entry.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RouteDetail {
+    /// This node's place in the loop-free order, if it has taken one.
+    pub label: Option<u128>,
+    pub hops: Vec<HopDetail>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HopDetail {
+    pub link: Link,
+    pub label: u128,
+    pub distance: u8,
+}
+
+/// The parts of a router that every protocol shares.
+pub(crate) struct Services {
+    pub config: NodeConfig,
+    pub hold_down_ends: Instant,
+    pub fib: Fib,
+    pub links: LinkMonitor,
+    pub outbox: Outbox,
+    pub outputs: VecDeque<Output>,
+    pub rng: ChaCha8Rng,
+    pub stats: Stats,
+}
+
+/// A protocol's view of its node, during one input.
+pub struct Context<'a> {
+    pub now: Instant,
+    pub(crate) maps: &'a mut dyn Maps,
+    pub(crate) node: &'a mut Services,
+}
+
+impl Context<'_> {
+    pub fn addr(&self) -> MeshAddr {
+        self.node.config.addr
+    }
+
+    /// Until then, neighbours may still route through an earlier run of this node.
+    pub fn hold_down_ends(&self) -> Instant {
+        self.node.hold_down_ends
+    }
+
+    pub fn rng(&mut self) -> &mut ChaCha8Rng {
+        &mut self.node.rng
+    }
+
+    pub fn count(&mut self, stat: Stat) {
+        self.node.stats.count(stat);
+    }
+
+    /// The dataplane's entry, with the timestamps that traffic has left in it.
+    pub fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
+        self.maps.route(dest)
+    }
+
+    /// Replaces the next hops. With none, the entry stays to record passing traffic.
+    pub fn install(&mut self, dest: NodeAddr, hops: &[NextHop]) {
+        self.node.fib.install(self.maps, &mut self.node.links, self.now, dest, hops);
+    }
+
+    pub fn uninstall(&mut self, dest: NodeAddr) {
+        self.node.fib.remove(self.maps, &mut self.node.links, dest);
+    }
+
+    pub fn send(&mut self, to: Link, message: &[u8]) {
+        self.queue(to, message, self.now);
+    }
+
+    /// Sends on every interface, after a random wait of up to `jitter`.
+    pub fn broadcast(&mut self, message: &[u8], jitter: Duration) {
+        let due = self.now + jitter.mul_f64(self.node.rng.random());
+        let config = self.node.config;
+        for (iface, _) in config.ifaces() {
+            self.queue(Link { iface, mac: Mac::BROADCAST }, message, due);
+        }
+    }
+
+    fn queue(&mut self, to: Link, message: &[u8], due: Instant) {
+        let mtu = usize::from(self.node.config.iface(to.iface).mtu).min(MAX_CONTROL_PACKET);
+        self.node.outbox.push(to, message, due, mtu.saturating_sub(ENVELOPE_LEN));
+    }
+
+    pub(crate) fn has_usable_route(&self, dest: NodeAddr) -> bool {
+        self.route(dest).is_some_and(|entry| entry.is_usable(self.now.millis()))
+    }
+
+    pub(crate) fn send_icmp(&mut self, problem: Problem, packet: &[u8]) {
+        if let Some((to, message)) = icmp::error(self.addr(), problem, packet) {
+            self.count(Stat::IcmpSent);
+            self.node.outputs.push_back(Output::Icmp { to, message });
+        }
+    }
+}

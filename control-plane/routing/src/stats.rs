@@ -1,0 +1,46 @@
+//! The control plane's named counters.
+
+xdpmesh_common::counters! {
+    /// What the control plane did. docs/counters.md explains each.
+    Stat {
+        RequestsSent = "requests_sent",
+        RepliesSent = "replies_sent",
+        ErrorsSent = "errors_sent",
+        RequestsShared = "requests_shared",
+        RepliesOverheard = "replies_overheard",
+        ControlFramesSent = "control_frames_sent",
+        ControlBytesSent = "control_bytes_sent",
+        ControlFramesReceived = "control_frames_received",
+        EchoesSent = "echoes_sent",
+        EchoesLost = "echoes_lost",
+        LinkFailures = "link_failures",
+        NeighborRestarts = "neighbor_restarts",
+        Discoveries = "discoveries",
+        DiscoveriesFailed = "discoveries_failed",
+        PacketsReleased = "packets_released",
+        IcmpSent = "icmp_sent",
+        DropBufferFull = "drop_buffer_full",
+        DropUnreachable = "drop_unreachable",
+        DropBadControl = "drop_bad_control",
+        DropOtherProtocol = "drop_other_protocol",
+        DropTableFull = "drop_table_full",
+        DropHoldDown = "drop_hold_down",
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Stats([u64; Stat::COUNT]);
+
+impl Stats {
+    pub fn get(&self, stat: Stat) -> u64 {
+        self.0[stat as usize]
+    }
+
+    pub fn count(&mut self, stat: Stat) {
+        self.add(stat, 1);
+    }
+
+    pub fn add(&mut self, stat: Stat, amount: usize) {
+        self.0[stat as usize] += amount as u64;
+    }
+}

@@ -1,0 +1,93 @@
+//! Time as the caller supplies it, and deadlines.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Add, Sub};
+use std::time::Duration;
+
+use xdpmesh_common::Millis;
+
+/// A reading of the monotonic clock that the dataplane also uses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Instant(pub Duration);
+
+impl Instant {
+    pub fn millis(self) -> Millis {
+        Millis(self.0.as_millis() as u32)
+    }
+
+    /// The instant nearest to this one at which the dataplane's clock reads `stamp`.
+    pub fn nearest(self, stamp: Millis) -> Self {
+        let millis = (self.0.as_millis() as u64).saturating_add_signed(stamp.since(self.millis()).into());
+        Self(Duration::from_millis(millis))
+    }
+}
+
+impl Add<Duration> for Instant {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0 + span)
+    }
+}
+
+/// Zero if `earlier` is later.
+impl Sub for Instant {
+    type Output = Duration;
+
+    fn sub(self, earlier: Self) -> Duration {
+        self.0.saturating_sub(earlier.0)
+    }
+}
+
+pub(crate) fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {
+    deadlines.into_iter().flatten().min()
+}
+
+/// At most one deadline per key.
+#[derive(Clone, Debug)]
+pub(crate) struct Timers<K> {
+    by_key: BTreeMap<K, Instant>,
+    by_time: BTreeSet<(Instant, K)>,
+}
+
+impl<K> Default for Timers<K> {
+    fn default() -> Self {
+        Self { by_key: BTreeMap::new(), by_time: BTreeSet::new() }
+    }
+}
+
+impl<K: Copy + Ord> Timers<K> {
+    pub fn set(&mut self, key: K, at: Instant) {
+        self.cancel(key);
+        self.by_key.insert(key, at);
+        self.by_time.insert((at, key));
+    }
+
+    pub fn cancel(&mut self, key: K) {
+        if let Some(at) = self.by_key.remove(&key) {
+            self.by_time.remove(&(at, key));
+        }
+    }
+
+    pub fn next(&self) -> Option<Instant> {
+        self.by_time.first().map(|&(at, _)| at)
+    }
+
+    pub fn pop_due(&mut self, now: Instant) -> Option<K> {
+        let &(_, key) = self.by_time.first().filter(|&&(at, _)| at <= now)?;
+        self.cancel(key);
+        Some(key)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stamps_convert_across_the_wrap_of_the_dataplane_clock() {
+        let now = Instant(Duration::from_millis((1 << 32) + 5));
+        assert_eq!(now - now.nearest(Millis(u32::MAX)), Duration::from_millis(6));
+        assert_eq!(now.nearest(Millis(25)) - now, Duration::from_millis(20));
+    }
+}

@@ -1,0 +1,148 @@
+//! The envelope of control frames, and the type-length-value items inside it.
+//! docs/wire-format.md is the specification. No input can make this panic.
+
+use bytes::{Buf, BufMut};
+use xdpmesh_common::control::{BootId, ControlHeaders, ETHERTYPE_CONTROL, WIRE_VERSION};
+use xdpmesh_common::packet::{ETH_LEN, Ethernet};
+use xdpmesh_common::{Mac, NodeAddr};
+use zerocopy::{FromBytes, IntoBytes};
+
+/// What the envelope takes of the MTU.
+pub const ENVELOPE_LEN: usize = size_of::<ControlHeaders>() - ETH_LEN;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum WireError {
+    #[error("it ends in the middle of a field")]
+    Truncated,
+    #[error("it has wire version {0}, and this router has version {WIRE_VERSION}")]
+    Version(u8),
+    #[error("it names {0}, which is not a node of this mesh")]
+    Foreign(NodeAddr),
+    #[error("its source is not a station's MAC address")]
+    Source,
+}
+
+impl From<bytes::TryGetError> for WireError {
+    fn from(_: bytes::TryGetError) -> Self {
+        Self::Truncated
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ControlFrame<'a> {
+    pub to: Mac,
+    pub from: Mac,
+    pub kind: u8,
+    pub sender: NodeAddr,
+    pub boot_id: BootId,
+    pub body: &'a [u8],
+}
+
+impl<'a> ControlFrame<'a> {
+    /// # Errors
+    /// If the frame is cut short, of another version, or from no station.
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, WireError> {
+        let (headers, rest) = ControlHeaders::ref_from_prefix(bytes).map_err(|_| WireError::Truncated)?;
+        if headers.version != WIRE_VERSION {
+            return Err(WireError::Version(headers.version));
+        }
+        if !headers.eth.source.is_station() {
+            return Err(WireError::Source);
+        }
+        Ok(Self {
+            to: headers.eth.dest,
+            from: headers.eth.source,
+            kind: headers.kind,
+            sender: NodeAddr(headers.sender.get()),
+            boot_id: BootId(headers.boot_id.get()),
+            body: rest.get(..headers.body_len.get().into()).ok_or(WireError::Truncated)?,
+        })
+    }
+
+    pub fn emit(&self) -> Vec<u8> {
+        let headers = ControlHeaders {
+            eth: Ethernet::new(self.to, self.from, ETHERTYPE_CONTROL),
+            version: WIRE_VERSION,
+            kind: self.kind,
+            body_len: (self.body.len() as u16).into(),
+            sender: self.sender.0.into(),
+            boot_id: self.boot_id.0.into(),
+        };
+        [headers.as_bytes(), self.body].concat()
+    }
+}
+
+/// Splits `bytes` into items, as type and value.
+///
+/// # Errors
+/// If the last item is cut short.
+pub fn items(mut bytes: &[u8]) -> Result<Vec<(u8, &[u8])>, WireError> {
+    let mut items = Vec::new();
+    while !bytes.is_empty() {
+        let (kind, len) = (bytes.try_get_u8()?, bytes.try_get_u8()?);
+        let (value, rest) = bytes.split_at_checked(len.into()).ok_or(WireError::Truncated)?;
+        items.push((kind, value));
+        bytes = rest;
+    }
+    Ok(items)
+}
+
+/// Appends an item whose value `write` makes, in at most 255 bytes.
+pub fn put_item(out: &mut Vec<u8>, kind: u8, write: impl FnOnce(&mut Vec<u8>)) {
+    out.extend([kind, 0]);
+    let start = out.len();
+    write(out);
+    debug_assert!(out.len() - start <= 255);
+    out[start - 1] = (out.len() - start) as u8;
+}
+
+const ECHO_SEQUENCE: u8 = 1;
+
+pub(crate) fn echo_body(sequence: u32) -> Vec<u8> {
+    let mut body = Vec::new();
+    put_item(&mut body, ECHO_SEQUENCE, |value| value.put_u32(sequence));
+    body
+}
+
+pub(crate) fn parse_echo(body: &[u8]) -> Result<u32, WireError> {
+    let sequence = items(body)?.into_iter().find(|&(kind, _)| kind == ECHO_SEQUENCE);
+    Ok(sequence.ok_or(WireError::Truncated)?.1.try_get_u32()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use xdpmesh_common::control::KIND_ECHO_REQUEST;
+
+    use super::*;
+
+    const ECHO: [u8; 32] = [
+        2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1, 0x88, 0xb5, // Ethernet
+        1, 1, 0, 6, 10, 42, 0, 1, 0xaa, 0xbb, 0xcc, 0xdd, // envelope
+        1, 4, 0, 0, 0, 9,
+    ];
+
+    #[test]
+    fn an_echo_has_the_documented_bytes_and_may_be_padded() {
+        let frame = ControlFrame {
+            to: Mac([2, 0, 0, 0, 0, 2]),
+            from: Mac([2, 0, 0, 0, 0, 1]),
+            kind: KIND_ECHO_REQUEST,
+            sender: NodeAddr::new(10, 42, 0, 1),
+            boot_id: BootId(0xaabb_ccdd),
+            body: &echo_body(9),
+        };
+        assert_eq!(frame.emit(), ECHO);
+        assert_eq!(ControlFrame::parse(&[&ECHO[..], &[0; 28]].concat()), Ok(frame));
+        assert_eq!(parse_echo(frame.body), Ok(9));
+    }
+
+    #[test]
+    fn a_bad_envelope_names_its_fault() {
+        for len in 0..ECHO.len() {
+            assert_eq!(ControlFrame::parse(&ECHO[..len]), Err(WireError::Truncated));
+        }
+        let mut newer = ECHO;
+        newer[14] = 2;
+        assert_eq!(ControlFrame::parse(&newer), Err(WireError::Version(2)));
+    }
+}

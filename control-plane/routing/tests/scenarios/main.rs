@@ -1,0 +1,8 @@
+//! Short stories about whole routers, on a virtual clock.
+
+mod discovery;
+mod faults;
+mod forgetting;
+mod links;
+mod net;
+mod paper;

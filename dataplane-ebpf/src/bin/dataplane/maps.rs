@@ -1,0 +1,116 @@
+//! The forwarding decision's tables, as BPF maps.
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_coarse_ns};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::damping::{StreamKey, Window};
+use xdpmesh_common::event::Report;
+use xdpmesh_common::route::RouteEntry;
+use xdpmesh_common::stamp::{DatagramKey, DatagramStamp, IdCounter};
+use xdpmesh_common::tables::{
+    CpuState, LinkActivity, MAX_DATAGRAM_STAMPS, MAX_ID_COUNTERS, MAX_LINKS, MAX_ROUTES, MAX_WINDOWS,
+    REPORT_RING_BYTES, Tables,
+};
+use xdpmesh_common::{Link, Millis, NodeAddr};
+
+#[map]
+static CONFIG: Array<NodeConfig> = Array::with_max_entries(1, 0);
+#[map]
+static CPU_STATE: PerCpuArray<CpuState> = PerCpuArray::with_max_entries(1, 0);
+#[map]
+static ROUTES: HashMap<NodeAddr, RouteEntry> = HashMap::with_max_entries(MAX_ROUTES, 0);
+#[map]
+static WINDOWS: LruHashMap<StreamKey, Window> = LruHashMap::with_max_entries(MAX_WINDOWS, 0);
+#[map]
+static ID_COUNTERS: LruHashMap<StreamKey, IdCounter> = LruHashMap::with_max_entries(MAX_ID_COUNTERS, 0);
+#[map]
+static DATAGRAMS: LruHashMap<DatagramKey, DatagramStamp> = LruHashMap::with_max_entries(MAX_DATAGRAM_STAMPS, 0);
+#[map]
+static LINKS: LruHashMap<Link, LinkActivity> = LruHashMap::with_max_entries(MAX_LINKS, 0);
+#[map]
+static REPORTS: RingBuf = RingBuf::with_byte_size(REPORT_RING_BYTES, 0);
+
+pub struct Maps {
+    cpu: &'static mut CpuState,
+}
+
+impl Maps {
+    #[inline(always)]
+    pub fn open() -> Option<(&'static NodeConfig, Self)> {
+        // SAFETY: this CPU's own value, and the programs do not interrupt each other.
+        let cpu = unsafe { &mut *CPU_STATE.get_ptr_mut(0)? };
+        Some((CONFIG.get(0)?, Self { cpu }))
+    }
+}
+
+#[inline(always)]
+fn get_or_insert<K, V>(map: &LruHashMap<K, V>, key: &K, new: impl FnOnce() -> V) -> Option<*mut V> {
+    map.get_ptr_mut(key).or_else(|| {
+        // Failure may mean that another CPU was first, so look again either way.
+        let _ = map.insert(key, new(), BPF_NOEXIST.into());
+        map.get_ptr_mut(key)
+    })
+}
+
+// Map values stay allocated while a program runs. Other CPUs share them: the
+// windows and ID counters are atomic, and the rest is written only in aligned
+// timestamps, of which either racing value is right.
+impl Tables for Maps {
+    #[inline(always)]
+    fn now(&self) -> Millis {
+        // SAFETY: the helper takes no arguments.
+        Millis((unsafe { bpf_ktime_get_coarse_ns() } / 1_000_000) as u32)
+    }
+
+    #[inline(always)]
+    fn cpu(&mut self) -> &mut CpuState {
+        self.cpu
+    }
+
+    #[inline(always)]
+    fn route(&mut self, dest: NodeAddr) -> Option<&mut RouteEntry> {
+        // SAFETY: see above.
+        Some(unsafe { &mut *ROUTES.get_ptr_mut(dest)? })
+    }
+
+    #[inline(always)]
+    fn window(&mut self, key: &StreamKey) -> Option<&Window> {
+        let window = get_or_insert(&WINDOWS, key, Window::default)?;
+        // SAFETY: see above.
+        Some(unsafe { &*window })
+    }
+
+    #[inline(always)]
+    fn id_counter(&mut self, key: &StreamKey) -> Option<&IdCounter> {
+        // SAFETY: the helper takes no arguments.
+        let new = || IdCounter::starting_at(unsafe { bpf_get_prandom_u32() } as u16);
+        let counter = get_or_insert(&ID_COUNTERS, key, new)?;
+        // SAFETY: see above.
+        Some(unsafe { &*counter })
+    }
+
+    #[inline(always)]
+    fn link(&mut self, link: &Link) -> Option<&mut LinkActivity> {
+        let activity = get_or_insert(&LINKS, link, LinkActivity::default)?;
+        // SAFETY: see above.
+        Some(unsafe { &mut *activity })
+    }
+
+    #[inline(always)]
+    fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<DatagramStamp> {
+        // SAFETY: see above.
+        unsafe { DATAGRAMS.get(key) }.copied()
+    }
+
+    #[inline(always)]
+    fn set_datagram_stamp(&mut self, key: &DatagramKey, stamp: DatagramStamp) -> bool {
+        DATAGRAMS.insert(key, stamp, 0).is_ok()
+    }
+
+    #[inline(always)]
+    fn report(&mut self, report: &Report) -> bool {
+        REPORTS.output::<Report>(report, 0).is_ok()
+    }
+}

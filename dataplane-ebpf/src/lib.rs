@@ -1,0 +1,94 @@
+//! What the programs share: the kernel's packet buffers, as [`Frame`]s.
+
+#![no_std]
+#![feature(asm_experimental_arch)]
+
+use aya_ebpf::programs::{TcContext, XdpContext};
+use xdpmesh_common::packet::{Frame, Header};
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+/// The verifier rejects any program that can get here.
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
+    loop {}
+}
+
+/// # Safety
+/// `start..end` must be the packet, and nothing else may borrow it for `'a`.
+#[inline(always)]
+unsafe fn view<'a, T: Header>(start: usize, end: usize, offset: usize) -> Option<&'a mut T> {
+    // Hidden from the optimiser, which would merge the check with others into
+    // a form that the verifier cannot follow.
+    let at = opaque(start + offset);
+    if at + size_of::<T>() > end {
+        return None;
+    }
+    // SAFETY: within the packet, and a `Header` is valid for any bytes at any alignment.
+    Some(unsafe { &mut *(at as *mut T) })
+}
+
+#[inline(always)]
+fn opaque(mut value: usize) -> usize {
+    // SAFETY: no instruction is emitted.
+    unsafe { core::arch::asm!("/* {0} */", inout(reg) value, options(pure, nomem, nostack)) };
+    value
+}
+
+pub struct XdpFrame<'a>(pub &'a XdpContext);
+
+impl Frame for XdpFrame<'_> {
+    #[inline(always)]
+    fn view<T: Header>(&mut self, offset: usize) -> Option<&mut T> {
+        // SAFETY: the bounds are the kernel's, and the result borrows `self`.
+        unsafe { view(self.0.data(), self.0.data_end(), offset) }
+    }
+
+    #[inline(always)]
+    fn size(&self) -> usize {
+        self.0.data_end() - self.0.data()
+    }
+}
+
+pub struct TcFrame<'a>(&'a TcContext);
+
+impl<'a> TcFrame<'a> {
+    /// Ethernet, the longest IPv4 header, and TCP's fixed header.
+    const HEADERS: u32 = 14 + 60 + 20;
+
+    /// Makes the headers directly readable, which in a socket buffer they need not be.
+    #[inline(always)]
+    pub fn new(ctx: &'a TcContext) -> Option<Self> {
+        let wanted = ctx.len().min(Self::HEADERS);
+        let readable = ctx.data_end() - ctx.data();
+        (readable >= wanted as usize || ctx.pull_data(wanted).is_ok()).then_some(Self(ctx))
+    }
+
+    #[inline(always)]
+    pub fn ifindex(&self) -> u32 {
+        // SAFETY: the context is valid while the program runs.
+        unsafe { (*self.0.skb.skb).ifindex }
+    }
+}
+
+impl Frame for TcFrame<'_> {
+    #[inline(always)]
+    fn view<T: Header>(&mut self, offset: usize) -> Option<&mut T> {
+        // SAFETY: the bounds are the kernel's, and the result borrows `self`.
+        unsafe { view(self.0.data(), self.0.data_end(), offset) }
+    }
+
+    #[inline(always)]
+    fn size(&self) -> usize {
+        self.0.len() as usize
+    }
+
+    #[inline(always)]
+    fn segment_payload(&self) -> Option<u32> {
+        // SAFETY: the context is valid while the program runs.
+        let size = unsafe { (*self.0.skb.skb).gso_size };
+        (size != 0).then_some(size)
+    }
+}

@@ -1,0 +1,162 @@
+//! Finds a Rust toolchain for BPF and builds the eBPF crate with it, for
+//! `cargo xtask` and for the build scripts that embed the programs.
+
+use std::env;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail, ensure};
+
+pub const LINKER_VERSION: &str = "0.13.0";
+
+const DEBIAN_CARGO: &str = "/usr/bin/cargo";
+const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
+
+pub struct Toolchain {
+    /// The folder with `cargo` and `rustc`.
+    bin: PathBuf,
+    linker: PathBuf,
+    /// Nightly compiles `core` for BPF; Debian ships it compiled.
+    builds_core: bool,
+}
+
+impl Toolchain {
+    /// The usual aya toolchain if it is complete, else Debian's.
+    ///
+    /// # Errors
+    /// Names what each of the two lacks.
+    pub fn find() -> Result<Self> {
+        let nightly = match Self::nightly() {
+            Ok(toolchain) => return Ok(toolchain),
+            Err(missing) => missing,
+        };
+        if let Some(toolchain) = Self::debian() {
+            return Ok(toolchain);
+        }
+        bail!(
+            "no Rust toolchain for BPF. Missing: {}. On Debian 12, `cargo xtask build` sets one up from packages instead",
+            nightly.join("; ")
+        )
+    }
+
+    fn nightly() -> Result<Self, Vec<&'static str>> {
+        let sysroot = stdout_of(Command::new("rustup").args(["run", "nightly", "rustc", "--print", "sysroot"]));
+        let sysroot = sysroot.map(PathBuf::from);
+        let linker = find_program("bpf-linker");
+        let mut missing = Vec::new();
+        match &sysroot {
+            None => missing.push("nightly Rust (`rustup toolchain install nightly --component rust-src,clippy`)"),
+            Some(root) if !root.join("lib/rustlib/src/rust/library/core").is_dir() => {
+                missing.push("nightly's rust-src (`rustup component add rust-src --toolchain nightly`)");
+            }
+            Some(_) => {}
+        }
+        if linker.is_none() {
+            missing.push("bpf-linker (`cargo install bpf-linker`)");
+        }
+        match (sysroot, linker) {
+            (Some(root), Some(linker)) if missing.is_empty() => {
+                Ok(Self { bin: root.join("bin"), linker, builds_core: true })
+            }
+            _ => Err(missing),
+        }
+    }
+
+    fn debian() -> Option<Self> {
+        let libdir = stdout_of(Command::new(DEBIAN_RUSTC).args(["--print", "target-libdir", "--target", target()]))?;
+        // Not one from PATH: it must be built on the LLVM that this rustc uses.
+        let linker = linker_root().ok()?.join("bin/bpf-linker");
+        let complete = Path::new(&libdir).is_dir() && Path::new(DEBIAN_CARGO).is_file() && linker.is_file();
+        complete.then(|| Self { bin: "/usr/bin".into(), linker, builds_core: false })
+    }
+
+    pub fn is_debian(&self) -> bool {
+        !self.builds_core
+    }
+
+    /// `cargo SUBCOMMAND` on the eBPF crate, with its output under `target_dir`.
+    pub fn cargo(&self, subcommand: &str, target_dir: &Path) -> Command {
+        // Called directly, or cargo would find rustup's clippy first.
+        let program = if subcommand == "clippy" { "cargo-clippy" } else { "cargo" };
+        let mut cargo = Command::new(self.bin.join(program));
+        // A build script inherits the outer build's compiler and flags.
+        for name in ["RUSTC_WRAPPER", "RUSTC_WORKSPACE_WRAPPER", "RUSTFLAGS", "CLIPPY_ARGS", "LD_LIBRARY_PATH"] {
+            cargo.env_remove(name);
+        }
+        let linker = format!("-Clinker={}", self.linker.display());
+        let flags = ["-Cdebuginfo=2", "-Clink-arg=--btf", "-Ctarget-cpu=v3", &linker];
+        cargo
+            .current_dir(ebpf_crate())
+            .env("CARGO", self.bin.join("cargo"))
+            .env("RUSTC", self.bin.join("rustc"))
+            .env("RUSTC_BOOTSTRAP", "1")
+            .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"))
+            .args([subcommand, "--release", "--locked", "--target", target(), "--target-dir"])
+            .arg(target_dir.join("ebpf"));
+        if self.builds_core {
+            cargo.args(["-Z", "build-std=core"]);
+        }
+        cargo
+    }
+}
+
+/// For a build script: compiles the eBPF binary `name` to `$OUT_DIR/name`.
+///
+/// # Errors
+/// If there is no toolchain, or the program does not compile.
+pub fn embed(name: &str) -> Result<()> {
+    for input in ["src", "Cargo.toml", "Cargo.lock", "../common/src"] {
+        println!("cargo::rerun-if-changed={}", ebpf_crate().join(input).display());
+    }
+    let out_dir = PathBuf::from(env::var_os("OUT_DIR").context("OUT_DIR is not set")?);
+    // OUT_DIR is TARGET/PROFILE/build/PACKAGE/out. One build serves every profile.
+    let target_dir = out_dir.ancestors().nth(4).unwrap_or(&out_dir);
+    let status = Toolchain::find()?.cargo("build", target_dir).args(["--bin", name]).status()?;
+    ensure!(status.success(), "the eBPF program {name} did not compile");
+    let object = target_dir.join("ebpf").join(target()).join("release").join(name);
+    fs::copy(&object, out_dir.join(name)).with_context(|| format!("cannot copy {}", object.display()))?;
+    Ok(())
+}
+
+/// Where the linker for Debian's toolchain is installed.
+///
+/// # Errors
+/// If the user has no home folder.
+pub fn linker_root() -> Result<PathBuf> {
+    let cache = env::var_os("XDG_CACHE_HOME")
+        .filter(|dir| !dir.is_empty())
+        .map(PathBuf::from)
+        .or_else(|| Some(env::home_dir()?.join(".cache")))
+        .context("neither XDG_CACHE_HOME nor HOME is set")?;
+    Ok(cache.join(format!("xdpmesh/bpf-linker-{LINKER_VERSION}")))
+}
+
+/// Looks on PATH, and in the `sbin` folders that an ordinary user's PATH lacks.
+pub fn find_program(name: &str) -> Option<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    env::split_paths(&path)
+        .chain(["/usr/sbin".into(), "/sbin".into()])
+        .map(|dir| dir.join(name))
+        .find(|file| file.is_file())
+}
+
+/// What a command prints, trimmed, if it runs and succeeds.
+pub fn stdout_of(command: &mut Command) -> Option<String> {
+    let output = command.env("RUSTUP_AUTO_INSTALL", "0").output().ok()?;
+    output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+pub fn workspace_root() -> &'static Path {
+    let here = Path::new(env!("CARGO_MANIFEST_DIR"));
+    here.ancestors().nth(2).unwrap_or(here)
+}
+
+pub fn ebpf_crate() -> PathBuf {
+    workspace_root().join("dataplane-ebpf")
+}
+
+fn target() -> &'static str {
+    let big_endian = env::var("CARGO_CFG_TARGET_ENDIAN").map_or(cfg!(target_endian = "big"), |order| order == "big");
+    if big_endian { "bpfeb-unknown-none" } else { "bpfel-unknown-none" }
+}
