@@ -6,6 +6,7 @@ use crate::control::BootId;
 use crate::{Mac, MeshAddr};
 
 pub const MAX_IFACES: usize = 8;
+const MAX_TAP_MTU: u16 = 65_521;
 
 /// How long a next hop lasts without traffic (DOS, section IV).
 pub const ROUTE_LIFETIME_MS: u32 = 10_000;
@@ -39,11 +40,14 @@ impl NodeConfig {
         Self { addr, boot_id, mesh_device, ..Self::new_zeroed() }
     }
 
+    /// The mesh device's MTU follows the smallest of the interfaces.
+    ///
     /// # Panics
     /// If `position` is not below [`MAX_IFACES`].
     pub fn set_iface(&mut self, position: u8, iface: Iface) {
         self.ifaces[usize::from(position)] = iface;
         self.smallest_mtu = self.ifaces().map(|(_, iface)| iface.mtu).min().unwrap_or(0);
+        self.mesh_device.mtu = self.smallest_mtu.min(MAX_TAP_MTU);
     }
 
     /// The mesh interfaces, each with its position.

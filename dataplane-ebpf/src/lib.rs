@@ -32,8 +32,8 @@ unsafe fn view<'a, T: Header>(start: usize, end: usize, offset: usize) -> Option
 
 #[inline(always)]
 fn opaque(mut value: usize) -> usize {
-    // SAFETY: no instruction is emitted.
-    unsafe { core::arch::asm!("/* {0} */", inout(reg) value, options(pure, nomem, nostack)) };
+    // SAFETY: a move to itself. An empty one would give two source lines one address, which the kernel refuses.
+    unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(pure, nomem, nostack)) };
     value
 }
 

@@ -75,6 +75,10 @@ impl Toolchain {
         !self.builds_core
     }
 
+    pub fn has_clippy(&self) -> bool {
+        self.bin.join("cargo-clippy").is_file()
+    }
+
     /// `cargo SUBCOMMAND` on the eBPF crate, with its output under `target_dir`.
     pub fn cargo(&self, subcommand: &str, target_dir: &Path) -> Command {
         // Called directly, or cargo would find rustup's clippy first.
@@ -101,11 +105,15 @@ impl Toolchain {
     }
 }
 
-/// For a build script: compiles the eBPF binary `name` to `$OUT_DIR/name`.
-///
-/// # Errors
-/// If there is no toolchain, or the program does not compile.
-pub fn embed(name: &str) -> Result<()> {
+/// For a build script: compiles the eBPF binary `name` to `$OUT_DIR/name`, or ends the build with the reason.
+pub fn embed(name: &str) {
+    if let Err(error) = compile(name) {
+        eprintln!("{error:#}");
+        std::process::exit(1);
+    }
+}
+
+fn compile(name: &str) -> Result<()> {
     for input in ["src", "Cargo.toml", "Cargo.lock", "../common/src"] {
         println!("cargo::rerun-if-changed={}", ebpf_crate().join(input).display());
     }

@@ -1,0 +1,115 @@
+//! Reading and writing the BPF maps.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result};
+use aya::Ebpf;
+use aya::maps::{Array, HashMap, IterableMap, Map, MapData, MapError, PerCpuArray, RingBuf};
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::counters::Counter;
+use xdpmesh_common::route::RouteEntry;
+use xdpmesh_common::tables::{CpuState, LinkActivity};
+use xdpmesh_common::{Link, Millis, NodeAddr};
+use xdpmesh_routing::Maps;
+use zerocopy::{FromBytes, IntoBytes};
+
+/// Lets aya use a type that zerocopy has checked.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Plain<T>(pub T);
+
+// SAFETY: these traits prove that any bytes are a valid `T`, and that it has no padding.
+unsafe impl<T: FromBytes + IntoBytes + Copy + 'static> aya::Pod for Plain<T> {}
+
+type Routes = HashMap<MapData, Plain<NodeAddr>, Plain<RouteEntry>>;
+
+pub(super) fn take(ebpf: &mut Ebpf) -> Result<(KernelMaps, MapReader, RingBuf<MapData>)> {
+    let mut take = |name: &str| ebpf.take_map(name).with_context(|| format!("the dataplane has no map {name}"));
+    let routes: Routes = take("ROUTES")?.try_into()?;
+    let second_handle =
+        Map::HashMap(MapData::from_fd(std::os::fd::AsFd::as_fd(routes.map().fd()).try_clone_to_owned()?)?);
+    let reader = MapReader { routes: second_handle.try_into()?, cpus: take("CPU_STATE")?.try_into()? };
+    let (config, links) = (take("CONFIG")?.try_into()?, take("LINKS")?.try_into()?);
+    let maps = KernelMaps { config, routes, links, written: BTreeSet::new(), failure: None };
+    Ok((maps, reader, take("REPORTS")?.try_into()?))
+}
+
+/// The one writer of the maps.
+pub struct KernelMaps {
+    config: Array<MapData, Plain<NodeConfig>>,
+    routes: Routes,
+    links: HashMap<MapData, Plain<Link>, Plain<LinkActivity>>,
+    written: BTreeSet<NodeAddr>,
+    failure: Option<MapError>,
+}
+
+impl KernelMaps {
+    /// # Errors
+    /// If the kernel refuses the write.
+    pub fn set_config(&mut self, config: &NodeConfig) -> Result<()> {
+        self.config.set(0, Plain(*config), 0).context("cannot configure the dataplane")
+    }
+
+    /// The destinations written or removed since the last call.
+    ///
+    /// # Errors
+    /// If a write failed. The kernel's routes may then be out of order with the router's.
+    pub fn take_written(&mut self) -> Result<BTreeSet<NodeAddr>> {
+        match self.failure.take() {
+            Some(error) => Err(error).context("cannot write a route to the dataplane"),
+            None => Ok(std::mem::take(&mut self.written)),
+        }
+    }
+
+    fn note(&mut self, dest: NodeAddr, result: Result<(), MapError>) {
+        self.written.insert(dest);
+        if let Err(error) = result {
+            self.failure.get_or_insert(error);
+        }
+    }
+}
+
+impl Maps for KernelMaps {
+    fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
+        read_route(&self.routes, dest)
+    }
+
+    fn set_route(&mut self, dest: NodeAddr, entry: RouteEntry) {
+        let result = self.routes.insert(Plain(dest), Plain(entry), 0);
+        self.note(dest, result);
+    }
+
+    fn remove_route(&mut self, dest: NodeAddr) {
+        let result = self.routes.remove(&Plain(dest));
+        self.note(dest, result);
+    }
+
+    fn last_heard(&self, link: Link) -> Option<Millis> {
+        self.links.get(&Plain(link), 0).ok().map(|activity| activity.0.heard)
+    }
+}
+
+/// For status readers, which must not wait for the writer.
+pub struct MapReader {
+    routes: Routes,
+    cpus: PerCpuArray<MapData, Plain<CpuState>>,
+}
+
+impl MapReader {
+    pub fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
+        read_route(&self.routes, dest)
+    }
+
+    /// Each counter, summed over the CPUs.
+    ///
+    /// # Errors
+    /// If the kernel refuses the read.
+    pub fn counters(&self) -> Result<Vec<(Counter, u64)>> {
+        let cpus = self.cpus.get(&0, 0).context("cannot read the dataplane's counters")?;
+        Ok(Counter::ALL.iter().map(|&counter| (counter, cpus.iter().map(|cpu| cpu.0.counter(counter)).sum())).collect())
+    }
+}
+
+fn read_route(routes: &Routes, dest: NodeAddr) -> Option<RouteEntry> {
+    routes.get(&Plain(dest), 0).ok().map(|entry| entry.0)
+}

@@ -1,0 +1,115 @@
+//! The thread that takes missed packets and reports from the kernel, for the protocol task.
+
+use std::fs::File;
+use std::io::{ErrorKind, Read};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, anyhow};
+use aya::maps::{MapData, RingBuf};
+use crossbeam_channel::{Receiver, Sender};
+use rustix::event::{PollFd, PollFlags, poll};
+use tokio::sync::Notify;
+use xdpmesh_common::event::Report;
+use zerocopy::FromBytes;
+
+/// When it is full the thread waits, and the kernel's own bounded queues fill and count their drops.
+const QUEUE_LEN: usize = 256;
+/// From each source in turn, so that neither starves the other.
+const BATCH: usize = 32;
+pub const MAX_FRAME: usize = u16::MAX as usize + xdpmesh_common::packet::ETH_LEN;
+
+pub enum Upcall {
+    Packet(Vec<u8>),
+    Report(Report),
+    /// The last one.
+    Failed(anyhow::Error),
+}
+
+/// Dropping it ends the thread and removes the mesh device.
+pub struct Drain {
+    // In this order: the first two wake the thread, which the last waits for.
+    upcalls: Receiver<Upcall>,
+    _stop: OwnedFd,
+    ready: Arc<Notify>,
+    _thread: JoinOnDrop,
+}
+
+struct JoinOnDrop(Option<JoinHandle<()>>);
+
+impl Drop for JoinOnDrop {
+    fn drop(&mut self) {
+        let _ = self.0.take().map(JoinHandle::join);
+    }
+}
+
+impl Drain {
+    pub fn start(tap: File, reports: RingBuf<MapData>) -> Result<Self> {
+        let (sender, upcalls) = crossbeam_channel::bounded(QUEUE_LEN);
+        let (stopped, stop) = std::io::pipe()?;
+        let ready = Arc::new(Notify::new());
+        let mut worker = Worker { tap, reports, stopped: stopped.into(), sender, ready: Arc::clone(&ready) };
+        let thread = thread::Builder::new().name("drain".into()).spawn(move || {
+            if let Err(error) = worker.run() {
+                let _ = worker.send(Upcall::Failed(error));
+            }
+        })?;
+        Ok(Self { upcalls, _stop: stop.into(), ready, _thread: JoinOnDrop(Some(thread)) })
+    }
+
+    /// Waits until [`Self::next`] may have something.
+    pub async fn ready(&self) {
+        self.ready.notified().await;
+    }
+
+    pub fn next(&self) -> Option<Upcall> {
+        self.upcalls.try_recv().ok()
+    }
+}
+
+struct Worker {
+    tap: File,
+    reports: RingBuf<MapData>,
+    stopped: OwnedFd,
+    sender: Sender<Upcall>,
+    ready: Arc<Notify>,
+}
+
+impl Worker {
+    fn run(&mut self) -> Result<()> {
+        let mut buffer = vec![0; MAX_FRAME];
+        while self.wait()? {
+            for _ in 0..BATCH {
+                let report = self.reports.next().and_then(|bytes| Report::read_from_bytes(&bytes).ok());
+                let Some(report) = report else { break };
+                self.send(Upcall::Report(report))?;
+            }
+            for _ in 0..BATCH {
+                match self.tap.read(&mut buffer) {
+                    Ok(len) => self.send(Upcall::Packet(buffer[..len].to_vec()))?,
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                    Err(error) => return Err(error).context("the mesh device is gone"),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// False when it is time to stop.
+    fn wait(&self) -> Result<bool> {
+        let mut sources = [
+            PollFd::new(&self.stopped, PollFlags::IN),
+            PollFd::new(&self.tap, PollFlags::IN),
+            PollFd::new(&self.reports, PollFlags::IN),
+        ];
+        rustix::io::retry_on_intr(|| poll(&mut sources, None))?;
+        Ok(sources[0].revents().is_empty())
+    }
+
+    fn send(&self, upcall: Upcall) -> Result<()> {
+        self.sender.send(upcall).map_err(|_| anyhow!("the router has stopped"))?;
+        self.ready.notify_one();
+        Ok(())
+    }
+}

@@ -1,0 +1,78 @@
+//! The sockets that carry the router's frames.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::os::fd::OwnedFd;
+
+use anyhow::{Context, Result};
+use socket2::{Domain, Protocol, SockAddr, Socket, Type};
+use tokio::io::unix::AsyncFd;
+use xdpmesh_common::NodeAddr;
+use xdpmesh_common::control::ETHERTYPE_CONTROL;
+use xdpmesh_common::packet::ETHERTYPE_IPV4;
+
+use crate::sys;
+
+/// Queues that honour priorities send control frames ahead of data.
+const TC_PRIO_CONTROL: u32 = 7;
+/// The kernel caps this at `net.core.wmem_max` and `rmem_max`.
+const BUFFER_BYTES: usize = 2 << 20;
+
+/// None of them blocks: a frame that finds a full queue is lost, as it might be on the air.
+pub struct Sockets {
+    control: Socket,
+    control_ready: AsyncFd<OwnedFd>,
+    released: Socket,
+    icmp: Socket,
+}
+
+impl Sockets {
+    /// `node` must be assigned already.
+    pub fn open(node: NodeAddr) -> Result<Self> {
+        let ethertype = Protocol::from(i32::from(ETHERTYPE_CONTROL.to_be()));
+        let control = raw(Domain::PACKET, Some(ethertype)).context("cannot open a packet socket")?;
+        control.set_priority(TC_PRIO_CONTROL)?;
+        control.set_recv_buffer_size(BUFFER_BYTES)?;
+
+        let icmp = raw(Domain::IPV4, Some(Protocol::ICMPV4)).context("cannot open an ICMP socket")?;
+        icmp.bind(&ip_address(node))?;
+        // It is never read.
+        icmp.set_recv_buffer_size(0)?;
+
+        Ok(Self { control_ready: sys::watch(&control)?, control, released: raw(Domain::PACKET, None)?, icmp })
+    }
+
+    /// Waits until [`Self::receive`] may have a frame.
+    pub async fn readable(&self) -> io::Result<()> {
+        self.control_ready.readable().await.map(|mut ready| ready.clear_ready())
+    }
+
+    /// A waiting control frame, and the kernel's index of its interface.
+    pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<(&'a [u8], u32)> {
+        let (len, ifindex) = sys::receive_frame(&self.control, buffer).ok()?;
+        Some((buffer.get(..len)?, ifindex))
+    }
+
+    pub fn send_control(&self, ifindex: u32, frame: &[u8]) -> io::Result<usize> {
+        self.control.send_to(frame, &sys::link_address(ifindex, ETHERTYPE_CONTROL))
+    }
+
+    /// Sends a held frame through the mesh device again, past the firewall that it has passed once.
+    pub fn release(&self, mesh_ifindex: u32, frame: &[u8]) -> io::Result<usize> {
+        self.released.send_to(frame, &sys::link_address(mesh_ifindex, ETHERTYPE_IPV4))
+    }
+
+    pub fn send_icmp(&self, to: NodeAddr, message: &[u8]) -> io::Result<usize> {
+        self.icmp.send_to(message, &ip_address(to))
+    }
+}
+
+fn raw(domain: Domain, protocol: Option<Protocol>) -> io::Result<Socket> {
+    let socket = Socket::new(domain, Type::RAW.nonblocking(), protocol)?;
+    socket.set_send_buffer_size(BUFFER_BYTES)?;
+    Ok(socket)
+}
+
+fn ip_address(node: NodeAddr) -> SockAddr {
+    SocketAddrV4::new(Ipv4Addr::from(node), 0).into()
+}

@@ -1,0 +1,172 @@
+//! Where the protocol task posts its state. A reader copies an entry and lets
+//! go, so a slow client never stalls routing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use anyhow::Result;
+use dashmap::DashMap;
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::route::{Hop, RouteEntry};
+use xdpmesh_common::{Link, NodeAddr};
+use xdpmesh_routing::link::NeighborDetail;
+use xdpmesh_routing::protocol::RouteDetail;
+use xdpmesh_routing::{HOLD_DOWN, Instant, Maps, Router, Stat};
+
+use super::model::{Counters, FORMAT_VERSION, InterfaceStatus, Neighbor, Neighbors, NextHop, Route, Routes, Status};
+use crate::dataplane::{MapReader, now};
+use crate::netlink::Interface;
+
+/// What does not change while the router runs.
+pub struct Identity {
+    pub config: NodeConfig,
+    pub device: String,
+    pub protocol: &'static str,
+    pub xdp: String,
+    pub multipath: String,
+    pub started: Instant,
+}
+
+pub struct Board {
+    identity: Identity,
+    interfaces: DashMap<u8, InterfaceStatus>,
+    routes: DashMap<NodeAddr, RouteDetail>,
+    neighbors: DashMap<Link, NeighborDetail>,
+    stats: [AtomicU64; Stat::COUNT],
+    send_errors: AtomicU64,
+}
+
+impl Board {
+    pub fn new(identity: Identity, interfaces: &[Interface]) -> Self {
+        let board = Self {
+            identity,
+            interfaces: DashMap::new(),
+            routes: DashMap::new(),
+            neighbors: DashMap::new(),
+            stats: [const { AtomicU64::new(0) }; Stat::COUNT],
+            send_errors: AtomicU64::new(0),
+        };
+        board.publish_interfaces(interfaces);
+        board
+    }
+
+    pub fn publish_interfaces(&self, interfaces: &[Interface]) {
+        for (position, Interface { name, iface, carrier, .. }) in (0..).zip(interfaces) {
+            let status =
+                InterfaceStatus { name: name.clone(), mac: iface.mac.to_string(), mtu: iface.mtu, carrier: *carrier };
+            self.interfaces.insert(position, status);
+        }
+    }
+
+    pub fn publish_route(&self, dest: NodeAddr, router: &Router, maps: &impl Maps) {
+        // Only a static route is in the map and unknown to the protocol.
+        match router.describe_route(dest).or_else(|| maps.route(dest).map(|_| RouteDetail::default())) {
+            Some(detail) => drop(self.routes.insert(dest, detail)),
+            None => drop(self.routes.remove(&dest)),
+        }
+    }
+
+    /// Posts the neighbours and the counters.
+    pub fn publish(&self, router: &Router) {
+        let mut known = BTreeSet::new();
+        for neighbor in router.neighbors() {
+            known.insert(neighbor.link);
+            self.neighbors.insert(neighbor.link, neighbor);
+        }
+        self.neighbors.retain(|link, _| known.contains(link));
+        Stat::ALL.iter().zip(&self.stats).for_each(|(&stat, value)| value.store(router.stats().get(stat), Relaxed));
+    }
+
+    pub fn count_send_error(&self) {
+        self.send_errors.fetch_add(1, Relaxed);
+    }
+
+    pub fn status(&self, maps: &MapReader) -> Status {
+        let Identity { config, device, protocol, xdp, multipath, started } = &self.identity;
+        let uptime = now() - *started;
+        Status {
+            format_version: FORMAT_VERSION,
+            version: env!("CARGO_PKG_VERSION").into(),
+            address: config.addr.to_string(),
+            device: device.clone(),
+            protocol: (*protocol).into(),
+            xdp: xdp.clone(),
+            multipath: multipath.clone(),
+            boot_id: format!("{:08x}", config.boot_id.0),
+            uptime_s: rounded(uptime.as_secs_f64()),
+            hold_down: uptime < HOLD_DOWN,
+            interfaces: sorted(&self.interfaces).into_values().collect(),
+            routes: self.routes(maps).routes.iter().filter(|route| !route.next_hops.is_empty()).count(),
+            neighbors: self.neighbors.len(),
+        }
+    }
+
+    /// The next hops are the dataplane's own, read now.
+    pub fn routes(&self, maps: &MapReader) -> Routes {
+        let routes = sorted(&self.routes).into_iter().filter_map(|(dest, detail)| {
+            let entry = maps.route(dest)?;
+            Some(Route {
+                destination: dest.into(),
+                is_static: entry.is_static(),
+                label: detail.label.map(hex),
+                next_hops: entry.hops().iter().map(|hop| self.next_hop(&entry, hop, &detail)).collect(),
+            })
+        });
+        Routes { format_version: FORMAT_VERSION, routes: routes.collect() }
+    }
+
+    fn next_hop(&self, entry: &RouteEntry, hop: &Hop, detail: &RouteDetail) -> NextHop {
+        let detail = detail.hops.iter().find(|detail| detail.link == hop.link);
+        let now = now();
+        NextHop {
+            neighbor: self.neighbors.get(&hop.link).map(|neighbor| neighbor.addr.into()),
+            interface: self.interface_name(hop.link),
+            mac: hop.link.mac.to_string(),
+            hops: detail.map(|detail| detail.distance),
+            label: detail.map(|detail| hex(detail.label)),
+            weight: hop.weight,
+            expires_s: (!entry.is_static()).then(|| rounded((now.nearest(hop.expires) - now).as_secs_f64())),
+        }
+    }
+
+    pub fn neighbors(&self) -> Neighbors {
+        let mut neighbors: Vec<_> = sorted(&self.neighbors)
+            .into_values()
+            .map(|neighbor| Neighbor {
+                address: neighbor.addr.into(),
+                interface: self.interface_name(neighbor.link),
+                mac: neighbor.link.mac.to_string(),
+                quality: rounded(neighbor.quality),
+                round_trip_ms: neighbor.round_trip.map(|time| rounded(time.as_secs_f64() * 1e3)),
+                routes: neighbor.routes,
+                last_heard_s: rounded((now() - neighbor.last_frame).as_secs_f64()),
+            })
+            .collect();
+        neighbors.sort_by_key(|neighbor| neighbor.address);
+        Neighbors { format_version: FORMAT_VERSION, neighbors }
+    }
+
+    pub fn counters(&self, maps: &MapReader) -> Result<Counters> {
+        let dataplane = maps.counters()?.into_iter().map(|(counter, value)| (counter.name().into(), value));
+        let control =
+            Stat::ALL.iter().map(|stat| stat.name()).zip(&self.stats).chain([("send_errors", &self.send_errors)]);
+        let control = control.map(|(name, value)| (name.into(), value.load(Relaxed)));
+        Ok(Counters { format_version: FORMAT_VERSION, dataplane: dataplane.collect(), control: control.collect() })
+    }
+
+    fn interface_name(&self, link: Link) -> String {
+        self.interfaces.get(&link.iface).map(|interface| interface.name.clone()).unwrap_or_default()
+    }
+}
+
+fn sorted<K: Copy + Ord + std::hash::Hash, V: Clone>(map: &DashMap<K, V>) -> BTreeMap<K, V> {
+    map.iter().map(|entry| (*entry.key(), entry.value().clone())).collect()
+}
+
+fn hex(label: u128) -> String {
+    format!("{label:032x}")
+}
+
+fn rounded(value: f64) -> f64 {
+    (value * 1e3).round() / 1e3
+}

@@ -1,0 +1,28 @@
+//! What a running router tells about itself, and `xdpmesh show`.
+
+mod board;
+pub mod model;
+mod socket;
+mod tables;
+
+use anyhow::Result;
+
+pub(crate) use self::board::{Board, Identity};
+pub use self::socket::query;
+pub(crate) use self::socket::serve;
+pub use self::tables::{counters_table, neighbors_table, routes_table, status_table};
+use crate::cli::{ShowArgs, Topic};
+
+/// # Errors
+/// If no router answers.
+pub fn show(args: &ShowArgs) -> Result<String> {
+    let (dir, topic) = (args.state_dir.as_path(), args.topic);
+    Ok(match topic {
+        // As the router wrote it, so that fields of a newer router are kept.
+        _ if args.json => socket::fetch(dir, topic)?,
+        Topic::Status => status_table(&query(dir, topic)?),
+        Topic::Routes => routes_table(&query(dir, topic)?),
+        Topic::Neighbors => neighbors_table(&query(dir, topic)?),
+        Topic::Counters => counters_table(&query(dir, topic)?),
+    })
+}

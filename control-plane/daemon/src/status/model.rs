@@ -1,0 +1,88 @@
+//! The JSON of `xdpmesh show`. Fields are only ever added.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use serde::{Deserialize, Serialize};
+
+pub const FORMAT_VERSION: u32 = 1;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub format_version: u32,
+    pub version: String,
+    pub address: String,
+    pub device: String,
+    pub protocol: String,
+    pub xdp: String,
+    pub multipath: String,
+    pub boot_id: String,
+    pub uptime_s: f64,
+    /// Whether it has only just started, and takes no routes yet.
+    pub hold_down: bool,
+    pub interfaces: Vec<InterfaceStatus>,
+    pub routes: usize,
+    pub neighbors: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InterfaceStatus {
+    pub name: String,
+    pub mac: String,
+    pub mtu: u16,
+    pub carrier: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Routes {
+    pub format_version: u32,
+    pub routes: Vec<Route>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Route {
+    pub destination: Ipv4Addr,
+    #[serde(rename = "static")]
+    pub is_static: bool,
+    /// 32 hex digits: a JSON number could not hold it.
+    pub label: Option<String>,
+    /// Empty while only the label is kept.
+    pub next_hops: Vec<NextHop>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NextHop {
+    pub neighbor: Option<Ipv4Addr>,
+    pub interface: String,
+    pub mac: String,
+    pub hops: Option<u8>,
+    pub label: Option<String>,
+    /// 0 for a standby.
+    pub weight: u8,
+    pub expires_s: Option<f64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Neighbors {
+    pub format_version: u32,
+    pub neighbors: Vec<Neighbor>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Neighbor {
+    pub address: Ipv4Addr,
+    pub interface: String,
+    pub mac: String,
+    pub quality: f64,
+    pub round_trip_ms: Option<f64>,
+    /// How many routes have it as a next hop.
+    pub routes: usize,
+    pub last_heard_s: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Counters {
+    pub format_version: u32,
+    pub dataplane: BTreeMap<String, u64>,
+    pub control: BTreeMap<String, u64>,
+}

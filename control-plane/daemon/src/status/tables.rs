@@ -1,0 +1,79 @@
+//! The status, for people.
+
+use std::collections::BTreeMap;
+
+use super::model::{Counters, Neighbors, NextHop, Routes, Status};
+use crate::terminal::table;
+
+fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+pub fn status_table(status: &Status) -> String {
+    let row = |name: &str, value: String| vec![name.to_owned(), value];
+    let interfaces = status.interfaces.iter().map(|interface| {
+        let state = if interface.carrier { "up" } else { "down" };
+        row("interface", format!("{} ({}, MTU {}, {state})", interface.name, interface.mac, interface.mtu))
+    });
+    let rows = [
+        row("address", format!("{} on {}", status.address, status.device)),
+        row("state", if status.hold_down { "starting (hold-down)" } else { "routing" }.into()),
+        row("protocol", status.protocol.clone()),
+        row("xdp", status.xdp.clone()),
+        row("multipath", format!("per {}", status.multipath)),
+        row("routes", status.routes.to_string()),
+        row("neighbors", status.neighbors.to_string()),
+        row("uptime", format!("{:.0} s", status.uptime_s)),
+        row("version", status.version.clone()),
+    ];
+    table(&[], rows.into_iter().chain(interfaces))
+}
+
+pub fn routes_table(routes: &Routes) -> String {
+    if routes.routes.is_empty() {
+        return "No routes. They are found when traffic needs them.".into();
+    }
+    let hop_cells = |hop: &NextHop| {
+        [
+            hop.neighbor.map_or(hop.mac.clone(), |neighbor| neighbor.to_string()),
+            hop.interface.clone(),
+            or_dash(hop.hops),
+            if hop.weight == 0 { "standby".into() } else { hop.weight.to_string() },
+            hop.expires_s.map_or("static".into(), |seconds| format!("{seconds:.1} s")),
+        ]
+    };
+    let rows = routes.routes.iter().flat_map(|route| {
+        let mut hops: Vec<_> = route.next_hops.iter().map(hop_cells).collect();
+        if hops.is_empty() {
+            hops.push(["none", "-", "-", "-", "-"].map(String::from));
+        }
+        hops.into_iter()
+            .map(|cells| [&[route.destination.to_string()], &cells[..], &[or_dash(route.label.as_ref())]].concat())
+    });
+    table(&["DESTINATION", "VIA", "IFACE", "HOPS", "WEIGHT", "EXPIRES", "LABEL"], rows)
+}
+
+pub fn neighbors_table(neighbors: &Neighbors) -> String {
+    if neighbors.neighbors.is_empty() {
+        return "No neighbors heard lately. An idle mesh is silent.".into();
+    }
+    let rows = neighbors.neighbors.iter().map(|neighbor| {
+        vec![
+            neighbor.address.to_string(),
+            neighbor.interface.clone(),
+            neighbor.mac.clone(),
+            format!("{:.2}", neighbor.quality),
+            or_dash(neighbor.round_trip_ms.map(|millis| format!("{millis:.2} ms"))),
+            neighbor.routes.to_string(),
+            format!("{:.1} s ago", neighbor.last_heard_s),
+        ]
+    });
+    table(&["NEIGHBOR", "IFACE", "MAC", "QUALITY", "ROUND TRIP", "ROUTES", "HEARD"], rows)
+}
+
+pub fn counters_table(counters: &Counters) -> String {
+    let section = |title: &str, values: &BTreeMap<String, u64>| {
+        table(&[title, "COUNT"], values.iter().map(|(name, value)| vec![name.clone(), value.to_string()]))
+    };
+    format!("{}\n\n{}", section("DATAPLANE", &counters.dataplane), section("CONTROL PLANE", &counters.control))
+}

@@ -1,0 +1,93 @@
+//! The few kernel calls that need `unsafe`.
+
+use std::ffi::CStr;
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::OpenOptionsExt;
+
+use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// Lets tokio wait until `source` can be read.
+pub fn watch(source: &impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
+    let fd = source.as_fd().try_clone_to_owned()?;
+    // SAFETY: an `OwnedFd` stays open, and the same, for as long as it is owned.
+    Ok(unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?)
+}
+
+fn interface_request(name: &str) -> libc::ifreq {
+    // SAFETY: plain data, for which zero is valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (place, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+        *place = byte as libc::c_char;
+    }
+    request
+}
+
+/// # Safety
+/// `command` must take an `ifreq`, and any pointer in `request` must be valid for it.
+unsafe fn ioctl(fd: RawFd, command: libc::Ioctl, request: &mut libc::ifreq) -> io::Result<()> {
+    // SAFETY: the caller's promise.
+    if unsafe { libc::ioctl(fd, command, std::ptr::from_mut(request)) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(())
+}
+
+/// Makes a TAP device that lasts as long as the file. `%d` in `pattern` becomes the first free number.
+pub fn open_tap(pattern: &str) -> io::Result<(File, String)> {
+    let tap = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
+    let mut request = interface_request(pattern);
+    request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as libc::c_short;
+    // SAFETY: TUNSETIFF takes an `ifreq` with no pointers.
+    unsafe { ioctl(tap.as_raw_fd(), libc::TUNSETIFF, &mut request)? };
+    // SAFETY: the kernel ends the name with a NUL, inside the array.
+    let name = unsafe { CStr::from_ptr(request.ifr_name.as_ptr()) };
+    Ok((tap, name.to_string_lossy().into_owned()))
+}
+
+fn ethtool_value(interface: &str, command: u32, value: u32) -> io::Result<u32> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    let mut argument = [command, value];
+    let mut request = interface_request(interface);
+    request.ifr_ifru.ifru_data = argument.as_mut_ptr().cast();
+    // SAFETY: both commands used here take a `struct ethtool_value`, which is two u32s.
+    unsafe { ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as libc::Ioctl, &mut request)? };
+    Ok(argument[1])
+}
+
+/// Like `ethtool -K INTERFACE tx on|off`. Returns the setting that it had.
+pub fn set_checksum_offload(interface: &str, on: bool) -> io::Result<bool> {
+    const ETHTOOL_GTXCSUM: u32 = 0x16;
+    const ETHTOOL_STXCSUM: u32 = 0x17;
+    let was_on = ethtool_value(interface, ETHTOOL_GTXCSUM, 0)? != 0;
+    if was_on != on {
+        ethtool_value(interface, ETHTOOL_STXCSUM, on.into())?;
+    }
+    Ok(was_on)
+}
+
+/// Where a packet socket sends a frame.
+pub fn link_address(ifindex: u32, ethertype: u16) -> SockAddr {
+    let mut storage = SockAddrStorage::zeroed();
+    // SAFETY: `sockaddr_ll` is one of the platform's socket addresses.
+    let link = unsafe { storage.view_as::<libc::sockaddr_ll>() };
+    link.sll_family = libc::AF_PACKET as libc::sa_family_t;
+    link.sll_protocol = ethertype.to_be();
+    link.sll_ifindex = ifindex as libc::c_int;
+    // SAFETY: the storage holds an address of that family and length.
+    unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as libc::socklen_t) }
+}
+
+/// Reads a frame from a packet socket. Returns its length and the interface that it came from.
+pub fn receive_frame(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, u32)> {
+    // SAFETY: the call only writes initialised bytes.
+    let buffer = unsafe { &mut *(std::ptr::from_mut(buffer) as *mut [MaybeUninit<u8>]) };
+    let (len, from) = socket.recv_from(buffer)?;
+    // SAFETY: `sockaddr_ll` is one of the platform's socket addresses, and the one that a packet socket gives.
+    let ifindex = unsafe { from.as_storage().view_as::<libc::sockaddr_ll>().sll_ifindex };
+    Ok((len, ifindex as u32))
+}

@@ -1,0 +1,3 @@
+fn main() {
+    xdpmesh_toolchain::embed("reflector");
+}

@@ -1,0 +1,20 @@
+//! Meshes of real routers in network namespaces, traffic for them, and benchmarks.
+//! Nothing here touches the machine's own interfaces.
+
+pub mod bench;
+pub mod demo;
+mod flow;
+pub mod interrupt;
+mod medium;
+mod mesh;
+mod netns;
+mod node;
+mod topology;
+mod workdir;
+
+pub use flow::{Flow, FlowReport};
+pub use mesh::{Mesh, MeshOptions, RADIO};
+pub use netns::{Netns, output_of};
+pub use node::{Node, router_binary};
+pub use topology::{Shape, Topology};
+pub use workdir::{Workdir, unique_name};

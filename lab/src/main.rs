@@ -1,0 +1,137 @@
+use std::ffi::OsString;
+use std::mem::ManuallyDrop;
+use std::os::unix::process::CommandExt;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, Parser, Subcommand};
+use xdpmesh::cli::XdpChoice;
+use xdpmesh::terminal::{self, print, table};
+use xdpmesh_lab::{Mesh, MeshOptions, Shape, Topology, bench, demo, interrupt};
+
+/// Meshes of real xdpmesh routers in network namespaces, and benchmarks.
+#[derive(Parser)]
+#[command(name = "xdpmesh-lab", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Args)]
+struct Which {
+    /// Tells several meshes apart
+    #[arg(long, default_value = "lab")]
+    name: String,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a mesh, and leave it running
+    Up {
+        /// line:N, ring:N, grid:WxH, diamond or random:N
+        shape: Shape,
+        /// Chooses among the random meshes
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        /// The routers' XDP mode; native also prepares the medium for it
+        #[arg(long, value_enum, ignore_case = true, default_value_t)]
+        xdp: XdpChoice,
+        /// Turn off the radios' checksum and segmentation offloads
+        #[arg(long)]
+        no_offloads: bool,
+        #[command(flatten)]
+        mesh: Which,
+        /// More flags for every `xdpmesh run`
+        #[arg(last = true)]
+        router_flags: Vec<String>,
+    },
+    /// Run a command on a node, such as `exec 1 ping 10.42.0.4` or `exec 1 xdpmesh show routes`
+    Exec {
+        #[command(flatten)]
+        mesh: Which,
+        node: u8,
+        #[arg(required = true, trailing_var_arg = true)]
+        command: Vec<OsString>,
+    },
+    /// Silence a link; the carrier stays up
+    Cut {
+        a: u8,
+        b: u8,
+        /// Only the frames from A to B
+        #[arg(long)]
+        one_way: bool,
+        #[command(flatten)]
+        mesh: Which,
+    },
+    /// Restore a link, or all of them
+    Heal {
+        #[arg(requires = "b")]
+        a: Option<u8>,
+        b: Option<u8>,
+        #[command(flatten)]
+        mesh: Which,
+    },
+    /// Stop the routers, and remove the namespaces
+    Down {
+        #[command(flatten)]
+        mesh: Which,
+    },
+    /// Show a route being found, used, cut and repaired
+    Demo,
+    /// Measure forwarding, beside the kernel's
+    Bench {
+        /// How often each forwarder is measured
+        #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
+        rounds: u32,
+        /// How long each measurement takes
+        #[arg(long, default_value = "2", value_parser = seconds)]
+        seconds: Duration,
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+fn seconds(text: &str) -> Result<Duration> {
+    let seconds: f64 = text.parse()?;
+    ensure!((0.1..=60.0).contains(&seconds), "expected 0.1 to 60 seconds");
+    Ok(Duration::from_secs_f64(seconds))
+}
+
+fn main() -> ExitCode {
+    terminal::main("xdpmesh-lab", |cli: Cli| run(cli.command).map(|()| ExitCode::SUCCESS))
+}
+
+fn run(command: Command) -> Result<()> {
+    interrupt::catch()?;
+    match command {
+        Command::Up { shape, seed, xdp, no_offloads, mesh, router_flags } => {
+            let options = MeshOptions { xdp, no_offloads, router_flags };
+            print(&describe(&ManuallyDrop::new(Mesh::up(&mesh.name, Topology::new(shape, seed), &options)?)))
+        }
+        Command::Exec { mesh, node, command } => {
+            let (program, arguments) = command.split_first().context("no command")?;
+            Err(Mesh::open(&mesh.name)?.node(node)?.command(program)?.args(arguments).exec()).context("cannot run ip")
+        }
+        Command::Cut { a, b, one_way: true, mesh } => Mesh::open(&mesh.name)?.cut_one_way(a, b),
+        Command::Cut { a, b, one_way: false, mesh } => Mesh::open(&mesh.name)?.cut(a, b),
+        Command::Heal { a: Some(a), b: Some(b), mesh } => Mesh::open(&mesh.name)?.heal(a, b),
+        Command::Heal { mesh, .. } => Mesh::open(&mesh.name)?.heal_all(),
+        Command::Down { mesh } => Mesh::open(&mesh.name).map(ManuallyDrop::into_inner).map(drop),
+        Command::Demo => demo::run(),
+        Command::Bench { rounds, seconds, json } => {
+            let report = bench::run(rounds, seconds)?;
+            print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })
+        }
+    }
+}
+
+fn describe(mesh: &Mesh) -> String {
+    let rows = mesh.nodes().iter().map(|node| {
+        let neighbors: Vec<_> = mesh.topology().neighbors(node.number()).map(|number| number.to_string()).collect();
+        vec![node.number().to_string(), node.address().to_string(), neighbors.join(" ")]
+    });
+    let nodes = table(&["NODE", "ADDRESS", "HEARS"], rows);
+    format!("{nodes}\n\nThe routers' logs are in {}.", mesh.workdir().path().display())
+}

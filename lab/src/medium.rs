@@ -1,0 +1,62 @@
+//! The air: a bridge that learns nothing, so that it offers every frame to every
+//! node, and an nftables set of who hears whom. Cuts leave the carrier up.
+
+use anyhow::Result;
+
+use crate::{Netns, RADIO, output_of};
+
+const RULES: &str = "
+table bridge air {
+    set hears { type ifname . ifname; }
+    chain forward {
+        type filter hook forward priority 0; policy drop;
+        iifname . oifname @hears accept
+    }
+}";
+
+#[derive(Debug)]
+pub struct Medium {
+    pub netns: Netns,
+}
+
+pub fn port(node: u8) -> String {
+    format!("port{node}")
+}
+
+impl Medium {
+    pub fn create(name: String) -> Result<Self> {
+        let medium = Self { netns: Netns::create(name)? };
+        medium.netns.ip("link add name air up type bridge ageing_time 0 mcast_snooping 0")?;
+        // Or the bridge would check, and drop, IP packets on their way.
+        medium.netns.sysctl_if_present("net/bridge/bridge-nf-call-iptables", "0")?;
+        medium.nft(RULES)?;
+        Ok(medium)
+    }
+
+    /// Gives `node` a radio that hears nobody yet.
+    pub fn add_radio(&self, node: u8, netns: &Netns) -> Result<()> {
+        let port = port(node);
+        self.netns.wire(&port, netns, RADIO)?;
+        netns.ip(&format!("link set dev {RADIO} address 02:00:00:00:00:{node:02x}"))?;
+        self.netns.ip(&format!("link set dev {port} master air")).map(drop)
+    }
+
+    /// Prepares for native XDP on `node`: a veth takes its frames only with GRO on,
+    /// and what GRO merges must leave with finished checksums.
+    pub fn allow_native(&self, node: u8) -> Result<()> {
+        self.netns.run(&format!("ethtool -K {} gro on tx off", port(node))).map(drop)
+    }
+
+    /// Lets the second node of each pair hear the first, or not.
+    pub fn set_hearing(&self, pairs: impl IntoIterator<Item = (u8, u8)>, hears: bool) -> Result<()> {
+        let elements: Vec<_> =
+            pairs.into_iter().map(|(from, to)| format!("\"{}\" . \"{}\"", port(from), port(to))).collect();
+        let change = |verb: &str| format!("{verb} element bridge air hears {{ {} }}\n", elements.join(", "));
+        // Adding first makes it no error to delete what is not there. Both are one transaction.
+        self.nft(&if hears { change("add") } else { change("add") + &change("delete") })
+    }
+
+    fn nft(&self, script: &str) -> Result<()> {
+        output_of(self.netns.command("nft").args(["-f", "-"]), script).map(drop)
+    }
+}

@@ -1,0 +1,186 @@
+//! Real routers, each in a namespace, on one medium.
+
+use std::fs;
+use std::mem::ManuallyDrop;
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::Signal;
+use serde::{Deserialize, Serialize};
+use xdpmesh::cli::{XdpChoice, name_of};
+
+use crate::medium::{self, Medium};
+use crate::{Netns, Node, Topology, Workdir, interrupt};
+
+/// Each node's interface to the medium.
+pub const RADIO: &str = "radio0";
+
+const RECORD: &str = "mesh.json";
+const RECORD_VERSION: u32 = 1;
+
+/// What a later command needs to know about a mesh that is up.
+#[derive(Serialize, Deserialize)]
+struct Record {
+    format_version: u32,
+    #[serde(flatten)]
+    topology: Topology,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct MeshOptions {
+    pub xdp: XdpChoice,
+    /// Whether to turn off the radios' checksum and segmentation offloads.
+    pub no_offloads: bool,
+    /// More flags for every `xdpmesh run`.
+    pub router_flags: Vec<String>,
+}
+
+/// Dropping it takes everything down.
+#[derive(Debug)]
+pub struct Mesh {
+    topology: Topology,
+    router_flags: Vec<String>,
+    nodes: Vec<Node>,
+    medium: Medium,
+    workdir: Workdir,
+}
+
+impl Mesh {
+    /// A mesh whose routers are ready to route.
+    pub fn up(name: &str, topology: Topology, options: &MeshOptions) -> Result<Self> {
+        let mut mesh = Self::wire(name, topology, options)?;
+        mesh.start_routers()?;
+        mesh.nodes.iter().try_for_each(Node::wait_out_hold_down)?;
+        Ok(mesh)
+    }
+
+    /// A mesh with no routers running yet.
+    pub fn wire(name: &str, topology: Topology, options: &MeshOptions) -> Result<Self> {
+        let workdir = Workdir::create(name)?;
+        let record = Record { format_version: RECORD_VERSION, topology };
+        fs::write(workdir.path().join(RECORD), serde_json::to_vec(&record)?)?;
+        let medium = Medium::create(workdir.netns_name("air"))?;
+
+        let mut router_flags = vec!["--iface".to_owned(), RADIO.to_owned()];
+        if options.xdp != XdpChoice::Auto {
+            router_flags.extend(["--xdp".to_owned(), name_of(options.xdp)]);
+        }
+        router_flags.extend_from_slice(&options.router_flags);
+
+        let mut mesh = Self { topology: record.topology, router_flags, nodes: Vec::new(), medium, workdir };
+        for number in 1..=mesh.topology.nodes {
+            interrupt::check()?;
+            let node = Node::create(&mesh.workdir, number)?;
+            mesh.medium.add_radio(number, &node.netns)?;
+            if options.xdp == XdpChoice::Native {
+                mesh.medium.allow_native(number)?;
+            }
+            if options.no_offloads {
+                node.netns.run(&format!("ethtool -K {RADIO} tx off rx off sg off tso off gso off"))?;
+            }
+            mesh.nodes.push(node);
+        }
+        mesh.heal_all()?;
+        Ok(mesh)
+    }
+
+    /// A mesh that an earlier command left up. It stays up unless the result is dropped by hand.
+    pub fn open(name: &str) -> Result<ManuallyDrop<Self>> {
+        let path = Workdir::path_of(name)?.join(RECORD);
+        ensure!(path.exists(), "no mesh named {name} is up (see `xdpmesh-lab up` and --name)");
+        let unreadable = || format!("cannot read {}", path.display());
+        let Record { format_version, topology } =
+            serde_json::from_slice(&fs::read(&path).with_context(unreadable)?).with_context(unreadable)?;
+        ensure!(format_version <= RECORD_VERSION, "the mesh {name} was made by a newer xdpmesh-lab");
+
+        let workdir = Workdir::adopt(name)?;
+        let nodes = (1..=topology.nodes).map(|number| Node::adopt(&workdir, number)).collect();
+        let medium = Medium { netns: Netns::adopt(workdir.netns_name("air")) };
+        Ok(ManuallyDrop::new(Self { topology, router_flags: Vec::new(), nodes, medium, workdir }))
+    }
+
+    /// Starts all at once, and waits until each answers. They are then in their hold-down.
+    pub fn start_routers(&mut self) -> Result<()> {
+        self.nodes.iter_mut().try_for_each(|node| node.start(&self.router_flags))?;
+        self.nodes.iter_mut().try_for_each(Node::wait_until_up)
+    }
+
+    /// Kills a router, and starts it again with no memory.
+    pub fn crash_and_restart(&mut self, number: u8) -> Result<()> {
+        let index = self.index_of(number)?;
+        let node = &mut self.nodes[index];
+        node.stop(Signal::KILL);
+        node.start(&self.router_flags)?;
+        node.wait_until_up()
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    pub fn workdir(&self) -> &Workdir {
+        &self.workdir
+    }
+
+    pub fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    pub fn node(&self, number: u8) -> Result<&Node> {
+        Ok(&self.nodes[self.index_of(number)?])
+    }
+
+    fn index_of(&self, number: u8) -> Result<usize> {
+        let last = self.topology.nodes;
+        ensure!((1..=last).contains(&number), "there is no node {number}: the mesh has nodes 1 to {last}");
+        Ok(usize::from(number) - 1)
+    }
+
+    /// The medium's namespace, where every frame can be captured on the bridge `air`.
+    pub fn air(&self) -> &Netns {
+        &self.medium.netns
+    }
+
+    /// The medium's end of a node's radio. What leaves by it is what the node hears.
+    pub fn port(&self, number: u8) -> String {
+        medium::port(number)
+    }
+
+    pub fn cut(&self, a: u8, b: u8) -> Result<()> {
+        self.check_link(a, b)?;
+        self.medium.set_hearing([(a, b), (b, a)], false)
+    }
+
+    /// `to` no longer hears `from`.
+    pub fn cut_one_way(&self, from: u8, to: u8) -> Result<()> {
+        self.check_link(from, to)?;
+        self.medium.set_hearing([(from, to)], false)
+    }
+
+    pub fn heal(&self, a: u8, b: u8) -> Result<()> {
+        self.check_link(a, b)?;
+        self.medium.set_hearing([(a, b), (b, a)], true)
+    }
+
+    pub fn heal_all(&self) -> Result<()> {
+        self.medium.set_hearing(self.topology.links.iter().flat_map(|&(a, b)| [(a, b), (b, a)]), true)
+    }
+
+    fn check_link(&self, a: u8, b: u8) -> Result<()> {
+        self.index_of(a).and(self.index_of(b))?;
+        let neighbors: Vec<_> = self.topology.neighbors(a).collect();
+        ensure!(self.topology.has_link(a, b), "{a} and {b} have no link: the neighbours of {a} are {neighbors:?}");
+        Ok(())
+    }
+
+    /// One counter of every node, in their order.
+    pub fn counter(&self, name: &str) -> Result<Vec<u64>> {
+        self.nodes.iter().map(|node| node.counter(name)).collect()
+    }
+}
+
+impl Drop for Mesh {
+    fn drop(&mut self) {
+        // All at once; each node then waits for its own.
+        self.nodes.iter_mut().for_each(|node| node.signal(Signal::TERM));
+    }
+}

@@ -1,0 +1,97 @@
+//! Installs what is missing on Debian 12, and names it anywhere else.
+
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+use xdpmesh_toolchain::{LINKER_VERSION, Toolchain, find_program, linker_root, stdout_of};
+
+use crate::shell::{as_root, cargo, run};
+
+/// Programs, each with the Debian package that has it.
+pub type Tools = [(&'static str, &'static str)];
+
+pub const LAB_TOOLS: &Tools = &[("ip", "iproute2"), ("nft", "nftables"), ("ethtool", "ethtool")];
+pub const TEST_TOOLS: &Tools =
+    &[("ping", "iputils-ping"), ("traceroute", "traceroute"), ("setpriv", "util-linux"), ("setarch", "util-linux")];
+
+const BPF_PACKAGES: &[&str] = &["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
+
+pub fn toolchain() -> Result<Toolchain> {
+    match Toolchain::find() {
+        Err(_) if is_debian_12() => {}
+        found => return found,
+    }
+    install_packages("a Rust compiler for BPF", BPF_PACKAGES)?;
+    if Toolchain::find().is_err() {
+        install_linker()?;
+    }
+    Toolchain::find()
+}
+
+fn install_linker() -> Result<()> {
+    let root = linker_root()?;
+    eprintln!("xtask: installing bpf-linker {LINKER_VERSION} into {} (about a minute)", root.display());
+    let llvm = stdout_of(Command::new("llvm-config-22").arg("--bindir")).context("llvm-config-22 does not run")?;
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let path = std::env::join_paths([llvm.into()].into_iter().chain(std::env::split_paths(&path)))?;
+    let mut install = cargo("install bpf-linker --locked --no-default-features --features llvm-22");
+    run(install.args(["--version", LINKER_VERSION, "--root"]).arg(root).env("PATH", path))
+}
+
+pub fn tools(tools: &Tools) -> Result<()> {
+    let missing = tools.iter().filter(|(program, _)| find_program(program).is_none());
+    let (programs, packages): (Vec<_>, Vec<_>) = missing.copied().unzip();
+    if programs.is_empty() {
+        return Ok(());
+    }
+    if !is_debian_12() {
+        bail!("missing programs: {} (Debian has them in {})", programs.join(", "), packages.join(", "));
+    }
+    install_packages(&programs.join(", "), &packages)
+}
+
+pub fn linters(toolchain: &Toolchain) -> Result<()> {
+    for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+        if stdout_of(cargo(subcommand).arg("--version")).is_none() {
+            eprintln!("xtask: installing {component}");
+            let added = run(Command::new("rustup").args(["component", "add", component]));
+            added.with_context(|| format!("{component} is missing"))?;
+        }
+    }
+    if toolchain.is_debian() {
+        install_packages("clippy for BPF", &["rust-web-clippy"])
+    } else if toolchain.has_clippy() {
+        Ok(())
+    } else {
+        bail!("nightly's clippy is missing (`rustup component add clippy --toolchain nightly`)")
+    }
+}
+
+fn install_packages(purpose: &str, packages: &[&str]) -> Result<()> {
+    let is_installed = |package: &str| {
+        stdout_of(Command::new("dpkg-query").args(["-W", "-f=${db:Status-Status}", package]))
+            .is_some_and(|s| s == "installed")
+    };
+    let missing: Vec<_> = packages.iter().copied().filter(|package| !is_installed(package)).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    let purpose = format!("installing {} ({purpose})", missing.join(", "));
+    eprintln!("xtask: {purpose}");
+    let apt = || {
+        as_root(&purpose, "env").map(|mut env| {
+            env.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq", "-o", "DPkg::Lock::Timeout=120"]);
+            env
+        })
+    };
+    // One broken source should not stop what the others can supply.
+    if let Err(error) = run(apt()?.arg("update")) {
+        eprintln!("xtask: {error}; going on with the package lists at hand");
+    }
+    run(apt()?.args(["install", "--yes", "--no-install-recommends"]).args(missing))
+}
+
+fn is_debian_12() -> bool {
+    let release = std::fs::read_to_string("/etc/os-release").unwrap_or_default();
+    ["ID=debian", "VERSION_ID=\"12\""].iter().all(|wanted| release.lines().any(|line| line == *wanted))
+}
