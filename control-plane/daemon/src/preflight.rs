@@ -2,8 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use aya::util::KernelVersion;
+use anyhow::{Context, Result, bail, ensure};
 use rustix::thread::{CapabilitySet, capabilities};
 use xdpmesh_common::MeshAddr;
 use xdpmesh_common::config::MAX_IFACES;
@@ -15,9 +14,12 @@ const MIN_MTU: u16 = 576;
 
 pub fn kernel() -> Result<()> {
     // For atomic compare-exchange in BPF, rounded up to a long-term release.
-    let oldest = KernelVersion::new(5, 15, 0);
-    let running = KernelVersion::current().map_err(|error| anyhow!("cannot read the kernel's version: {error}"))?;
-    ensure!(running >= oldest, "unsupported kernel: this is Linux {running}, and xdpmesh needs {oldest} or later");
+    let (major, minor) = (5, 15);
+    let uname = rustix::system::uname();
+    let release = uname.release().to_string_lossy();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse::<u32>().ok());
+    let is_recent = (numbers.next().flatten(), numbers.next().flatten()) >= (Some(major), Some(minor));
+    ensure!(is_recent, "unsupported kernel: this is Linux {release}, and xdpmesh needs {major}.{minor} or later");
     Ok(())
 }
 

@@ -1,0 +1,177 @@
+//! Starting, failing to start, showing and stopping.
+
+use std::process::Command;
+
+use anyhow::Result;
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use xdpmesh_lab::{Node, Workdir, interrupt, output_of, router_binary, unique_name};
+
+use crate::support::{PATIENCE, assert_fails_in_one_line, mesh, ping};
+
+fn lone_node() -> Result<(Workdir, Node)> {
+    let workdir = Workdir::create(&unique_name("test"))?;
+    let node = Node::create(&workdir, 1)?;
+    node.netns.wire("wlan0", &node.netns, "wlan1")?;
+    // The kernel settles a link's state a moment after it comes up.
+    interrupt::wait_for("the links", PATIENCE, || Ok(node.netns.ip("link show")?.matches("state UP").count() == 2))?;
+    Ok((workdir, node))
+}
+
+/// All that a router could leave changed.
+fn machine_state(node: &Node) -> Result<String> {
+    let views = [
+        "ip -details address",
+        "ip route show table all",
+        "tc qdisc",
+        "tc filter show dev wlan0 ingress",
+        "ethtool -k wlan0",
+    ];
+    let state = views.map(|view| node.netns.run(view)).into_iter().collect::<Result<String>>()?;
+    Ok(format!("{state}state directory: {}", node.state_dir().exists()))
+}
+
+/// `xdpmesh run FLAGS`, started through the program and arguments in `wrapper`.
+fn run(node: &Node, wrapper: &str, flags: &str) -> Result<Command> {
+    let mut command = node.command("timeout")?;
+    command.arg("20").args(wrapper.split_whitespace()).arg("xdpmesh").arg("run").args(flags.split(' '));
+    Ok(command)
+}
+
+#[test]
+fn ctrl_c_and_sigterm_leave_the_machine_as_it_was() -> Result<()> {
+    let (_workdir, mut node) = lone_node()?;
+    let before = machine_state(&node)?;
+    for (signal, xdp) in [(Signal::INT, "native"), (Signal::TERM, "generic")] {
+        node.start(&["--iface", "wlan0", "--xdp", xdp])?;
+        node.wait_until_up()?;
+        assert!(machine_state(&node)?.contains("10.42.0.1/16"));
+        assert_eq!(node.stop(signal).and_then(|status| status.code()), Some(0));
+        assert_eq!(machine_state(&node)?, before);
+    }
+    Ok(())
+}
+
+#[test]
+fn each_reason_not_to_start_gets_one_line_and_changes_nothing() -> Result<()> {
+    let (_workdir, node) = lone_node()?;
+    node.netns.ip("link add name br0 type bridge\naddress add 10.50.0.9/24 dev wlan1")?;
+    let before = machine_state(&node)?;
+    let good = "--iface wlan0 --address 10.42.0.1/16";
+    for (wrapper, flags, expected) in [
+        ("", "--iface wlan7 --address 10.42.0.1/16", "no interface named wlan7"),
+        ("", "--iface lo --address 10.42.0.1/16", "lo is not an Ethernet or Wi-Fi interface"),
+        ("", "--iface wlan0 --iface wlan0 --address 10.42.0.1/16", "given twice"),
+        ("", "--address 10.42.0.1/16", "--iface"),
+        ("", "--iface wlan0 --address 10.42.0.256/16", "not an IPv4 address"),
+        ("", "--iface wlan0 --address 10.42.0.1", "expected ADDR/LEN"),
+        ("", "--iface wlan0 --address 10.50.0.1/16", "overlaps 10.50.0.9 on wlan1"),
+        ("", &format!("{good} --protocol ospf"), "possible values: dos"),
+        ("", &format!("{good} --static 10.42.0.2,eth9,02:00:00:00:00:02"), "eth9 is not given with --iface"),
+        ("", &format!("{good} --state-dir /proc/nowhere"), "cannot use /proc/nowhere as the state directory"),
+        ("", &format!("{good} --iface br0 --xdp native"), "br0: the driver refuses native XDP"),
+        ("setpriv --bounding-set=-all", good, "missing privileges: run as root"),
+        ("setarch --uname-2.6", good, "unsupported kernel: this is Linux 2.6"),
+    ] {
+        assert_fails_in_one_line(&mut run(&node, wrapper, flags)?, expected);
+        assert_eq!(machine_state(&node)?, before, "{flags}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_second_router_needs_its_own_interface_and_state() -> Result<()> {
+    let (workdir, mut node) = lone_node()?;
+    node.start(&["--iface", "wlan0"])?;
+    node.wait_until_up()?;
+    let elsewhere = format!("--address 10.43.0.1/16 --state-dir {}/second", workdir.path().display());
+
+    assert_fails_in_one_line(
+        &mut run(&node, "", &format!("--iface wlan0 {elsewhere}"))?,
+        "wlan0 is in use: another router",
+    );
+    assert_fails_in_one_line(&mut run(&node, "", "--iface wlan1 --address 10.43.0.1/16")?, "its own --state-dir");
+    let second = run(&node, "timeout --preserve-status 2", &format!("--iface wlan1 {elsewhere}"))?.output()?;
+    assert!(second.status.success() && String::from_utf8(second.stderr)?.contains("10.43.0.1/16 on mesh1"));
+    assert_eq!(node.status()?.device, "mesh0");
+    Ok(())
+}
+
+#[test]
+fn auto_falls_back_to_generic_where_the_driver_has_no_xdp() -> Result<()> {
+    let (_workdir, mut node) = lone_node()?;
+    node.netns.ip("tuntap add name tap0 mode tap\nlink add name br0 type bridge")?;
+    for (flags, mode) in [(&["--iface=tap0"][..], "native"), (&["--iface=tap0", "--iface=br0"], "generic")] {
+        node.start(flags)?;
+        node.wait_until_up()?;
+        assert_eq!(node.status()?.xdp, mode);
+        node.stop(Signal::TERM);
+    }
+    Ok(())
+}
+
+#[test]
+fn deleting_the_mesh_device_stops_the_router_cleanly() -> Result<()> {
+    let (_workdir, mut node) = lone_node()?;
+    let before = machine_state(&node)?;
+    node.start(&["--iface", "wlan0"])?;
+    node.wait_until_up()?;
+    node.netns.ip("link delete dev mesh0")?;
+    interrupt::wait_for("the router to say why", PATIENCE, || Ok(node.log().contains("the mesh device is gone")))?;
+    node.stop(Signal::TERM);
+    assert_eq!(machine_state(&node)?, before);
+    Ok(())
+}
+
+fn keys(object: &Value) -> String {
+    object.as_object().unwrap().keys().map(String::as_str).collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn show_gives_tables_and_json() -> Result<()> {
+    let mesh = mesh("line:3")?;
+    let node = mesh.node(1)?;
+    ping(node, mesh.node(3)?, 3)?;
+    let show = |arguments: &[&str]| output_of(node.command("xdpmesh")?.arg("show").args(arguments), "");
+    let table = |topic| Ok::<_, anyhow::Error>(show(&[topic])?.split_whitespace().collect::<Vec<_>>().join(" "));
+    let json = |topic| Ok::<Value, anyhow::Error>(serde_json::from_str(&show(&[topic, "--json"])?)?);
+
+    assert!(table("status")?.starts_with("address 10.42.0.1/16 on mesh0 state routing protocol dos xdp generic"));
+    assert!(table("routes")?.contains("LABEL 10.42.0.3 10.42.0.2 radio0 2 8 "));
+    assert!(table("neighbors")?.contains("HEARD 10.42.0.2 radio0 02:00:00:00:00:02 1.00 "));
+    assert!(table("counters")?.contains(" originated 3 "));
+
+    // Released fields: more may come, and none may go.
+    let (status, routes, neighbors, counters) =
+        (json("status")?, json("routes")?, json("neighbors")?, json("counters")?);
+    let (route, neighbor) = (&routes["routes"][0], &neighbors["neighbors"][0]);
+    assert_eq!(
+        keys(&status),
+        "address boot_id device format_version hold_down interfaces multipath neighbors protocol routes uptime_s version xdp"
+    );
+    assert_eq!(
+        status["interfaces"],
+        json!([{"name": "radio0", "mac": "02:00:00:00:00:01", "mtu": 1500, "carrier": true}])
+    );
+    assert_eq!(keys(route), "destination label next_hops static");
+    assert_eq!(keys(&route["next_hops"][0]), "expires_s hops interface label mac neighbor weight");
+    assert_eq!(route["next_hops"][0]["label"], "fffffffffffffffffffffffeffffffff");
+    assert_eq!(keys(neighbor), "address interface last_heard_s mac quality round_trip_ms routes");
+    assert_eq!((&counters["dataplane"]["delivered"], &counters["control"]["discoveries"]), (&json!(3), &json!(1)));
+
+    let manual = include_str!("../../docs/counters.md");
+    for name in format!("{} {}", keys(&counters["dataplane"]), keys(&counters["control"])).split(' ') {
+        assert!(manual.contains(&format!("`{name}`")), "{name} is not documented");
+    }
+    Ok(())
+}
+
+#[test]
+fn show_without_a_router_says_so() -> Result<()> {
+    let mut show = Command::new(router_binary()?);
+    assert_fails_in_one_line(
+        show.args(["show", "routes", "--state-dir", "/run/no such router"]),
+        "no router is running",
+    );
+    Ok(())
+}

@@ -1,0 +1,110 @@
+//! Meshes and applications that several tests use.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::process::Command;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use xdpmesh_lab::{Mesh, MeshOptions, Node, Topology, unique_name};
+
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+pub fn topology(shape: &str) -> Topology {
+    Topology::new(shape.parse().unwrap(), 1)
+}
+
+pub fn mesh_with(shape: &str, options: &MeshOptions) -> Result<Mesh> {
+    Mesh::up(&unique_name("test"), topology(shape), options)
+}
+
+pub fn mesh(shape: &str) -> Result<Mesh> {
+    mesh_with(shape, &MeshOptions::default())
+}
+
+pub fn total(mesh: &Mesh, counter: &str) -> Result<u64> {
+    Ok(mesh.counter(counter)?.iter().sum())
+}
+
+/// Fails unless every one of `count` pings is answered.
+pub fn ping(from: &Node, to: &Node, count: u32) -> Result<()> {
+    let output = from.netns.run(&format!("ping -n -c {count} -i 0.01 -W 10 {}", to.address()))?;
+    assert!(output.contains(&format!("{count} received, 0% packet loss")), "{output}");
+    Ok(())
+}
+
+/// Bytes in which a moved, lost or foreign piece shows.
+pub fn pattern(seed: usize, len: usize) -> Vec<u8> {
+    (0..len).map(|at| (((at + (seed << 24)) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as u8).collect()
+}
+
+pub fn udp_socket(node: &Node) -> Result<UdpSocket> {
+    let socket = node.netns.enter(|| Ok(UdpSocket::bind((node.address(), 0))?))?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    Ok(socket)
+}
+
+/// Sends one datagram of each size there and back, and checks every byte.
+pub fn udp_echo(from: &Node, to: &Node, sizes: &[usize]) -> Result<()> {
+    let (near, far) = (udp_socket(from)?, udp_socket(to)?);
+    let mut buffer = vec![0; 1 << 16];
+    for &size in sizes {
+        for (sender, receiver) in [(&near, &far), (&far, &near)] {
+            sender.send_to(&pattern(size, size), receiver.local_addr()?)?;
+            let len = receiver.recv(&mut buffer)?;
+            assert!(buffer[..len] == pattern(size, size), "a datagram of {size} bytes was damaged");
+        }
+    }
+    Ok(())
+}
+
+/// Opens all connections, then sends `len` bytes up and down each at once, and checks every byte.
+pub fn tcp_echo(from: &Node, to: &Node, connections: usize, len: usize) -> Result<()> {
+    let listener = to.netns.enter(|| Ok(TcpListener::bind((to.address(), 0))?))?;
+    let server = listener.local_addr()?;
+    let clients = from.netns.enter(|| (0..connections).map(|_| connect(server)).collect::<Result<Vec<_>>>())?;
+    thread::scope(|scope| {
+        for (seed, mut client) in clients.into_iter().enumerate() {
+            let (mut accepted, _) = listener.accept()?;
+            accepted.set_read_timeout(Some(PATIENCE))?;
+            scope.spawn(move || {
+                let mut bytes = Vec::new();
+                accepted.read_to_end(&mut bytes).unwrap();
+                accepted.write_all(&bytes).unwrap();
+            });
+            scope.spawn(move || {
+                let (sent, mut echoed) = (pattern(seed, len), Vec::new());
+                client.write_all(&sent).unwrap();
+                client.shutdown(Shutdown::Write).unwrap();
+                client.read_to_end(&mut echoed).unwrap();
+                assert!(echoed == sent, "connection {seed} was damaged");
+            });
+        }
+        Ok(())
+    })
+}
+
+fn connect(server: SocketAddr) -> Result<TcpStream> {
+    let stream = TcpStream::connect_timeout(&server, PATIENCE)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(PATIENCE))?;
+    Ok(stream)
+}
+
+/// One of the kernel's own counters in /proc/net/snmp, such as `("Ip", "ForwDatagrams")`.
+pub fn kernel_counter(node: &Node, group: &str, name: &str) -> Result<u64> {
+    let text = node.netns.enter(|| Ok(std::fs::read_to_string("/proc/thread-self/net/snmp")?))?;
+    let mut lines = text.lines().filter(|line| line.starts_with(&format!("{group}:"))).map(str::split_whitespace);
+    let (names, values) = (lines.next().unwrap(), lines.next().unwrap());
+    Ok(names.zip(values).find(|&(key, _)| key == name).unwrap().1.parse()?)
+}
+
+#[track_caller]
+pub fn assert_fails_in_one_line(command: &mut Command, expected: &str) {
+    let output = command.output().unwrap();
+    let error = String::from_utf8_lossy(&output.stderr);
+    assert!(matches!(output.status.code(), Some(1 | 2)), "{command:?}: {}: {error}", output.status);
+    assert!(error.lines().count() == 1 && error.contains(expected), "{command:?}: {error}");
+    assert_eq!(output.stdout, b"");
+}
