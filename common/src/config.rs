@@ -31,13 +31,16 @@ pub struct NodeConfig {
     /// The device that applications route into.
     pub mesh_device: Iface,
     ifaces: [Iface; MAX_IFACES],
+    /// Each is its own index. A position read from here is unknown to the verifier,
+    /// which then checks the rest of the program once instead of once per interface.
+    positions: [u8; MAX_IFACES],
     smallest_mtu: u16,
     per_packet: u16,
 }
 
 impl NodeConfig {
     pub fn new(addr: MeshAddr, boot_id: BootId, mesh_device: Iface) -> Self {
-        Self { addr, boot_id, mesh_device, ..Self::new_zeroed() }
+        Self { addr, boot_id, mesh_device, positions: core::array::from_fn(|at| at as u8), ..Self::new_zeroed() }
     }
 
     /// The mesh device's MTU follows the smallest of the interfaces.
@@ -62,7 +65,7 @@ impl NodeConfig {
 
     #[inline(always)]
     pub fn position_of(&self, ifindex: u32) -> Option<u8> {
-        self.ifaces.iter().position(|iface| iface.ifindex == ifindex).map(|at| at as u8)
+        self.ifaces.iter().zip(&self.positions).find(|(iface, _)| iface.ifindex == ifindex).map(|(_, &at)| at)
     }
 
     #[inline(always)]

@@ -29,13 +29,17 @@ fn line(xdp: &str, second_mtu: u16) -> Result<Line> {
     Ok(Line { nodes, _workdir: workdir })
 }
 
+/// Each mode, and the counter of the program that relays in it. Over a bare veth pair a
+/// packet keeps the sender's "redirected" mark, for which the kernel skips generic XDP.
+const MODES: [(&str, &str); 2] = [("generic", "forwarded_tc"), ("native", "forwarded_xdp")];
+
 #[test]
 fn a_relay_redirects_between_its_interfaces() -> Result<()> {
-    for xdp in ["generic", "native"] {
+    for (xdp, forwarded) in MODES {
         let line = line(xdp, 1500)?;
         let [near, relay, far] = &line.nodes;
         ping(near, far, 5)?;
-        assert_eq!(relay.counter("forwarded_xdp")?, 10, "{xdp}");
+        assert_eq!(relay.counter(forwarded)?, 10, "{xdp}");
         udp_echo(near, far, &[100, 5000])?;
         tcp_echo(near, far, 4, 1_000_000)?;
     }
@@ -44,7 +48,7 @@ fn a_relay_redirects_between_its_interfaces() -> Result<()> {
 
 #[test]
 fn path_mtu_discovery_finds_the_narrow_link() -> Result<()> {
-    for xdp in ["generic", "native"] {
+    for (xdp, forwarded) in MODES {
         let line = line(xdp, 1300)?;
         let [near, relay, far] = &line.nodes;
         let error = near.netns.run("ping -n -c 1 -W 5 -M do -s 1400 10.42.0.3").unwrap_err();
@@ -57,7 +61,7 @@ fn path_mtu_discovery_finds_the_narrow_link() -> Result<()> {
         let too_big = relay.counter("drop_too_big")?;
         tcp_echo(near, far, 1, 500_000)?;
         assert!(relay.counter("drop_too_big")? > too_big, "{xdp}");
-        assert!(relay.counter("forwarded_xdp")? > 0);
+        assert!(relay.counter(forwarded)? > 0);
     }
     Ok(())
 }

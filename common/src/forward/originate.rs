@@ -46,8 +46,8 @@ pub fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Table
     };
     let egress = config.iface(choice.link.iface);
     headers.ip.set_id(id);
-    headers.eth.dest = choice.link.mac;
-    headers.eth.source = egress.mac;
+    headers.eth.dest.set(choice.link.mac);
+    headers.eth.source.set(egress.mac);
     tables.cpu().count(Counter::Originated);
     Verdict::Transmit { ifindex: egress.ifindex }
 }

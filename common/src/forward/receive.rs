@@ -78,7 +78,7 @@ fn receive_data<F: Frame + ?Sized>(
     }
 
     if hook == Hook::Tc && is_local {
-        eth.dest = config.mesh_device.mac;
+        eth.dest.set(config.mesh_device.mac);
         tables.cpu().count(Counter::Delivered);
         return Verdict::Deliver;
     }
@@ -117,8 +117,8 @@ fn relay<F: Frame + ?Sized>(
         return drop_as(tables, Counter::DropMalformed);
     };
     ip.set_ttl(ip.ttl().wrapping_sub(1));
-    eth.dest = choice.link.mac;
-    eth.source = egress.mac;
+    eth.dest.set(choice.link.mac);
+    eth.source.set(egress.mac);
     tables.cpu().count(if hook == Hook::Xdp { Counter::ForwardedXdp } else { Counter::ForwardedTc });
     Verdict::Transmit { ifindex: egress.ifindex }
 }
@@ -198,8 +198,8 @@ fn receive_control<F: Frame + ?Sized>(
     if !headers.eth.source.is_station() {
         return drop_as(tables, Counter::DropMalformed);
     }
-    headers.eth.dest = headers.eth.source;
-    headers.eth.source = iface.mac;
+    headers.eth.dest.set(headers.eth.source);
+    headers.eth.source.set(iface.mac);
     headers.kind = KIND_ECHO_REPLY;
     headers.sender.set(config.addr.node.0);
     headers.boot_id.set(config.boot_id.0);

@@ -6,7 +6,8 @@ mod maps;
 use anyhow::{Context, Result, anyhow};
 use aya::maps::{MapData, RingBuf};
 use aya::programs::{ProgramError, SchedClassifier, Xdp};
-use aya::{Ebpf, include_bytes_aligned};
+use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_routing::Instant;
 
@@ -34,10 +35,12 @@ pub struct Dataplane {
 }
 
 impl Dataplane {
+    /// Call it before other threads may open files: for a moment, none can.
+    ///
     /// # Errors
     /// If the kernel refuses a map or a program.
     pub fn load(config: &NodeConfig) -> Result<Self> {
-        let ebpf = Ebpf::load(OBJECT).context("unsupported kernel: cannot create the BPF maps")?;
+        let ebpf = loader()?.load(OBJECT).context("unsupported kernel: cannot create the BPF maps")?;
         let mut programs = Programs(ebpf);
         programs.relay()?.load().map_err(refused)?;
         programs.inbound()?.load().map_err(refused)?;
@@ -46,6 +49,16 @@ impl Dataplane {
         maps.set_config(config)?;
         Ok(Self { programs, maps, reader, reports })
     }
+}
+
+/// A new loader parses all of the kernel's type information if it can open it, which
+/// takes 30 MB and half the start-up time. The programs need none, and aya has no switch.
+fn loader() -> Result<EbpfLoader<'static>> {
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: Some(0), ..limit })?;
+    let loader = EbpfLoader::new();
+    setrlimit(Resource::Nofile, limit)?;
+    Ok(loader)
 }
 
 fn refused(error: ProgramError) -> anyhow::Error {
