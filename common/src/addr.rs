@@ -140,8 +140,8 @@ impl Mac {
     /// `==` for the packet path, where the derived one could become a call to `memcmp`.
     #[inline(always)]
     pub fn is(self, other: Self) -> bool {
-        let (a, b) = (self.0, other.0);
-        (a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]) | (a[4] ^ b[4]) | (a[5] ^ b[5]) == 0
+        let number = |Self([a, b, c, d, e, f])| u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
+        number(self) == number(other)
     }
 }
 

@@ -64,8 +64,8 @@ impl NodeConfig {
     }
 
     #[inline(always)]
-    pub fn position_of(&self, ifindex: u32) -> Option<u8> {
-        self.ifaces.iter().zip(&self.positions).find(|(iface, _)| iface.ifindex == ifindex).map(|(_, &at)| at)
+    pub fn position_of(&self, ifindex: u32) -> Option<&u8> {
+        self.ifaces.iter().zip(&self.positions).find(|(iface, _)| iface.ifindex == ifindex).map(|(_, at)| at)
     }
 
     #[inline(always)]

@@ -3,6 +3,8 @@
 //!
 //! Code on the packet path is `#[inline(always)]` and never indexes unchecked:
 //! a BPF program cannot panic, and its functions take at most five registers.
+//! Its `Option`s hold only references or other types with a niche: the compiler
+//! may spill the unset payload of a `None`, and the verifier refuses that.
 
 #![cfg_attr(not(test), no_std)]
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]

@@ -67,8 +67,8 @@ impl Tables for MemoryTables {
         Some(self.links.entry(*link).or_default())
     }
 
-    fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<DatagramStamp> {
-        self.datagram_stamps.get(key).copied()
+    fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<&DatagramStamp> {
+        self.datagram_stamps.get(key)
     }
 
     fn set_datagram_stamp(&mut self, key: &DatagramKey, stamp: DatagramStamp) -> bool {

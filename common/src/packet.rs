@@ -1,5 +1,7 @@
 //! Checked views of Ethernet and IPv4 headers.
 
+use core::num::NonZeroU32;
+
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
@@ -23,7 +25,7 @@ pub trait Frame {
     fn size(&self) -> usize;
 
     /// If the frame is a GSO aggregate: the payload of each of its segments.
-    fn segment_payload(&self) -> Option<u32> {
+    fn segment_payload(&self) -> Option<NonZeroU32> {
         None
     }
 }

@@ -43,24 +43,35 @@ pub struct DatagramStamp {
     started: u16,
 }
 
-/// The ID for `ip`, with room after it if the kernel will cut it into `segments`.
+/// Gives `ip` its ID, with room after it if the kernel will cut it into `segments`.
+/// False if there is no memory for that.
 #[inline(always)]
-pub(crate) fn next_id(tables: &mut impl Tables, ip: &Ipv4, segments: u32) -> Option<u16> {
-    let (source, dest) = (ip.source(), ip.dest());
-    let is_fragment = ip.piece() != 0;
+pub(crate) fn stamp(tables: &mut impl Tables, ip: &mut Ipv4, segments: u32) -> bool {
+    if ip.piece() == 0 {
+        return take_next_id(tables, ip, segments);
+    }
+    let key = DatagramKey { source: ip.source(), dest: ip.dest(), id: ip.id(), protocol: ip.protocol().into() };
+    match tables.datagram_stamp(&key) {
+        Some(known) if !ip.starts_datagram() => {
+            ip.set_id(known.id);
+            return true;
+        }
+        Some(known) if known.started == 0 => ip.set_id(known.id),
+        _ => {
+            if !take_next_id(tables, ip, 1) {
+                return false;
+            }
+        }
+    }
+    tables.set_datagram_stamp(&key, DatagramStamp { id: ip.id(), started: ip.starts_datagram().into() })
+}
+
+#[inline(always)]
+fn take_next_id(tables: &mut impl Tables, ip: &mut Ipv4, count: u32) -> bool {
     // Fragments count apart from whole packets, so that a fast flow cannot
     // wrap the ID within the time that their windows or reassembly remember it.
-    let stream = StreamKey { source, dest, piece: is_fragment.into() };
-    if !is_fragment {
-        return Some(tables.id_counter(&stream)?.reserve(segments));
-    }
-
-    let key = DatagramKey { source, dest, id: ip.id(), protocol: ip.protocol().into() };
-    let id = match tables.datagram_stamp(&key) {
-        Some(stamp) if !ip.starts_datagram() => return Some(stamp.id),
-        Some(stamp) if stamp.started == 0 => stamp.id,
-        _ => tables.id_counter(&stream)?.reserve(1),
-    };
-    let stamp = DatagramStamp { id, started: ip.starts_datagram().into() };
-    tables.set_datagram_stamp(&key, stamp).then_some(id)
+    let stream = StreamKey { piece: (ip.piece() != 0).into(), ..StreamKey::of(ip) };
+    let Some(counter) = tables.id_counter(&stream) else { return false };
+    ip.set_id(counter.reserve(count));
+    true
 }

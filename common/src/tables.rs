@@ -29,7 +29,7 @@ pub trait Tables {
     fn id_counter(&mut self, key: &StreamKey) -> Option<&IdCounter>;
     fn link(&mut self, link: &Link) -> Option<&mut LinkActivity>;
 
-    fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<DatagramStamp>;
+    fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<&DatagramStamp>;
     fn set_datagram_stamp(&mut self, key: &DatagramKey, stamp: DatagramStamp) -> bool;
 
     /// Queues a report for the daemon. False if the queue is full.

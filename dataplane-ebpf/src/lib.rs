@@ -3,6 +3,8 @@
 #![no_std]
 #![feature(asm_experimental_arch)]
 
+use core::num::NonZeroU32;
+
 use aya_ebpf::programs::{TcContext, XdpContext};
 use xdpmesh_common::packet::{Frame, Header};
 
@@ -86,9 +88,8 @@ impl Frame for TcFrame<'_> {
     }
 
     #[inline(always)]
-    fn segment_payload(&self) -> Option<u32> {
+    fn segment_payload(&self) -> Option<NonZeroU32> {
         // SAFETY: the context is valid while the program runs.
-        let size = unsafe { (*self.0.skb.skb).gso_size };
-        (size != 0).then_some(size)
+        NonZeroU32::new(unsafe { (*self.0.skb.skb).gso_size })
     }
 }

@@ -5,7 +5,7 @@ use zerocopy::network_endian::U32;
 use crate::config::{ECHO_INTERVAL_MS, NodeConfig, ROUTE_LIFETIME_MS};
 use crate::event::Report;
 use crate::packet::{ETH_LEN, Frame, Ipv4, PROTOCOL_TCP, PROTOCOL_UDP};
-use crate::route::RouteEntry;
+use crate::route::{Hop, RouteEntry};
 use crate::tables::Tables;
 use crate::{Link, Millis};
 
@@ -16,27 +16,31 @@ pub(super) struct Choice {
     notable: bool,
 }
 
-/// Picks a hop of `route` for the packet, and extends that hop's life.
+/// The hop of `route` for the packet in `frame`.
 #[inline(always)]
-pub(super) fn choose<F: Frame + ?Sized>(
+pub(super) fn pick<'a, F: Frame + ?Sized>(
     config: &NodeConfig,
-    route: &mut RouteEntry,
+    route: &'a mut RouteEntry,
     frame: &mut F,
     now: Millis,
-) -> Option<Choice> {
+) -> Option<&'a mut Hop> {
     route.touch(now);
-    let hash = if route.has_choice() { flow_hash(config, frame)? } else { 0 };
-    let probed = !route.is_static();
-    let hop = route.pick(hash, now)?;
-    let first_of_tick = hop.used != now;
-    if first_of_tick {
-        hop.used = now;
-        hop.expires = now.plus(ROUTE_LIFETIME_MS);
-    }
-    Some(Choice { link: hop.link, notable: first_of_tick && probed })
+    let hash = if route.has_choice() { flow_hash(config, frame) } else { 0 };
+    route.pick(hash, now)
 }
 
 impl Choice {
+    /// Commits to `hop`, which extends its life.
+    #[inline(always)]
+    pub(super) fn take(hop: &mut Hop, is_static: bool, now: Millis) -> Self {
+        let first_of_tick = hop.used != now;
+        if first_of_tick {
+            hop.used = now;
+            hop.expires = now.plus(ROUTE_LIFETIME_MS);
+        }
+        Self { link: hop.link, notable: first_of_tick && !is_static }
+    }
+
     /// Tells the daemon that the link carries data, which is what its echoes follow.
     #[inline(always)]
     pub(super) fn report_use(self, tables: &mut impl Tables, now: Millis) {
@@ -51,8 +55,8 @@ impl Choice {
 }
 
 #[inline(always)]
-fn flow_hash<F: Frame + ?Sized>(config: &NodeConfig, frame: &mut F) -> Option<u16> {
-    let ip = frame.view::<Ipv4>(ETH_LEN)?;
+fn flow_hash<F: Frame + ?Sized>(config: &NodeConfig, frame: &mut F) -> u16 {
+    let Some(ip) = frame.view::<Ipv4>(ETH_LEN) else { return 0 };
     // Salted by node, or every node on a path would split the flows the same way.
     let hosts = mix(mix(config.addr.node.0 ^ ip.source().0.rotate_left(16)) ^ ip.dest().0);
     let detail = if config.per_packet() {
@@ -63,7 +67,7 @@ fn flow_hash<F: Frame + ?Sized>(config: &NodeConfig, frame: &mut F) -> Option<u1
     } else {
         0
     };
-    Some((mix(mix(hosts ^ detail)) >> 16) as u16)
+    (mix(mix(hosts ^ detail)) >> 16) as u16
 }
 
 /// Fibonacci hashing, with the high bits folded down for the next round.

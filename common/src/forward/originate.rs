@@ -1,6 +1,7 @@
 //! A packet's way out: from the mesh device to the first hop.
 
-use super::{Verdict, drop_as, next_hop};
+use super::next_hop::{self, Choice};
+use super::{Verdict, drop_as};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
 use crate::packet::{DataHeaders, ETHERTYPE_IPV4, Frame};
@@ -13,41 +14,48 @@ pub const RELEASED: Mac = Mac([0; 6]);
 /// Decides a frame that leaves by the mesh device. [`Verdict::Pass`] sends it to the daemon.
 #[inline(always)]
 pub fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables, frame: &mut F) -> Verdict {
-    let Some(&mut DataHeaders { eth, ip }) = frame.view(0) else {
+    let (size, segment_payload) = (frame.size(), frame.segment_payload());
+    let Some(DataHeaders { eth, ip }) = frame.view(0) else {
         return drop_as(tables, Counter::DropMalformed);
     };
     if eth.ethertype != ETHERTYPE_IPV4 || !config.addr.is_peer(ip.dest()) {
         return drop_as(tables, Counter::DropNotMesh);
     }
-    if !ip.is_well_formed(frame.size()) {
+    if !ip.is_well_formed(size) {
         return drop_as(tables, Counter::DropMalformed);
     }
 
     let now = tables.now();
     let released = eth.source.is(RELEASED);
-    let choice = match tables.route(ip.dest()) {
-        Some(route) if released || !route.is_draining() => next_hop::choose(config, route, frame, now),
-        _ => None,
+    let Some(route) = tables.route(ip.dest()).filter(|route| released || !route.is_draining()) else {
+        return miss(tables, released);
     };
-    let Some(choice) = choice else {
-        if released {
-            // Going back to the daemon could repeat without end.
-            return drop_as(tables, Counter::DropNoRoute);
-        }
-        tables.cpu().count(Counter::SentToDaemon);
-        return Verdict::Pass;
-    };
+    let is_static = route.is_static();
+    let Some(hop) = next_hop::pick(config, route, frame, now) else { return miss(tables, released) };
+    let choice = Choice::take(hop, is_static, now);
     choice.report_use(tables, now);
 
-    // Counting the headers as payload may reserve one ID too many, which is harmless.
-    let segments = frame.segment_payload().map_or(1, |size| ip.total_len() as u32 / size.max(1) + 1);
-    let (Some(id), Some(headers)) = (stamp::next_id(tables, &ip, segments), frame.view::<DataHeaders>(0)) else {
-        return drop_as(tables, Counter::DropNoMemory);
+    let Some(DataHeaders { eth, ip }) = frame.view(0) else {
+        return drop_as(tables, Counter::DropMalformed);
     };
+    // Counting the headers as payload may reserve one ID too many, which is harmless.
+    let segments = segment_payload.map_or(1, |payload| ip.total_len() as u32 / payload + 1);
+    if !stamp::stamp(tables, ip, segments) {
+        return drop_as(tables, Counter::DropNoMemory);
+    }
     let egress = config.iface(choice.link.iface);
-    headers.ip.set_id(id);
-    headers.eth.dest.set(choice.link.mac);
-    headers.eth.source.set(egress.mac);
+    eth.dest.set(choice.link.mac);
+    eth.source.set(egress.mac);
     tables.cpu().count(Counter::Originated);
     Verdict::Transmit { ifindex: egress.ifindex }
+}
+
+#[inline(always)]
+fn miss(tables: &mut impl Tables, released: bool) -> Verdict {
+    if released {
+        // Going back to the daemon could repeat without end.
+        return drop_as(tables, Counter::DropNoRoute);
+    }
+    tables.cpu().count(Counter::SentToDaemon);
+    Verdict::Pass
 }

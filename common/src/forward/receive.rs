@@ -1,6 +1,7 @@
 //! A frame's way through this node, or in.
 
-use super::{Verdict, drop_as, next_hop, report};
+use super::next_hop::{self, Choice};
+use super::{Verdict, drop_as, report};
 use crate::config::{Iface, NodeConfig};
 use crate::control::{ControlHeaders, ETHERTYPE_CONTROL, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, WIRE_VERSION};
 use crate::counters::Counter;
@@ -28,7 +29,7 @@ pub fn receive<F: Frame + ?Sized>(
     ifindex: u32,
     hook: Hook,
 ) -> Verdict {
-    let (Some(position), Some(eth)) = (config.position_of(ifindex), frame.view::<Ethernet>(0)) else {
+    let (Some(&position), Some(eth)) = (config.position_of(ifindex), frame.view::<Ethernet>(0)) else {
         return Verdict::Pass;
     };
     match eth.ethertype.get() {
@@ -98,18 +99,14 @@ fn relay<F: Frame + ?Sized>(
     now: Millis,
     hook: Hook,
 ) -> Verdict {
-    let Some(choice) = tables.route(dest).and_then(|route| next_hop::choose(config, route, frame, now)) else {
-        if tables.cpu().may_report_miss(dest, now) {
-            report(tables, &Report::no_route(dest));
-        } else {
-            tables.cpu().count(Counter::ReportsLimited);
-        }
-        return drop_as(tables, Counter::DropNoRoute);
-    };
+    let Some(route) = tables.route(dest) else { return miss(tables, dest, now) };
+    let is_static = route.is_static();
+    let Some(hop) = next_hop::pick(config, route, frame, now) else { return miss(tables, dest, now) };
+    let choice = Choice::take(hop, is_static, now);
     choice.report_use(tables, now);
 
     let egress = config.iface(choice.link.iface);
-    if hook == Hook::Tc && wire_len(frame).is_none_or(|len| len > egress.mtu.into()) {
+    if hook == Hook::Tc && wire_len(frame) > egress.mtu.into() {
         report_undeliverable(tables, frame, Some(egress.mtu), now);
         return drop_as(tables, Counter::DropTooBig);
     }
@@ -121,6 +118,16 @@ fn relay<F: Frame + ?Sized>(
     eth.source.set(egress.mac);
     tables.cpu().count(if hook == Hook::Xdp { Counter::ForwardedXdp } else { Counter::ForwardedTc });
     Verdict::Transmit { ifindex: egress.ifindex }
+}
+
+#[inline(always)]
+fn miss(tables: &mut impl Tables, dest: NodeAddr, now: Millis) -> Verdict {
+    if tables.cpu().may_report_miss(dest, now) {
+        report(tables, &Report::no_route(dest));
+    } else {
+        tables.cpu().count(Counter::ReportsLimited);
+    }
+    drop_as(tables, Counter::DropNoRoute)
 }
 
 /// A packet from `source` came over `link`, so the way back by that link still stands.
@@ -157,22 +164,22 @@ fn report_undeliverable<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &mut
 
 /// The longest IP packet that the frame will be on the wire.
 #[inline(always)]
-fn wire_len<F: Frame + ?Sized>(frame: &mut F) -> Option<usize> {
+fn wire_len<F: Frame + ?Sized>(frame: &mut F) -> usize {
     const UDP_HEADER_LEN: usize = 8;
     const TCP_DATA_OFFSET: usize = 12;
 
     let segment_payload = frame.segment_payload();
-    let ip = frame.view::<Ipv4>(ETH_LEN)?;
+    let Some(ip) = frame.view::<Ipv4>(ETH_LEN) else { return 0 };
     let Some(payload) = segment_payload else {
-        return Some(ip.total_len());
+        return ip.total_len();
     };
     let ip_len = ip.header_len();
     let transport_len = if ip.protocol() == PROTOCOL_TCP {
-        usize::from(*frame.view::<u8>(ETH_LEN + ip_len + TCP_DATA_OFFSET)? >> 4) * 4
+        frame.view::<u8>(ETH_LEN + ip_len + TCP_DATA_OFFSET).map_or(0, |words| usize::from(*words >> 4) * 4)
     } else {
         UDP_HEADER_LEN
     };
-    Some(ip_len + transport_len + payload as usize)
+    ip_len + transport_len + payload.get() as usize
 }
 
 /// Answers an echo request. Other control frames are the daemon's, overheard ones too.

@@ -63,7 +63,7 @@ impl EventLoop {
     fn read_frames(&mut self, buffer: &mut [u8]) -> bool {
         for _ in 0..BATCH {
             let Some((bytes, ifindex)) = self.sockets.receive(buffer) else { return false };
-            if let Some(iface) = self.router.config().position_of(ifindex) {
+            if let Some(&iface) = self.router.config().position_of(ifindex) {
                 self.handle(Input::Frame { iface, bytes });
             }
         }

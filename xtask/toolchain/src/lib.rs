@@ -10,6 +10,9 @@ use anyhow::{Context, Result, bail, ensure};
 
 pub const LINKER_VERSION: &str = "0.13.0";
 
+/// Without it, small copies become byte loops, which are slow to run and to verify.
+const INLINE_COPIES: &str = "-Clink-arg=--disable-expand-memcpy-in-order";
+
 const DEBIAN_CARGO: &str = "/usr/bin/cargo";
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 
@@ -89,7 +92,7 @@ impl Toolchain {
             cargo.env_remove(name);
         }
         let linker = format!("-Clinker={}", self.linker.display());
-        let flags = ["-Cdebuginfo=2", "-Clink-arg=--btf", "-Ctarget-cpu=v3", &linker];
+        let flags = ["-Cdebuginfo=2", "-Clink-arg=--btf", "-Ctarget-cpu=v3", INLINE_COPIES, &linker];
         cargo
             .current_dir(ebpf_crate())
             .env("CARGO", self.bin.join("cargo"))

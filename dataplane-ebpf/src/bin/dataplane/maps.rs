@@ -99,9 +99,9 @@ impl Tables for Maps {
     }
 
     #[inline(always)]
-    fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<DatagramStamp> {
+    fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<&DatagramStamp> {
         // SAFETY: see above.
-        unsafe { DATAGRAMS.get(key) }.copied()
+        unsafe { DATAGRAMS.get(key) }
     }
 
     #[inline(always)]
