@@ -29,17 +29,18 @@ fn line(xdp: &str, second_mtu: u16) -> Result<Line> {
     Ok(Line { nodes, _workdir: workdir })
 }
 
-/// Each mode, and the counter of the program that relays in it. Over a bare veth pair a
-/// packet keeps the sender's "redirected" mark, for which the kernel skips generic XDP.
-const MODES: [(&str, &str); 2] = [("generic", "forwarded_tc"), ("native", "forwarded_xdp")];
+/// Over a bare veth pair, recent kernels skip generic XDP for a packet that its sender redirected, and TC relays it.
+fn relayed(relay: &Node, xdp: &str) -> Result<u64> {
+    Ok(relay.counter("forwarded_xdp")? + if xdp == "generic" { relay.counter("forwarded_tc")? } else { 0 })
+}
 
 #[test]
 fn a_relay_redirects_between_its_interfaces() -> Result<()> {
-    for (xdp, forwarded) in MODES {
+    for xdp in ["generic", "native"] {
         let line = line(xdp, 1500)?;
         let [near, relay, far] = &line.nodes;
         ping(near, far, 5)?;
-        assert_eq!(relay.counter(forwarded)?, 10, "{xdp}");
+        assert_eq!(relayed(relay, xdp)?, 10, "{xdp}");
         udp_echo(near, far, &[100, 5000])?;
         tcp_echo(near, far, 4, 1_000_000)?;
     }
@@ -48,7 +49,7 @@ fn a_relay_redirects_between_its_interfaces() -> Result<()> {
 
 #[test]
 fn path_mtu_discovery_finds_the_narrow_link() -> Result<()> {
-    for (xdp, forwarded) in MODES {
+    for xdp in ["generic", "native"] {
         let line = line(xdp, 1300)?;
         let [near, relay, far] = &line.nodes;
         let error = near.netns.run("ping -n -c 1 -W 5 -M do -s 1400 10.42.0.3").unwrap_err();
@@ -61,7 +62,7 @@ fn path_mtu_discovery_finds_the_narrow_link() -> Result<()> {
         let too_big = relay.counter("drop_too_big")?;
         tcp_echo(near, far, 1, 500_000)?;
         assert!(relay.counter("drop_too_big")? > too_big, "{xdp}");
-        assert!(relay.counter(forwarded)? > 0);
+        assert!(relayed(relay, xdp)? > 0);
     }
     Ok(())
 }
