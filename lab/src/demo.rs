@@ -59,7 +59,10 @@ pub fn run() -> Result<()> {
     print(&table(&header, COUNTERS.into_iter().map(row).collect::<Result<Vec<_>>>()?))?;
 
     drop(mesh);
-    print("\nThe mesh is down again. For one to keep: sudo xdpmesh-lab up grid:3x3")
+    print(&format!(
+        "\nThe mesh is down again. For one to keep: sudo {} up grid:3x3",
+        std::env::current_exe()?.display()
+    ))
 }
 
 /// Follows the relays that forward packets just now.

@@ -7,7 +7,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use xdpmesh_lab::{Node, Workdir, interrupt, output_of, router_binary, unique_name};
 
-use crate::support::{PATIENCE, assert_fails_in_one_line, mesh, ping};
+use crate::support::{PATIENCE, assert_fails_in_one_line, mesh, ping, udp_socket};
 
 fn lone_node() -> Result<(Workdir, Node)> {
     let workdir = Workdir::create(&unique_name("test"))?;
@@ -42,7 +42,7 @@ fn run(node: &Node, wrapper: &str, flags: &str) -> Result<Command> {
 fn ctrl_c_and_sigterm_leave_the_machine_as_it_was() -> Result<()> {
     let (_workdir, mut node) = lone_node()?;
     let before = machine_state(&node)?;
-    for (signal, xdp) in [(Signal::INT, "native"), (Signal::TERM, "generic")] {
+    for (signal, xdp) in [(Signal::INT, "native"), (Signal::TERM, "generic"), (Signal::HUP, "native")] {
         node.start(&["--iface", "wlan0", "--xdp", xdp])?;
         node.wait_until_up()?;
         assert!(machine_state(&node)?.contains("10.42.0.1/16"));
@@ -120,6 +120,32 @@ fn deleting_the_mesh_device_stops_the_router_cleanly() -> Result<()> {
     interrupt::wait_for("the router to say why", PATIENCE, || Ok(node.log().contains("the mesh device is gone")))?;
     node.stop(Signal::TERM);
     assert_eq!(machine_state(&node)?, before);
+    Ok(())
+}
+
+#[test]
+fn the_documented_capabilities_are_enough() -> Result<()> {
+    let (_workdir, node) = lone_node()?;
+    let wrapper = "timeout --preserve-status 2 setpriv --bounding-set=-all,+net_admin,+net_raw,+bpf,+perfmon";
+    let output = run(&node, wrapper, "--iface wlan0 --address 10.42.0.1/16")?.output()?;
+    assert!(output.status.success() && String::from_utf8(output.stderr)?.contains("routing 10.42.0.1/16"));
+    Ok(())
+}
+
+#[test]
+fn a_router_stops_in_the_midst_of_a_local_flood() -> Result<()> {
+    let (_workdir, mut node) = lone_node()?;
+    node.start(&["--iface", "wlan0"])?;
+    node.wait_until_up()?;
+    let (socket, started) = (udp_socket(&node)?, std::time::Instant::now());
+    // It ends when the mesh device is gone.
+    let flood = std::thread::spawn(move || {
+        while started.elapsed() < PATIENCE && socket.send_to(&[0; 64], "10.42.0.99:9").is_ok() {}
+        started.elapsed() < PATIENCE
+    });
+    interrupt::wait_for("the flood", PATIENCE, || Ok(node.counter("drop_buffer_full")? > 10_000))?;
+    assert_eq!(node.stop(Signal::TERM).and_then(|status| status.code()), Some(0));
+    assert!(flood.join().unwrap());
     Ok(())
 }
 

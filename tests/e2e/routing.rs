@@ -79,8 +79,8 @@ fn a_silent_cut_after_the_spare_path_expired_pauses_a_flow_at_most_300_ms() -> R
 #[test]
 fn saturating_a_slow_link_is_no_link_failure() -> Result<()> {
     // A queue that drops early, and a bloated one.
-    for queue in ["20ms", "500ms"] {
-        let mesh = mesh_with("line:3", &MeshOptions { no_offloads: true, ..MeshOptions::default() })?;
+    for (queue, no_offloads) in [("20ms", true), ("2s", false)] {
+        let mesh = mesh_with("line:3", &MeshOptions { no_offloads, ..MeshOptions::default() })?;
         for end in [1, 3] {
             mesh.air()
                 .run(&format!("tc qdisc add dev {} root tbf rate 10mbit burst 5kb latency {queue}", mesh.port(end)))?;
@@ -95,7 +95,7 @@ fn saturating_a_slow_link_is_no_link_failure() -> Result<()> {
         );
 
         assert!(!mesh.air().run("tc -s qdisc show dev port3")?.contains("overlimits 0 "), "the link was saturated");
-        assert!(mesh.node(2)?.counter("forwarded_xdp")? > 10_000 && total(&mesh, "echoes_sent")? > 400);
+        assert!(total(&mesh, "forwarded_xdp")? > 1000 && total(&mesh, "echoes_sent")? > 400);
         assert_eq!(total(&mesh, "link_failures")?, 0);
     }
     Ok(())

@@ -51,8 +51,14 @@ pub fn tools(tools: &Tools) -> Result<()> {
 }
 
 pub fn linters(toolchain: &Toolchain) -> Result<()> {
-    for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
-        if stdout_of(cargo(subcommand).arg("--version")).is_none() {
+    for (subcommand, component, package) in [("fmt", "rustfmt", "rustfmt-web"), ("clippy", "clippy", "rust-web-clippy")]
+    {
+        if stdout_of(cargo(subcommand).arg("--version")).is_some() {
+            continue;
+        }
+        if find_program("rustup").is_none() && is_debian_12() {
+            install_packages(component, &[package])?;
+        } else {
             eprintln!("xtask: installing {component}");
             let added = run(Command::new("rustup").args(["component", "add", component]));
             added.with_context(|| format!("{component} is missing"))?;

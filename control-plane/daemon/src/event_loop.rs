@@ -8,7 +8,7 @@ use anyhow::Result;
 use tracing::{debug, info, warn};
 use xdpmesh_routing::{Input, Output, Router};
 
-use crate::dataplane::{KernelMaps, now};
+use crate::dataplane::{KernelMaps, now, time_suspended};
 use crate::drain::{Drain, MAX_FRAME, Upcall};
 use crate::netlink::{Interface, Netlink};
 use crate::sockets::Sockets;
@@ -16,6 +16,7 @@ use crate::status::Board;
 
 /// How many inputs of each kind are taken before timers and signals get their turn.
 const BATCH: usize = 256;
+const LONG_SUSPEND: Duration = Duration::from_millis(200);
 
 pub struct EventLoop {
     pub router: Router,
@@ -30,7 +31,12 @@ impl EventLoop {
     pub async fn run(mut self, netlink: &mut Netlink, stop: impl Future<Output = ()>) -> Result<()> {
         let mut stop = pin!(stop);
         let mut buffer = vec![0; MAX_FRAME];
+        let mut slept = time_suspended();
         loop {
+            if time_suspended() > slept + LONG_SUSPEND {
+                slept = time_suspended();
+                self.drop_all_next_hops();
+            }
             let more_waiting = self.read_frames(&mut buffer) | self.read_upcalls()?;
             self.flush()?;
             if self.time_to_deadline() == Some(Duration::ZERO) {
@@ -39,6 +45,8 @@ impl EventLoop {
             }
             self.board.publish(&self.router);
 
+            // Lets the runtime look at signals and sockets, which a steady flood of upcalls would prevent.
+            tokio::task::yield_now().await;
             let wait = if more_waiting { Some(Duration::ZERO) } else { self.time_to_deadline() };
             tokio::select! {
                 biased;
@@ -48,6 +56,15 @@ impl EventLoop {
                 () = self.drain.ready() => {}
                 () = sleep(wait) => {}
             }
+        }
+    }
+
+    /// The routes' clock stood still, but the neighbours may have forgotten their labels.
+    fn drop_all_next_hops(&mut self) {
+        info!("the machine was suspended");
+        let config = *self.router.config();
+        for (position, &iface) in config.ifaces() {
+            self.handle(Input::IfaceChanged { position, iface, carrier: false });
         }
     }
 
@@ -150,7 +167,7 @@ impl EventLoop {
 async fn sleep(span: Option<Duration>) {
     match span {
         // tokio's timer would round this up to a millisecond.
-        Some(Duration::ZERO) => tokio::task::yield_now().await,
+        Some(Duration::ZERO) => {}
         Some(span) => tokio::time::sleep(span).await,
         None => std::future::pending().await,
     }

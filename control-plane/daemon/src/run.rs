@@ -24,7 +24,7 @@ use crate::state_dir::StateDir;
 use crate::status::{self, Board, Identity};
 use crate::{preflight, statics, sys};
 
-/// Routes until Ctrl-C or SIGTERM.
+/// Routes until Ctrl-C, SIGTERM or SIGHUP.
 ///
 /// # Errors
 /// If the router cannot start or go on. What it had set up is gone by then.
@@ -118,11 +118,14 @@ fn random() -> Result<u64> {
 
 fn stop_signal() -> Result<impl Future<Output = ()>> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let heeds_hangup = !sys::is_ignored(libc::SIGHUP);
+    let mut hangup = signal(SignalKind::hangup())?;
     Ok(async move {
         tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
+        _ = hangup.recv(), if heeds_hangup => {}
+                   _ = interrupt.recv() => {}
+                   _ = terminate.recv() => {}
+               }
     })
 }
 
@@ -130,6 +133,7 @@ fn start_log(verbose: bool) {
     let level = if verbose { Level::DEBUG } else { Level::INFO };
     // Libraries stay quiet: netlink's warns of every attribute that is newer than it.
     let targets = Targets::new().with_target("xdpmesh", level).with_target("dataplane", level);
-    let format = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let format =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
     let _ = tracing_subscriber::registry().with(format).with(targets).try_init();
 }

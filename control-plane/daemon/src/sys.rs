@@ -91,3 +91,13 @@ pub fn receive_frame(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, u
     let ifindex = unsafe { from.as_storage().view_as::<libc::sockaddr_ll>().sll_ifindex };
     Ok((len, ifindex as u32))
 }
+
+/// Whether the parent process has set `signal` to be ignored, as nohup does.
+pub fn is_ignored(signal: libc::c_int) -> bool {
+    let mut action = MaybeUninit::<libc::sigaction>::zeroed();
+    // SAFETY: with no new action this only reads the present one, and zero is a valid `sigaction`.
+    unsafe {
+        libc::sigaction(signal, std::ptr::null(), action.as_mut_ptr()) == 0
+            && action.assume_init().sa_sigaction == libc::SIG_IGN
+    }
+}

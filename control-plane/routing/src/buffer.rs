@@ -14,15 +14,23 @@ pub(crate) struct PacketBuffer {
 }
 
 impl PacketBuffer {
-    /// False if there is no room. The oldest stay: the first packet opens a connection.
-    pub fn push(&mut self, dest: NodeAddr, frame: Vec<u8>) -> bool {
-        let waiting = self.frames.get(&dest).map_or(0, Vec::len);
-        let fits = waiting < MAX_PER_DESTINATION && self.bytes + frame.len() <= MAX_BYTES;
-        if fits {
-            self.bytes += frame.len();
-            self.frames.entry(dest).or_default().push(frame);
+    /// Returns how many packets were dropped for lack of room. Those are the
+    /// newest of the longest queue: a first packet is the one that opens a connection.
+    pub fn push(&mut self, dest: NodeAddr, frame: Vec<u8>) -> usize {
+        let queue = self.frames.entry(dest).or_default();
+        if queue.len() >= MAX_PER_DESTINATION {
+            return 1;
         }
-        fits
+        self.bytes += frame.len();
+        queue.push(frame);
+        let mut dropped = 0;
+        while self.bytes > MAX_BYTES
+            && let Some(newest) = self.frames.values_mut().max_by_key(|queue| queue.len()).and_then(Vec::pop)
+        {
+            self.bytes -= newest.len();
+            dropped += 1;
+        }
+        dropped
     }
 
     /// All that wait for `dest`, oldest first.
@@ -30,5 +38,21 @@ impl PacketBuffer {
         let frames = self.frames.remove(&dest).unwrap_or_default();
         self.bytes -= frames.iter().map(Vec::len).sum::<usize>();
         frames
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_buffer_makes_room_for_another_destination() {
+        let mut buffer = PacketBuffer::default();
+        let dropped: usize = (0..=255).map(|number| buffer.push(NodeAddr(1), vec![number; 8192])).sum();
+        assert_eq!(dropped, 128);
+        assert_eq!(buffer.push(NodeAddr(2), vec![0; 9000]), 2);
+        assert_eq!(buffer.take(NodeAddr(2)).len(), 1);
+        assert!(buffer.take(NodeAddr(1)).iter().map(|frame| frame[0]).eq(0..126));
+        assert_eq!(buffer.bytes, 0);
     }
 }

@@ -70,9 +70,7 @@ impl Discovery {
             None | Some(Search::Draining { .. }) => self.start(cx, dest),
             Some(Search::Asking { .. }) => {}
         }
-        if !self.buffer.push(dest, frame) {
-            cx.count(Stat::DropBufferFull);
-        }
+        cx.node.stats.add(Stat::DropBufferFull, self.buffer.push(dest, frame));
     }
 
     fn start(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {

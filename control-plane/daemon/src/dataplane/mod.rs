@@ -3,11 +3,14 @@
 mod attach;
 mod maps;
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, anyhow};
 use aya::maps::{MapData, RingBuf};
 use aya::programs::{ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::time::{ClockId, clock_gettime};
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_routing::Instant;
 
@@ -22,8 +25,18 @@ const OUTBOUND: &str = "xdpmesh_out";
 
 /// The clock that the dataplane reads.
 pub fn now() -> Instant {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
-    Instant(time.try_into().unwrap_or_default())
+    Instant(read_clock(ClockId::Monotonic))
+}
+
+/// How long that clock has stood still since the machine booted.
+pub(crate) fn time_suspended() -> Duration {
+    // The order matters: a delay between the two readings must not look like a suspend.
+    let since_boot = read_clock(ClockId::Boottime);
+    since_boot.saturating_sub(read_clock(ClockId::Monotonic))
+}
+
+fn read_clock(clock: ClockId) -> Duration {
+    clock_gettime(clock).try_into().unwrap_or_default()
 }
 
 /// A loaded dataplane, attached to nothing yet.

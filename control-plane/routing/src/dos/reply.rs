@@ -39,15 +39,18 @@ impl Dos {
             if !seen.open || only.is_some_and(|origin| origin != seen.first.origin) {
                 continue;
             }
-            let mut nearest: Vec<LastHop> = seen.last_hops.clone();
-            nearest.retain(|hop| ordering.can_answer(hop.requested));
-            let least = nearest.iter().map(|hop| hop.hops).min();
-            nearest.retain(|hop| Some(hop.hops) == least);
-            nearest.shuffle(cx.rng());
-            for hop in nearest.iter().take(self.config.replies_per_origin) {
+            let mut waiting: Vec<&mut LastHop> = seen.last_hops.iter_mut().collect();
+            waiting.retain(|hop| !hop.answered && ordering.can_answer(hop.requested));
+            if !seen.answered_in_vain {
+                let least = waiting.iter().map(|hop| hop.hops).min();
+                waiting.retain(|hop| Some(hop.hops) == least);
+                waiting.shuffle(cx.rng());
+                waiting.truncate(self.config.replies_per_origin);
+            }
+            for hop in waiting {
                 receivers.insert(hop.link);
                 strictest = strictest.min(hop.requested);
-                seen.open = false;
+                (hop.answered, seen.open) = (true, false);
             }
         }
         let skip = self.config.skip;

@@ -71,7 +71,8 @@ impl Dos {
         if let Some(seen) = self.requests.get_mut(key) {
             let is_nearer = seen.last_hops.iter().all(|hop| request.hops < hop.hops);
             let answered_from_cache = !seen.open && seen.sent.is_none();
-            if seen.add_last_hop(from, &request) && is_nearer && answered_from_cache {
+            let deserves_reply = answered_from_cache && (is_nearer || seen.answered_in_vain);
+            if seen.add_last_hop(from, &request) && deserves_reply {
                 seen.open = true;
                 self.answer_from_cache(cx, key);
             }

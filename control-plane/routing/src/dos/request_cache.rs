@@ -38,6 +38,7 @@ pub(super) struct LastHop {
     pub link: Link,
     pub requested: Label,
     pub hops: u8,
+    pub answered: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -55,6 +56,9 @@ pub(super) struct Seen {
     pub sent: Option<Sent>,
     /// Whether its origin still waits for a reply from this node.
     pub open: bool,
+    /// This node answered the origin's last attempt, evidently in vain: the
+    /// nearest last hop may not hear it. So now every last hop gets a reply.
+    pub answered_in_vain: bool,
 }
 
 impl Seen {
@@ -64,7 +68,7 @@ impl Seen {
         let is_new = self.last_hops.iter().all(|hop| hop.link != link);
         let added = !is_cyclic && is_new && self.last_hops.len() < MAX_LAST_HOPS;
         if added {
-            self.last_hops.push(LastHop { link, requested: copy.label, hops: copy.hops });
+            self.last_hops.push(LastHop { link, requested: copy.label, hops: copy.hops, answered: false });
         }
         added
     }
@@ -86,11 +90,15 @@ impl RequestCache {
         if self.seen.len() >= MAX_REQUESTS {
             return None;
         }
-        let earlier = self.for_dest(request.dest).filter(|seen| seen.first.origin == request.origin);
-        earlier.for_each(|seen| seen.open = false);
+        let mut answered_in_vain = false;
+        for earlier in self.for_dest(request.dest).filter(|seen| seen.first.origin == request.origin) {
+            earlier.open = false;
+            answered_in_vain |= earlier.last_hops.iter().any(|hop| hop.answered);
+        }
         let key = RequestKey::of(&request);
         self.expiry.set(key, now + LIFETIME);
-        Some(self.seen.entry(key).or_insert(Seen { first: request, last_hops: Vec::new(), sent: None, open: true }))
+        let seen = Seen { first: request, last_hops: Vec::new(), sent: None, open: true, answered_in_vain };
+        Some(self.seen.entry(key).or_insert(seen))
     }
 
     pub fn for_dest(&mut self, dest: NodeAddr) -> impl Iterator<Item = &mut Seen> {

@@ -17,6 +17,11 @@ const IDLE_INTERVAL: Duration = Duration::from_millis(600);
 const STREAM_GAP: Duration = ECHO_INTERVAL.saturating_mul(3);
 const MIN_TIMEOUT: Duration = Duration::from_millis(40);
 const ECHOES_TO_FAIL: u32 = 3;
+/// A reply proves its neighbour's run as of the echo's departure, but is taken to be
+/// no older than this. Otherwise a queue longer than the dead interval would end a sound link.
+const MAX_REPLY_AGE: Duration = Duration::from_millis(500);
+/// Five seconds' worth. A reply that takes longer is not recognised.
+const MAX_UNANSWERED: usize = 100;
 
 /// A round-trip estimate, as in RFC 6298.
 #[derive(Clone, Copy, Debug)]
@@ -56,7 +61,7 @@ pub(super) struct Probe {
     confirmed: Instant,
     /// The last sign of life, which proves only the direction towards this node.
     heard: Instant,
-    /// Oldest first. At most one per echo interval, for the dead interval.
+    /// Oldest first.
     unanswered: VecDeque<Echo>,
     last_sent: Option<Instant>,
     last_use: Option<Instant>,
@@ -80,6 +85,9 @@ impl Probe {
     }
 
     pub fn note_sent(&mut self, sequence: u32, now: Instant) {
+        if self.unanswered.len() == MAX_UNANSWERED {
+            self.unanswered.pop_front();
+        }
         self.unanswered.push_back(Echo { sequence, sent: now });
         self.last_sent = Some(now);
         self.owed = self.owed.saturating_sub(1);
@@ -90,7 +98,7 @@ impl Probe {
     pub fn note_reply(&mut self, sequence: u32, now: Instant) -> Option<(Duration, usize)> {
         let overtaken = self.unanswered.iter().position(|echo| echo.sequence == sequence)?;
         let echo = self.unanswered.drain(..=overtaken).next_back()?;
-        self.confirmed = self.confirmed.max(echo.sent);
+        self.confirmed = self.confirmed.max(echo.sent + (now - echo.sent).saturating_sub(MAX_REPLY_AGE));
         self.heard = now;
         Some((now - echo.sent, overtaken))
     }

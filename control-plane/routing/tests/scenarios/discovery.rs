@@ -142,3 +142,15 @@ fn a_static_route_is_never_replaced_probed_or_expired() {
     assert!(net.nodes[0].tables.routes[&addr(1)].is_static());
     assert_eq!((net.numbers_at(1).len(), net.stat(0, Stat::EchoesSent)), (100, 0));
 }
+
+#[test]
+fn a_one_way_shortcut_does_not_swallow_every_reply() {
+    for seed in 0..10 {
+        let mut net = Net::seeded(&[(0, 1), (1, 2), (2, 3), (0, 2)], seed);
+        net.paths.remove(&(2, 0));
+        net.overhearing = false;
+        net.send(0, 3);
+        net.run(ms(1000));
+        assert_eq!((net.numbers_at(3), net.successors(0, 3)), (vec![0], vec![1]), "seed {seed}");
+    }
+}

@@ -17,6 +17,7 @@ fn cuts_losses_and_restarts_make_no_loop_and_routes_return() {
     let edges = grid(3);
     for seed in 0..60 {
         let mut net = Net::seeded(&edges, seed);
+        net.overhearing = seed % 2 == 0;
         for _ in 0..300 {
             let (a, b) = edges[net.rng.random_range(..edges.len())];
             match net.rng.random_range(0..40) {

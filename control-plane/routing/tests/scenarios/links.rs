@@ -42,11 +42,11 @@ fn a_filling_queue_is_no_failure() {
     let mut net = Net::new(&line(2));
     net.flow(0, 1, ms(200));
     // As in TCP's slow start: the delay grows as fast as time passes.
-    for delay in (5..700).step_by(5) {
+    for delay in (5..3000).step_by(5) {
         net.paths.insert((0, 1), Path { delay: ms(delay), ..SOUND });
         net.flow(0, 1, ms(5));
     }
-    net.flow(0, 1, ms(3000));
+    net.flow(0, 1, ms(8000));
     assert_eq!((net.stat(0, Stat::LinkFailures), net.stat(0, Stat::EchoesLost)), (0, 0));
 }
 

@@ -63,6 +63,8 @@ pub struct Net {
     /// The time, sender and bytes of every frame sent.
     pub air: Vec<(Instant, usize, Vec<u8>)>,
     pub rng: ChaCha8Rng,
+    /// Whether radios hand up frames for other stations.
+    pub overhearing: bool,
     in_flight: BTreeMap<(Instant, usize, usize), Vec<u8>>,
     config: DosConfig,
     seed: u64,
@@ -79,6 +81,7 @@ impl Net {
             paths: BTreeMap::new(),
             air: Vec::new(),
             rng: ChaCha8Rng::seed_from_u64(seed),
+            overhearing: true,
             in_flight: BTreeMap::new(),
             config,
             seed,
@@ -224,7 +227,8 @@ impl Net {
 
     fn transmit(&mut self, from: usize, frame: Vec<u8>) {
         for (&(_, to), path) in self.paths.range((from, 0)..(from + 1, 0)) {
-            if !self.rng.random_bool(path.loss) {
+            let is_wanted = self.overhearing || frame[..6] == mac(to).0 || frame[..6] == Mac::BROADCAST.0;
+            if is_wanted && !self.rng.random_bool(path.loss) {
                 let backlog = if is_control(&frame) { path.backlog } else { Duration::ZERO };
                 let at = self.now + path.delay + backlog + path.jitter.mul_f64(self.rng.random());
                 self.in_flight.insert((at, self.air.len(), to), frame.clone());
