@@ -78,23 +78,29 @@ fn a_silent_cut_after_the_spare_path_expired_pauses_a_flow_at_most_300_ms() -> R
 
 #[test]
 fn saturating_a_slow_link_is_no_link_failure() -> Result<()> {
-    // A queue that drops early, and a bloated one.
-    for (queue, no_offloads) in [("20ms", true), ("2s", false)] {
+    // A queue that overflows all the time, and a bloated one.
+    for (queue, no_offloads) in [(20, true), (1000, false)] {
         let mesh = mesh_with("line:3", &MeshOptions { no_offloads, ..MeshOptions::default() })?;
-        for end in [1, 3] {
-            mesh.air()
-                .run(&format!("tc qdisc add dev {} root tbf rate 10mbit burst 5kb latency {queue}", mesh.port(end)))?;
+        for (end, other) in [(1, 3), (3, 1)] {
+            let port = mesh.port(end);
+            mesh.air().run(&format!("tc qdisc add dev {port} root handle 1: tbf rate 10mbit burst 5kb latency 1s"))?;
+            mesh.air().run(&format!("tc qdisc add dev {port} parent 1:1 pfifo limit {queue}"))?;
+            // Reno fills any queue. The machine's default may not.
+            mesh.node(end)?.netns.ip(&format!("route add 10.42.0.{other} dev mesh0 congctl reno"))?;
         }
         let started = Instant::now();
         tcp_echo(mesh.node(1)?, mesh.node(3)?, 1, 8_000_000)?;
         let rate = 2.0 * 8.0 * 8.0 / started.elapsed().as_secs_f64();
         println!(
-            "queue of {queue}: {rate:.1} Mbit/s, {} of {} echoes lost",
+            "queue of {queue} packets: {rate:.1} Mbit/s, {} of {} echoes lost",
             total(&mesh, "echoes_lost")?,
             total(&mesh, "echoes_sent")?
         );
 
-        assert!(!mesh.air().run("tc -s qdisc show dev port3")?.contains("overlimits 0 "), "the link was saturated");
+        assert!(
+            !mesh.air().run("tc -s qdisc show dev port3 root")?.contains("overlimits 0 "),
+            "the link was saturated"
+        );
         assert!(total(&mesh, "forwarded_xdp")? > 1000 && total(&mesh, "echoes_sent")? > 400);
         assert_eq!(total(&mesh, "link_failures")?, 0);
     }

@@ -61,6 +61,7 @@ struct Neighbor {
     /// Present while it is a next hop.
     probe: Option<Probe>,
     round_trip: Option<RoundTrip>,
+    congested_until: Instant,
     quality: Quality,
 }
 
@@ -106,6 +107,7 @@ impl LinkMonitor {
             routes: 0,
             probe: None,
             round_trip: None,
+            congested_until: now,
             quality: Quality::new(now),
         });
         if (neighbor.addr, neighbor.boot_id) != (addr, boot_id) {
@@ -121,11 +123,15 @@ impl LinkMonitor {
         let Some((sample, lost)) = neighbor.probe.as_mut().and_then(|probe| probe.note_reply(sequence, now)) else {
             return;
         };
-        neighbor.round_trip = Some(RoundTrip::with(neighbor.round_trip, sample));
+        self.actions.push_back(Action::EchoesLost(lost));
+        if neighbor.round_trip.insert(RoundTrip::with(neighbor.round_trip, sample)).shows_queue() {
+            neighbor.congested_until = now + probe::MEMORY;
+        }
+        // A full queue drops echoes too, and that is no fault of the link.
+        let lost = if now < neighbor.congested_until { 0 } else { lost };
         let old_weight = neighbor.weight();
         neighbor.quality.record(now, 1, lost);
         if lost > 0 {
-            self.actions.push_back(Action::EchoesLost(lost));
             self.threshold.note_loss(now);
             if neighbor.quality.value() < self.threshold.at(now) {
                 return self.actions.push_back(neighbor.give_up(link, Failure::Lossy));

@@ -16,7 +16,12 @@ const IDLE_INTERVAL: Duration = Duration::from_millis(600);
 /// Uses closer than this are a stream, whose last packets may have gone unreported.
 const STREAM_GAP: Duration = ECHO_INTERVAL.saturating_mul(3);
 const MIN_TIMEOUT: Duration = Duration::from_millis(40);
+const QUEUE_DELAY: Duration = Duration::from_millis(5);
 const ECHOES_TO_FAIL: u32 = 3;
+/// A link that has just lost echoes and gone on working may lose three in a row by chance.
+const ECHOES_TO_FAIL_AFTER_LOSS: u32 = 8;
+/// How long a loss, or a wait in a queue, colours the judgement of a link.
+pub(super) const MEMORY: Duration = Duration::from_secs(2);
 /// A reply proves its neighbour's run as of the echo's departure, but is taken to be
 /// no older than this. Otherwise a queue longer than the dead interval would end a sound link.
 const MAX_REPLY_AGE: Duration = Duration::from_millis(500);
@@ -29,18 +34,25 @@ pub(super) struct RoundTrip {
     pub smoothed: Duration,
     deviation: Duration,
     latest: Duration,
+    least: Duration,
 }
 
 impl RoundTrip {
     pub fn with(estimate: Option<Self>, sample: Duration) -> Self {
         let Some(old) = estimate else {
-            return Self { smoothed: sample, deviation: sample / 2, latest: sample };
+            return Self { smoothed: sample, deviation: sample / 2, latest: sample, least: sample };
         };
         Self {
             smoothed: (old.smoothed * 7 + sample) / 8,
             deviation: (old.deviation * 3 + old.smoothed.abs_diff(sample)) / 4,
             latest: sample,
+            least: old.least.min(sample),
         }
+    }
+
+    /// Whether the latest echo waited in a queue.
+    pub fn shows_queue(&self) -> bool {
+        self.latest > self.least + QUEUE_DELAY
     }
 
     pub fn timeout(estimate: Option<Self>) -> Duration {
@@ -65,13 +77,22 @@ pub(super) struct Probe {
     unanswered: VecDeque<Echo>,
     last_sent: Option<Instant>,
     last_use: Option<Instant>,
+    last_loss: Option<Instant>,
     /// Echoes that data has called for.
     owed: u8,
 }
 
 impl Probe {
     pub fn new(confirmed: Instant) -> Self {
-        Self { confirmed, heard: confirmed, unanswered: VecDeque::new(), last_sent: None, last_use: None, owed: 0 }
+        Self {
+            confirmed,
+            heard: confirmed,
+            unanswered: VecDeque::new(),
+            last_sent: None,
+            last_use: None,
+            last_loss: None,
+            owed: 0,
+        }
     }
 
     pub fn note_use(&mut self, now: Instant) {
@@ -100,6 +121,7 @@ impl Probe {
         let echo = self.unanswered.drain(..=overtaken).next_back()?;
         self.confirmed = self.confirmed.max(echo.sent + (now - echo.sent).saturating_sub(MAX_REPLY_AGE));
         self.heard = now;
+        self.last_loss = if overtaken > 0 { Some(now) } else { self.last_loss.filter(|&at| now - at < MEMORY) };
         Some((now - echo.sent, overtaken))
     }
 
@@ -116,7 +138,8 @@ impl Probe {
     /// may be waiting in a queue that filled all at once.
     pub fn fails_at(&self, timeout: Duration) -> Instant {
         let dead = self.confirmed + DEAD_INTERVAL;
-        let Some(decisive) = self.unanswered.get(ECHOES_TO_FAIL as usize - 1) else { return dead };
+        let echoes = if self.last_loss.is_some() { ECHOES_TO_FAIL_AFTER_LOSS } else { ECHOES_TO_FAIL };
+        let Some(decisive) = self.unanswered.get(echoes as usize - 1) else { return dead };
         let quiet = self.heard + ECHO_INTERVAL * (ECHOES_TO_FAIL - 1);
         dead.min(decisive.sent.max(quiet) + timeout)
     }

@@ -65,6 +65,21 @@ fn a_queue_that_fills_at_once_is_no_failure_while_data_comes_back() {
 }
 
 #[test]
+fn a_queue_that_overflows_is_no_failure() {
+    let mut net = Net::new(&line(2));
+    for tick in 0..4000 {
+        if tick == 100 {
+            net.paths.insert((0, 1), Path { backlog: ms(20), loss: 0.25, ..SOUND });
+        }
+        net.send(0, 1);
+        net.send(1, 0);
+        net.run(ms(5));
+    }
+    assert!(net.stat(0, Stat::EchoesLost) > 50);
+    assert_eq!([0, 1].map(|node| net.stat(node, Stat::LinkFailures)), [0, 0]);
+}
+
+#[test]
 fn a_lossy_link_gets_fewer_flows_and_then_none() {
     let mut net = Net::new(&DIAMOND);
     net.flow(0, 3, ms(100));
