@@ -56,8 +56,10 @@ impl RoundTrip {
     }
 
     pub fn timeout(estimate: Option<Self>) -> Duration {
-        // The latest sample counts too: a filling queue outruns the average.
-        estimate.map_or(MIN_TIMEOUT * 3, |rtt| (rtt.smoothed + rtt.deviation * 4).max(rtt.latest * 2).max(MIN_TIMEOUT))
+        let Some(rtt) = estimate else { return MIN_TIMEOUT * 3 };
+        // A filling queue outruns the average, and where one stands, a burst can multiply it.
+        let under_load = (rtt.latest * 2).max(rtt.smoothed.saturating_sub(rtt.least) * 8);
+        (rtt.smoothed + rtt.deviation * 4).max(under_load).max(MIN_TIMEOUT)
     }
 }
 

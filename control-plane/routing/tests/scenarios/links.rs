@@ -65,6 +65,16 @@ fn a_queue_that_fills_at_once_is_no_failure_while_data_comes_back() {
 }
 
 #[test]
+fn a_burst_into_a_standing_queue_is_no_failure() {
+    let mut net = Net::new(&line(2));
+    for (backlog, span) in [(0, 200), (50, 200), (100, 3000), (700, 2000)] {
+        net.paths.insert((0, 1), Path { backlog: ms(backlog), ..SOUND });
+        net.flow(0, 1, ms(span));
+    }
+    assert_eq!(net.stat(0, Stat::LinkFailures), 0);
+}
+
+#[test]
 fn a_queue_that_overflows_is_no_failure() {
     let mut net = Net::new(&line(2));
     for tick in 0..4000 {
