@@ -184,3 +184,14 @@ impl Drop for Mesh {
         self.nodes.iter_mut().for_each(|node| node.signal(Signal::TERM));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_version_1_record_opens() {
+        let record: Record = serde_json::from_str(r#"{"format_version":1,"nodes":3,"links":[[1,2],[2,3]]}"#).unwrap();
+        assert_eq!(record.topology, Topology::new(crate::Shape::Line(3), 0));
+    }
+}
