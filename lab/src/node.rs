@@ -98,9 +98,9 @@ impl Node {
     }
 
     /// The router's process, if it still is one: the number may have gone to another since.
-    fn process(&self) -> Option<Pid> {
-        if let Some(child) = &self.child {
-            return Some(Pid::from_child(child));
+    fn process(&mut self) -> Option<Pid> {
+        if let Some(child) = &mut self.child {
+            return matches!(child.try_wait(), Ok(None)).then(|| Pid::from_child(child));
         }
         let pid: i32 = fs::read_to_string(self.state_dir.with_extension("pid")).ok()?.parse().ok()?;
         let arguments = fs::read(format!("/proc/{pid}/cmdline")).ok()?;
@@ -110,8 +110,7 @@ impl Node {
     }
 
     pub fn signal(&mut self, signal: Signal) {
-        let has_ended = self.child.as_mut().is_some_and(|child| !matches!(child.try_wait(), Ok(None)));
-        if let Some(pid) = self.process().filter(|_| !has_ended) {
+        if let Some(pid) = self.process() {
             let _ = kill_process(pid, signal);
         }
     }
@@ -121,18 +120,11 @@ impl Node {
         self.signal(signal);
         self.signal(Signal::CONT);
         let deadline = Instant::now() + PATIENCE;
-        while Instant::now() < deadline && self.is_running() {
+        while Instant::now() < deadline && self.process().is_some() {
             std::thread::sleep(Duration::from_millis(5));
         }
         self.signal(Signal::KILL);
         self.child.take()?.wait().ok()
-    }
-
-    fn is_running(&mut self) -> bool {
-        match &mut self.child {
-            Some(child) => matches!(child.try_wait(), Ok(None)),
-            None => self.process().is_some(),
-        }
     }
 
     pub fn log(&self) -> String {

@@ -122,10 +122,10 @@ fn stop_signal() -> Result<impl Future<Output = ()>> {
     let mut hangup = signal(SignalKind::hangup())?;
     Ok(async move {
         tokio::select! {
-        _ = hangup.recv(), if heeds_hangup => {}
-                   _ = interrupt.recv() => {}
-                   _ = terminate.recv() => {}
-               }
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+            _ = hangup.recv(), if heeds_hangup => {}
+        }
     })
 }
 
