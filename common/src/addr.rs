@@ -131,12 +131,6 @@ impl Mac {
         self.0[0] & 1 == 0 && !self.is(Self([0; 6]))
     }
 
-    /// `=` for the packet path, where the plain one could become a call to `memmove`.
-    #[inline(always)]
-    pub fn set(&mut self, Self([a, b, c, d, e, f]): Self) {
-        self.0 = [a, b, c, d, e, f];
-    }
-
     /// `==` for the packet path, where the derived one could become a call to `memcmp`.
     #[inline(always)]
     pub fn is(self, other: Self) -> bool {

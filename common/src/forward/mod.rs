@@ -12,23 +12,26 @@ use crate::counters::Counter;
 use crate::event::Report;
 use crate::tables::Tables;
 
+/// One of the three constants, or the kernel's index of the interface to send the rewritten frame on.
+/// Not an enum, whose other variants would leave the index unset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub struct Verdict {
+    pub ifindex: u32,
+}
+
+// The kernel's indices are positive `int`s, so these are none.
+impl Verdict {
     /// Untouched, the frame goes where it would have gone without the dataplane.
-    Pass,
-    Drop,
-    /// Send the rewritten frame on the interface with this kernel index.
-    Transmit {
-        ifindex: u32,
-    },
+    pub const PASS: Self = Self { ifindex: u32::MAX };
+    pub const DROP: Self = Self { ifindex: u32::MAX - 1 };
     /// Hand the rewritten frame to the mesh device, as if it had arrived there.
-    Deliver,
+    pub const DELIVER: Self = Self { ifindex: u32::MAX - 2 };
 }
 
 #[inline(always)]
 fn drop_as(tables: &mut impl Tables, reason: Counter) -> Verdict {
     tables.cpu().count(reason);
-    Verdict::Drop
+    Verdict::DROP
 }
 
 #[inline(always)]

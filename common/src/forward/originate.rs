@@ -11,7 +11,7 @@ use crate::{Mac, stamp};
 /// The source address that marks a held packet which the daemon has let go.
 pub const RELEASED: Mac = Mac([0; 6]);
 
-/// Decides a frame that leaves by the mesh device. [`Verdict::Pass`] sends it to the daemon.
+/// Decides a frame that leaves by the mesh device. [`Verdict::PASS`] sends it to the daemon.
 #[inline(always)]
 pub fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables, frame: &mut F) -> Verdict {
     let (size, segment_payload) = (frame.size(), frame.segment_payload());
@@ -44,10 +44,10 @@ pub fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Table
         return drop_as(tables, Counter::DropNoMemory);
     }
     let egress = config.iface(choice.link.iface);
-    eth.dest.set(choice.link.mac);
-    eth.source.set(egress.mac);
+    eth.dest = choice.link.mac;
+    eth.source = egress.mac;
     tables.cpu().count(Counter::Originated);
-    Verdict::Transmit { ifindex: egress.ifindex }
+    Verdict { ifindex: egress.ifindex }
 }
 
 #[inline(always)]
@@ -57,5 +57,5 @@ fn miss(tables: &mut impl Tables, released: bool) -> Verdict {
         return drop_as(tables, Counter::DropNoRoute);
     }
     tables.cpu().count(Counter::SentToDaemon);
-    Verdict::Pass
+    Verdict::PASS
 }

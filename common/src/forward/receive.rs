@@ -30,12 +30,12 @@ pub fn receive<F: Frame + ?Sized>(
     hook: Hook,
 ) -> Verdict {
     let (Some(&position), Some(eth)) = (config.position_of(ifindex), frame.view::<Ethernet>(0)) else {
-        return Verdict::Pass;
+        return Verdict::PASS;
     };
     match eth.ethertype.get() {
         ETHERTYPE_IPV4 => receive_data(config, tables, frame, position, hook),
         ETHERTYPE_CONTROL => receive_control(config, tables, frame, config.iface(position)),
-        _ => Verdict::Pass,
+        _ => Verdict::PASS,
     }
 }
 
@@ -49,11 +49,11 @@ fn receive_data<F: Frame + ?Sized>(
 ) -> Verdict {
     let size = frame.size();
     let Some(DataHeaders { eth, ip }) = frame.view(0) else {
-        return Verdict::Pass;
+        return Verdict::PASS;
     };
     let stream = StreamKey::of(ip);
     if !config.addr.contains(stream.dest) {
-        return Verdict::Pass;
+        return Verdict::PASS;
     }
     if !eth.dest.is(config.iface(position).mac) {
         return drop_as(tables, Counter::DropOtherStation);
@@ -63,7 +63,7 @@ fn receive_data<F: Frame + ?Sized>(
     }
     let is_local = stream.dest == config.addr.node;
     if hook == Hook::Xdp && (is_local || ip.total_len() > config.smallest_mtu()) {
-        return Verdict::Pass;
+        return Verdict::PASS;
     }
 
     let now = tables.now();
@@ -79,9 +79,9 @@ fn receive_data<F: Frame + ?Sized>(
     }
 
     if hook == Hook::Tc && is_local {
-        eth.dest.set(config.mesh_device.mac);
+        eth.dest = config.mesh_device.mac;
         tables.cpu().count(Counter::Delivered);
-        return Verdict::Deliver;
+        return Verdict::DELIVER;
     }
     if ip.ttl() <= 1 {
         report_undeliverable(tables, frame, None, now);
@@ -114,10 +114,10 @@ fn relay<F: Frame + ?Sized>(
         return drop_as(tables, Counter::DropMalformed);
     };
     ip.set_ttl(ip.ttl().wrapping_sub(1));
-    eth.dest.set(choice.link.mac);
-    eth.source.set(egress.mac);
+    eth.dest = choice.link.mac;
+    eth.source = egress.mac;
     tables.cpu().count(if hook == Hook::Xdp { Counter::ForwardedXdp } else { Counter::ForwardedTc });
-    Verdict::Transmit { ifindex: egress.ifindex }
+    Verdict { ifindex: egress.ifindex }
 }
 
 #[inline(always)]
@@ -191,25 +191,25 @@ fn receive_control<F: Frame + ?Sized>(
     iface: Iface,
 ) -> Verdict {
     let Some(headers) = frame.view::<ControlHeaders>(0) else {
-        return Verdict::Pass;
+        return Verdict::PASS;
     };
     if headers.version != WIRE_VERSION || !matches!(headers.kind, KIND_ECHO_REQUEST | KIND_ECHO_REPLY) {
-        return Verdict::Pass;
+        return Verdict::PASS;
     }
     if !headers.eth.dest.is(iface.mac) {
         return drop_as(tables, Counter::DropOtherStation);
     }
     if headers.kind == KIND_ECHO_REPLY {
-        return Verdict::Pass;
+        return Verdict::PASS;
     }
     if !headers.eth.source.is_station() {
         return drop_as(tables, Counter::DropMalformed);
     }
-    headers.eth.dest.set(headers.eth.source);
-    headers.eth.source.set(iface.mac);
+    headers.eth.dest = headers.eth.source;
+    headers.eth.source = iface.mac;
     headers.kind = KIND_ECHO_REPLY;
     headers.sender.set(config.addr.node.0);
     headers.boot_id.set(config.boot_id.0);
     tables.cpu().count(Counter::EchoesAnswered);
-    Verdict::Transmit { ifindex: iface.ifindex }
+    Verdict { ifindex: iface.ifindex }
 }

@@ -176,9 +176,9 @@ impl Net {
         let Node { router, tables, .. } = &mut self.nodes[node];
         tables.now = self.now.millis();
         match originate(router.config(), tables, frame.as_mut_slice()) {
-            Verdict::Transmit { .. } => self.transmit(node, frame),
-            Verdict::Pass => self.input(node, Input::LocalPacket(frame)),
-            Verdict::Drop | Verdict::Deliver => {}
+            Verdict::PASS => self.input(node, Input::LocalPacket(frame)),
+            Verdict::DROP | Verdict::DELIVER => {}
+            Verdict { .. } => self.transmit(node, frame),
         }
         self.read_reports(node);
     }
@@ -187,14 +187,14 @@ impl Net {
         let Node { router, tables, received, .. } = &mut self.nodes[node];
         tables.now = self.now.millis();
         let mut verdict = receive(router.config(), tables, frame.as_mut_slice(), 1, Hook::Xdp);
-        if verdict == Verdict::Pass {
+        if verdict == Verdict::PASS {
             verdict = receive(router.config(), tables, frame.as_mut_slice(), 1, Hook::Tc);
         }
         match verdict {
-            Verdict::Transmit { .. } => self.transmit(node, frame),
-            Verdict::Deliver => received.push((self.now, u32::from_be_bytes(*frame.last_chunk().unwrap()))),
-            Verdict::Pass => self.input(node, Input::Frame { iface: 0, bytes: &frame }),
-            Verdict::Drop => {}
+            Verdict::DELIVER => received.push((self.now, u32::from_be_bytes(*frame.last_chunk().unwrap()))),
+            Verdict::PASS => self.input(node, Input::Frame { iface: 0, bytes: &frame }),
+            Verdict::DROP => {}
+            Verdict { .. } => self.transmit(node, frame),
         }
         self.read_reports(node);
     }

@@ -25,10 +25,10 @@ fn xdpmesh_relay(ctx: XdpContext) -> u32 {
     };
     let ingress = ctx.ingress_ifindex() as u32;
     match receive(config, &mut maps, &mut XdpFrame(&ctx), ingress, Hook::Xdp) {
-        Verdict::Pass | Verdict::Deliver => XDP_PASS,
-        Verdict::Drop => XDP_DROP,
-        Verdict::Transmit { ifindex } if ifindex == ingress => XDP_TX,
-        Verdict::Transmit { ifindex } => redirect(ifindex, 0) as u32,
+        Verdict::PASS | Verdict::DELIVER => XDP_PASS,
+        Verdict::DROP => XDP_DROP,
+        Verdict { ifindex } if ifindex == ingress => XDP_TX,
+        Verdict { ifindex } => redirect(ifindex, 0) as u32,
     }
 }
 
@@ -65,10 +65,10 @@ fn open(ctx: &TcContext) -> Option<(&'static NodeConfig, Maps, TcFrame<'_>)> {
 fn tc_action(config: &NodeConfig, verdict: Verdict) -> i32 {
     match verdict {
         // Not TC_ACT_OK, which would skip other people's filters.
-        Verdict::Pass => TC_ACT_UNSPEC,
-        Verdict::Drop => TC_ACT_SHOT,
-        Verdict::Transmit { ifindex } => redirect(ifindex, 0) as i32,
-        Verdict::Deliver => redirect(config.mesh_device.ifindex, BPF_F_INGRESS.into()) as i32,
+        Verdict::PASS => TC_ACT_UNSPEC,
+        Verdict::DROP => TC_ACT_SHOT,
+        Verdict::DELIVER => redirect(config.mesh_device.ifindex, BPF_F_INGRESS.into()) as i32,
+        Verdict { ifindex } => redirect(ifindex, 0) as i32,
     }
 }
 

@@ -41,8 +41,8 @@ fn send_round(frame: &mut XdpFrame<'_>) -> Option<u32> {
     tally.reflected += 1;
     ip.set_id(tally.reflected as u16);
     ip.set_ttl(FRESH_TTL);
-    eth.dest.set(settings.forwarder);
-    eth.source.set(settings.generator);
+    eth.dest = settings.forwarder;
+    eth.source = settings.generator;
     // SAFETY: the helper takes no pointers.
     Some(unsafe { bpf_redirect(settings.egress_ifindex, 0) } as u32)
 }
