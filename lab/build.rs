@@ -1,3 +1,4 @@
 fn main() {
     xdpmesh_toolchain::embed("reflector");
+    xdpmesh_toolchain::embed("express");
 }

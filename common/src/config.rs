@@ -3,6 +3,7 @@
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::control::BootId;
+use crate::damping::{DEFAULT_K, Rule};
 use crate::{Mac, MeshAddr};
 
 pub const MAX_IFACES: usize = 8;
@@ -23,6 +24,21 @@ pub struct Iface {
     pub mac: Mac,
 }
 
+/// ECMF's timers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Learning {
+    /// How long a learned hop lasts without a packet from its destination.
+    pub route_lifetime_ms: u32,
+    /// How long a receiver may stay silent before it sends a dummy packet.
+    pub activity_interval_ms: u32,
+}
+
+impl Learning {
+    /// ECMF, section VII.
+    pub const PAPER: Self = Self { route_lifetime_ms: 5000, activity_interval_ms: 4000 };
+}
+
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct NodeConfig {
@@ -36,11 +52,20 @@ pub struct NodeConfig {
     positions: [u8; MAX_IFACES],
     smallest_mtu: u16,
     per_packet: u16,
+    /// All zero if the dataplane does not learn.
+    learning: Learning,
+    iface_count: u32,
+    damping_rule: u8,
+    damping_k: u8,
+    no_echoes: u8,
+    /// A bit for each position.
+    no_carrier: u8,
 }
 
 impl NodeConfig {
     pub fn new(addr: MeshAddr, boot_id: BootId, mesh_device: Iface) -> Self {
-        Self { addr, boot_id, mesh_device, positions: core::array::from_fn(|at| at as u8), ..Self::new_zeroed() }
+        let positions = core::array::from_fn(|at| at as u8);
+        Self { addr, boot_id, mesh_device, positions, damping_k: DEFAULT_K, ..Self::new_zeroed() }
     }
 
     /// The mesh device's MTU follows the smallest of the interfaces.
@@ -50,6 +75,7 @@ impl NodeConfig {
     pub fn set_iface(&mut self, position: u8, iface: Iface) {
         self.ifaces[usize::from(position)] = iface;
         self.smallest_mtu = self.ifaces().map(|(_, iface)| iface.mtu).min().unwrap_or(0);
+        self.iface_count = self.ifaces().count() as u32;
         self.mesh_device.mtu = self.smallest_mtu.min(MAX_TAP_MTU);
     }
 
@@ -81,5 +107,62 @@ impl NodeConfig {
 
     pub fn set_per_packet(&mut self, per_packet: bool) {
         self.per_packet = per_packet.into();
+    }
+
+    #[inline(always)]
+    pub fn has_several_ifaces(&self) -> bool {
+        self.iface_count > 1
+    }
+
+    #[inline(always)]
+    pub fn has_mac(&self, mac: Mac) -> bool {
+        self.ifaces.iter().any(|iface| iface.mac.is(mac))
+    }
+
+    #[inline(always)]
+    pub fn has_carrier(&self, position: u8) -> bool {
+        self.no_carrier >> (usize::from(position) % MAX_IFACES) & 1 == 0
+    }
+
+    pub fn set_carrier(&mut self, position: u8, carrier: bool) {
+        let bit = 1 << (usize::from(position) % MAX_IFACES);
+        self.no_carrier = if carrier { self.no_carrier & !bit } else { self.no_carrier | bit };
+    }
+
+    /// Whether the dataplane learns routes from data and floods, as ECMF does.
+    #[inline(always)]
+    pub fn learns(&self) -> bool {
+        self.learning.route_lifetime_ms != 0
+    }
+
+    #[inline(always)]
+    pub fn learning(&self) -> Learning {
+        self.learning
+    }
+
+    /// Call it before the dataplane is loaded.
+    pub fn set_learning(&mut self, learning: Learning) {
+        self.learning = learning;
+    }
+
+    /// Whether learned next hops are probed. Those that a daemon writes always are.
+    #[inline(always)]
+    pub fn sends_echoes(&self) -> bool {
+        self.no_echoes == 0
+    }
+
+    pub fn set_sends_echoes(&mut self, sends: bool) {
+        self.no_echoes = (!sends).into();
+    }
+
+    /// The number of the [`Rule`], and its k.
+    #[inline(always)]
+    pub fn damping(&self) -> (u8, u8) {
+        (self.damping_rule, self.damping_k)
+    }
+
+    /// Call it before the dataplane is loaded: no rule can read another's state.
+    pub fn set_damping(&mut self, rule: Rule, k: u8) {
+        (self.damping_rule, self.damping_k) = (rule as u8, k);
     }
 }

@@ -10,6 +10,8 @@ use crate::packet::Ethernet;
 pub const ETHERTYPE_CONTROL: u16 = 0x88b5;
 pub const WIRE_VERSION: u8 = 1;
 
+/// Never sent: the kind of a protocol that has no frames.
+pub const KIND_NONE: u8 = 0;
 pub const KIND_ECHO_REQUEST: u8 = 1;
 pub const KIND_ECHO_REPLY: u8 = 2;
 pub const KIND_DOS: u8 = 16;

@@ -41,5 +41,14 @@ counters! {
         DropOtherStation = "drop_other_station",
         DropNotMesh = "drop_not_mesh",
         DropNoMemory = "drop_no_memory",
+        Flooded = "flooded",
+        RoutesLearned = "routes_learned",
+        RoutesRelearned = "routes_relearned",
+        AlternativesLearned = "alternatives_learned",
+        HopsFailed = "hops_failed",
+        HopsWithdrawn = "hops_withdrawn",
+        HopsLooped = "hops_looped",
+        DummiesReceived = "dummies_received",
+        TracesLost = "traces_lost",
     }
 }

@@ -12,6 +12,8 @@ const LINK_IN_USE: u8 = 1;
 const NO_ROUTE: u8 = 2;
 const TTL_EXPIRED: u8 = 3;
 const TOO_BIG: u8 = 4;
+const LEARNED: u8 = 5;
+const IN_DEBT: u8 = 6;
 
 /// A report, as the daemon reads it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +29,10 @@ pub enum Event<'a> {
         quote: &'a [u8],
         mtu: u16,
     },
+    /// There is now a learned route to this node, for which the daemon holds packets.
+    Learned(NodeAddr),
+    /// Packets come from this node, and none has gone to it since. See [`crate::learned::Debt`].
+    InDebt(NodeAddr),
 }
 
 /// A report, as it lies in the ring buffer.
@@ -52,6 +58,16 @@ impl Report {
         Self { kind: NO_ROUTE, dest, ..Self::new_zeroed() }
     }
 
+    #[inline(always)]
+    pub(crate) fn learned(dest: NodeAddr) -> Self {
+        Self { kind: LEARNED, dest, ..Self::new_zeroed() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn in_debt(dest: NodeAddr) -> Self {
+        Self { kind: IN_DEBT, dest, ..Self::new_zeroed() }
+    }
+
     /// The packet in `frame` exceeded `mtu` or, without one, its TTL.
     #[inline(always)]
     pub(crate) fn undeliverable<F: Frame + ?Sized>(frame: &mut F, mtu: Option<u16>) -> Self {
@@ -72,6 +88,8 @@ impl Report {
             NO_ROUTE => Some(Event::NoRoute(self.dest)),
             TTL_EXPIRED => Some(Event::TtlExpired { quote }),
             TOO_BIG => Some(Event::TooBig { quote, mtu: self.mtu }),
+            LEARNED => Some(Event::Learned(self.dest)),
+            IN_DEBT => Some(Event::InDebt(self.dest)),
             _ => None,
         }
     }

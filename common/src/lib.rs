@@ -19,6 +19,7 @@ pub mod counters;
 pub mod damping;
 pub mod event;
 pub mod forward;
+pub mod learned;
 #[cfg(feature = "memory")]
 pub mod memory;
 pub mod packet;
@@ -26,6 +27,7 @@ pub mod route;
 pub mod stamp;
 pub mod tables;
 pub mod time;
+pub mod trace;
 mod word;
 
 pub use addr::{Link, Mac, MeshAddr, NodeAddr};

@@ -2,11 +2,13 @@
 //! They grow with the nodes simulated, and evict nothing.
 
 use alloc::collections::{BTreeMap, VecDeque};
+use alloc::vec::Vec;
 
 use zerocopy::FromZeros;
 
 use crate::damping::{StreamKey, Window};
 use crate::event::Report;
+use crate::learned::LearnedRoute;
 use crate::route::RouteEntry;
 use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use crate::tables::{CpuState, LinkActivity, Tables};
@@ -19,14 +21,18 @@ pub struct MemoryTables {
     pub routes: BTreeMap<NodeAddr, RouteEntry>,
     pub links: BTreeMap<Link, LinkActivity>,
     pub reports: VecDeque<Report>,
-    windows: BTreeMap<StreamKey, Window>,
-    id_counters: BTreeMap<StreamKey, IdCounter>,
-    datagram_stamps: BTreeMap<DatagramKey, DatagramStamp>,
-    first_id: u16,
+    pub learned: BTreeMap<NodeAddr, LearnedRoute>,
+    pub link_failures: BTreeMap<Link, Millis>,
+    /// Set it to get traces.
+    pub traces: Option<VecDeque<Vec<u8>>>,
+    pub windows: BTreeMap<StreamKey, Window>,
+    pub id_counters: BTreeMap<StreamKey, IdCounter>,
+    pub datagram_stamps: BTreeMap<DatagramKey, DatagramStamp>,
+    /// Stands in for the kernel's random start of each ID counter.
+    pub first_id: u16,
 }
 
 impl MemoryTables {
-    /// `first_id` stands in for the kernel's random start of each ID counter.
     pub fn new(first_id: u16) -> Self {
         Self {
             now: Millis(0),
@@ -34,6 +40,9 @@ impl MemoryTables {
             routes: BTreeMap::new(),
             links: BTreeMap::new(),
             reports: VecDeque::new(),
+            learned: BTreeMap::new(),
+            link_failures: BTreeMap::new(),
+            traces: None,
             windows: BTreeMap::new(),
             id_counters: BTreeMap::new(),
             datagram_stamps: BTreeMap::new(),
@@ -79,5 +88,25 @@ impl Tables for MemoryTables {
     fn report(&mut self, report: &Report) -> bool {
         self.reports.push_back(*report);
         true
+    }
+
+    fn learned(&mut self, dest: NodeAddr) -> Option<&mut LearnedRoute> {
+        self.learned.get_mut(&dest)
+    }
+
+    fn learn(&mut self, dest: NodeAddr, now: Millis) -> Option<&mut LearnedRoute> {
+        Some(self.learned.entry(dest).or_insert(LearnedRoute::new(now)))
+    }
+
+    fn link_failure(&mut self, link: &Link) -> Option<&Millis> {
+        self.link_failures.get(link)
+    }
+
+    fn is_watched(&self) -> bool {
+        self.traces.is_some()
+    }
+
+    fn trace(&mut self, record: &[u8]) -> bool {
+        self.traces.as_mut().map(|traces| traces.push_back(record.to_vec())).is_some()
     }
 }

@@ -11,6 +11,8 @@ pub const ETH_LEN: usize = size_of::<Ethernet>();
 pub const ETHERTYPE_IPV4: u16 = 0x0800;
 pub const PROTOCOL_TCP: u8 = 6;
 pub const PROTOCOL_UDP: u8 = 17;
+/// "No next header", which IPsec also uses for dummy packets.
+pub const PROTOCOL_DUMMY: u8 = 59;
 
 /// A type that any bytes at any address can be viewed as.
 pub trait Header: FromBytes + IntoBytes + KnownLayout + Unaligned {}
@@ -78,6 +80,8 @@ pub struct DataHeaders {
     pub ip: Ipv4,
 }
 
+/// The flag that IPv4 reserves. ECMF uses it between mesh nodes only.
+const WANTS_ANSWER: u16 = 0x8000;
 const MORE_FRAGMENTS: u16 = 0x2000;
 const FRAGMENT_OFFSET: u16 = 0x1fff;
 
@@ -129,6 +133,27 @@ impl Ipv4 {
         self.flags_and_offset.get() & FRAGMENT_OFFSET == 0
     }
 
+    /// Whether it is one of ECMF's dummy packets, which no application gets.
+    #[inline(always)]
+    pub fn is_dummy(&self) -> bool {
+        self.protocol == PROTOCOL_DUMMY && self.piece() == 0 && self.total_len() <= self.header_len() + 1
+    }
+
+    /// Whether some node on its way had no proven route for it.
+    #[inline(always)]
+    pub fn wants_answer(&self) -> bool {
+        self.flags_and_offset.get() & WANTS_ANSWER != 0
+    }
+
+    #[inline(always)]
+    pub fn set_wants_answer(&mut self, wanted: bool) {
+        if self.wants_answer() != wanted {
+            let old = self.flags_and_offset.get();
+            self.patch_checksum(old, old ^ WANTS_ANSWER);
+            self.flags_and_offset.set(old ^ WANTS_ANSWER);
+        }
+    }
+
     /// Whether the lengths agree with each other and with a frame of `frame_size` bytes.
     #[inline(always)]
     pub fn is_well_formed(&self, frame_size: usize) -> bool {
@@ -171,11 +196,13 @@ mod tests {
 
     proptest! {
         #[test]
-        fn rewriting_keeps_the_header_sum(bytes: [u8; 20], id: u16, ttl: u8) {
+        fn rewriting_keeps_the_header_sum(bytes: [u8; 20], id: u16, ttl: u8, wanted: bool) {
             let mut header = Ipv4::read_from_bytes(&bytes).unwrap();
             let before = sum(&header);
             header.set_id(id);
             header.set_ttl(ttl);
+            header.set_wants_answer(wanted);
+            prop_assert_eq!(header.wants_answer(), wanted);
             prop_assert_eq!((header.id(), header.ttl(), sum(&header)), (id, ttl, before));
         }
     }

@@ -1,6 +1,8 @@
 //! The origin's IP IDs. Linux counts IDs per socket and sends many zeroes, so
 //! the first mesh node replaces them with one count per source and destination.
 
+use zerocopy::{Immutable, IntoBytes};
+
 use crate::NodeAddr;
 use crate::damping::StreamKey;
 use crate::packet::Ipv4;
@@ -18,6 +20,11 @@ impl IdCounter {
         Self(Word::new(id.into()))
     }
 
+    /// How far it has counted. The next ID is the low 16 bits.
+    pub fn count(&self) -> u64 {
+        self.0.load()
+    }
+
     #[inline(always)]
     fn reserve(&self, count: u32) -> u16 {
         self.0.fetch_add(count.into()) as u16
@@ -25,7 +32,7 @@ impl IdCounter {
 }
 
 /// Names a fragmented datagram as its sender did.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct DatagramKey {
     source: NodeAddr,
@@ -35,7 +42,7 @@ pub struct DatagramKey {
 }
 
 /// The ID that all fragments of one datagram get.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct DatagramStamp {
     id: u16,

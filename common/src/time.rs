@@ -26,4 +26,14 @@ impl Millis {
     pub fn is_within(self, millis: u32, other: Self) -> bool {
         self.since(other).unsigned_abs() < millis
     }
+
+    /// A rate limit: if `interval` has passed since this stamp, moves it to `now` and says so.
+    #[inline(always)]
+    pub(crate) fn take_turn(&mut self, interval: u32, now: Self) -> bool {
+        let is_due = !now.is_within(interval, *self);
+        if is_due {
+            *self = now;
+        }
+        is_due
+    }
 }

@@ -1,10 +1,24 @@
 //! A 64-bit word that several CPUs update at once.
 
-pub(crate) use imp::Word;
+pub use imp::Word;
+
+/// Reads in one instruction, where the compiler might have read the parts that it needs one by one.
+#[inline(always)]
+pub(crate) fn load_whole(word: &u64) -> u64 {
+    // SAFETY: a reference is aligned and live.
+    unsafe { core::ptr::read_volatile(word) }
+}
+
+#[inline(always)]
+pub(crate) fn store_whole(word: &mut u64, value: u64) {
+    // SAFETY: a reference is aligned and live.
+    unsafe { core::ptr::write_volatile(word, value) }
+}
 
 #[cfg(not(target_arch = "bpf"))]
 mod imp {
-    use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+    use core::sync::atomic::AtomicU64;
+    use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
     #[derive(Debug)]
     #[repr(transparent)]
@@ -19,9 +33,13 @@ mod imp {
             self.0.load(Relaxed)
         }
 
+        pub fn store(&self, value: u64) {
+            self.0.store(value, Relaxed);
+        }
+
         /// Stores `new` if the word is `old`. Returns what it was.
         pub fn compare_exchange(&self, old: u64, new: u64) -> u64 {
-            let (Ok(was) | Err(was)) = self.0.compare_exchange(old, new, Relaxed, Relaxed);
+            let (Ok(was) | Err(was)) = self.0.compare_exchange(old, new, SeqCst, SeqCst);
             was
         }
 
@@ -53,6 +71,12 @@ mod imp {
         pub fn load(&self) -> u64 {
             // SAFETY: the word is aligned and live, and BPF loads it in one instruction.
             unsafe { self.0.get().read_volatile() }
+        }
+
+        #[inline(always)]
+        pub fn store(&self, value: u64) {
+            // SAFETY: the word is aligned and live, and BPF stores it in one instruction.
+            unsafe { self.0.get().write_volatile(value) }
         }
 
         #[inline(always)]

@@ -73,6 +73,12 @@ impl<'a> TcFrame<'a> {
         // SAFETY: the context is valid while the program runs.
         unsafe { (*self.0.skb.skb).ifindex }
     }
+
+    /// A copy that the interface refuses is lost, as it might be on the air.
+    #[inline(always)]
+    pub fn send_copy(&mut self, ifindex: u32) {
+        let _ = self.0.clone_redirect(ifindex, 0);
+    }
 }
 
 impl Frame for TcFrame<'_> {

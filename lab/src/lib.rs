@@ -5,6 +5,7 @@ pub mod bench;
 pub mod demo;
 mod flow;
 pub mod interrupt;
+pub mod loops;
 mod medium;
 mod mesh;
 mod netns;

@@ -1,14 +1,16 @@
 use std::ffi::OsString;
+use std::io::IsTerminal;
 use std::mem::ManuallyDrop;
 use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, Subcommand};
-use xdpmesh::cli::XdpChoice;
+use xdpmesh::cli::{XdpChoice, seconds};
 use xdpmesh::terminal::{self, print, table};
-use xdpmesh_lab::{Mesh, MeshOptions, Shape, Topology, bench, demo, interrupt};
+use xdpmesh_lab::{Mesh, MeshOptions, Shape, Topology, bench, demo, interrupt, loops};
 
 /// Meshes of real xdpmesh routers in network namespaces, and benchmarks.
 #[derive(Parser)]
@@ -85,18 +87,31 @@ enum Command {
         #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
         rounds: u32,
         /// How long each measurement takes
-        #[arg(long, default_value = "2", value_parser = seconds)]
+        #[arg(long, default_value = "2", value_parser = seconds(0.1..=60.0))]
         seconds: Duration,
         /// Print JSON instead of a table
         #[arg(long)]
         json: bool,
     },
+    /// Plant a forwarding loop among real routers, and compare the damping rules on it
+    Loops {
+        #[command(flatten)]
+        options: loops::Options,
+        /// Print JSON instead of tables
+        #[arg(long)]
+        json: bool,
+        /// Also draw the results, as SVG
+        #[arg(long, value_name = "FILE.svg", value_parser = svg_path)]
+        plot: Option<PathBuf>,
+    },
 }
 
-fn seconds(text: &str) -> Result<Duration> {
-    let seconds: f64 = text.parse()?;
-    ensure!((0.1..=60.0).contains(&seconds), "expected 0.1 to 60 seconds");
-    Ok(Duration::from_secs_f64(seconds))
+fn svg_path(text: &str) -> Result<PathBuf> {
+    let path = PathBuf::from(text);
+    ensure!(path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("svg")), "the name must end in .svg");
+    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+    ensure!(folder.is_dir(), "there is no folder {}", folder.display());
+    Ok(path)
 }
 
 fn main() -> ExitCode {
@@ -123,6 +138,17 @@ fn run(command: Command) -> Result<()> {
         Command::Bench { rounds, seconds, json } => {
             let report = bench::run(rounds, seconds)?;
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })
+        }
+        Command::Loops { options, json, plot } => {
+            let report = loops::run(&options, |rule| {
+                if std::io::stderr().is_terminal() {
+                    eprintln!("Measuring with damping {}...", rule.name());
+                }
+            })?;
+            // First, so that a file that cannot be written does not cost the results.
+            print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
+            let Some(path) = plot else { return Ok(()) };
+            std::fs::write(&path, report.plot()?).with_context(|| format!("cannot write {}", path.display()))
         }
     }
 }

@@ -2,6 +2,7 @@
 //! node, and an nftables set of who hears whom. Cuts leave the carrier up.
 
 use anyhow::Result;
+use xdpmesh_common::Mac;
 
 use crate::{Netns, RADIO, output_of};
 
@@ -23,6 +24,11 @@ pub fn port(node: u8) -> String {
     format!("port{node}")
 }
 
+/// The address of a node's radio.
+pub fn mac(node: u8) -> Mac {
+    Mac([2, 0, 0, 0, 0, node])
+}
+
 impl Medium {
     pub fn create(name: String) -> Result<Self> {
         let medium = Self { netns: Netns::create(name)? };
@@ -37,7 +43,7 @@ impl Medium {
     pub fn add_radio(&self, node: u8, netns: &Netns) -> Result<()> {
         let port = port(node);
         self.netns.wire(&port, netns, RADIO)?;
-        netns.ip(&format!("link set dev {RADIO} address 02:00:00:00:00:{node:02x}"))?;
+        netns.ip(&format!("link set dev {RADIO} address {}", mac(node)))?;
         self.netns.ip(&format!("link set dev {port} master air")).map(drop)
     }
 

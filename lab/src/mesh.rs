@@ -104,13 +104,23 @@ impl Mesh {
         self.nodes.iter_mut().try_for_each(Node::wait_until_up)
     }
 
+    /// Starts one router, with `flags` of its own, and waits until it answers.
+    pub fn start_router(&mut self, number: u8, flags: &[&str]) -> Result<()> {
+        let index = self.index_of(number)?;
+        let flags: Vec<_> = self.router_flags.iter().map(String::as_str).chain(flags.iter().copied()).collect();
+        self.nodes[index].start(&flags)?;
+        self.nodes[index].wait_until_up()
+    }
+
+    pub fn signal(&mut self, number: u8, signal: Signal) -> Result<()> {
+        self.index_of(number).map(|index| self.nodes[index].signal(signal))
+    }
+
     /// Kills a router, and starts it again with no memory.
     pub fn crash_and_restart(&mut self, number: u8) -> Result<()> {
         let index = self.index_of(number)?;
-        let node = &mut self.nodes[index];
-        node.stop(Signal::KILL);
-        node.start(&self.router_flags)?;
-        node.wait_until_up()
+        self.nodes[index].stop(Signal::KILL);
+        self.start_router(number, &[])
     }
 
     pub fn topology(&self) -> &Topology {

@@ -8,12 +8,16 @@ use crate::support::{kernel_counter, mesh_with, ping, tcp_echo, total, udp_echo}
 
 const RELAYS: u64 = 7;
 
-fn cross_the_grid(xdp: XdpChoice, no_offloads: bool) -> Result<()> {
-    let mesh = mesh_with("grid:5x5", &MeshOptions { xdp, no_offloads, ..MeshOptions::default() })?;
+fn cross_the_grid(protocol: &str, xdp: XdpChoice, no_offloads: bool) -> Result<()> {
+    let router_flags = if protocol == "dos" { Vec::new() } else { vec![format!("--protocol={protocol}")] };
+    let mesh = mesh_with("grid:5x5", &MeshOptions { xdp, no_offloads, router_flags })?;
     let (near, far) = (mesh.node(1)?, mesh.node(25)?);
     assert_eq!(near.status()?.xdp, if xdp == XdpChoice::Native { "native" } else { "generic" });
 
     ping(near, far, 10)?;
+    // ECMF floods the first packet.
+    let copies = |mesh: &Mesh| Ok::<_, anyhow::Error>(total(mesh, "drop_duplicate")? + total(mesh, "drop_own_packet")?);
+    let of_the_flood = if protocol == "ecmf" { copies(&mesh)? } else { 0 };
     // The largest that fits, the smallest that does not, and the largest of all.
     udp_echo(near, far, &[0, 1, 1472, 1473, 9000, 65_507])?;
     assert!(total(&mesh, "forwarded_xdp")? >= RELAYS * total(&mesh, "delivered")?);
@@ -30,7 +34,8 @@ fn cross_the_grid(xdp: XdpChoice, no_offloads: bool) -> Result<()> {
     // Only GSO aggregates are left to TC.
     assert_eq!(in_tc > 0, xdp != XdpChoice::Native && !no_offloads);
 
-    for drops in ["drop_duplicate", "drop_malformed", "drop_too_big", "drop_own_packet"] {
+    assert_eq!(copies(&mesh)?, of_the_flood);
+    for drops in ["drop_malformed", "drop_too_big"] {
         assert_eq!(total(&mesh, drops)?, 0, "{drops}");
     }
     for node in mesh.nodes() {
@@ -57,25 +62,35 @@ fn traceroute(mesh: &Mesh) -> Result<()> {
 
 #[test]
 fn default_flags_with_offloads() -> Result<()> {
-    cross_the_grid(XdpChoice::Auto, false)
+    cross_the_grid("dos", XdpChoice::Auto, false)
 }
 
 #[test]
 fn default_flags_without_offloads() -> Result<()> {
-    cross_the_grid(XdpChoice::Auto, true)
+    cross_the_grid("dos", XdpChoice::Auto, true)
 }
 
 #[test]
 fn generic_xdp() -> Result<()> {
-    cross_the_grid(XdpChoice::Generic, false)
+    cross_the_grid("dos", XdpChoice::Generic, false)
 }
 
 #[test]
 fn native_xdp_with_offloads() -> Result<()> {
-    cross_the_grid(XdpChoice::Native, false)
+    cross_the_grid("dos", XdpChoice::Native, false)
 }
 
 #[test]
 fn native_xdp_without_offloads() -> Result<()> {
-    cross_the_grid(XdpChoice::Native, true)
+    cross_the_grid("dos", XdpChoice::Native, true)
+}
+
+#[test]
+fn ecmf_with_default_flags() -> Result<()> {
+    cross_the_grid("ecmf", XdpChoice::Auto, false)
+}
+
+#[test]
+fn ecmf_with_native_xdp() -> Result<()> {
+    cross_the_grid("ecmf", XdpChoice::Native, false)
 }

@@ -1,6 +1,7 @@
 //! A relay with two interfaces, wired straight to its neighbours.
 
 use anyhow::Result;
+use rustix::process::Signal;
 use xdpmesh_lab::{Node, Workdir, interrupt, unique_name};
 
 use crate::support::{PATIENCE, ping, tcp_echo, udp_echo};
@@ -11,6 +12,10 @@ struct Line {
 }
 
 fn line(xdp: &str, second_mtu: u16) -> Result<Line> {
+    line_with(&["--xdp", xdp], second_mtu)
+}
+
+fn line_with(flags: &[&str], second_mtu: u16) -> Result<Line> {
     let workdir = Workdir::create(&unique_name("test"))?;
     let mut nodes = [Node::create(&workdir, 1)?, Node::create(&workdir, 2)?, Node::create(&workdir, 3)?];
     nodes[0].netns.wire("east", &nodes[1].netns, "west")?;
@@ -22,7 +27,7 @@ fn line(xdp: &str, second_mtu: u16) -> Result<Line> {
     {
         // As strict as a firewall would be: packets must seem to arrive on the mesh device.
         node.netns.sysctl("net/ipv4/conf/all/rp_filter", "1")?;
-        node.start(&[ifaces, &["--xdp", xdp]].concat())?;
+        node.start(&[ifaces, flags].concat())?;
         node.wait_until_up()?;
     }
     nodes.iter().try_for_each(Node::wait_out_hold_down)?;
@@ -91,4 +96,38 @@ fn a_lost_carrier_drops_its_routes_and_a_changed_link_is_followed() -> Result<()
     interrupt::wait_for("the new MTU", PATIENCE, || Ok(far.netns.ip("link show dev mesh0")?.contains("mtu 1400")))?;
     interrupt::wait_for("the carrier", PATIENCE, || Ok(relay.status()?.interfaces[1].carrier))?;
     ping(near, far, 3)
+}
+
+#[test]
+fn an_ecmf_relay_floods_over_every_interface_that_is_wide_enough() -> Result<()> {
+    for xdp in ["generic", "native"] {
+        let mut line = line_with(&["--protocol=ecmf", "--xdp", xdp], 1300)?;
+        line.nodes[1].signal(Signal::STOP);
+        ping(&line.nodes[0], &line.nodes[2], 5)?;
+        line.nodes[1].signal(Signal::CONT);
+        let [near, relay, far] = &line.nodes;
+        assert_eq!((relay.counter("flooded")?, near.counter("drop_own_packet")?), (1, 1), "{xdp}");
+        assert_eq!(relayed(relay, xdp)?, if xdp == "native" { 9 } else { 10 }, "only TC can send two frames");
+        let learned = far.routes()?.routes[0].next_hops[0].mac.clone();
+        assert_eq!(learned, relay.status()?.interfaces[1].mac, "each copy has its interface's address");
+        tcp_echo(near, far, 4, 1_000_000)?;
+
+        assert!(near.netns.run("ping -n -c 1 -W 0.1 -s 1400 10.42.0.99").is_err());
+        assert_eq!((relay.counter("drop_too_big")?, near.counter("drop_own_packet")? >= 2), (1, true));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_lost_carrier_ends_a_learned_route_even_without_the_link_monitor() -> Result<()> {
+    let line = line_with(&["--protocol=ecmf", "--link-monitor=off", "--route-lifetime=600"], 1500)?;
+    let [near, relay, far] = &line.nodes;
+    ping(near, far, 1)?;
+    far.netns.ip("link set dev west down")?;
+    interrupt::wait_for("the route to go", PATIENCE, || {
+        let _ = near.netns.run("ping -n -c 1 -W 0.05 10.42.0.3");
+        Ok(relay.counter("hops_failed")? == 1 && near.counter("hops_withdrawn")? == 1)
+    })?;
+    far.netns.ip("link set dev west up")?;
+    interrupt::wait_for("a ping", PATIENCE, || Ok(near.netns.run("ping -n -c 1 -W 1 10.42.0.3").is_ok()))
 }

@@ -9,7 +9,7 @@ use xdpmesh_lab::{interrupt, output_of, router_binary, unique_name};
 
 use crate::support::{PATIENCE, assert_fails_in_one_line};
 
-fn lab(line: &str) -> Command {
+pub fn lab(line: &str) -> Command {
     let mut command = Command::new(router_binary().unwrap().with_file_name("xdpmesh-lab"));
     command.args(line.split(' '));
     command

@@ -67,6 +67,7 @@ fn each_reason_not_to_start_gets_one_line_and_changes_nothing() -> Result<()> {
         ("", "--iface wlan0 --address 10.42.0.1", "expected ADDR/LEN"),
         ("", "--iface wlan0 --address 10.50.0.1/16", "overlaps 10.50.0.9 on wlan1"),
         ("", &format!("{good} --protocol ospf"), "possible values: dos"),
+        ("", &format!("{good} --link-monitor off"), "--link-monitor off needs --protocol ecmf"),
         ("", &format!("{good} --static 10.42.0.2,eth9,02:00:00:00:00:02"), "eth9 is not given with --iface"),
         ("", &format!("{good} --state-dir /proc/nowhere"), "cannot use /proc/nowhere as the state directory"),
         ("", &format!("{good} --iface br0 --xdp native"), "br0: the driver refuses native XDP"),
@@ -173,7 +174,8 @@ fn show_gives_tables_and_json() -> Result<()> {
     let (route, neighbor) = (&routes["routes"][0], &neighbors["neighbors"][0]);
     assert_eq!(
         keys(&status),
-        "address boot_id device format_version hold_down interfaces multipath neighbors protocol routes uptime_s version xdp"
+        "activity_interval_s address boot_id damping damping_k device format_version hold_down interfaces link_monitor \
+         multipath neighbors protocol route_lifetime_s routes uptime_s version xdp"
     );
     assert_eq!(
         status["interfaces"],

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use xdpmesh_lab::{Flow, Mesh, MeshOptions, unique_name};
 
-use crate::support::{mesh, mesh_with, pattern, ping, tcp_echo, topology, total, udp_socket};
+use crate::support::{mesh, mesh_with, mesh_with_flags, pattern, ping, tcp_echo, topology, total, udp_socket};
 
 #[test]
 fn the_packets_that_start_a_discovery_arrive_in_order() -> Result<()> {
@@ -42,8 +42,8 @@ fn the_first_ping_crosses_a_cold_grid_within_two_seconds() -> Result<()> {
     Ok(())
 }
 
-fn pause_after_cut(end: u8, warm_up: Duration) -> Result<()> {
-    let mesh = mesh("diamond")?;
+/// `mesh` is a diamond.
+pub fn pause_after_cut(mesh: &Mesh, end: u8, warm_up: Duration) -> Result<()> {
     let flow = Flow::start(mesh.node(1)?, mesh.node(4)?, 200)?;
     sleep(warm_up);
     let before = mesh.counter("forwarded_xdp")?;
@@ -63,17 +63,17 @@ fn pause_after_cut(end: u8, warm_up: Duration) -> Result<()> {
 
 #[test]
 fn a_silent_cut_of_the_first_link_pauses_a_flow_at_most_300_ms() -> Result<()> {
-    pause_after_cut(1, Duration::from_secs(1))
+    pause_after_cut(&mesh("diamond")?, 1, Duration::from_secs(1))
 }
 
 #[test]
 fn a_silent_cut_of_the_last_link_pauses_a_flow_at_most_300_ms() -> Result<()> {
-    pause_after_cut(4, Duration::from_secs(1))
+    pause_after_cut(&mesh("diamond")?, 4, Duration::from_secs(1))
 }
 
 #[test]
 fn a_silent_cut_after_the_spare_path_expired_pauses_a_flow_at_most_300_ms() -> Result<()> {
-    pause_after_cut(4, Duration::from_secs(12))
+    pause_after_cut(&mesh("diamond")?, 4, Duration::from_secs(12))
 }
 
 #[test]
@@ -155,8 +155,7 @@ fn a_relay_that_crashed_is_used_again() -> Result<()> {
 #[test]
 fn one_flow_takes_both_paths_only_if_asked_to() -> Result<()> {
     for (multipath, paths) in [("flow", 1), ("packet", 2)] {
-        let router_flags = vec!["--multipath".into(), multipath.into()];
-        let mesh = mesh_with("diamond", &MeshOptions { router_flags, ..MeshOptions::default() })?;
+        let mesh = mesh_with_flags("diamond", &format!("--multipath {multipath}"))?;
         let flow = Flow::start(mesh.node(1)?, mesh.node(4)?, 1000)?;
         sleep(Duration::from_secs(1));
         let report = flow.finish()?;

@@ -7,6 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use xdpmesh_lab::{Mesh, MeshOptions, Node, Topology, unique_name};
 
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -21,6 +22,23 @@ pub fn mesh_with(shape: &str, options: &MeshOptions) -> Result<Mesh> {
 
 pub fn mesh(shape: &str) -> Result<Mesh> {
     mesh_with(shape, &MeshOptions::default())
+}
+
+pub fn mesh_with_flags(shape: &str, flags: &str) -> Result<Mesh> {
+    let router_flags = flags.split_whitespace().map(String::from).collect();
+    mesh_with(shape, &MeshOptions { router_flags, ..MeshOptions::default() })
+}
+
+/// Those that this thread may run on.
+pub fn cpus() -> Result<Vec<usize>> {
+    let allowed = sched_getaffinity(None)?;
+    Ok((0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect())
+}
+
+pub fn pin_to(cpu: usize) -> Result<()> {
+    let mut only = CpuSet::new();
+    only.set(cpu);
+    Ok(sched_setaffinity(None, &only)?)
 }
 
 pub fn total(mesh: &Mesh, counter: &str) -> Result<u64> {

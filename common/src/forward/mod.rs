@@ -1,18 +1,27 @@
 //! The forwarding decision: [`originate`] for a packet from this node's
 //! applications, [`receive`] for a frame from a mesh interface.
 
+mod ecmf;
+mod egress;
+mod learning;
 mod next_hop;
 mod originate;
 mod receive;
+mod routed;
 
-pub use originate::{RELEASED, originate};
-pub use receive::{Hook, receive};
+pub use egress::{Hook, flood};
+pub use originate::{RELEASED, originate, originate_as};
+pub use receive::{receive, receive_as};
 
+use crate::config::NodeConfig;
 use crate::counters::Counter;
+use crate::damping::{Arrival, Rule, Sighting, StreamKey};
 use crate::event::Report;
+use crate::packet::{Frame, Ipv4};
 use crate::tables::Tables;
+use crate::{Millis, trace};
 
-/// One of the three constants, or the kernel's index of the interface to send the rewritten frame on.
+/// One of the constants, or the kernel's index of the interface to send the rewritten frame on.
 /// Not an enum, whose other variants would leave the index unset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
@@ -26,11 +35,30 @@ impl Verdict {
     pub const DROP: Self = Self { ifindex: u32::MAX - 1 };
     /// Hand the rewritten frame to the mesh device, as if it had arrived there.
     pub const DELIVER: Self = Self { ifindex: u32::MAX - 2 };
+    /// Give the rewritten frame to [`flood`]. Only a node that learns says this, and never in XDP.
+    pub const FLOOD: Self = Self { ifindex: u32::MAX - 3 };
+    /// The frame has done its work. The caller sees [`Self::DROP`], but it is no loss.
+    const CONSUMED: Self = Self { ifindex: u32::MAX - 4 };
+}
+
+#[inline(always)]
+fn damp(config: &NodeConfig, tables: &mut impl Tables, stream: &StreamKey, ip: &Ipv4, now: Millis) -> Sighting {
+    let (rule, k) = (tables.damping_rule(config), config.damping().1);
+    let Some(window) = tables.window(stream) else { return Sighting::FirstOfTick };
+    Rule::admit(rule, window, Arrival { id: ip.id(), ttl: ip.ttl(), k, now })
+}
+
+#[inline(always)]
+fn finish<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &mut F, iface: u8, verdict: Verdict) -> Verdict {
+    if verdict == Verdict::DROP {
+        trace::sample_drop(tables, frame, iface);
+    }
+    if verdict == Verdict::CONSUMED { Verdict::DROP } else { verdict }
 }
 
 #[inline(always)]
 fn drop_as(tables: &mut impl Tables, reason: Counter) -> Verdict {
-    tables.cpu().count(reason);
+    tables.cpu().count_drop(reason);
     Verdict::DROP
 }
 

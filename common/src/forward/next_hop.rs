@@ -41,16 +41,19 @@ impl Choice {
         Self { link: hop.link, notable: first_of_tick && !is_static }
     }
 
-    /// Tells the daemon that the link carries data, which is what its echoes follow.
     #[inline(always)]
     pub(super) fn report_use(self, tables: &mut impl Tables, now: Millis) {
-        if self.notable
-            && let Some(activity) = tables.link(&self.link)
-            && !now.is_within(ECHO_INTERVAL_MS, activity.reported)
-        {
-            activity.reported = now;
-            super::report(tables, &Report::link_in_use(self.link));
+        if self.notable {
+            report_use(tables, self.link, now);
         }
+    }
+}
+
+/// Tells the daemon that the link carries data, which is what its echoes follow.
+#[inline(always)]
+pub(super) fn report_use(tables: &mut impl Tables, link: Link, now: Millis) {
+    if tables.link(&link).is_some_and(|activity| activity.reported.take_turn(ECHO_INTERVAL_MS, now)) {
+        super::report(tables, &Report::link_in_use(link));
     }
 }
 

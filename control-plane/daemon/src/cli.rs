@@ -1,14 +1,19 @@
 //! The command line.
 
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::time::Duration;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use xdpmesh_common::MeshAddr;
+use xdpmesh_common::damping::{MAX_K, Rule};
 
 pub use crate::statics::StaticRoute;
 
 pub const STATE_DIR_VARIABLE: &str = "XDPMESH_STATE_DIR";
 const DEFAULT_STATE_DIR: &str = "/run/xdpmesh";
+pub const TIMER_SECONDS: RangeInclusive<f64> = 0.1..=3600.0;
 
 /// A wireless mesh router that forwards in XDP.
 #[derive(Debug, Parser)]
@@ -24,6 +29,8 @@ pub enum Command {
     Run(RunArgs),
     /// Show the state of a running router
     Show(ShowArgs),
+    /// Follow the route changes and drops of a running router
+    Monitor(MonitorArgs),
 }
 
 #[derive(Debug, Args)]
@@ -47,6 +54,26 @@ pub struct RunArgs {
     /// What is spread over equally short paths
     #[arg(long, value_enum, ignore_case = true, default_value_t)]
     pub multipath: Multipath,
+
+    /// How duplicates are told, such as packets that have gone round a loop
+    #[arg(long, value_name = "RULE", value_parser = damping_rule(), ignore_case = true, default_value = Rule::ALL[0].name())]
+    pub damping: Rule,
+
+    /// How many IDs last-k remembers [default: 3]
+    #[arg(long, value_name = "K", value_parser = damping_k())]
+    pub damping_k: Option<u8>,
+
+    /// ECMF: how long a route lasts without a packet from its destination [default: 5]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds(TIMER_SECONDS))]
+    pub route_lifetime: Option<Duration>,
+
+    /// ECMF: how long a receiver stays silent before it sends a dummy [default: 80% of the lifetime]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds(TIMER_SECONDS))]
+    pub activity_interval: Option<Duration>,
+
+    /// ECMF: off sends no control frames at all, and finds a silent cut only when the route expires
+    #[arg(long, value_enum, ignore_case = true, default_value_t)]
+    pub link_monitor: Switch,
 
     /// A next hop that is never probed and never expires; repeat for more
     #[arg(long = "static", value_name = "DEST,IFACE,MAC")]
@@ -75,11 +102,41 @@ pub struct ShowArgs {
     pub state_dir: PathBuf,
 }
 
+#[derive(Debug, Args)]
+pub struct MonitorArgs {
+    /// Print one JSON object a line
+    #[arg(long)]
+    pub json: bool,
+
+    /// Leave out the other kind of event
+    #[arg(long, value_enum, ignore_case = true)]
+    pub only: Option<EventKind>,
+
+    /// The router's state directory
+    #[arg(long, value_name = "DIR", env = STATE_DIR_VARIABLE, default_value = DEFAULT_STATE_DIR)]
+    pub state_dir: PathBuf,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum EventKind {
+    Routes,
+    Drops,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum Switch {
+    #[default]
+    On,
+    Off,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum ProtocolName {
     /// Distributed ordered sequences
     #[default]
     Dos,
+    /// Backward learning from data, with no route messages
+    Ecmf,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -115,4 +172,27 @@ pub enum Topic {
 /// How a value is written on the command line.
 pub fn name_of(value: impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+pub fn damping_rule() -> impl TypedValueParser<Value = Rule> {
+    PossibleValuesParser::new(Rule::ALL.iter().map(|rule| rule.name())).try_map(|name| {
+        Rule::ALL.iter().copied().find(|rule| rule.name().eq_ignore_ascii_case(&name)).ok_or("no such rule")
+    })
+}
+
+pub fn damping_k() -> impl TypedValueParser<Value = u8> {
+    clap::value_parser!(u8).range(1..=i64::from(MAX_K))
+}
+
+/// Reads a span of time to the millisecond, such as `2.5`, `2.5s` or `2500ms`.
+pub fn seconds(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<Duration, String> + Clone + Send + Sync {
+    move |text| {
+        let text = text.trim().to_ascii_lowercase();
+        let (number, per_second) =
+            text.strip_suffix("ms").map_or((text.strip_suffix('s').unwrap_or(&text), 1.0), |number| (number, 1e3));
+        let seconds = number.trim().parse::<f64>().ok().map(|number| number / per_second);
+        let seconds = seconds.filter(|seconds| range.contains(seconds));
+        let seconds = seconds.ok_or(format!("expected {} to {} seconds", range.start(), range.end()))?;
+        Ok(Duration::from_millis((seconds * 1e3).round() as u64))
+    }
 }

@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tracing::{debug, info, warn};
-use xdpmesh_routing::{Input, Output, Router};
+use xdpmesh_common::NodeAddr;
+use xdpmesh_routing::{Input, Maps, Output, Router};
 
 use crate::dataplane::{KernelMaps, now, time_suspended};
 use crate::drain::{Drain, MAX_FRAME, Upcall};
+use crate::monitor::Hub;
 use crate::netlink::{Interface, Netlink};
 use crate::sockets::Sockets;
 use crate::status::Board;
@@ -25,6 +27,7 @@ pub struct EventLoop {
     pub drain: Drain,
     pub interfaces: Vec<Interface>,
     pub board: Arc<Board>,
+    pub hub: Hub,
 }
 
 impl EventLoop {
@@ -64,7 +67,9 @@ impl EventLoop {
         info!("the machine was suspended");
         let config = *self.router.config();
         for (position, &iface) in config.ifaces() {
-            self.handle(Input::IfaceChanged { position, iface, carrier: false });
+            for carrier in [false, config.has_carrier(position)] {
+                self.handle(Input::IfaceChanged { position, iface, carrier });
+            }
         }
     }
 
@@ -104,6 +109,7 @@ impl EventLoop {
     pub fn flush(&mut self) -> Result<()> {
         for dest in self.maps.take_written()? {
             self.board.publish_route(dest, &self.router, &self.maps);
+            self.hub.note_write(dest, || self.maps.route(dest));
         }
         while let Some(output) = self.router.poll_output() {
             if let Err(error) = self.carry_out(output) {
@@ -122,6 +128,8 @@ impl EventLoop {
             Output::Release(frame) => _ = self.sockets.release(config.mesh_device.ifindex, &frame)?,
             Output::Icmp { to, message } => _ = self.sockets.send_icmp(to, &message)?,
             Output::LinkLost { link, neighbor, failure } => {
+                let neighbor =
+                    if neighbor == NodeAddr::default() { link.mac.to_string() } else { neighbor.to_string() };
                 info!("dropped the routes through {neighbor} on {}: {failure}", name(link.iface));
             }
             Output::BadFrame { iface, error } => debug!("dropped a control frame on {}: {error}", name(iface)),

@@ -10,15 +10,16 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 use xdpmesh_common::config::{Iface, NodeConfig};
 use xdpmesh_common::control::BootId;
-use xdpmesh_routing::dos::{Dos, DosConfig};
-use xdpmesh_routing::protocol::Protocol;
+use xdpmesh_common::damping::Rule;
 use xdpmesh_routing::{Maps, Router};
 
-use crate::cli::{Multipath, ProtocolName, RunArgs, name_of};
+use crate::cli::{RunArgs, name_of};
 use crate::dataplane::{self, Attached, Dataplane};
 use crate::drain::Drain;
 use crate::event_loop::EventLoop;
+use crate::monitor::Hub;
 use crate::netlink::{Interface, Netlink};
+use crate::settings::Settings;
 use crate::sockets::Sockets;
 use crate::state_dir::StateDir;
 use crate::status::{self, Board, Identity};
@@ -30,13 +31,14 @@ use crate::{preflight, statics, sys};
 /// If the router cannot start or go on. What it had set up is gone by then.
 pub fn run(args: &RunArgs) -> Result<()> {
     start_log(args.verbose);
+    let settings = Settings::from_flags(args)?;
     preflight::kernel()?;
     preflight::privileges()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(set_up_and_route(args))
+    runtime.block_on(set_up_and_route(args, settings))
 }
 
-async fn set_up_and_route(args: &RunArgs) -> Result<()> {
+async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
     // First, so that a signal during set-up waits until there is something whole to undo.
     let stop = stop_signal()?;
     let mut netlink = Netlink::connect()?;
@@ -52,9 +54,10 @@ async fn set_up_and_route(args: &RunArgs) -> Result<()> {
     let started = dataplane::now();
 
     let (tap, device) = create_mesh_device(&netlink).await?;
-    let config = node_config(args, device.iface, &interfaces)?;
+    let config = node_config(args, settings, device.iface, &interfaces)?;
     let Dataplane { mut programs, mut maps, reader, reports } = Dataplane::load(&config)?;
     programs.forward_diagnostics()?;
+    let watch = programs.take_watch()?;
     static_routes.into_iter().for_each(|(dest, entry)| maps.set_route(dest, entry));
     let drain = Drain::start(tap, reports)?;
 
@@ -64,7 +67,7 @@ async fn set_up_and_route(args: &RunArgs) -> Result<()> {
         let configured = netlink.configure(config.mesh_device, args.address).await;
         configured.with_context(|| format!("cannot set up {}", device.name))?;
         let sockets = Sockets::open(args.address.node)?;
-        let router = Router::new(config, protocol(args.protocol), random()?, started);
+        let router = Router::new(config, settings.protocol(), random()?, started);
 
         let (protocol, xdp) = (router.protocol_name(), name_of(xdp));
         info!(
@@ -76,23 +79,22 @@ async fn set_up_and_route(args: &RunArgs) -> Result<()> {
         for interface in interfaces.iter().filter(|interface| !interface.carrier) {
             warn!("{} is down or has no carrier; it is used once it is up", interface.name);
         }
-        let multipath = name_of(args.multipath);
-        let identity = Identity { config, device: device.name, protocol, xdp, multipath, started };
-        let board = Arc::new(Board::new(identity, &interfaces));
-        let mut event_loop = EventLoop { router, maps, sockets, drain, interfaces, board: Arc::clone(&board) };
+        if config.learns() && args.damping == Rule::Off {
+            warn!("with damping off, a flood multiplies at every hop until its TTL ends");
+        }
+        let (multipath, hold_down_ends) = (name_of(args.multipath), router.hold_down_ends());
+        let identity = Identity { config, device: device.name, protocol, xdp, multipath, started, hold_down_ends };
+        let (board, reader) = (Arc::new(Board::new(identity, &interfaces)), Arc::new(reader));
+        let hub = Hub::start(Arc::clone(&board), Arc::clone(&reader), watch)?;
+        let mut event_loop =
+            EventLoop { router, maps, sockets, drain, interfaces, board: Arc::clone(&board), hub: hub.clone() };
         event_loop.flush()?;
-        status::serve(listener, board, reader)?;
+        status::serve(listener, board, reader, hub)?;
         event_loop.run(&mut netlink, stop).await
     }
     .await;
     attached.detach(&netlink).await;
     result.inspect(|()| info!("stopped"))
-}
-
-fn protocol(name: ProtocolName) -> Box<dyn Protocol> {
-    match name {
-        ProtocolName::Dos => Box::new(Dos::new(DosConfig::default())),
-    }
 }
 
 async fn create_mesh_device(netlink: &Netlink) -> Result<(File, Interface)> {
@@ -103,10 +105,10 @@ async fn create_mesh_device(netlink: &Netlink) -> Result<(File, Interface)> {
     Ok((tap, device.with_context(|| format!("{name} vanished"))?))
 }
 
-fn node_config(args: &RunArgs, device: Iface, interfaces: &[Interface]) -> Result<NodeConfig> {
+fn node_config(args: &RunArgs, settings: Settings, device: Iface, interfaces: &[Interface]) -> Result<NodeConfig> {
     let mut config = NodeConfig::new(args.address, BootId(random()? as u32), device);
     (0..).zip(interfaces).for_each(|(position, interface)| config.set_iface(position, interface.iface));
-    config.set_per_packet(args.multipath == Multipath::Packet);
+    settings.apply(&mut config);
     Ok(config)
 }
 

@@ -1,5 +1,5 @@
-//! Finding a route for local packets: the expanding ring, its retries and its
-//! hold-down (DOS, section IV), and sending the packets on in order.
+//! Finding a route for local packets: the attempts, the hold-down after
+//! them (DOS, section IV), and sending the packets on in order.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,13 +9,11 @@ use xdpmesh_common::forward::RELEASED;
 use xdpmesh_common::packet::{DataHeaders, ETH_LEN, Ethernet, Frame};
 
 use crate::buffer::PacketBuffer;
-use crate::icmp::Problem;
+use crate::icmp::{MAX_QUOTE, Problem};
 use crate::protocol::{Context, Protocol};
 use crate::time::Timers;
 use crate::{Instant, Output, Stat};
 
-/// Each attempt's hop limit, and how many milliseconds it waits for a reply.
-const ATTEMPTS: [(u8, u64); 5] = [(2, 60), (6, 140), (30, 500), (30, 1000), (30, 1000)];
 /// How long a destination that was not found is not sought again.
 const FAILURE_HOLD_DOWN: Duration = Duration::from_secs(3);
 /// Local packets return to the fast path once none has come for this long...
@@ -41,6 +39,8 @@ pub(crate) struct Discovery {
     searches: BTreeMap<NodeAddr, Search>,
     timers: Timers<NodeAddr>,
     buffer: PacketBuffer,
+    /// The start of each packet that left as a first attempt, for the error if no answer comes.
+    sent_ahead: BTreeMap<NodeAddr, Vec<u8>>,
 }
 
 impl Discovery {
@@ -50,10 +50,11 @@ impl Discovery {
 
     /// A frame from the mesh device that the dataplane did not send.
     pub fn handle_packet(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, mut frame: Vec<u8>) {
-        let dest = frame.view::<DataHeaders>(0).map(|headers| headers.ip.dest());
-        let Some(dest) = dest.filter(|&dest| cx.addr().is_peer(dest)) else {
+        let ip = frame.view::<DataHeaders>(0).map(|headers| headers.ip);
+        let Some(ip) = ip.filter(|ip| cx.addr().is_peer(ip.dest())) else {
             return cx.count(Stat::DropUnreachable);
         };
+        let dest = ip.dest();
         let search = self.searches.get(&dest).copied();
         if !matches!(search, Some(Search::Asking { .. })) {
             protocol.handle_miss(cx, dest, false);
@@ -67,7 +68,14 @@ impl Discovery {
         match search {
             Some(Search::Failed) => return reject(cx, &frame),
             None if self.searches.len() >= MAX_SEARCHES => return cx.count(Stat::DropBufferFull),
-            None | Some(Search::Draining { .. }) => self.start(cx, dest),
+            None | Some(Search::Draining { .. }) => {
+                self.start(cx, dest);
+                if protocol.searches_with(cx, &ip) {
+                    self.sent_ahead.insert(dest, frame.iter().copied().take(ETH_LEN + MAX_QUOTE).collect());
+                    self.await_reply(cx, protocol, dest, 0);
+                    return release(cx, frame);
+                }
+            }
             Some(Search::Asking { .. }) => {}
         }
         cx.node.stats.add(Stat::DropBufferFull, self.buffer.push(dest, frame));
@@ -84,6 +92,7 @@ impl Discovery {
     pub fn release_found(&mut self, cx: &mut Context<'_>) {
         for dest in cx.node.fib.take_arrived() {
             if matches!(self.searches.get(&dest), Some(Search::Asking { .. })) && cx.has_usable_route(dest) {
+                self.sent_ahead.remove(&dest);
                 self.buffer.take(dest).into_iter().for_each(|frame| release(cx, frame));
                 self.searches.insert(dest, Search::Draining { limit: cx.now + DRAIN_LIMIT });
                 self.timers.set(dest, cx.now + DRAIN_QUIET);
@@ -95,25 +104,35 @@ impl Discovery {
         while let Some(dest) = self.timers.pop_due(cx.now) {
             match self.searches.remove(&dest) {
                 Some(Search::Asking { attempts_made }) => self.ask(cx, protocol, dest, attempts_made),
-                Some(Search::Draining { .. }) => cx.node.fib.stop_draining(cx.maps, cx.now, dest),
+                Some(Search::Draining { .. }) => end_search(cx, protocol, dest),
                 Some(Search::Failed) | None => {}
             }
         }
     }
 
     fn ask(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr, attempts_made: usize) {
-        let Some(&(hop_limit, wait_ms)) = ATTEMPTS.get(attempts_made) else {
+        let Some(&(hop_limit, _)) = protocol.attempts().get(attempts_made) else {
             cx.count(Stat::DiscoveriesFailed);
-            cx.node.fib.stop_draining(cx.maps, cx.now, dest);
-            self.buffer.take(dest).iter().for_each(|frame| reject(cx, frame));
+            end_search(cx, protocol, dest);
+            self.sent_ahead.remove(&dest).iter().chain(&self.buffer.take(dest)).for_each(|frame| reject(cx, frame));
             self.searches.insert(dest, Search::Failed);
             return self.timers.set(dest, cx.now + FAILURE_HOLD_DOWN);
         };
-        cx.node.links.note_request(cx.now);
         protocol.request_route(cx, dest, hop_limit);
-        self.searches.insert(dest, Search::Asking { attempts_made: attempts_made + 1 });
+        self.await_reply(cx, protocol, dest, attempts_made);
+    }
+
+    fn await_reply(&mut self, cx: &mut Context<'_>, protocol: &dyn Protocol, dest: NodeAddr, attempt: usize) {
+        let wait_ms = protocol.attempts().get(attempt).map_or(0, |&(_, wait_ms)| wait_ms);
+        cx.node.links.note_request(cx.now);
+        self.searches.insert(dest, Search::Asking { attempts_made: attempt + 1 });
         self.timers.set(dest, cx.now + Duration::from_millis(wait_ms));
     }
+}
+
+fn end_search(cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr) {
+    cx.node.fib.stop_draining(cx.maps, cx.now, dest);
+    protocol.handle_search_ended(cx, dest);
 }
 
 fn release(cx: &mut Context<'_>, mut frame: Vec<u8>) {

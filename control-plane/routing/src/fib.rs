@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
@@ -16,6 +17,14 @@ pub trait Maps {
     fn remove_route(&mut self, dest: NodeAddr);
     /// When data last came over `link`.
     fn last_heard(&self, link: Link) -> Option<Millis>;
+
+    // Only a dataplane that learns has these two.
+    fn learned(&self, _dest: NodeAddr) -> Option<LearnedRoute> {
+        None
+    }
+
+    /// Keeps learned routes off a link that failed at this time or, with none, lets them back.
+    fn set_link_failure(&mut self, _link: Link, _at: Option<Millis>) {}
 }
 
 #[cfg(feature = "memory")]
@@ -35,6 +44,17 @@ impl Maps for xdpmesh_common::memory::MemoryTables {
     fn last_heard(&self, link: Link) -> Option<Millis> {
         self.links.get(&link).map(|activity| activity.heard)
     }
+
+    fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {
+        self.learned.get(&dest).copied()
+    }
+
+    fn set_link_failure(&mut self, link: Link, at: Option<Millis>) {
+        match at {
+            Some(at) => self.link_failures.insert(link, at),
+            None => self.link_failures.remove(&link),
+        };
+    }
 }
 
 /// A next hop, as a protocol names it.
@@ -53,7 +73,7 @@ pub(crate) struct Fib {
     draining: BTreeSet<NodeAddr>,
     /// Where weights matter.
     multipath: BTreeSet<NodeAddr>,
-    /// Of `draining`, those written since the router last looked.
+    /// Of `draining`, those written or learned since the router last looked.
     arrived: BTreeSet<NodeAddr>,
 }
 
@@ -75,10 +95,7 @@ impl Fib {
             Hop { link: hop.link, weight, expires: expires.millis(), used: Millis::default() }
         });
         let mut new = RouteEntry::new(entries, now.millis());
-        if self.draining.contains(&dest) {
-            new.set_draining(true);
-            self.arrived.insert(dest);
-        }
+        new.set_draining(self.note_arrival(dest));
         maps.set_route(dest, new);
 
         new.hops().iter().for_each(|hop| links.watch(hop.link));
@@ -91,7 +108,7 @@ impl Fib {
     }
 
     pub fn remove(&mut self, maps: &mut dyn Maps, links: &mut LinkMonitor, dest: NodeAddr) {
-        let old = maps.route(dest).unwrap_or_default();
+        let Some(old) = maps.route(dest) else { return };
         maps.remove_route(dest);
         old.hops().iter().for_each(|hop| links.unwatch(hop.link));
         self.multipath.remove(&dest);
@@ -114,6 +131,13 @@ impl Fib {
     pub fn stop_draining(&mut self, maps: &mut dyn Maps, now: Instant, dest: NodeAddr) {
         self.draining.remove(&dest);
         edit(maps, now, dest, |entry| entry.set_draining(false));
+    }
+
+    /// There may be a route to `dest` now. True if packets wait for it.
+    pub fn note_arrival(&mut self, dest: NodeAddr) -> bool {
+        let is_awaited = self.draining.contains(&dest);
+        self.arrived.extend(is_awaited.then_some(dest));
+        is_awaited
     }
 
     pub fn take_arrived(&mut self) -> BTreeSet<NodeAddr> {

@@ -7,7 +7,7 @@ use xdpmesh_common::{MeshAddr, NodeAddr};
 use zerocopy::FromBytes;
 
 /// As much as the dataplane reports.
-const MAX_QUOTE: usize = 68;
+pub(crate) const MAX_QUOTE: usize = 68;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Problem {

@@ -9,6 +9,7 @@
 mod buffer;
 mod discovery;
 pub mod dos;
+pub mod ecmf;
 mod fib;
 mod icmp;
 pub mod link;

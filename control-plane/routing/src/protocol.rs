@@ -6,6 +6,8 @@ use std::time::Duration;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::event::Event;
+use xdpmesh_common::packet::Ipv4;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
 
@@ -15,10 +17,16 @@ use crate::icmp::{self, Problem};
 use crate::link::LinkMonitor;
 use crate::outbox::Outbox;
 use crate::wire::{ENVELOPE_LEN, WireError};
-use crate::{Instant, Maps, Output, Stat, Stats};
+use crate::{HOLD_DOWN, Instant, Maps, Output, Stat, Stats};
 
 /// Neighbours may have a smaller MTU than this node.
 const MAX_CONTROL_PACKET: usize = 1200;
+
+/// One try of a search: its hop limit, and how many milliseconds it waits for a reply.
+pub type Attempt = (u8, u64);
+
+/// DOS, section IV.
+const EXPANDING_RING: [Attempt; 5] = [(2, 60), (6, 140), (30, 500), (30, 1000), (30, 1000)];
 
 pub trait Protocol {
     fn name(&self) -> &'static str;
@@ -47,6 +55,29 @@ pub trait Protocol {
     fn deadline(&self) -> Option<Instant>;
 
     fn describe(&self, dest: NodeAddr) -> Option<RouteDetail>;
+
+    /// How long after its start a router takes no route.
+    fn hold_down(&self) -> Duration {
+        HOLD_DOWN
+    }
+
+    fn attempts(&self) -> &'static [Attempt] {
+        &EXPANDING_RING
+    }
+
+    /// `packet` starts a search. True if it leaves at once, as the first attempt.
+    fn searches_with(&mut self, _cx: &mut Context<'_>, _packet: &Ipv4) -> bool {
+        false
+    }
+
+    /// No packets for `dest` are held any longer.
+    fn handle_search_ended(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr) {}
+
+    /// Each report of the dataplane, before the router acts on it.
+    fn handle_event(&mut self, _cx: &mut Context<'_>, _event: Event<'_>) {}
+
+    /// An echo has shown that `link` works both ways.
+    fn handle_link_answered(&mut self, _cx: &mut Context<'_>, _link: Link) {}
 }
 
 /// What a protocol knows about a route beyond the dataplane's entry.
@@ -134,7 +165,10 @@ impl Context<'_> {
     }
 
     pub(crate) fn has_usable_route(&self, dest: NodeAddr) -> bool {
-        self.route(dest).is_some_and(|entry| entry.is_usable(self.now.millis()))
+        let now = self.now.millis();
+        let learned = || self.maps.learned(dest).map(|route| route.hops.as_entry(self.node.config.learning(), now));
+        let is_usable = |entry: RouteEntry| entry.is_usable(now);
+        self.route(dest).is_some_and(is_usable) || learned().is_some_and(is_usable)
     }
 
     pub(crate) fn send_icmp(&mut self, problem: Problem, packet: &[u8]) {

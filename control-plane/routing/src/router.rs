@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::{Iface, NodeConfig};
-use xdpmesh_common::control::{KIND_ECHO_REPLY, KIND_ECHO_REQUEST};
+use xdpmesh_common::control::{KIND_ECHO_REPLY, KIND_ECHO_REQUEST, KIND_NONE};
 use xdpmesh_common::event::Event;
 use xdpmesh_common::{Link, Mac, NodeAddr};
 
@@ -49,14 +49,14 @@ pub enum Output {
         iface: u8,
         bytes: Vec<u8>,
     },
-    /// A held frame, to send through the mesh device again.
+    /// A held frame, or a dummy, to send through the mesh device.
     Release(Vec<u8>),
     /// An ICMP message, to send as an application would.
     Icmp {
         to: NodeAddr,
         message: Vec<u8>,
     },
-    /// For the log: a next hop was given up.
+    /// For the log: a next hop was given up. Its address is 0.0.0.0 if it never answered.
     LinkLost {
         link: Link,
         neighbor: NodeAddr,
@@ -80,7 +80,7 @@ impl Router {
     pub fn new(config: NodeConfig, protocol: Box<dyn Protocol>, seed: u64, now: Instant) -> Self {
         let node = Services {
             config,
-            hold_down_ends: now + HOLD_DOWN,
+            hold_down_ends: now + protocol.hold_down(),
             fib: Fib::default(),
             links: LinkMonitor::default(),
             outbox: Outbox::default(),
@@ -102,12 +102,10 @@ impl Router {
                 }
             }
             Input::LocalPacket(frame) => self.discovery.handle_packet(cx, protocol, frame),
-            Input::Event(Event::LinkInUse(link)) => cx.node.links.note_use(link, now),
-            Input::Event(Event::NoRoute(dest)) => protocol.handle_miss(cx, dest, true),
-            Input::Event(Event::TtlExpired { quote }) => cx.send_icmp(Problem::TtlExpired, quote),
-            Input::Event(Event::TooBig { quote, mtu }) => cx.send_icmp(Problem::TooBig { mtu }, quote),
+            Input::Event(event) => handle_event(cx, protocol, event),
             Input::IfaceChanged { position, iface, carrier } => {
                 cx.node.config.set_iface(position, iface);
+                cx.node.config.set_carrier(position, carrier);
                 if !carrier {
                     cx.node.links.note_carrier_lost(position);
                 }
@@ -144,6 +142,11 @@ impl Router {
         self.protocol.name()
     }
 
+    /// Until then it takes no route.
+    pub fn hold_down_ends(&self) -> Instant {
+        self.node.hold_down_ends
+    }
+
     pub fn stats(&self) -> &Stats {
         &self.node.stats
     }
@@ -154,6 +157,18 @@ impl Router {
 
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborDetail> {
         self.node.links.neighbors()
+    }
+}
+
+fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<'_>) {
+    protocol.handle_event(cx, event);
+    match event {
+        Event::LinkInUse(link) => cx.node.links.note_use(link, cx.now),
+        Event::NoRoute(dest) => protocol.handle_miss(cx, dest, true),
+        Event::TtlExpired { quote } => cx.send_icmp(Problem::TtlExpired, quote),
+        Event::TooBig { quote, mtu } => cx.send_icmp(Problem::TooBig { mtu }, quote),
+        Event::Learned(dest) => _ = cx.node.fib.note_arrival(dest),
+        Event::InDebt(_) => {}
     }
 }
 
@@ -170,7 +185,7 @@ fn handle_frame(cx: &mut Context<'_>, protocol: &mut dyn Protocol, iface: u8, by
     let overheard = frame.to != Mac::BROADCAST && frame.to != cx.node.config.iface(iface).mac;
     let echo = match frame.kind {
         KIND_ECHO_REPLY if !overheard => Some(wire::parse_echo(frame.body)?),
-        kind if kind == protocol.kind() => None,
+        kind if kind == protocol.kind() && kind != KIND_NONE => None,
         _ => {
             cx.count(Stat::DropOtherProtocol);
             return Ok(());
@@ -183,6 +198,7 @@ fn handle_frame(cx: &mut Context<'_>, protocol: &mut dyn Protocol, iface: u8, by
     }
     if let Some(sequence) = echo {
         cx.node.links.note_echo_reply(from, sequence, cx.now);
+        protocol.handle_link_answered(cx, from);
     }
     // First, so that a restarted neighbour's new words do not mix with its old ones.
     follow_link_monitor(cx, protocol);

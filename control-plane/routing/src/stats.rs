@@ -25,6 +25,7 @@ xdpmesh_common::counters! {
         DropOtherProtocol = "drop_other_protocol",
         DropTableFull = "drop_table_full",
         DropHoldDown = "drop_hold_down",
+        DummiesSent = "dummies_sent",
     }
 }
 

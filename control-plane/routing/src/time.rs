@@ -69,6 +69,14 @@ impl<K: Copy + Ord> Timers<K> {
         }
     }
 
+    pub fn get(&self, key: K) -> Option<Instant> {
+        self.by_key.get(&key).copied()
+    }
+
+    pub fn len(&self) -> usize {
+        self.by_key.len()
+    }
+
     pub fn next(&self) -> Option<Instant> {
         self.by_time.first().map(|&(at, _)| at)
     }

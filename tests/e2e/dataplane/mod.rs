@@ -1,5 +1,8 @@
 //! The compiled BPF programs, run by the kernel on single frames.
 
+mod agreement;
+mod learning;
 mod rig;
 mod state;
+mod twin;
 mod verdicts;

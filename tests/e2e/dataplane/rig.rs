@@ -1,6 +1,7 @@
 //! A dataplane that is attached to nothing, and frames for it.
 
 use aya::programs::{TestRun, TestRunOptions};
+use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpFragOffset, IpNumber, Ipv4Header};
 use xdpmesh::dataplane::{Dataplane, now};
 use xdpmesh_common::config::{Iface, NodeConfig};
@@ -44,16 +45,20 @@ pub enum Action {
     Redirect,
 }
 
+pub fn node_config() -> NodeConfig {
+    let device = Iface { ifindex: 900, mtu: 1300, mac: DEVICE };
+    let mut config = NodeConfig::new("10.42.0.5/16".parse().unwrap(), BootId(0x0b00_71d0), device);
+    // A test run makes a frame look as if it came from loopback.
+    config.set_iface(0, Iface { ifindex: 1, mtu: 1500, mac: RADIO });
+    config.set_iface(1, Iface { ifindex: 901, mtu: 1300, mac: SECOND_RADIO });
+    config
+}
+
 pub struct Rig(pub Dataplane);
 
 impl Rig {
     pub fn new() -> Self {
-        let device = Iface { ifindex: 900, mtu: 1300, mac: DEVICE };
-        let mut config = NodeConfig::new("10.42.0.5/16".parse().unwrap(), BootId(0x0b00_71d0), device);
-        // A test run makes a frame look as if it came from loopback.
-        config.set_iface(0, Iface { ifindex: 1, mtu: 1500, mac: RADIO });
-        config.set_iface(1, Iface { ifindex: 901, mtu: 1300, mac: SECOND_RADIO });
-        let mut rig = Self(Dataplane::load(&config).unwrap());
+        let mut rig = Self(Dataplane::load(&node_config()).unwrap());
         rig.route(FAR, &[(NEXT, 1, 5000)]);
         rig.route(NARROW, &[(NEXT_BY_SECOND, 1, 5000)]);
         rig.route(EXPIRED, &[(NEXT, 1, -100)]);
@@ -108,8 +113,8 @@ impl Rig {
     }
 }
 
-/// A UDP packet in a frame. Its checksum is computed afresh, never patched.
-#[derive(Clone, Copy)]
+/// A packet in a frame. Its checksum is computed afresh, never patched.
+#[derive(Clone, Copy, Debug)]
 pub struct Packet {
     pub to: Mac,
     pub from: Mac,
@@ -122,6 +127,8 @@ pub struct Packet {
     pub fragment: (u16, bool),
     pub port: u16,
     pub len: usize,
+    pub protocol: u8,
+    pub wants_answer: bool,
 }
 
 pub const TRANSIT: Packet = Packet {
@@ -135,6 +142,8 @@ pub const TRANSIT: Packet = Packet {
     fragment: (0, false),
     port: 5000,
     len: 100,
+    protocol: 17,
+    wants_answer: false,
 };
 pub const LOCAL: Packet = Packet { to: DEVICE, from: DEVICE, source: ME, ..TRANSIT };
 
@@ -142,13 +151,16 @@ impl Packet {
     pub fn bytes(self) -> Vec<u8> {
         let payload_len = self.len - 20 - self.options.len();
         let (source, dest) = (self.source.0.to_be_bytes(), self.dest.0.to_be_bytes());
-        let mut ip = Ipv4Header::new(payload_len as u16, self.ttl, IpNumber::UDP, source, dest).unwrap();
+        let mut ip = Ipv4Header::new(payload_len as u16, self.ttl, IpNumber(self.protocol), source, dest).unwrap();
         ip.options = self.options.try_into().unwrap();
         (ip.total_len, ip.identification, ip.dont_fragment) = (self.len as u16, self.id, false);
         (ip.fragment_offset, ip.more_fragments) = (IpFragOffset::try_new(self.fragment.0).unwrap(), self.fragment.1);
-        ip.header_checksum = ip.calc_header_checksum();
+        let mut ip = ip.to_bytes();
+        ip[6] |= u8::from(self.wants_answer) << 7;
+        let checksum = Sum16BitWords::new().add_slice(&ip).ones_complement();
+        ip[10..12].copy_from_slice(&checksum.to_ne_bytes());
         let payload: Vec<u8> = self.port.to_be_bytes().into_iter().chain((0..=255).cycle()).take(payload_len).collect();
-        [&self.to.0[..], &self.from.0, &[8, 0], &ip.to_bytes(), &payload].concat()
+        [&self.to.0[..], &self.from.0, &[8, 0], &ip, &payload].concat()
     }
 
     /// As a relay sends it on.

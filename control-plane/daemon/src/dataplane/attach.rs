@@ -18,7 +18,8 @@ fn has_tcx() -> bool {
 
 /// Without TCX, a killed router's filter stays behind and goes on answering echoes.
 pub fn remove_stale_filter(interface: &Interface) {
-    if !has_tcx() && tc::qdisc_detach_program(&interface.name, TcAttachType::Ingress, INBOUND).is_ok() {
+    let remove = |name: &&str| tc::qdisc_detach_program(&interface.name, TcAttachType::Ingress, name).is_ok();
+    if !has_tcx() && INBOUND.iter().any(remove) {
         info!("removed the filter that an earlier router left on {}", interface.name);
     }
 }

@@ -1,14 +1,16 @@
 //! Reading and writing the BPF maps.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, IterableMap, Map, MapData, MapError, PerCpuArray, RingBuf};
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::counters::Counter;
+use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::RouteEntry;
-use xdpmesh_common::tables::{CpuState, LinkActivity};
+use xdpmesh_common::tables::{CpuState, LinkActivity, MAX_LEARNED};
 use xdpmesh_common::{Link, Millis, NodeAddr};
 use xdpmesh_routing::Maps;
 use zerocopy::{FromBytes, IntoBytes};
@@ -22,15 +24,33 @@ pub struct Plain<T>(pub T);
 unsafe impl<T: FromBytes + IntoBytes + Copy + 'static> aya::Pod for Plain<T> {}
 
 type Routes = HashMap<MapData, Plain<NodeAddr>, Plain<RouteEntry>>;
+type Learned = HashMap<MapData, Plain<NodeAddr>, Plain<LearnedRoute>>;
+
+pub(super) fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map> {
+    ebpf.take_map(name).with_context(|| format!("the dataplane has no map {name}"))
+}
+
+fn second_handle(map: &MapData) -> Result<Map> {
+    Ok(Map::from_map_data(MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?)?)
+}
 
 pub(super) fn take(ebpf: &mut Ebpf) -> Result<(KernelMaps, MapReader, RingBuf<MapData>)> {
-    let mut take = |name: &str| ebpf.take_map(name).with_context(|| format!("the dataplane has no map {name}"));
-    let routes: Routes = take("ROUTES")?.try_into()?;
-    let second_handle =
-        Map::HashMap(MapData::from_fd(std::os::fd::AsFd::as_fd(routes.map().fd()).try_clone_to_owned()?)?);
-    let reader = MapReader { routes: second_handle.try_into()?, cpus: take("CPU_STATE")?.try_into()? };
-    let (config, links) = (take("CONFIG")?.try_into()?, take("LINKS")?.try_into()?);
-    let maps = KernelMaps { config, routes, links, written: BTreeSet::new(), failure: None };
+    let mut take = |name: &str| take_map(ebpf, name);
+    let (routes, learned): (Routes, Learned) = (take("ROUTES")?.try_into()?, take("LEARNED")?.try_into()?);
+    let reader = MapReader {
+        routes: second_handle(routes.map())?.try_into()?,
+        learned: second_handle(learned.map())?.try_into()?,
+        cpus: take("CPU_STATE")?.try_into()?,
+    };
+    let maps = KernelMaps {
+        config: take("CONFIG")?.try_into()?,
+        routes,
+        learned,
+        links: take("LINKS")?.try_into()?,
+        link_failures: take("LINK_FAILURES")?.try_into()?,
+        written: BTreeSet::new(),
+        failure: None,
+    };
     Ok((maps, reader, take("REPORTS")?.try_into()?))
 }
 
@@ -38,7 +58,9 @@ pub(super) fn take(ebpf: &mut Ebpf) -> Result<(KernelMaps, MapReader, RingBuf<Ma
 pub struct KernelMaps {
     config: Array<MapData, Plain<NodeConfig>>,
     routes: Routes,
+    learned: Learned,
     links: HashMap<MapData, Plain<Link>, Plain<LinkActivity>>,
+    link_failures: HashMap<MapData, Plain<Link>, Plain<Millis>>,
     written: BTreeSet<NodeAddr>,
     failure: Option<MapError>,
 }
@@ -71,7 +93,7 @@ impl KernelMaps {
 
 impl Maps for KernelMaps {
     fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
-        read_route(&self.routes, dest)
+        read(&self.routes, dest)
     }
 
     fn set_route(&mut self, dest: NodeAddr, entry: RouteEntry) {
@@ -87,17 +109,43 @@ impl Maps for KernelMaps {
     fn last_heard(&self, link: Link) -> Option<Millis> {
         self.links.get(&Plain(link), 0).ok().map(|activity| activity.0.heard)
     }
+
+    fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {
+        read(&self.learned, dest)
+    }
+
+    fn set_link_failure(&mut self, link: Link, at: Option<Millis>) {
+        let Some(at) = at else {
+            // It fails only if the kernel has already made room that way.
+            return drop(self.link_failures.remove(&Plain(link)));
+        };
+        if let Err(error) = self.link_failures.insert(Plain(link), Plain(at), 0) {
+            self.failure.get_or_insert(error);
+        }
+    }
 }
 
 /// For status readers, which must not wait for the writer.
 pub struct MapReader {
     routes: Routes,
+    learned: Learned,
     cpus: PerCpuArray<MapData, Plain<CpuState>>,
 }
 
 impl MapReader {
     pub fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
-        read_route(&self.routes, dest)
+        read(&self.routes, dest)
+    }
+
+    pub fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {
+        read(&self.learned, dest)
+    }
+
+    /// Expired ones included.
+    pub fn all_learned(&self) -> BTreeMap<NodeAddr, LearnedRoute> {
+        // The kernel's walk starts over when its place is evicted.
+        let walk = self.learned.iter().take(2 * MAX_LEARNED as usize);
+        walk.flatten().map(|(dest, route)| (dest.0, route.0)).collect()
     }
 
     /// Each counter, summed over the CPUs.
@@ -110,6 +158,9 @@ impl MapReader {
     }
 }
 
-fn read_route(routes: &Routes, dest: NodeAddr) -> Option<RouteEntry> {
+fn read<T>(routes: &HashMap<MapData, Plain<NodeAddr>, Plain<T>>, dest: NodeAddr) -> Option<T>
+where
+    Plain<T>: aya::Pod,
+{
     routes.get(&Plain(dest), 0).ok().map(|entry| entry.0)
 }

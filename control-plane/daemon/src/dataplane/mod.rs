@@ -2,12 +2,13 @@
 
 mod attach;
 mod maps;
+mod watch;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use aya::maps::{MapData, RingBuf};
-use aya::programs::{ProgramError, SchedClassifier, Xdp};
+use aya::programs::{Program, ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
@@ -16,12 +17,14 @@ use xdpmesh_routing::Instant;
 
 pub(crate) use self::attach::{Attached, remove_stale_filter};
 pub use self::maps::{KernelMaps, MapReader, Plain};
+pub use self::watch::Watch;
 
 static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/dataplane"));
 
-const RELAY: &str = "xdpmesh_relay";
-const INBOUND: &str = "xdpmesh_in";
-const OUTBOUND: &str = "xdpmesh_out";
+// Each for a node that does not learn, and for one that does.
+const RELAY: [&str; 2] = ["xdpmesh_relay", "xdpmesh_l_relay"];
+const INBOUND: [&str; 2] = ["xdpmesh_in", "xdpmesh_l_in"];
+const OUTBOUND: [&str; 2] = ["xdpmesh_out", "xdpmesh_l_out"];
 
 /// The clock that the dataplane reads.
 pub fn now() -> Instant {
@@ -53,12 +56,18 @@ impl Dataplane {
     /// # Errors
     /// If the kernel refuses a map or a program.
     pub fn load(config: &NodeConfig) -> Result<Self> {
-        let ebpf = loader()?.load(OBJECT).context("unsupported kernel: cannot create the BPF maps")?;
-        let mut programs = Programs(ebpf);
+        let (rule, _) = config.damping();
+        let mut loader = loader()?;
+        loader.override_global("DAMPING_RULE", &rule, true);
+        if !config.learns() {
+            loader.map_max_entries("LEARNED", 1).map_max_entries("LINK_FAILURES", 1);
+        }
+        let ebpf = loader.load(OBJECT).context("unsupported kernel: cannot create the BPF maps")?;
+        let mut programs = Programs { ebpf, learns: config.learns() };
         programs.relay()?.load().map_err(refused)?;
         programs.inbound()?.load().map_err(refused)?;
         programs.outbound()?.load().map_err(refused)?;
-        let (mut maps, reader, reports) = maps::take(&mut programs.0)?;
+        let (mut maps, reader, reports) = maps::take(&mut programs.ebpf)?;
         maps.set_config(config)?;
         Ok(Self { programs, maps, reader, reports })
     }
@@ -87,7 +96,10 @@ fn refused(error: ProgramError) -> anyhow::Error {
 }
 
 /// Dropping it detaches them.
-pub struct Programs(Ebpf);
+pub struct Programs {
+    ebpf: Ebpf,
+    learns: bool,
+}
 
 impl Programs {
     /// The XDP program of the mesh interfaces.
@@ -95,22 +107,34 @@ impl Programs {
     /// # Errors
     /// Here and below: only if the embedded object lacks the program.
     pub fn relay(&mut self) -> Result<&mut Xdp> {
-        Ok(self.0.program_mut(RELAY).context(RELAY)?.try_into()?)
+        Ok(self.program(RELAY)?.try_into()?)
     }
 
     /// The TC program at the ingress of the mesh interfaces.
     pub fn inbound(&mut self) -> Result<&mut SchedClassifier> {
-        Ok(self.0.program_mut(INBOUND).context(INBOUND)?.try_into()?)
+        Ok(self.program(INBOUND)?.try_into()?)
     }
 
     /// The TC program at the egress of the mesh device.
     pub fn outbound(&mut self) -> Result<&mut SchedClassifier> {
-        Ok(self.0.program_mut(OUTBOUND).context(OUTBOUND)?.try_into()?)
+        Ok(self.program(OUTBOUND)?.try_into()?)
+    }
+
+    fn program(&mut self, names: [&'static str; 2]) -> Result<&mut Program> {
+        let name = names[usize::from(self.learns)];
+        self.ebpf.program_mut(name).context(name)
+    }
+
+    /// # Errors
+    /// If it was taken before.
+    pub fn take_watch(&mut self) -> Result<Watch> {
+        let (switch, traces) = (maps::take_map(&mut self.ebpf, "WATCHED")?, maps::take_map(&mut self.ebpf, "TRACES")?);
+        Ok(Watch { switch: switch.try_into()?, traces: traces.try_into()? })
     }
 
     /// Copies the programs' diagnostics to the log, from a task of its own.
     pub(crate) fn forward_diagnostics(&mut self) -> Result<()> {
-        let mut logger = aya_log::EbpfLogger::init(&mut self.0)?;
+        let mut logger = aya_log::EbpfLogger::init(&mut self.ebpf)?;
         let records = crate::sys::watch(&logger)?;
         tokio::spawn(async move {
             while let Ok(mut ready) = records.readable().await {

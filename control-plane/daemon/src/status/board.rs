@@ -7,11 +7,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use anyhow::Result;
 use dashmap::DashMap;
 use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::damping::Rule;
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, NodeAddr};
 use xdpmesh_routing::link::NeighborDetail;
 use xdpmesh_routing::protocol::RouteDetail;
-use xdpmesh_routing::{HOLD_DOWN, Instant, Maps, Router, Stat};
+use xdpmesh_routing::{Instant, Maps, Router, Stat};
 
 use super::model::{Counters, FORMAT_VERSION, InterfaceStatus, Neighbor, Neighbors, NextHop, Route, Routes, Status};
 use crate::dataplane::{MapReader, now};
@@ -25,10 +26,11 @@ pub struct Identity {
     pub xdp: String,
     pub multipath: String,
     pub started: Instant,
+    pub hold_down_ends: Instant,
 }
 
 pub struct Board {
-    identity: Identity,
+    pub identity: Identity,
     interfaces: DashMap<u8, InterfaceStatus>,
     routes: DashMap<NodeAddr, RouteDetail>,
     neighbors: DashMap<Link, NeighborDetail>,
@@ -82,7 +84,10 @@ impl Board {
     }
 
     pub fn status(&self, maps: &MapReader) -> Status {
-        let Identity { config, device, protocol, xdp, multipath, started } = &self.identity;
+        let Identity { config, device, protocol, xdp, multipath, started, hold_down_ends } = &self.identity;
+        let (rule, k) = config.damping();
+        let rule = Rule::ALL[usize::from(rule)];
+        let timer = |millis: u32| config.learns().then_some(f64::from(millis) / 1e3);
         let uptime = now() - *started;
         Status {
             format_version: FORMAT_VERSION,
@@ -94,25 +99,45 @@ impl Board {
             multipath: multipath.clone(),
             boot_id: format!("{:08x}", config.boot_id.0),
             uptime_s: rounded(uptime.as_secs_f64()),
-            hold_down: uptime < HOLD_DOWN,
+            hold_down: now() < *hold_down_ends,
             interfaces: sorted(&self.interfaces).into_values().collect(),
-            routes: self.routes(maps).routes.iter().filter(|route| !route.next_hops.is_empty()).count(),
+            routes: self.entries(maps).values().filter(|entry| !entry.hops().is_empty()).count(),
             neighbors: self.neighbors.len(),
+            damping: rule.name().into(),
+            damping_k: rule.takes_k().then_some(k),
+            link_monitor: config.sends_echoes(),
+            route_lifetime_s: timer(config.learning().route_lifetime_ms),
+            activity_interval_s: timer(config.learning().activity_interval_ms),
         }
     }
 
-    /// The next hops are the dataplane's own, read now.
+    /// The dataplane's entry for `dest`, read now.
+    pub fn entry(&self, dest: NodeAddr, maps: &MapReader) -> Option<RouteEntry> {
+        let config = &self.identity.config;
+        // Beside learned routes, the daemon writes static ones, and marks that only hold packets.
+        let written = maps.route(dest).filter(|entry| entry.is_static() || !config.learns());
+        let learned = || maps.learned(dest).map(|route| route.hops.as_entry(config.learning(), now().millis()));
+        written.or_else(|| learned().filter(|entry| !entry.hops().is_empty()))
+    }
+
+    pub fn entries(&self, maps: &MapReader) -> BTreeMap<NodeAddr, RouteEntry> {
+        let dests = sorted(&self.routes).into_keys().chain(maps.all_learned().into_keys());
+        dests.filter_map(|dest| Some((dest, self.entry(dest, maps)?))).collect()
+    }
+
     pub fn routes(&self, maps: &MapReader) -> Routes {
-        let routes = sorted(&self.routes).into_iter().filter_map(|(dest, detail)| {
-            let entry = maps.route(dest)?;
-            Some(Route {
-                destination: dest.into(),
-                is_static: entry.is_static(),
-                label: detail.label.map(hex),
-                next_hops: entry.hops().iter().map(|hop| self.next_hop(&entry, hop, &detail)).collect(),
-            })
-        });
-        Routes { format_version: FORMAT_VERSION, routes: routes.collect() }
+        let routes = self.entries(maps).iter().map(|(&dest, entry)| self.describe(dest, entry)).collect();
+        Routes { format_version: FORMAT_VERSION, routes }
+    }
+
+    pub fn describe(&self, dest: NodeAddr, entry: &RouteEntry) -> Route {
+        let detail = self.routes.get(&dest).map(|detail| detail.clone()).unwrap_or_default();
+        Route {
+            destination: dest.into(),
+            is_static: entry.is_static(),
+            label: detail.label.map(hex),
+            next_hops: entry.hops().iter().map(|hop| self.next_hop(entry, hop, &detail)).collect(),
+        }
     }
 
     fn next_hop(&self, entry: &RouteEntry, hop: &Hop, detail: &RouteDetail) -> NextHop {
@@ -120,7 +145,7 @@ impl Board {
         let now = now();
         NextHop {
             neighbor: self.neighbors.get(&hop.link).map(|neighbor| neighbor.addr.into()),
-            interface: self.interface_name(hop.link),
+            interface: self.interface_name(hop.link.iface),
             mac: hop.link.mac.to_string(),
             hops: detail.map(|detail| detail.distance),
             label: detail.map(|detail| hex(detail.label)),
@@ -129,16 +154,22 @@ impl Board {
         }
     }
 
-    pub fn neighbors(&self) -> Neighbors {
+    pub fn neighbors(&self, maps: &MapReader) -> Neighbors {
+        // The link monitor does not see learned routes.
+        let learned = self.identity.config.learns().then(|| self.entries(maps));
+        let routes_by = |link: Link| {
+            let has_link = |entry: &&RouteEntry| entry.hops().iter().any(|hop| hop.link == link);
+            learned.as_ref().map(|entries| entries.values().filter(has_link).count())
+        };
         let mut neighbors: Vec<_> = sorted(&self.neighbors)
             .into_values()
             .map(|neighbor| Neighbor {
                 address: neighbor.addr.into(),
-                interface: self.interface_name(neighbor.link),
+                interface: self.interface_name(neighbor.link.iface),
                 mac: neighbor.link.mac.to_string(),
                 quality: rounded(neighbor.quality),
                 round_trip_ms: neighbor.round_trip.map(|time| rounded(time.as_secs_f64() * 1e3)),
-                routes: neighbor.routes,
+                routes: routes_by(neighbor.link).unwrap_or(neighbor.routes),
                 last_heard_s: rounded((now() - neighbor.last_frame).as_secs_f64()),
             })
             .collect();
@@ -154,8 +185,8 @@ impl Board {
         Ok(Counters { format_version: FORMAT_VERSION, dataplane: dataplane.collect(), control: control.collect() })
     }
 
-    fn interface_name(&self, link: Link) -> String {
-        self.interfaces.get(&link.iface).map(|interface| interface.name.clone()).unwrap_or_default()
+    pub fn interface_name(&self, position: u8) -> String {
+        self.interfaces.get(&position).map(|interface| interface.name.clone()).unwrap_or_default()
     }
 }
 

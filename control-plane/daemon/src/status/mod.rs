@@ -9,7 +9,7 @@ use anyhow::Result;
 
 pub(crate) use self::board::{Board, Identity};
 pub use self::socket::query;
-pub(crate) use self::socket::serve;
+pub(crate) use self::socket::{connect, serve};
 pub use self::tables::{counters_table, neighbors_table, routes_table, status_table};
 use crate::cli::{ShowArgs, Topic};
 

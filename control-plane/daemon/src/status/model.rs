@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use serde::{Deserialize, Serialize};
+use xdpmesh_common::damping::Rule;
 
 pub const FORMAT_VERSION: u32 = 1;
 
@@ -23,6 +24,22 @@ pub struct Status {
     pub interfaces: Vec<InterfaceStatus>,
     pub routes: usize,
     pub neighbors: usize,
+    // A router from before these fields runs as their defaults say.
+    #[serde(default = "window")]
+    pub damping: String,
+    pub damping_k: Option<u8>,
+    #[serde(default = "on")]
+    pub link_monitor: bool,
+    pub route_lifetime_s: Option<f64>,
+    pub activity_interval_s: Option<f64>,
+}
+
+fn window() -> String {
+    Rule::Window.name().into()
+}
+
+fn on() -> bool {
+    true
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -14,6 +14,7 @@ use serde_json::to_vec_pretty;
 use super::Board;
 use crate::cli::{Topic, name_of};
 use crate::dataplane::MapReader;
+use crate::monitor::{self, Hub};
 use crate::state_dir::socket_path;
 
 const MAX_REQUEST: u64 = 64;
@@ -22,10 +23,10 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
 const ROUTER_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Answers clients, on a thread of its own, for as long as the process lives.
-pub fn serve(listener: UnixListener, board: Arc<Board>, maps: MapReader) -> Result<()> {
+pub fn serve(listener: UnixListener, board: Arc<Board>, maps: Arc<MapReader>, hub: Hub) -> Result<()> {
     std::thread::Builder::new().name("status".into()).spawn(move || {
         for client in listener.incoming().flatten() {
-            if let Err(error) = answer(client, &board, &maps) {
+            if let Err(error) = answer(client, &board, &maps, &hub) {
                 tracing::debug!("a status client got no answer: {error:#}");
             }
         }
@@ -33,23 +34,26 @@ pub fn serve(listener: UnixListener, board: Arc<Board>, maps: MapReader) -> Resu
     Ok(())
 }
 
-fn answer(mut client: UnixStream, board: &Board, maps: &MapReader) -> Result<()> {
+fn answer(mut client: UnixStream, board: &Board, maps: &MapReader, hub: &Hub) -> Result<()> {
     client.set_read_timeout(Some(CLIENT_PATIENCE))?;
     client.set_write_timeout(Some(CLIENT_PATIENCE))?;
     let mut request = String::new();
     BufReader::new((&client).take(MAX_REQUEST)).read_line(&mut request)?;
+    if request.trim() == monitor::REQUEST {
+        return hub.join(client);
+    }
     let json = match Topic::from_str(request.trim(), true).map_err(|_| anyhow!("unknown topic {request:?}"))? {
         Topic::Status => to_vec_pretty(&board.status(maps)),
         Topic::Routes => to_vec_pretty(&board.routes(maps)),
-        Topic::Neighbors => to_vec_pretty(&board.neighbors()),
+        Topic::Neighbors => to_vec_pretty(&board.neighbors(maps)),
         Topic::Counters => to_vec_pretty(&board.counters(maps)?),
     };
     Ok(client.write_all(&json?)?)
 }
 
-pub(super) fn fetch(state_dir: &Path, topic: Topic) -> Result<String> {
+pub(crate) fn connect(state_dir: &Path) -> Result<UnixStream> {
     let dir = state_dir.display();
-    let mut router = UnixStream::connect(socket_path(state_dir)).map_err(|error| match error.kind() {
+    let router = UnixStream::connect(socket_path(state_dir)).map_err(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
             anyhow!("no router is running with the state directory {dir} (see --state-dir)")
         }
@@ -57,9 +61,14 @@ pub(super) fn fetch(state_dir: &Path, topic: Topic) -> Result<String> {
         _ => anyhow!("cannot reach the router in {dir}: {error}"),
     })?;
     router.set_read_timeout(Some(ROUTER_PATIENCE))?;
+    Ok(router)
+}
+
+pub(super) fn fetch(state_dir: &Path, topic: Topic) -> Result<String> {
+    let mut router = connect(state_dir)?;
     let mut json = String::new();
     let asked = writeln!(router, "{}", name_of(topic)).and_then(|()| router.read_to_string(&mut json));
-    ensure!(asked.is_ok_and(|len| len > 0), "the router in {dir} does not answer");
+    ensure!(asked.is_ok_and(|len| len > 0), "the router in {} does not answer", state_dir.display());
     Ok(json)
 }
 

@@ -21,12 +21,16 @@ pub fn status_table(status: &Status) -> String {
         row("protocol", status.protocol.clone()),
         row("xdp", status.xdp.clone()),
         row("multipath", format!("per {}", status.multipath)),
+        row("damping", status.damping.clone() + &status.damping_k.map(|k| format!(", k = {k}")).unwrap_or_default()),
+        row("link monitor", if status.link_monitor { "on" } else { "off" }.into()),
         row("routes", status.routes.to_string()),
         row("neighbors", status.neighbors.to_string()),
         row("uptime", format!("{:.0} s", status.uptime_s)),
         row("version", status.version.clone()),
     ];
-    table(&[], rows.into_iter().chain(interfaces))
+    let timers = [("route lifetime", status.route_lifetime_s), ("activity interval", status.activity_interval_s)];
+    let timers = timers.into_iter().filter_map(|(name, seconds)| Some(row(name, format!("{} s", seconds?))));
+    table(&[], rows.into_iter().chain(timers).chain(interfaces))
 }
 
 pub fn routes_table(routes: &Routes) -> String {

@@ -54,8 +54,8 @@ pub struct NeighborDetail {
 
 #[derive(Clone, Debug)]
 struct Neighbor {
-    addr: NodeAddr,
-    boot_id: BootId,
+    /// None for a learned next hop, until it answers an echo.
+    identity: Option<(NodeAddr, BootId)>,
     last_frame: Instant,
     routes: usize,
     /// Present while it is a next hop.
@@ -78,7 +78,7 @@ impl Neighbor {
     }
 
     fn give_up(&self, link: Link, failure: Failure) -> Action {
-        Action::GiveUp { link, neighbor: self.addr, failure }
+        Action::GiveUp { link, neighbor: self.identity.map(|(addr, _)| addr).unwrap_or_default(), failure }
     }
 }
 
@@ -93,28 +93,11 @@ pub(crate) struct LinkMonitor {
 impl LinkMonitor {
     /// Any control frame came over `link`. False if there is no room for its neighbour.
     pub fn note_frame(&mut self, link: Link, addr: NodeAddr, boot_id: BootId, now: Instant) -> bool {
-        if !self.neighbors.contains_key(&link) && self.neighbors.len() >= MAX_NEIGHBORS {
-            // One heard since the hold-down began may yet become a next hop.
-            self.neighbors.retain(|_, neighbor| neighbor.routes > 0 || now - neighbor.last_frame <= HOLD_DOWN);
-            if self.neighbors.len() >= MAX_NEIGHBORS {
-                return false;
-            }
-        }
-        let neighbor = self.neighbors.entry(link).or_insert_with(|| Neighbor {
-            addr,
-            boot_id,
-            last_frame: now,
-            routes: 0,
-            probe: None,
-            round_trip: None,
-            congested_until: now,
-            quality: Quality::new(now),
-        });
-        if (neighbor.addr, neighbor.boot_id) != (addr, boot_id) {
+        let Some(neighbor) = known_or_new(&mut self.neighbors, link, now) else { return false };
+        if neighbor.identity.is_some_and(|known| known != (addr, boot_id)) {
             self.actions.push_back(neighbor.give_up(link, Failure::Restarted));
-            (neighbor.addr, neighbor.boot_id) = (addr, boot_id);
         }
-        neighbor.last_frame = now;
+        (neighbor.identity, neighbor.last_frame) = (Some((addr, boot_id)), now);
         true
     }
 
@@ -166,6 +149,20 @@ impl LinkMonitor {
         }
     }
 
+    /// Like [`Self::watch`], for a next hop that may have sent no control frame. False if there is no room.
+    pub fn watch_stranger(&mut self, link: Link, now: Instant) -> bool {
+        let Some(neighbor) = known_or_new(&mut self.neighbors, link, now) else { return false };
+        neighbor.probe.get_or_insert_with(|| Probe::new(now));
+        self.watch(link);
+        true
+    }
+
+    /// Whether the verdict on `link` is still open.
+    pub fn awaits_echo(&self, link: Link) -> bool {
+        let probe = self.neighbors.get(&link).and_then(|neighbor| neighbor.probe.as_ref());
+        probe.is_some_and(|probe| probe.unanswered() > 0)
+    }
+
     pub fn unwatch(&mut self, link: Link) {
         if let Some(neighbor) = self.neighbors.get_mut(&link) {
             neighbor.routes = neighbor.routes.saturating_sub(1);
@@ -211,13 +208,35 @@ impl LinkMonitor {
     }
 
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborDetail> {
-        self.neighbors.iter().map(|(&link, neighbor)| NeighborDetail {
-            link,
-            addr: neighbor.addr,
-            quality: neighbor.quality.value(),
-            round_trip: neighbor.round_trip.map(|rtt| rtt.smoothed),
-            routes: neighbor.routes,
-            last_frame: neighbor.last_frame,
+        self.neighbors.iter().filter_map(|(&link, neighbor)| {
+            Some(NeighborDetail {
+                link,
+                addr: neighbor.identity?.0,
+                quality: neighbor.quality.value(),
+                round_trip: neighbor.round_trip.map(|rtt| rtt.smoothed),
+                routes: neighbor.routes,
+                last_frame: neighbor.last_frame,
+            })
         })
     }
+}
+
+/// None if `link` is new and there is no room for its neighbour.
+fn known_or_new(neighbors: &mut BTreeMap<Link, Neighbor>, link: Link, now: Instant) -> Option<&mut Neighbor> {
+    if !neighbors.contains_key(&link) && neighbors.len() >= MAX_NEIGHBORS {
+        // One heard since the hold-down began may yet become a next hop.
+        neighbors.retain(|_, neighbor| neighbor.routes > 0 || now - neighbor.last_frame <= HOLD_DOWN);
+        if neighbors.len() >= MAX_NEIGHBORS {
+            return None;
+        }
+    }
+    Some(neighbors.entry(link).or_insert_with(|| Neighbor {
+        identity: None,
+        last_frame: now,
+        routes: 0,
+        probe: None,
+        round_trip: None,
+        congested_until: now,
+        quality: Quality::new(now),
+    }))
 }

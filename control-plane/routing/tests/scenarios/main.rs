@@ -1,6 +1,7 @@
 //! Short stories about whole routers, on a virtual clock.
 
 mod discovery;
+mod ecmf;
 mod faults;
 mod forgetting;
 mod links;

@@ -1,5 +1,5 @@
 //! Routers and the real forwarding function on a shared medium and a virtual
-//! clock. After every step it checks that no destination's next hops form a loop.
+//! clock. After every step it checks that the next hops which routers write form no loop.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use etherparse::PacketBuilder;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use xdpmesh_common::config::{Iface, NodeConfig};
+use xdpmesh_common::config::{Iface, Learning, NodeConfig};
 use xdpmesh_common::control::{BootId, KIND_DOS};
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::forward::{Hook, Verdict, originate, receive};
@@ -15,6 +15,8 @@ use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::{Mac, MeshAddr, NodeAddr};
 use xdpmesh_routing::dos::wire::Message;
 use xdpmesh_routing::dos::{Dos, DosConfig};
+use xdpmesh_routing::ecmf::Ecmf;
+use xdpmesh_routing::protocol::Protocol;
 use xdpmesh_routing::wire::ControlFrame;
 use xdpmesh_routing::{HOLD_DOWN, Input, Instant, Output, Router, Stat};
 
@@ -48,6 +50,12 @@ pub struct Path {
 pub const SOUND: Path =
     Path { delay: Duration::from_millis(1), jitter: Duration::ZERO, loss: 0.0, backlog: Duration::ZERO };
 
+#[derive(Clone, Copy)]
+pub enum Setup {
+    Dos(DosConfig),
+    Ecmf { echoes: bool },
+}
+
 pub struct Node {
     pub router: Router,
     pub tables: MemoryTables,
@@ -66,7 +74,7 @@ pub struct Net {
     /// Whether radios hand up frames for other stations.
     pub overhearing: bool,
     in_flight: BTreeMap<(Instant, usize, usize), Vec<u8>>,
-    config: DosConfig,
+    setup: Setup,
     seed: u64,
     packets_sent: u32,
 }
@@ -74,6 +82,10 @@ pub struct Net {
 impl Net {
     /// Routers that have just started.
     pub fn cold(edges: &[(usize, usize)], config: DosConfig, seed: u64) -> Self {
+        Self::start(edges, Setup::Dos(config), seed)
+    }
+
+    pub fn start(edges: &[(usize, usize)], setup: Setup, seed: u64) -> Self {
         let mut net = Self {
             // Shortly before the dataplane's clock wraps.
             now: Instant(ms(u64::from(u32::MAX) - 5000)),
@@ -83,7 +95,7 @@ impl Net {
             rng: ChaCha8Rng::seed_from_u64(seed),
             overhearing: true,
             in_flight: BTreeMap::new(),
-            config,
+            setup,
             seed,
             packets_sent: 0,
         };
@@ -109,8 +121,16 @@ impl Net {
         let device = Iface { ifindex: 9, mtu: 1500, mac: Mac([6; 6]) };
         let mut config = NodeConfig::new(MeshAddr::new(addr(node), 16).unwrap(), BootId(self.rng.random()), device);
         config.set_iface(0, Iface { ifindex: 1, mtu: 1500, mac: mac(node) });
+        let protocol: Box<dyn Protocol> = match self.setup {
+            Setup::Dos(dos) => Box::new(Dos::new(dos)),
+            Setup::Ecmf { echoes } => {
+                config.set_learning(Learning::PAPER);
+                config.set_sends_echoes(echoes);
+                Box::new(Ecmf::default())
+            }
+        };
         Node {
-            router: Router::new(config, Box::new(Dos::new(self.config)), self.rng.random(), self.now),
+            router: Router::new(config, protocol, self.rng.random(), self.now),
             tables: MemoryTables::new(self.rng.random()),
             received: Vec::new(),
             icmp: Vec::new(),
@@ -211,7 +231,7 @@ impl Net {
         router.handle(self.now, tables, input);
         let outputs: Vec<_> = std::iter::from_fn(|| router.poll_output()).collect();
         for (dest, entry) in &self.nodes[node].tables.routes {
-            if before.get(dest) != Some(entry) {
+            if before.get(dest) != Some(entry) && !entry.hops().is_empty() {
                 self.assert_no_loop_through(node, *dest);
             }
         }
@@ -246,7 +266,11 @@ impl Net {
     }
 
     fn hops_to(&self, node: usize, dest: NodeAddr, min_weight: u8) -> Vec<usize> {
-        let entry = self.nodes.get(node).and_then(|node| node.tables.routes.get(&dest).copied()).unwrap_or_default();
+        let entry = self.nodes.get(node).and_then(|Node { tables, .. }| match tables.learned.get(&dest) {
+            Some(route) => Some(route.hops.as_entry(Learning::PAPER, self.now.millis())),
+            None => tables.routes.get(&dest).copied(),
+        });
+        let entry = entry.unwrap_or_default();
         let hops = entry.hops().iter().filter(|hop| hop.weight >= min_weight);
         hops.map(|hop| hop.link.mac.0[5].into()).collect::<BTreeSet<_>>().into_iter().collect()
     }

@@ -1,4 +1,7 @@
 //! Binds the forwarding decision to XDP and TC.
+//!
+//! Each program exists twice, for a node that learns (`_l_`) and for one that does
+//! not, so that neither pays for the other's code in registers or in the verifier.
 
 #![no_std]
 #![no_main]
@@ -12,19 +15,49 @@ use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use aya_log_ebpf::debug;
 use xdpmesh_common::config::NodeConfig;
-use xdpmesh_common::forward::{Hook, Verdict, originate, receive};
+use xdpmesh_common::forward::{Hook, Verdict, flood, originate_as, receive_as};
 use xdpmesh_ebpf::{TcFrame, XdpFrame};
 
 use crate::maps::Maps;
 
-/// On each mesh interface: relays, and answers echoes.
 #[xdp]
 fn xdpmesh_relay(ctx: XdpContext) -> u32 {
+    relay(&ctx, false)
+}
+
+#[xdp]
+fn xdpmesh_l_relay(ctx: XdpContext) -> u32 {
+    relay(&ctx, true)
+}
+
+#[classifier]
+fn xdpmesh_in(ctx: TcContext) -> i32 {
+    inbound(&ctx, false)
+}
+
+#[classifier]
+fn xdpmesh_l_in(ctx: TcContext) -> i32 {
+    inbound(&ctx, true)
+}
+
+#[classifier]
+fn xdpmesh_out(ctx: TcContext) -> i32 {
+    outbound(&ctx, false)
+}
+
+#[classifier]
+fn xdpmesh_l_out(ctx: TcContext) -> i32 {
+    outbound(&ctx, true)
+}
+
+/// On each mesh interface: relays, and answers echoes.
+#[inline(always)]
+fn relay(ctx: &XdpContext, learns: bool) -> u32 {
     let Some((config, mut maps)) = Maps::open() else {
         return XDP_PASS;
     };
     let ingress = ctx.ingress_ifindex() as u32;
-    match receive(config, &mut maps, &mut XdpFrame(&ctx), ingress, Hook::Xdp) {
+    match receive_as(learns, config, &mut maps, &mut XdpFrame(ctx), ingress, Hook::Xdp) {
         Verdict::PASS | Verdict::DELIVER => XDP_PASS,
         Verdict::DROP => XDP_DROP,
         Verdict { ifindex } if ifindex == ingress => XDP_TX,
@@ -33,22 +66,24 @@ fn xdpmesh_relay(ctx: XdpContext) -> u32 {
 }
 
 /// At the ingress of each mesh interface: delivers, and relays what XDP could not.
-#[classifier]
-fn xdpmesh_in(ctx: TcContext) -> i32 {
-    let Some((config, mut maps, mut frame)) = open(&ctx) else {
+#[inline(always)]
+fn inbound(ctx: &TcContext, learns: bool) -> i32 {
+    let Some((config, mut maps, mut frame)) = open(ctx) else {
         return TC_ACT_UNSPEC;
     };
     let ingress = frame.ifindex();
-    tc_action(config, receive(config, &mut maps, &mut frame, ingress, Hook::Tc))
+    let verdict = receive_as(learns, config, &mut maps, &mut frame, ingress, Hook::Tc);
+    carry_out(learns, config, &mut maps, &mut frame, verdict)
 }
 
 /// At the egress of the mesh device.
-#[classifier]
-fn xdpmesh_out(ctx: TcContext) -> i32 {
-    let Some((config, mut maps, mut frame)) = open(&ctx) else {
+#[inline(always)]
+fn outbound(ctx: &TcContext, learns: bool) -> i32 {
+    let Some((config, mut maps, mut frame)) = open(ctx) else {
         return TC_ACT_UNSPEC;
     };
-    tc_action(config, originate(config, &mut maps, &mut frame))
+    let verdict = originate_as(learns, config, &mut maps, &mut frame);
+    carry_out(learns, config, &mut maps, &mut frame, verdict)
 }
 
 #[inline(always)]
@@ -62,12 +97,15 @@ fn open(ctx: &TcContext) -> Option<(&'static NodeConfig, Maps, TcFrame<'_>)> {
 }
 
 #[inline(always)]
-fn tc_action(config: &NodeConfig, verdict: Verdict) -> i32 {
+fn carry_out(learns: bool, config: &NodeConfig, maps: &mut Maps, frame: &mut TcFrame<'_>, verdict: Verdict) -> i32 {
+    let verdict =
+        if learns && verdict == Verdict::FLOOD { flood(config, maps, frame, TcFrame::send_copy) } else { verdict };
     match verdict {
         // Not TC_ACT_OK, which would skip other people's filters.
         Verdict::PASS => TC_ACT_UNSPEC,
         Verdict::DROP => TC_ACT_SHOT,
         Verdict::DELIVER => redirect(config.mesh_device.ifindex, BPF_F_INGRESS.into()) as i32,
+
         Verdict { ifindex } => redirect(ifindex, 0) as i32,
     }
 }

@@ -1,17 +1,19 @@
 //! The forwarding decision's tables, as BPF maps.
 
-use aya_ebpf::bindings::BPF_NOEXIST;
+use aya_ebpf::Global;
+use aya_ebpf::bindings::{BPF_NOEXIST, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_coarse_ns};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::damping::{StreamKey, Window};
 use xdpmesh_common::event::Report;
+use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use xdpmesh_common::tables::{
-    CpuState, LinkActivity, MAX_DATAGRAM_STAMPS, MAX_ID_COUNTERS, MAX_LINKS, MAX_ROUTES, MAX_WINDOWS,
-    REPORT_RING_BYTES, Tables,
+    CpuState, LinkActivity, MAX_DATAGRAM_STAMPS, MAX_ID_COUNTERS, MAX_LEARNED, MAX_LINK_FAILURES, MAX_LINKS,
+    MAX_ROUTES, MAX_WINDOWS, REPORT_RING_BYTES, TRACE_RING_BYTES, Tables,
 };
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
@@ -31,6 +33,18 @@ static DATAGRAMS: LruHashMap<DatagramKey, DatagramStamp> = LruHashMap::with_max_
 static LINKS: LruHashMap<Link, LinkActivity> = LruHashMap::with_max_entries(MAX_LINKS, 0);
 #[map]
 static REPORTS: RingBuf = RingBuf::with_byte_size(REPORT_RING_BYTES, 0);
+#[map]
+static LEARNED: LruHashMap<NodeAddr, LearnedRoute> = LruHashMap::with_max_entries(MAX_LEARNED, 0);
+#[map]
+static LINK_FAILURES: LruHashMap<Link, Millis> = LruHashMap::with_max_entries(MAX_LINK_FAILURES, 0);
+#[map]
+static WATCHED: Array<u32> = Array::with_max_entries(1, 0);
+#[map]
+static TRACES: RingBuf = RingBuf::with_byte_size(TRACE_RING_BYTES, 0);
+
+/// Set by the loader.
+#[unsafe(no_mangle)]
+static DAMPING_RULE: Global<u8> = Global::new(0);
 
 pub struct Maps {
     cpu: &'static mut CpuState,
@@ -56,7 +70,7 @@ fn get_or_insert<K, V>(map: &LruHashMap<K, V>, key: &K, new: impl FnOnce() -> V)
 
 // Map values stay allocated while a program runs. Other CPUs share them: the
 // windows and ID counters are atomic, and the rest is written only in aligned
-// timestamps, of which either racing value is right.
+// timestamps and words, of which either racing value is right.
 impl Tables for Maps {
     #[inline(always)]
     fn now(&self) -> Millis {
@@ -112,5 +126,40 @@ impl Tables for Maps {
     #[inline(always)]
     fn report(&mut self, report: &Report) -> bool {
         REPORTS.output::<Report>(report, 0).is_ok()
+    }
+
+    #[inline(always)]
+    fn damping_rule(&self, _: &NodeConfig) -> u8 {
+        DAMPING_RULE.load()
+    }
+
+    #[inline(always)]
+    fn learned(&mut self, dest: NodeAddr) -> Option<&mut LearnedRoute> {
+        // SAFETY: see above.
+        Some(unsafe { &mut *LEARNED.get_ptr_mut(dest)? })
+    }
+
+    #[inline(always)]
+    fn learn(&mut self, dest: NodeAddr, now: Millis) -> Option<&mut LearnedRoute> {
+        let route = get_or_insert(&LEARNED, &dest, || LearnedRoute::new(now))?;
+        // SAFETY: see above.
+        Some(unsafe { &mut *route })
+    }
+
+    #[inline(always)]
+    fn link_failure(&mut self, link: &Link) -> Option<&Millis> {
+        // SAFETY: see above.
+        unsafe { LINK_FAILURES.get(link) }
+    }
+
+    #[inline(always)]
+    fn is_watched(&self) -> bool {
+        WATCHED.get(0).is_some_and(|&watched| watched != 0)
+    }
+
+    #[inline(always)]
+    fn trace(&mut self, record: &[u8]) -> bool {
+        // The reader looks by the clock.
+        TRACES.output::<[u8]>(record, BPF_RB_NO_WAKEUP.into()).is_ok()
     }
 }

@@ -1,4 +1,4 @@
-//! Duplicate damping: which IP IDs of a source and destination passed lately.
+//! One stream's damping state, and the default rule's reading of it.
 //!
 //! A window is a ring of words. Each word stands alone: it names a block of 32
 //! IDs, the time it last admitted one, and which it has seen. So one
@@ -6,48 +6,21 @@
 //! "highest ID" for a wrap-around or a restart to confuse. An ID whose block
 //! has left the ring is admitted: late packets are never dropped for lateness.
 
-use crate::packet::Ipv4;
+use super::{STALE_MS, Sighting};
+use crate::Millis;
 use crate::word::Word;
-use crate::{Millis, NodeAddr};
 
-const WORDS: usize = 16;
+pub const WORDS: usize = 16;
 const BLOCK_IDS: u16 = 32;
 /// How many consecutive IDs a window remembers.
 pub const WINDOW_IDS: usize = WORDS * BLOCK_IDS as usize;
-/// A block that admitted nothing for this long is forgotten.
-pub const STALE_MS: u32 = 200;
 
 const TIME_BITS: u32 = 21;
 const TIME_MASK: u32 = (1 << TIME_BITS) - 1;
 /// A packet that loses this many races for its word is admitted unrecorded.
 const ATTEMPTS: usize = 4;
-
-/// Names one sequence of IP IDs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[repr(C)]
-pub struct StreamKey {
-    pub source: NodeAddr,
-    pub dest: NodeAddr,
-    /// 0 for whole packets. Fragments share an ID, so each offset has a window of its own.
-    pub piece: u32,
-}
-
-impl StreamKey {
-    #[inline(always)]
-    pub fn of(ip: &Ipv4) -> Self {
-        Self { source: ip.source(), dest: ip.dest(), piece: ip.piece().into() }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sighting {
-    Duplicate,
-    /// New, and its block has admitted another since the clock last moved.
-    New,
-    /// New, and the first of its block at this reading of the clock. Work that
-    /// only records the time need not be done for the others.
-    FirstOfTick,
-}
+/// A BPF program cannot wait for a lock without end.
+const LOCK_ATTEMPTS: usize = 32;
 
 #[derive(Debug)]
 #[repr(C)]
@@ -61,6 +34,25 @@ impl Default for Window {
 }
 
 impl Window {
+    /// All zero in a new stream. Other CPUs may be changing them.
+    #[inline(always)]
+    pub fn words(&self) -> &[Word; WORDS] {
+        &self.0
+    }
+
+    /// Runs `judge` on all words but one, which keeps other CPUs out meanwhile.
+    /// A packet that cannot get its turn is admitted unrecorded.
+    #[inline(always)]
+    pub fn exclusively(&self, judge: impl FnOnce(&[Word; WORDS - 1]) -> Sighting) -> Sighting {
+        let [lock, words @ ..] = &self.0;
+        if !(0..LOCK_ATTEMPTS).any(|_| lock.compare_exchange(0, 1) == 0) {
+            return Sighting::New;
+        }
+        let sighting = judge(words);
+        lock.compare_exchange(1, 0);
+        sighting
+    }
+
     /// Records `id`, unless it is a duplicate.
     #[inline(always)]
     pub fn admit(&self, id: u16, now: Millis) -> Sighting {

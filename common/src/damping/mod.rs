@@ -1,0 +1,55 @@
+//! Duplicate damping: which IP IDs of a source and destination passed lately.
+//! Each such stream has a [`Window`] of state, which the node's [`Rule`] reads its own way.
+
+mod rules;
+mod window;
+
+pub use self::rules::{MAX_K, Rule};
+pub use self::window::{WINDOW_IDS, WORDS, Window};
+use crate::packet::Ipv4;
+pub use crate::word::Word;
+use crate::{Millis, NodeAddr};
+
+/// A rule forgets what admitted nothing for this long, so that a restarted source is heard again.
+pub const STALE_MS: u32 = 200;
+
+/// ECMF, section V.
+pub const DEFAULT_K: u8 = 3;
+
+/// Names one sequence of IP IDs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)] //
+#[derive(zerocopy::IntoBytes, zerocopy::Immutable)]
+#[repr(C)]
+pub struct StreamKey {
+    pub source: NodeAddr,
+    pub dest: NodeAddr,
+    /// 0 for whole packets. Fragments share an ID, so each offset has a window of its own.
+    pub piece: u32,
+}
+
+impl StreamKey {
+    #[inline(always)]
+    pub fn of(ip: &Ipv4) -> Self {
+        Self { source: ip.source(), dest: ip.dest(), piece: ip.piece().into() }
+    }
+}
+
+/// What a rule judges by.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub id: u16,
+    pub ttl: u8,
+    /// The node's `--damping-k`.
+    pub k: u8,
+    pub now: Millis,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sighting {
+    Duplicate,
+    /// New, and one like it was admitted since the clock last moved.
+    New,
+    /// New, and the first like it at this reading of the clock. Work that
+    /// only records the time need not be done for the others.
+    FirstOfTick,
+}

@@ -1,0 +1,144 @@
+//! ECMF's forwarding phase: by a learned route if there is one, else to every neighbour.
+
+use super::egress::{self, Hook};
+use super::originate::{RELEASED, send_first_hop};
+use super::{Verdict, drop_as, learning, next_hop};
+use crate::config::NodeConfig;
+use crate::counters::Counter;
+use crate::damping::{Sighting, StreamKey};
+use crate::learned::{Debt, PacketCopy, Way};
+use crate::packet::{DataHeaders, ETH_LEN, Frame, Ipv4};
+use crate::tables::Tables;
+use crate::{Link, Mac, Millis, NodeAddr};
+
+/// A well-formed packet, sent to this node's MAC address or to all.
+#[inline(always)]
+pub(super) fn receive<F: Frame + ?Sized>(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+    position: u8,
+    hook: Hook,
+) -> Verdict {
+    let Some(DataHeaders { eth, ip }) = frame.view(0).filter(|h: &&mut DataHeaders| h.eth.source.is_station()) else {
+        return drop_as(tables, Counter::DropMalformed);
+    };
+    let (stream, now) = (StreamKey::of(ip), tables.now());
+    let from = Way::by(Link { mac: eth.source, iface: position });
+    let is_flood = eth.dest.is(Mac::BROADCAST);
+    let is_local = hook == Hook::Tc && stream.dest == config.addr.node;
+    if is_flood {
+        learning::withdraw(tables, stream.dest, from, now);
+    }
+
+    // Chosen before the packet is recorded: XDP can send only one frame, and leaves a wider flood to TC.
+    let way = if is_local { Way::NONE } else { choose(config, tables, frame, stream.dest, now) };
+    if hook == Hook::Xdp && way.is_none() && config.has_several_ifaces() {
+        return Verdict::PASS;
+    }
+    let Some(DataHeaders { eth, ip }) = frame.view(0) else {
+        return drop_as(tables, Counter::DropMalformed);
+    };
+
+    let is_own = stream.source == config.addr.node;
+    let sighting = if is_own { Sighting::Duplicate } else { super::damp(config, tables, &stream, ip, now) };
+    let (copy, is_flood) = (PacketCopy::of(ip), eth.dest.is(Mac::BROADCAST));
+    if sighting == Sighting::Duplicate {
+        learning::learn_alternative(config, tables, stream.source, from, copy, now);
+        if !is_flood {
+            learning::suspect_loop(tables, stream.dest, now);
+        }
+        return drop_as(tables, if is_own { Counter::DropOwnPacket } else { Counter::DropDuplicate });
+    }
+    let wants_answer = is_flood || ip.wants_answer();
+    if sighting == Sighting::FirstOfTick || wants_answer {
+        learning::learn(config, tables, stream.source, from, copy, now);
+    }
+
+    if is_local {
+        // An empty dummy is itself an answer. Answering it would never end.
+        if !(ip.is_dummy() && ip.total_len() == ip.header_len()) {
+            learning::owe(config, tables, stream.source, if wants_answer { Debt::Answer } else { Debt::Data }, now);
+        }
+        if ip.is_dummy() {
+            tables.cpu().count(Counter::DummiesReceived);
+            return Verdict::CONSUMED;
+        }
+        ip.set_wants_answer(false);
+        return egress::deliver(config, tables, eth);
+    }
+    if ip.ttl() <= 1 {
+        // RFC 1812, 4.3.2.7: a link broadcast gets no ICMP error.
+        if !is_flood {
+            egress::report_undeliverable(tables, frame, None, now);
+        }
+        return drop_as(tables, Counter::DropTtlExpired);
+    }
+
+    let link = if way.is_none() { Link { mac: Mac::BROADCAST, iface: position } } else { way.link() };
+    match egress::relay(config, tables, frame, link, now, hook) {
+        Verdict::DROP => Verdict::DROP,
+        verdict => mark(tables, frame, way, wants_answer, verdict, hook),
+    }
+}
+
+/// A well-formed local packet for another node.
+#[inline(always)]
+pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables, frame: &mut F) -> Verdict {
+    let Some(DataHeaders { eth, ip }) = frame.view(0) else {
+        return drop_as(tables, Counter::DropMalformed);
+    };
+    let (dest, released, now) = (ip.dest(), eth.source.is(RELEASED), tables.now());
+    let must_queue = !released && tables.route(dest).is_some_and(|route| route.is_draining());
+    let way = if must_queue { Way::NONE } else { choose(config, tables, frame, dest, now) };
+    if way.is_none() && !released {
+        // The daemon lets the first packet be flooded, and holds those behind it.
+        tables.cpu().count(Counter::SentToDaemon);
+        return Verdict::PASS;
+    }
+    if let Some(route) = tables.learn(dest, now) {
+        route.note_sent(now);
+    }
+    let link = if way.is_none() { Link { mac: Mac::BROADCAST, iface: 0 } } else { way.link() };
+    match send_first_hop(config, tables, frame, link) {
+        Verdict::DROP => Verdict::DROP,
+        verdict => mark(tables, frame, way, false, verdict, Hook::Tc),
+    }
+}
+
+/// A static route wins over a learned one.
+#[inline(always)]
+fn choose<F: Frame + ?Sized>(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+    dest: NodeAddr,
+    now: Millis,
+) -> Way {
+    if let Some(route) = tables.route(dest).filter(|route| route.is_static())
+        && let Some(hop) = next_hop::pick(config, route, frame, now)
+    {
+        return Way::by(hop.link);
+    }
+    learning::next_hop(config, tables, dest, now)
+}
+
+/// A packet that leaves by no proven route asks its destination for an answer, which will teach one.
+#[inline(always)]
+fn mark<F: Frame + ?Sized>(
+    tables: &mut impl Tables,
+    frame: &mut F,
+    way: Way,
+    wanted_answer: bool,
+    verdict: Verdict,
+    hook: Hook,
+) -> Verdict {
+    if let Some(ip) = frame.view::<Ipv4>(ETH_LEN) {
+        ip.set_wants_answer(wanted_answer || way.is_none() || way.is_unproven());
+    }
+    if !way.is_none() {
+        return verdict;
+    }
+    tables.cpu().count(Counter::Flooded);
+    if hook == Hook::Tc { Verdict::FLOOD } else { verdict }
+}

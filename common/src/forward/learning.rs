@@ -1,0 +1,137 @@
+//! ECMF's learning phase: what a packet tells about the way back to its source.
+
+use super::{next_hop, report};
+use crate::config::NodeConfig;
+use crate::counters::Counter;
+use crate::event::Report;
+use crate::learned::{Debt, PacketCopy, Way};
+use crate::route::MAX_HOPS;
+use crate::tables::Tables;
+use crate::trace::note_change;
+use crate::{Millis, NodeAddr};
+
+/// The first copy of a packet names the next hop to its source, in place of any other.
+#[inline(always)]
+pub(super) fn learn(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    source: NodeAddr,
+    from: Way,
+    copy: PacketCopy,
+    now: Millis,
+) {
+    if let Some(activity) = tables.link(&from.link()) {
+        activity.heard = now;
+    }
+    if !config.addr.is_peer(source) {
+        return;
+    }
+    let Some(route) = tables.learn(source, now) else { return };
+    if route.refresh(from, copy, config.learning(), now) {
+        return tables.cpu().count(Counter::RoutesRefreshed);
+    }
+    if has_failed(config, tables, from, now) {
+        // It may work one way only. An answered echo will clear it.
+        return report_use(config, tables, from, now);
+    }
+    let Some(route) = tables.learned(source) else { return };
+    let had_next_hop = route.hops.is_live(0, config.learning(), now);
+    route.replace_next_hop(from, now);
+    note_change(tables, source, if had_next_hop { Counter::RoutesRelearned } else { Counter::RoutesLearned }, now);
+    wake_held_packets(tables, source);
+}
+
+/// A later copy names an alternative, unless it has been through this node.
+#[inline(always)]
+pub(super) fn learn_alternative(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    source: NodeAddr,
+    from: Way,
+    copy: PacketCopy,
+    now: Millis,
+) {
+    // One of this node's radios may hear another.
+    if !config.has_mac(from.link().mac)
+        && tables.learned(source).is_some_and(|route| route.add_alternative(from, copy, config.learning(), now))
+    {
+        note_change(tables, source, Counter::AlternativesLearned, now);
+        wake_held_packets(tables, source);
+    }
+}
+
+#[inline(always)]
+fn wake_held_packets(tables: &mut impl Tables, dest: NodeAddr) {
+    if tables.route(dest).is_some_and(|route| route.is_draining()) {
+        report(tables, &Report::learned(dest));
+    }
+}
+
+/// A neighbour that floods a packet for `dest` has no route there.
+#[inline(always)]
+pub(super) fn withdraw(tables: &mut impl Tables, dest: NodeAddr, from: Way, now: Millis) {
+    if tables.learned(dest).is_some_and(|route| route.hops.remove(from, 0)) {
+        note_change(tables, dest, Counter::HopsWithdrawn, now);
+    }
+}
+
+/// A packet for `dest` was sent back here. Neighbours may be each other's alternatives, so an unproven hop goes.
+#[inline(always)]
+pub(super) fn suspect_loop(tables: &mut impl Tables, dest: NodeAddr, now: Millis) {
+    if let Some(route) = tables.learned(dest)
+        && let way = route.hops.way(0)
+        && way.is_unproven()
+    {
+        route.hops.remove(way, 0);
+        note_change(tables, dest, Counter::HopsLooped, now);
+    }
+}
+
+/// The first hop to `dest` that has neither expired nor failed. Those before it go.
+#[inline(always)]
+pub(super) fn next_hop(config: &NodeConfig, tables: &mut impl Tables, dest: NodeAddr, now: Millis) -> Way {
+    for _ in 0..MAX_HOPS {
+        let Some(route) = tables.learned(dest) else { break };
+        let way = route.hops.way(0);
+        if way.is_none() {
+            break;
+        }
+        let is_live = route.hops.is_live(0, config.learning(), now);
+        if is_live && route.checked == now {
+            return way;
+        }
+        let is_sound = is_live && !has_failed(config, tables, way, now);
+        let Some(route) = tables.learned(dest) else { break };
+        if is_sound {
+            route.checked = now;
+            report_use(config, tables, way, now);
+            return way;
+        }
+        route.hops.remove(way, 0);
+        if is_live {
+            note_change(tables, dest, Counter::HopsFailed, now);
+        }
+    }
+    Way::NONE
+}
+
+/// A packet from `source` has reached this node, which must not stay silent for too long.
+#[inline(always)]
+pub(super) fn owe(config: &NodeConfig, tables: &mut impl Tables, source: NodeAddr, debt: Debt, now: Millis) {
+    if tables.learned(source).is_some_and(|route| route.owe(debt, config.learning(), now)) {
+        report(tables, &Report::in_debt(source));
+    }
+}
+
+#[inline(always)]
+fn has_failed(config: &NodeConfig, tables: &mut impl Tables, way: Way, now: Millis) -> bool {
+    let (link, lifetime) = (way.link(), config.learning().route_lifetime_ms);
+    !config.has_carrier(link.iface) || tables.link_failure(&link).is_some_and(|&at| now.is_within(lifetime, at))
+}
+
+#[inline(always)]
+fn report_use(config: &NodeConfig, tables: &mut impl Tables, way: Way, now: Millis) {
+    if config.sends_echoes() {
+        next_hop::report_use(tables, way.link(), now);
+    }
+}

@@ -1,0 +1,112 @@
+//! Forwarding by the routes that a daemon writes.
+
+use super::egress::{self, Hook};
+use super::next_hop::{self, Choice};
+use super::originate::{RELEASED, send_first_hop};
+use super::{Verdict, drop_as, report};
+use crate::config::NodeConfig;
+use crate::counters::Counter;
+use crate::damping::{Sighting, StreamKey};
+use crate::event::Report;
+use crate::packet::{DataHeaders, Frame};
+use crate::tables::Tables;
+use crate::{Link, Millis, NodeAddr};
+
+/// A well-formed packet, sent to this node's MAC address.
+#[inline(always)]
+pub(super) fn receive<F: Frame + ?Sized>(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+    position: u8,
+    hook: Hook,
+) -> Verdict {
+    let Some(DataHeaders { eth, ip }) = frame.view(0) else {
+        return drop_as(tables, Counter::DropMalformed);
+    };
+    let (stream, now) = (StreamKey::of(ip), tables.now());
+    if stream.source == config.addr.node {
+        return drop_in_transit(tables, stream.dest, now, Counter::DropOwnPacket);
+    }
+    match super::damp(config, tables, &stream, ip, now) {
+        Sighting::Duplicate => return drop_in_transit(tables, stream.dest, now, Counter::DropDuplicate),
+        Sighting::New => {}
+        Sighting::FirstOfTick => refresh(tables, stream.source, Link { mac: eth.source, iface: position }, now),
+    }
+
+    if hook == Hook::Tc && stream.dest == config.addr.node {
+        return egress::deliver(config, tables, eth);
+    }
+    if ip.ttl() <= 1 {
+        egress::report_undeliverable(tables, frame, None, now);
+        return drop_in_transit(tables, stream.dest, now, Counter::DropTtlExpired);
+    }
+
+    let Some(route) = tables.route(stream.dest) else { return miss(tables, stream.dest, now) };
+    let is_static = route.is_static();
+    let Some(hop) = next_hop::pick(config, route, frame, now) else { return miss(tables, stream.dest, now) };
+    let choice = Choice::take(hop, is_static, now);
+    choice.report_use(tables, now);
+    egress::relay(config, tables, frame, choice.link, now, hook)
+}
+
+/// A well-formed local packet for another node.
+#[inline(always)]
+pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables, frame: &mut F) -> Verdict {
+    let Some(DataHeaders { eth, ip }) = frame.view(0) else {
+        return drop_as(tables, Counter::DropMalformed);
+    };
+    let now = tables.now();
+    let released = eth.source.is(RELEASED);
+    let Some(route) = tables.route(ip.dest()).filter(|route| released || !route.is_draining()) else {
+        return local_miss(tables, released);
+    };
+    let is_static = route.is_static();
+    let Some(hop) = next_hop::pick(config, route, frame, now) else { return local_miss(tables, released) };
+    let choice = Choice::take(hop, is_static, now);
+    choice.report_use(tables, now);
+    send_first_hop(config, tables, frame, choice.link)
+}
+
+#[inline(always)]
+fn local_miss(tables: &mut impl Tables, released: bool) -> Verdict {
+    if released {
+        // Going back to the daemon could repeat without end.
+        return drop_as(tables, Counter::DropNoRoute);
+    }
+    tables.cpu().count(Counter::SentToDaemon);
+    Verdict::PASS
+}
+
+#[inline(always)]
+fn miss(tables: &mut impl Tables, dest: NodeAddr, now: Millis) -> Verdict {
+    if tables.cpu().may_report_miss(dest, now) {
+        report(tables, &Report::no_route(dest));
+    } else {
+        tables.cpu().count(Counter::ReportsLimited);
+    }
+    drop_as(tables, Counter::DropNoRoute)
+}
+
+/// A packet from `source` came over `link`, so the way back by that link still stands.
+#[inline(always)]
+fn refresh(tables: &mut impl Tables, source: NodeAddr, link: Link, now: Millis) {
+    if let Some(activity) = tables.link(&link) {
+        activity.heard = now;
+    }
+    if let Some(route) = tables.route(source) {
+        route.touch(now);
+        if route.refresh(link, now) {
+            tables.cpu().count(Counter::RoutesRefreshed);
+        }
+    }
+}
+
+/// Sending the packet extended the previous hop's route through this node, dropped or not.
+#[inline(always)]
+fn drop_in_transit(tables: &mut impl Tables, dest: NodeAddr, now: Millis, reason: Counter) -> Verdict {
+    if let Some(route) = tables.route(dest) {
+        route.touch(now);
+    }
+    drop_as(tables, reason)
+}

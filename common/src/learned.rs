@@ -1,0 +1,235 @@
+//! What ECMF's dataplane has learned about one other node.
+//!
+//! Only the dataplane writes an entry, in place and on any CPU. A hop is one
+//! word, so it is never seen half written. A race can lose or repeat a hop,
+//! which the next packet from that node mends.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::config::Learning;
+use crate::packet::Ipv4;
+use crate::route::{Hop, MAX_HOPS, RouteEntry};
+use crate::word::{load_whole, store_whole};
+use crate::{Link, Mac, Millis};
+
+/// The shortest time between two answers to one node's floods.
+pub const ANSWER_GAP_MS: u32 = 20;
+
+/// A [`Link`] in one word, or none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(transparent)]
+pub(crate) struct Way(u64);
+
+const IS_HOP: u64 = 1 << 56;
+const UNPROVEN: u64 = 1 << 57;
+
+impl Way {
+    pub const NONE: Self = Self(0);
+
+    #[inline(always)]
+    pub fn by(Link { mac: Mac([a, b, c, d, e, f]), iface }: Link) -> Self {
+        Self(u64::from_le_bytes([a, b, c, d, e, f, iface, 0]) | IS_HOP)
+    }
+
+    #[inline(always)]
+    pub fn link(self) -> Link {
+        let [a, b, c, d, e, f, iface, _] = self.0.to_le_bytes();
+        Link { mac: Mac([a, b, c, d, e, f]), iface }
+    }
+
+    #[inline(always)]
+    pub fn is_none(self) -> bool {
+        self.0 == 0
+    }
+
+    /// Whether only duplicates have come by it.
+    #[inline(always)]
+    pub fn is_unproven(self) -> bool {
+        self.0 & UNPROVEN != 0
+    }
+
+    #[inline(always)]
+    fn has_link_of(self, other: Self) -> bool {
+        (self.0 ^ other.0) & !UNPROVEN == 0
+    }
+}
+
+/// One copy of a packet: which packet, and in the lowest byte its TTL.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PacketCopy(u64);
+
+impl PacketCopy {
+    #[inline(always)]
+    pub fn of(ip: &Ipv4) -> Self {
+        let stream = ip.dest().0 ^ u32::from(ip.piece()) << 18;
+        Self(u64::from(stream) << 32 | u64::from(ip.id()) << 16 | u64::from(ip.ttl()))
+    }
+
+    /// This node sent `first` on with a TTL one lower, so what comes back of it has at least two less.
+    #[inline(always)]
+    fn bypassed_relay_of(self, first: Self) -> bool {
+        (self.0 ^ first.0) >> 8 == 0 && self.0 + 1 >= first.0
+    }
+}
+
+/// What has come from a node since a packet last went to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Debt {
+    Nothing,
+    /// Its routes to this node will need refreshing.
+    Data,
+    /// It, or a relay, has no proven route to this node now.
+    Answer,
+}
+
+/// The next hop, then the alternatives in the order of their arrival.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct LearnedHops {
+    ways: [u64; MAX_HOPS],
+    heard: [Millis; MAX_HOPS],
+}
+
+impl LearnedHops {
+    /// The live hops, as the daemon would have written them: alternatives have no weight.
+    pub fn as_entry(&self, learning: Learning, now: Millis) -> RouteEntry {
+        let live = (0..MAX_HOPS).filter(|&place| self.is_live(place, learning, now));
+        let hops = live.enumerate().map(|(rank, place)| Hop {
+            link: self.way(place).link(),
+            weight: (rank == 0).into(),
+            expires: self.heard[place].plus(learning.route_lifetime_ms),
+            used: Millis(0),
+        });
+        RouteEntry::new(hops, now)
+    }
+
+    #[inline(always)]
+    pub(crate) fn way(&self, place: usize) -> Way {
+        Way(load_whole(&self.ways[place]))
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_live(&self, place: usize, learning: Learning, now: Millis) -> bool {
+        !self.way(place).is_none() && now.is_within(learning.route_lifetime_ms, self.heard[place])
+    }
+
+    #[inline(always)]
+    fn set(&mut self, place: usize, way: Way, heard: Millis) {
+        self.heard[place] = heard;
+        store_whole(&mut self.ways[place], way.0);
+    }
+
+    /// Takes out `way`, if it stands at `first` or later, and moves the rest up.
+    #[inline(always)]
+    pub(crate) fn remove(&mut self, way: Way, first: usize) -> bool {
+        let mut found = false;
+        for place in first..MAX_HOPS - 1 {
+            found = found || self.way(place).has_link_of(way);
+            if found {
+                self.set(place, self.way(place + 1), self.heard[place + 1]);
+            }
+        }
+        found = found || self.way(MAX_HOPS - 1).has_link_of(way);
+        if found {
+            self.set(MAX_HOPS - 1, Way::NONE, Millis(0));
+        }
+        found
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct LearnedRoute {
+    pub hops: LearnedHops,
+    /// The latest packet from the node that this one admitted.
+    first_copy: u64,
+    /// When the next hop's link was last found sound.
+    pub(crate) checked: Millis,
+    /// When a packet of this node's own last went to it.
+    pub sent: Millis,
+    /// When the daemon was last told of a debt.
+    pub reported: Millis,
+    debt: u32,
+}
+
+impl LearnedRoute {
+    /// With no hops, and nothing sent or reported for days.
+    #[inline(always)]
+    pub fn new(now: Millis) -> Self {
+        let long_ago = now.plus(3 << 30);
+        Self {
+            hops: LearnedHops::default(),
+            first_copy: 0,
+            checked: long_ago,
+            sent: long_ago,
+            reported: long_ago,
+            debt: 0,
+        }
+    }
+
+    /// A new packet from the node came by `way`. True if that is the next hop, which then lasts longer.
+    #[inline(always)]
+    pub(crate) fn refresh(&mut self, way: Way, copy: PacketCopy, learning: Learning, now: Millis) -> bool {
+        store_whole(&mut self.first_copy, copy.0);
+        let is_next_hop = self.hops.way(0).has_link_of(way) && self.hops.is_live(0, learning, now);
+        if is_next_hop {
+            self.hops.set(0, way, now);
+        }
+        is_next_hop
+    }
+
+    /// Makes `way` the next hop. The old one goes altogether, as the proof of Theorem 1 needs.
+    #[inline(always)]
+    pub(crate) fn replace_next_hop(&mut self, way: Way, now: Millis) {
+        self.hops.remove(way, 1);
+        self.hops.set(0, way, now);
+    }
+
+    /// A duplicate came by `way`. True if that makes a new alternative.
+    #[inline(always)]
+    pub(crate) fn add_alternative(&mut self, way: Way, copy: PacketCopy, learning: Learning, now: Millis) -> bool {
+        if !copy.bypassed_relay_of(PacketCopy(load_whole(&self.first_copy))) {
+            return false;
+        }
+        for place in 0..MAX_HOPS {
+            let known = self.hops.way(place);
+            if known.has_link_of(way) {
+                let was_live = self.hops.is_live(place, learning, now);
+                if was_live && !known.is_unproven() {
+                    return false;
+                }
+                self.hops.set(place, Way(way.0 | UNPROVEN), now);
+                return !was_live;
+            }
+        }
+        for place in 0..MAX_HOPS {
+            if !self.hops.is_live(place, learning, now) {
+                self.hops.set(place, Way(way.0 | UNPROVEN), now);
+                return true;
+            }
+        }
+        false
+    }
+
+    pub fn debt(&self) -> Debt {
+        [Debt::Nothing, Debt::Data, Debt::Answer].get(self.debt as usize).copied().unwrap_or(Debt::Nothing)
+    }
+
+    /// True if the daemon is due to hear of it.
+    #[inline(always)]
+    pub(crate) fn owe(&mut self, debt: Debt, learning: Learning, now: Millis) -> bool {
+        if self.debt < debt as u32 {
+            self.debt = debt as u32;
+        }
+        let gap = if debt == Debt::Answer { ANSWER_GAP_MS } else { learning.activity_interval_ms / 2 };
+        self.reported.take_turn(gap, now)
+    }
+
+    #[inline(always)]
+    pub(crate) fn note_sent(&mut self, now: Millis) {
+        // Writing only on change keeps the cache line shared between CPUs.
+        if self.sent != now || self.debt != 0 {
+            (self.sent, self.debt) = (now, 0);
+        }
+    }
+}

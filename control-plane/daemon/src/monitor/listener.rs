@@ -1,0 +1,87 @@
+//! One connected monitor. It is never waited for: what it does not read in time, it is told that it lost.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::model::{Event, Line};
+
+const MAX_BACKLOG_BYTES: usize = 256 * 1024;
+
+pub struct Listener {
+    socket: UnixStream,
+    backlog: VecDeque<u8>,
+    lost: u64,
+}
+
+impl Listener {
+    pub fn new(socket: UnixStream) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        Ok(Self { socket, backlog: VecDeque::new(), lost: 0 })
+    }
+
+    pub fn queue(&mut self, line: &Line) {
+        if self.backlog.len() >= MAX_BACKLOG_BYTES {
+            self.write();
+        }
+        if self.lost > 0 || self.backlog.len() >= MAX_BACKLOG_BYTES {
+            self.lost += 1;
+        } else if serde_json::to_writer(&mut self.backlog, line).is_ok() {
+            self.backlog.push_back(b'\n');
+        }
+    }
+
+    /// Sends what the socket takes. False once the client has gone.
+    pub fn flush(&mut self, uptime_s: f64) -> bool {
+        self.write();
+        if self.lost > 0 && self.backlog.is_empty() {
+            let count = std::mem::take(&mut self.lost);
+            self.queue(&Line { uptime_s, event: Event::Lost { count } });
+        }
+        // A hang-up or an error is reported whatever is asked for.
+        let mut socket = [PollFd::new(&self.socket, PollFlags::empty())];
+        poll(&mut socket, Some(&Timespec::default())) != Ok(1)
+    }
+
+    fn write(&mut self) {
+        while !self.backlog.is_empty() {
+            match self.socket.write(self.backlog.as_slices().0) {
+                Ok(written) => drop(self.backlog.drain(..written)),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                Err(_) => return self.backlog.clear(),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+
+    #[test]
+    fn a_slow_client_gets_whole_lines_and_the_number_that_it_lost() {
+        let (near, mut far) = UnixStream::pair().unwrap();
+        far.set_nonblocking(true).unwrap();
+        let mut listener = Listener::new(near).unwrap();
+        let event = Event::Drop { reason: "drop_duplicate".into(), total: 1, packet: None };
+        (0..50_000).for_each(|_| listener.queue(&Line { uptime_s: 1.0, event: event.clone() }));
+        assert!(listener.backlog.len() < MAX_BACKLOG_BYTES + 100);
+
+        let mut bytes = Vec::new();
+        for _ in 0..100 {
+            assert!(listener.flush(2.0));
+            let _ = far.read_to_end(&mut bytes);
+        }
+        let text = String::from_utf8(bytes).unwrap();
+        let lines: Vec<Line> = text.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+        let Event::Lost { count } = lines.last().unwrap().event else { panic!() };
+        assert_eq!(count as usize + lines.len() - 1, 50_000);
+
+        drop(far);
+        assert!(!listener.flush(3.0));
+    }
+}

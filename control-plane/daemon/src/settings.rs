@@ -1,0 +1,123 @@
+//! The flags that say how a router forwards, checked against each other.
+
+use anyhow::{Result, bail, ensure};
+use xdpmesh_common::config::{Learning, NodeConfig};
+use xdpmesh_common::damping::{DEFAULT_K, Rule};
+use xdpmesh_routing::dos::{Dos, DosConfig};
+use xdpmesh_routing::ecmf::Ecmf;
+use xdpmesh_routing::protocol::Protocol;
+
+use crate::cli::{Multipath, ProtocolName, RunArgs, Switch};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    protocol: ProtocolName,
+    per_packet: bool,
+    damping: (Rule, u8),
+    learning: Option<Learning>,
+    sends_echoes: bool,
+}
+
+impl Settings {
+    /// # Errors
+    /// If a flag would have no effect, or would break the protocol.
+    pub fn from_flags(args: &RunArgs) -> Result<Self> {
+        ensure!(args.damping_k.is_none() || args.damping.takes_k(), "--damping {} has no k", args.damping.name());
+        let learning = match args.protocol {
+            ProtocolName::Ecmf => Some(learning(args)?),
+            _ if args.link_monitor == Switch::Off => {
+                bail!(
+                    "--link-monitor off needs --protocol ecmf: without echoes, a restarted neighbour could make a loop"
+                )
+            }
+            _ if args.route_lifetime.or(args.activity_interval).is_some() => {
+                bail!("--route-lifetime and --activity-interval need --protocol ecmf")
+            }
+            _ => None,
+        };
+        Ok(Self {
+            protocol: args.protocol,
+            per_packet: args.multipath == Multipath::Packet,
+            damping: (args.damping, args.damping_k.unwrap_or(DEFAULT_K)),
+            learning,
+            sends_echoes: args.link_monitor == Switch::On,
+        })
+    }
+
+    pub fn apply(&self, config: &mut NodeConfig) {
+        config.set_per_packet(self.per_packet);
+        config.set_damping(self.damping.0, self.damping.1);
+        config.set_sends_echoes(self.sends_echoes);
+        self.learning.into_iter().for_each(|learning| config.set_learning(learning));
+    }
+
+    pub fn protocol(&self) -> Box<dyn Protocol> {
+        match self.protocol {
+            ProtocolName::Dos => Box::new(Dos::new(DosConfig::default())),
+            ProtocolName::Ecmf => Box::new(Ecmf::default()),
+        }
+    }
+}
+
+fn learning(args: &RunArgs) -> Result<Learning> {
+    let millis = |span: std::time::Duration| span.as_millis() as u32;
+    let route_lifetime_ms = args.route_lifetime.map_or(Learning::PAPER.route_lifetime_ms, millis);
+    // The paper's 80%.
+    let activity_interval_ms = args.activity_interval.map_or(route_lifetime_ms / 5 * 4, millis);
+    ensure!(
+        activity_interval_ms < route_lifetime_ms,
+        "--activity-interval must be shorter than the route lifetime of {} s, or routes to a silent receiver expire",
+        f64::from(route_lifetime_ms) / 1e3
+    );
+    Ok(Learning { route_lifetime_ms, activity_interval_ms })
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+    use crate::cli::{Cli, Command};
+
+    fn settings(flags: &str) -> Result<Settings> {
+        let line = format!("xdpmesh run --iface w0 --address 10.42.0.1/16 {flags}");
+        let Command::Run(args) = Cli::try_parse_from(line.split_whitespace())?.command else { unreachable!() };
+        Settings::from_flags(&args)
+    }
+
+    #[test]
+    fn the_papers_values_are_the_defaults() {
+        let ecmf = settings("--protocol ECMF --damping Last-K").unwrap();
+        assert_eq!((ecmf.learning, ecmf.damping), (Some(Learning::PAPER), (Rule::LastK, 3)));
+        let dos = settings("").unwrap();
+        assert_eq!((dos.learning, dos.damping.0, dos.sends_echoes), (None, Rule::Window, true));
+    }
+
+    #[test]
+    fn the_activity_interval_follows_the_lifetime_unless_it_is_given() {
+        for (flags, route_lifetime_ms, activity_interval_ms) in
+            [("--route-lifetime 0.3", 300, 240), ("--route-lifetime 30s --activity-interval 500ms", 30_000, 500)]
+        {
+            let learning = settings(&format!("--protocol ecmf {flags}")).unwrap().learning;
+            assert_eq!(learning, Some(Learning { route_lifetime_ms, activity_interval_ms }));
+        }
+    }
+
+    #[test]
+    fn a_bad_flag_names_its_fault() {
+        for (flags, fault) in [
+            ("--link-monitor off", "needs --protocol ecmf"),
+            ("--route-lifetime 3", "need --protocol ecmf"),
+            ("--damping-k 4", "--damping window has no k"),
+            ("--damping last-k --damping-k 15", "1..=14"),
+            ("--damping bloom", "window, last-k, off"),
+            ("--protocol ecmf --activity-interval 5", "shorter than the route lifetime of 5 s"),
+            ("--protocol ecmf --route-lifetime 0", "0.1 to 3600 seconds"),
+            ("--protocol ecmf --route-lifetime NaN", "0.1 to 3600 seconds"),
+            ("--protocol ecmf --route-lifetime 1,5", "0.1 to 3600 seconds"),
+        ] {
+            let error = settings(flags).unwrap_err().to_string();
+            assert!(error.contains(fault), "{flags}: {error}");
+        }
+    }
+}

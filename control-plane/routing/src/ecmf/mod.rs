@@ -1,0 +1,109 @@
+//! ECMF: Garepalli, Gopalan and Yang, "Control message reduction techniques in
+//! backward learning ad hoc routing protocols". The dataplane learns and
+//! forwards. This is the rest: the end points, and telling it of failed links.
+//! docs/ecmf.md lists where both add to the paper or depart from it.
+
+mod dummy;
+mod links;
+mod receiver;
+
+use std::time::Duration;
+
+use xdpmesh_common::control::KIND_NONE;
+use xdpmesh_common::event::Event;
+use xdpmesh_common::packet::Ipv4;
+use xdpmesh_common::{Link, NodeAddr};
+
+pub use self::dummy::Dummy;
+use self::links::Links;
+use self::receiver::Receiver;
+use crate::Instant;
+use crate::protocol::{Attempt, Context, Protocol, RouteDetail};
+use crate::time::earliest;
+use crate::wire::WireError;
+
+/// With no expanding ring: the first flood is the application's packet, which must get there.
+const ATTEMPTS: [Attempt; 4] = [(dummy::TTL, 250), (dummy::TTL, 500), (dummy::TTL, 1000), (dummy::TTL, 1000)];
+/// A packet with less, such as traceroute's, may not reach its destination.
+const MIN_FLOOD_TTL: u8 = 32;
+
+/// Its node's configuration must have [`xdpmesh_common::config::Learning`] set.
+#[derive(Clone, Debug, Default)]
+pub struct Ecmf {
+    receiver: Receiver,
+    links: Links,
+}
+
+impl Protocol for Ecmf {
+    fn name(&self) -> &'static str {
+        "ecmf"
+    }
+
+    fn kind(&self) -> u8 {
+        KIND_NONE
+    }
+
+    /// It has no labels to forget.
+    fn hold_down(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    fn attempts(&self) -> &'static [Attempt] {
+        &ATTEMPTS
+    }
+
+    fn handle_frame(&mut self, _: &mut Context<'_>, _: Link, _: bool, _: &[u8]) -> Result<(), WireError> {
+        Ok(())
+    }
+
+    /// The answer goes to the packet's source, so that must be this node.
+    fn searches_with(&mut self, cx: &mut Context<'_>, packet: &Ipv4) -> bool {
+        hold_local_packets(cx, packet.dest());
+        packet.source() == cx.addr().node && packet.ttl() >= MIN_FLOOD_TTL
+    }
+
+    fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, _: u8) {
+        hold_local_packets(cx, dest);
+        Dummy::Question.send(cx, dest);
+    }
+
+    fn handle_search_ended(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        cx.uninstall(dest);
+    }
+
+    fn handle_miss(&mut self, _: &mut Context<'_>, _: NodeAddr, _: bool) {}
+
+    fn handle_event(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
+        match event {
+            Event::InDebt(source) => self.receiver.note_debt(cx, source),
+            Event::LinkInUse(link) => self.links.note_use(cx, link),
+            _ => {}
+        }
+    }
+
+    fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.links.note_failure(cx, link);
+    }
+
+    fn handle_link_answered(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.links.clear_failure(cx, link);
+    }
+
+    fn handle_timer(&mut self, cx: &mut Context<'_>) {
+        self.receiver.handle_timer(cx);
+        self.links.handle_timer(cx);
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        earliest([self.receiver.deadline(), self.links.deadline()])
+    }
+
+    fn describe(&self, _: NodeAddr) -> Option<RouteDetail> {
+        None
+    }
+}
+
+/// An entry with no hops carries the flag that keeps new packets behind the held ones.
+fn hold_local_packets(cx: &mut Context<'_>, dest: NodeAddr) {
+    cx.install(dest, &[]);
+}

@@ -1,0 +1,59 @@
+//! Every frame that a radio sends, as the medium sees it.
+
+use std::io::Read;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use socket2::{Domain, Socket, Type};
+use xdpmesh_common::packet::DataHeaders;
+use xdpmesh_lab::Mesh;
+use zerocopy::FromBytes;
+
+use crate::support::PATIENCE;
+
+const EVERY_ETHERTYPE: u16 = 3;
+
+pub struct Capture {
+    stop: Arc<AtomicBool>,
+    reader: JoinHandle<Vec<DataHeaders>>,
+}
+
+impl Capture {
+    pub fn start(mesh: &Mesh) -> Result<Self> {
+        mesh.air().ip("link set dev air promisc on")?;
+        let mut socket = mesh.air().enter(|| {
+            let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+            socket.bind(&xdpmesh::link_address(
+                rustix::net::netdevice::name_to_index(&socket, "air")?,
+                EVERY_ETHERTYPE,
+            ))?;
+            Ok(socket)
+        })?;
+        rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, 16 << 20)?;
+        socket.set_read_timeout(Some(Duration::from_millis(10)))?;
+        let (stop, started) = (Arc::new(AtomicBool::new(false)), Instant::now());
+        let stopped = Arc::clone(&stop);
+        let reader = thread::spawn(move || {
+            let mut frames = Vec::new();
+            while started.elapsed() < PATIENCE {
+                let mut start = [0; size_of::<DataHeaders>()];
+                match socket.read(&mut start) {
+                    Ok(_) => frames.push(DataHeaders::read_from_bytes(&start).unwrap()),
+                    Err(_) if stopped.load(Relaxed) => break,
+                    Err(_) => {}
+                }
+            }
+            frames
+        });
+        Ok(Self { stop, reader })
+    }
+
+    /// The start of each frame, whatever its EtherType.
+    pub fn finish(self) -> Vec<DataHeaders> {
+        self.stop.store(true, Relaxed);
+        self.reader.join().unwrap()
+    }
+}

@@ -1,0 +1,232 @@
+//! One forwarding function: on random sequences of packets, the kernel's build and the host's agree.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anyhow::Result;
+use proptest::prelude::*;
+use proptest::sample::select;
+use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
+use xdpmesh_common::config::{Iface, Learning};
+use xdpmesh_common::control::{BootId, KIND_ECHO_REQUEST};
+use xdpmesh_common::counters::Counter;
+use xdpmesh_common::damping::{MAX_K, Rule};
+use xdpmesh_common::forward::RELEASED;
+use xdpmesh_common::route::{Hop, RouteEntry};
+use xdpmesh_common::{Link, Mac, NodeAddr};
+use xdpmesh_lab::{Netns, unique_name};
+use xdpmesh_routing::wire::ControlFrame;
+
+use super::rig::*;
+use super::twin::{ClockMoved, Twins, dataplane_clock};
+use crate::support::{cpus, pin_to};
+
+const CASES_PER_BUILD: u32 = 150;
+const NEIGHBORS: [Mac; 5] = [PREVIOUS.mac, NEXT.mac, Mac([2, 0, 0, 0, 0, 7]), Mac([2, 0, 0, 0, 0, 8]), Mac([2; 6])];
+const PEERS: [NodeAddr; 2] = [SOURCE, FAR];
+
+/// A frame's damage: one byte to overwrite, and a length to cut it to.
+type Damage = Option<(usize, u8, usize)>;
+
+#[derive(Clone, Debug)]
+enum Step {
+    Receive {
+        packet: Packet,
+        damage: Damage,
+        gso_size: u32,
+    },
+    /// The last packet again, from another neighbour and that many hops later.
+    Copy {
+        to: Mac,
+        from: Mac,
+        later: u8,
+    },
+    Send {
+        packet: Packet,
+        damage: Damage,
+        gso_size: u32,
+    },
+    Echo {
+        to: Mac,
+        damage: Damage,
+    },
+    Route {
+        dest: NodeAddr,
+        hops: Vec<(Link, u8, u32)>,
+        is_static: bool,
+        draining: bool,
+    },
+    LinkFailure(Link, bool),
+    Carrier(u8, bool),
+    Wait(u64),
+}
+
+#[derive(Clone, Debug)]
+struct Case {
+    second_iface: bool,
+    per_packet: bool,
+    echoes: bool,
+    watched: bool,
+    k: u8,
+    steps: Vec<Step>,
+}
+
+fn mostly<T: Clone + std::fmt::Debug + 'static>(usual: &[T], rare: &[T]) -> BoxedStrategy<T> {
+    prop_oneof![6 => select(usual.to_vec()), 1 => select(rare.to_vec())].boxed()
+}
+
+fn packet(to: BoxedStrategy<Mac>, from: BoxedStrategy<Mac>, source: BoxedStrategy<NodeAddr>) -> BoxedStrategy<Packet> {
+    let dest = mostly(&[SOURCE, FAR, FAR, ME], &[UNKNOWN, STRANGER]);
+    let id = prop_oneof![4 => (0..8u16).prop_map(|id| id.wrapping_sub(4)), 1 => 508..516u16, 1 => any::<u16>()];
+    let fragment = mostly(&[(0, false)], &[(0, true), (10, true), (20, false)]);
+    let protocol_and_len = mostly(&[(17, 100), (6, 100)], &[(59, 20), (59, 21), (1, 28), (17, 1400), (6, 3000)]);
+    let details = (mostly(&[64, 63], &[0, 1, 2, 255]), any::<bool>(), mostly(&[0], &[8, 40]), any::<u16>());
+    (to, from, source, dest, id, fragment, protocol_and_len, details)
+        .prop_map(|(to, from, source, dest, id, fragment, (protocol, len), (ttl, wants_answer, options, port))| {
+            let (options, len) = (&[1; 40][..options], len + options);
+            Packet { to, from, source, dest, id, ttl, options, fragment, port, len, protocol, wants_answer }
+        })
+        .boxed()
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let damage = || prop::option::weighted(0.08, (0..40usize, any::<u8>(), prop_oneof![34..120usize, Just(4000)]));
+    let gso_size = || mostly(&[0], &[500, 1280, 1460]);
+    let to = || mostly(&[RADIO, RADIO, Mac::BROADCAST], &[NEXT.mac, Mac::BROADCAST]);
+    let from = || mostly(&NEIGHBORS, &[RADIO, SECOND_RADIO, Mac::BROADCAST]);
+    let link = || (select(&NEIGHBORS[..]), mostly(&[0], &[1])).prop_map(|(mac, iface)| Link { mac, iface });
+    let received = packet(to(), from(), mostly(&PEERS, &[ME, STRANGER]));
+    let sent = packet(Just(DEVICE).boxed(), select(vec![DEVICE, RELEASED]).boxed(), mostly(&[ME], &[STRANGER]));
+    let hops = prop::collection::vec((link(), 0..9u8, mostly(&[5000], &[0, 4])), 0..5);
+    prop_oneof![
+        160 => (received, damage(), gso_size()).prop_map(|(packet, damage, gso_size)| Step::Receive { packet, damage, gso_size }),
+        100 => (to(), from(), 0..3u8).prop_map(|(to, from, later)| Step::Copy { to, from, later }),
+        60 => (sent, damage(), gso_size()).prop_map(|(packet, damage, gso_size)| Step::Send { packet, damage, gso_size }),
+        8 => (to(), damage()).prop_map(|(to, damage)| Step::Echo { to, damage }),
+        24 => (select(&PEERS[..]), hops, prop::bool::weighted(0.15), prop::bool::weighted(0.3))
+            .prop_map(|(dest, hops, is_static, draining)| Step::Route { dest, hops, is_static, draining }),
+        20 => (link(), prop::bool::weighted(0.8)).prop_map(|(link, failed)| Step::LinkFailure(link, failed)),
+        4 => (0..2u8, any::<bool>()).prop_map(|(position, up)| Step::Carrier(position, up)),
+        // Past a tick, a learned route's life, the echo interval, and a window's.
+        8 => prop_oneof![90 => Just(5), 8 => Just(25), 1 => Just(55), 1 => Just(210)].prop_map(Step::Wait),
+    ]
+}
+
+fn case() -> impl Strategy<Value = Case> {
+    (any::<[bool; 4]>(), 1..=MAX_K, prop::collection::vec(step(), 1..60)).prop_map(
+        |([second_iface, per_packet, echoes, watched], k, steps)| Case {
+            second_iface,
+            per_packet,
+            echoes,
+            watched,
+            k,
+            steps,
+        },
+    )
+}
+
+fn damaged(mut frame: Vec<u8>, damage: Damage) -> Vec<u8> {
+    if let Some((at, byte, len)) = damage {
+        frame.iter_mut().skip(at).take(1).for_each(|old| *old = byte);
+        frame.truncate(len);
+    }
+    frame
+}
+
+/// As the kernel does it: TC gets what XDP passes, and only TC sees an aggregate as one.
+fn arrive(twins: &mut Twins, frame: &[u8], gso_size: u32) -> Result<(), ClockMoved> {
+    if gso_size > 0 || twins.run(Program::Xdp, frame, 0)? == Action::Pass {
+        twins.run(Program::TcIn, frame, gso_size)?;
+    }
+    Ok(())
+}
+
+fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
+    twins.reset(case.watched);
+    twins.configure(|config| {
+        let second = Iface { ifindex: 901, mtu: 1300, mac: SECOND_RADIO };
+        config.set_iface(1, if case.second_iface { second } else { Iface::default() });
+        (0..2).for_each(|position| config.set_carrier(position, true));
+        config.set_per_packet(case.per_packet);
+        config.set_sends_echoes(case.echoes);
+        config.set_damping(rule, case.k);
+    });
+    let mut last = TRANSIT;
+    for step in case.steps.iter().cloned() {
+        let now = dataplane_clock();
+        match step {
+            Step::Receive { packet, damage, gso_size } => {
+                last = packet;
+                arrive(twins, &damaged(packet.bytes(), damage), gso_size)?;
+            }
+            Step::Copy { to, from, later } => {
+                arrive(twins, &Packet { to, from, ttl: last.ttl.saturating_sub(later), ..last }.bytes(), 0)?;
+            }
+            Step::Send { packet, damage, gso_size } => {
+                twins.run(Program::TcOut, &damaged(packet.bytes(), damage), gso_size)?;
+            }
+            Step::Echo { to, damage } => {
+                let (from, kind, boot_id) = (NEXT.mac, KIND_ECHO_REQUEST, BootId(1));
+                let echo = ControlFrame { to, from, kind, sender: FAR, boot_id, body: &[7; 34] };
+                arrive(twins, &damaged(echo.emit(), damage), 0)?;
+            }
+            Step::Route { dest, hops, is_static, draining } => {
+                let hop = |&(link, weight, left)| Hop { link, weight, expires: now.plus(left), ..Hop::default() };
+                let mut entry = match is_static {
+                    true => RouteEntry::new_static(hops.iter().map(|hop| hop.0)),
+                    false => RouteEntry::new(hops.iter().map(hop), now),
+                };
+                entry.set_draining(draining);
+                twins.write(|maps| maps.set_route(dest, entry));
+            }
+            Step::LinkFailure(link, failed) if twins.learns() => {
+                twins.write(|maps| maps.set_link_failure(link, failed.then_some(now)));
+            }
+            Step::LinkFailure(..) => {}
+            Step::Carrier(position, up) => twins.configure(|config| config.set_carrier(position, up)),
+            Step::Wait(millis) => {
+                twins.assert_same_tables();
+                std::thread::sleep(Duration::from_millis(millis));
+            }
+        }
+    }
+    twins.assert_same_tables();
+    Ok(())
+}
+
+/// Returns the counters that moved.
+fn compare(learns: bool, rule: Rule, cpu: usize) -> BTreeSet<Counter> {
+    let mut config = node_config();
+    config.set_damping(rule, 3);
+    if learns {
+        config.set_learning(Learning { route_lifetime_ms: 20, activity_interval_ms: 16 });
+    }
+    let twins = RefCell::new(Twins::load(config, cpu));
+    let seed = [u8::from(learns) << 7 | rule as u8; 32];
+    let settings = Config { cases: CASES_PER_BUILD, failure_persistence: None, ..Config::default() };
+    let mut runner = TestRunner::new_with_rng(settings, TestRng::from_seed(RngAlgorithm::ChaCha, &seed));
+    let result = runner.run(&case(), |case| {
+        prop_assert!(
+            (0..100).any(|_| play(&mut twins.borrow_mut(), rule, &case).is_ok()),
+            "the clock never stood still"
+        );
+        Ok(())
+    });
+    result.unwrap_or_else(|error| panic!("learning {learns}, {rule:?}: {error}"));
+    twins.into_inner().exercised
+}
+
+#[test]
+fn the_kernel_and_the_host_agree_on_verdicts_bytes_and_tables() -> Result<()> {
+    let cpu = cpus()?[0];
+    // A flood really leaves by the first interface, which is loopback.
+    let exercised = Netns::create(unique_name("xdpmesh-test"))?.enter(|| {
+        pin_to(cpu)?;
+        let builds = Rule::ALL.iter().flat_map(|&rule| [(false, rule), (true, rule)]);
+        Ok(builds.flat_map(|(learns, rule)| compare(learns, rule, cpu)).collect::<BTreeSet<_>>())
+    })?;
+    let untouched: Vec<_> = Counter::ALL.iter().copied().filter(|counter| !exercised.contains(counter)).collect();
+    assert_eq!(untouched, [Counter::ReportsLost, Counter::DropNoMemory, Counter::TracesLost], "these need full tables");
+    Ok(())
+}

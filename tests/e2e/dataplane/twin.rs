@@ -1,0 +1,195 @@
+//! The compiled programs and the host build of the forwarding function, side by side on the same inputs.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use aya::maps::{HashMap, Map, MapData, PerCpuArray, PerCpuValues};
+use rustix::time::{ClockId, clock_gettime};
+use xdpmesh::dataplane::{Dataplane, Watch};
+use xdpmesh_common::Millis;
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::counters::Counter;
+use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive};
+use xdpmesh_common::memory::MemoryTables;
+use xdpmesh_common::packet::{Frame, Header};
+use xdpmesh_common::tables::CpuState;
+use xdpmesh_common::trace::Trace;
+use xdpmesh_routing::Maps;
+use zerocopy::{Immutable, IntoBytes};
+
+use super::rig::{Action, Program, Rig, id_of};
+
+type Table = BTreeMap<Vec<u8>, Vec<u8>>;
+type CpuBytes = [u8; size_of::<CpuState>()];
+
+/// The dataplane's clock moved during a run, so the time that it read is not known.
+pub struct ClockMoved;
+
+pub fn dataplane_clock() -> Millis {
+    Millis(Duration::try_from(clock_gettime(ClockId::MonotonicCoarse)).unwrap().as_millis() as u32)
+}
+
+struct Aggregate(Vec<u8>, u32);
+
+impl Frame for Aggregate {
+    fn view<T: Header>(&mut self, offset: usize) -> Option<&mut T> {
+        self.0.view(offset)
+    }
+
+    fn size(&self) -> usize {
+        self.0.len()
+    }
+
+    fn segment_payload(&self) -> Option<std::num::NonZeroU32> {
+        self.1.try_into().ok()
+    }
+}
+
+/// Its thread must stay on the CPU `cpu`.
+pub struct Twins {
+    rig: Rig,
+    watch: Watch,
+    map_ids: BTreeMap<String, u32>,
+    cpu: usize,
+    config: NodeConfig,
+    host: MemoryTables,
+    /// The counters that have moved in any run.
+    pub exercised: BTreeSet<Counter>,
+}
+
+impl Twins {
+    pub fn load(config: NodeConfig, cpu: usize) -> Self {
+        let mut dataplane = Dataplane::load(&config).unwrap();
+        let programs = &mut dataplane.programs;
+        let infos = [programs.inbound().unwrap().info().unwrap(), programs.outbound().unwrap().info().unwrap()];
+        let name = |id| MapData::from_id(id).unwrap().info().unwrap().name_as_str().unwrap().to_owned();
+        let map_ids = infos.iter().flat_map(|info| info.map_ids().unwrap().unwrap()).map(|id| (name(id), id)).collect();
+        let watch = programs.take_watch().unwrap();
+        Self {
+            rig: Rig(dataplane),
+            watch,
+            map_ids,
+            cpu,
+            config,
+            host: MemoryTables::new(0),
+            exercised: BTreeSet::new(),
+        }
+    }
+
+    pub fn learns(&self) -> bool {
+        self.config.learns()
+    }
+
+    /// Empties both sides.
+    pub fn reset(&mut self, watched: bool) {
+        self.tables(true);
+        let zeroes = PerCpuValues::try_from(vec![[0; size_of::<CpuState>()]; aya::util::nr_cpus().unwrap()]);
+        self.cpus().set(0, zeroes.unwrap(), 0).unwrap();
+        self.rig.reports();
+        while self.watch.next_trace().is_some() {}
+        self.watch.set(watched).unwrap();
+        self.host = MemoryTables::new(0);
+        self.host.traces = watched.then(Default::default);
+    }
+
+    pub fn configure(&mut self, change: impl FnOnce(&mut NodeConfig)) {
+        change(&mut self.config);
+        self.rig.0.maps.set_config(&self.config).unwrap();
+    }
+
+    /// Does to both what a daemon would.
+    pub fn write(&mut self, change: impl Fn(&mut dyn Maps)) {
+        change(&mut self.rig.0.maps);
+        change(&mut self.host);
+    }
+
+    /// Runs both, and asserts that the verdicts, the bytes and what they tell the daemon agree.
+    pub fn run(&mut self, program: Program, frame: &[u8], gso_size: u32) -> Result<Action, ClockMoved> {
+        self.host.now = dataplane_clock();
+        let (action, bytes) = self.rig.run_aggregate(program, frame, gso_size);
+        if dataplane_clock() != self.host.now {
+            return Err(ClockMoved);
+        }
+        // A new ID counter starts at random, so the host's takes the kernel's start.
+        self.host.first_id = if bytes.len() >= 20 { id_of(&bytes) } else { 0 };
+        assert_eq!((action, bytes), self.run_on_host(program, Aggregate(frame.to_vec(), gso_size)));
+
+        let reports = |reports: Vec<_>| format!("{reports:?}");
+        assert_eq!(reports(self.rig.reports()), reports(self.host.reports.drain(..).collect()));
+        let kernel_traces: Vec<_> = std::iter::from_fn(|| self.watch.next_trace()).collect();
+        let host_traces = self.host.traces.iter_mut().flat_map(|traces| traces.drain(..));
+        let host_traces: Vec<_> = host_traces.map(|record| Trace::parse(&record).unwrap()).collect();
+        assert_eq!(format!("{kernel_traces:?}"), format!("{host_traces:?}"));
+        Ok(action)
+    }
+
+    fn run_on_host(&mut self, program: Program, mut frame: Aggregate) -> (Action, Vec<u8>) {
+        let (config, tables) = (&self.config, &mut self.host);
+        let mut verdict = match program {
+            Program::Xdp => receive(config, tables, &mut frame, 1, Hook::Xdp),
+            Program::TcIn => receive(config, tables, &mut frame, 1, Hook::Tc),
+            Program::TcOut => originate(config, tables, &mut frame),
+        };
+        if verdict == Verdict::FLOOD {
+            verdict = flood(config, tables, &mut frame, |_, _| {});
+        }
+        let action = match (verdict, program) {
+            (Verdict::PASS, _) => Action::Pass,
+            (Verdict::DROP, _) => Action::Drop,
+            (Verdict { ifindex: 1 }, Program::Xdp) => Action::Bounce,
+            _ => Action::Redirect,
+        };
+        (action, frame.0)
+    }
+
+    pub fn assert_same_tables(&mut self) {
+        for (name, kernel, host) in self.tables(false) {
+            assert_eq!(kernel, host, "{name}");
+        }
+        assert_eq!(self.cpus().get(&0, 0).unwrap()[self.cpu], self.host.cpu.as_bytes(), "counters and rate limits");
+        self.exercised.extend(Counter::ALL.iter().filter(|&&counter| self.host.cpu.counter(counter) > 0));
+    }
+
+    /// Each table's name, and its content in the kernel and on the host.
+    fn tables(&self, clear: bool) -> [(&'static str, Table, Table); 7] {
+        let host = &self.host;
+        let windows = host.windows.iter().map(|(key, window)| (key, window.words().each_ref().map(|word| word.load())));
+        let id_counters = host.id_counters.iter().map(|(key, counter)| (key, counter.count()));
+        // The sizes are those of the keys and values. The kernel's maps refuse others.
+        [
+            self.table::<4, 72>("ROUTES", clear, bytes_of(host.routes.clone())),
+            self.table::<4, 72>("LEARNED", clear, bytes_of(host.learned.clone())),
+            self.table::<7, 8>("LINKS", clear, bytes_of(host.links.clone())),
+            self.table::<7, 4>("LINK_FAILURES", clear, bytes_of(host.link_failures.clone())),
+            self.table::<12, 128>("WINDOWS", clear, bytes_of(windows.map(|(key, words)| (*key, words)))),
+            self.table::<12, 8>("ID_COUNTERS", clear, bytes_of(id_counters.map(|(key, count)| (*key, count)))),
+            self.table::<12, 4>("DATAGRAMS", clear, bytes_of(host.datagram_stamps.clone())),
+        ]
+    }
+
+    fn table<const K: usize, const V: usize>(
+        &self,
+        name: &'static str,
+        clear: bool,
+        host: Table,
+    ) -> (&'static str, Table, Table) {
+        // Programs that do not learn have no learned tables, and then the host must have none either.
+        let Some(map) = self.map(name) else { return (name, Table::new(), host) };
+        let mut map = HashMap::<_, [u8; K], [u8; V]>::try_from(map).unwrap();
+        let entries: Vec<_> = map.iter().map(Result::unwrap).collect();
+        entries.iter().filter(|_| clear).for_each(|(key, _)| map.remove(key).unwrap());
+        (name, bytes_of(entries), host)
+    }
+
+    fn cpus(&self) -> PerCpuArray<MapData, CpuBytes> {
+        self.map("CPU_STATE").unwrap().try_into().unwrap()
+    }
+
+    fn map(&self, name: &str) -> Option<Map> {
+        Some(Map::from_map_data(MapData::from_id(*self.map_ids.get(name)?).unwrap()).unwrap())
+    }
+}
+
+fn bytes_of<K: IntoBytes + Immutable, V: IntoBytes + Immutable>(entries: impl IntoIterator<Item = (K, V)>) -> Table {
+    entries.into_iter().map(|(key, value)| (key.as_bytes().to_vec(), value.as_bytes().to_vec())).collect()
+}
