@@ -3,7 +3,7 @@
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::control::BootId;
-use crate::damping::{DEFAULT_K, Rule};
+use crate::damping::{DEFAULT_K, MAX_K, Rule};
 use crate::{Mac, MeshAddr};
 
 pub const MAX_IFACES: usize = 8;
@@ -163,6 +163,6 @@ impl NodeConfig {
 
     /// Call it before the dataplane is loaded: no rule can read another's state.
     pub fn set_damping(&mut self, rule: Rule, k: u8) {
-        (self.damping_rule, self.damping_k) = (rule as u8, k);
+        (self.damping_rule, self.damping_k) = (rule as u8, k.clamp(1, MAX_K));
     }
 }

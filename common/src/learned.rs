@@ -15,6 +15,9 @@ use crate::{Link, Mac, Millis};
 /// The shortest time between two answers to one node's floods.
 pub const ANSWER_GAP_MS: u32 = 20;
 
+/// A next hop that was re-learned, or challenged, this recently is contested.
+const CONTEST_MS: u32 = 1000;
+
 /// A [`Link`] in one word, or none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
@@ -149,7 +152,9 @@ pub struct LearnedRoute {
     pub sent: Millis,
     /// When the daemon was last told of a debt.
     pub reported: Millis,
-    debt: u32,
+    /// When a packet last came by another way than the next hop.
+    challenged: Millis,
+    debt: u64,
 }
 
 impl LearnedRoute {
@@ -163,6 +168,7 @@ impl LearnedRoute {
             checked: long_ago,
             sent: long_ago,
             reported: long_ago,
+            challenged: long_ago,
             debt: 0,
         }
     }
@@ -178,6 +184,19 @@ impl LearnedRoute {
         is_next_hop
     }
 
+    /// A packet came by another way. True if that has happened lately, and the next hop was heard within `patience`.
+    #[inline(always)]
+    pub(crate) fn resists_challenge(&mut self, patience: u32, now: Millis) -> bool {
+        let is_contested = now.is_within(CONTEST_MS, core::mem::replace(&mut self.challenged, now));
+        is_contested && !self.hops.way(0).is_unproven() && now.is_within(patience, self.hops.heard[0])
+    }
+
+    /// Whether `copy` is known not to have been through this node.
+    #[inline(always)]
+    pub(crate) fn is_bypassed_by(&self, copy: PacketCopy) -> bool {
+        copy.bypassed_relay_of(PacketCopy(load_whole(&self.first_copy)))
+    }
+
     /// Makes `way` the next hop. The old one goes altogether, as the proof of Theorem 1 needs.
     #[inline(always)]
     pub(crate) fn replace_next_hop(&mut self, way: Way, now: Millis) {
@@ -188,7 +207,7 @@ impl LearnedRoute {
     /// A duplicate came by `way`. True if that makes a new alternative.
     #[inline(always)]
     pub(crate) fn add_alternative(&mut self, way: Way, copy: PacketCopy, learning: Learning, now: Millis) -> bool {
-        if !copy.bypassed_relay_of(PacketCopy(load_whole(&self.first_copy))) {
+        if !self.is_bypassed_by(copy) {
             return false;
         }
         for place in 0..MAX_HOPS {
@@ -218,8 +237,8 @@ impl LearnedRoute {
     /// True if the daemon is due to hear of it.
     #[inline(always)]
     pub(crate) fn owe(&mut self, debt: Debt, learning: Learning, now: Millis) -> bool {
-        if self.debt < debt as u32 {
-            self.debt = debt as u32;
+        if self.debt < debt as u64 {
+            self.debt = debt as u64;
         }
         let gap = if debt == Debt::Answer { ANSWER_GAP_MS } else { learning.activity_interval_ms / 2 };
         self.reported.take_turn(gap, now)

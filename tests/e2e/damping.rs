@@ -118,6 +118,10 @@ fn fan(flags: &str) -> Result<Mesh> {
     let topology = Topology { nodes: 5, links: [(1, 2), (2, 3), (2, 4), (2, 5)].into() };
     let options = MeshOptions { no_offloads: true, router_flags, ..MeshOptions::default() };
     let mesh = Mesh::up(&unique_name("test"), topology, &options)?;
+    // Offering each frame to every node would double the test's time.
+    for node in 1..=5 {
+        mesh.air().run(&format!("bridge fdb replace 02:00:00:00:00:0{node} dev {} master static", mesh.port(node)))?;
+    }
     mesh.nodes()[2..].iter().try_for_each(|dest| ping(mesh.node(1)?, dest, 1))?;
     Ok(mesh)
 }

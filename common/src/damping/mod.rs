@@ -12,6 +12,8 @@ use crate::{Millis, NodeAddr};
 
 /// A rule forgets what admitted nothing for this long, so that a restarted source is heard again.
 pub const STALE_MS: u32 = 200;
+/// The same for ECMF's floods, under the window rule. A power of two times as long, so that both clocks wrap together.
+pub const FLOOD_STALE_MS: u32 = 16 * STALE_MS;
 
 /// ECMF, section V.
 pub const DEFAULT_K: u8 = 3;

@@ -56,11 +56,11 @@ fn last_k(window: &Window, Arrival { id, k, now, .. }: Arrival) -> Sighting {
     window.exclusively(|[head, ids @ ..]| {
         let (last_admitted, count) = (Millis((head.load() >> 32) as u32), head.load() as u32);
         let count = if now.is_within(STALE_MS, last_admitted) { count } else { 0 };
-        let k = u32::from(k.clamp(1, MAX_K));
+        let k = u32::from(k);
 
         // IDs wrap, so "smaller" means behind by less than half of their range: the top bit of the difference.
         let mut behind_all = if count >= k { 0x8000 } else { 0 };
-        for (_, seen) in (0..count.min(k)).zip(ids) {
+        for (_, seen) in (0..count).zip(ids) {
             let ahead = id.wrapping_sub(seen.load() as u16);
             if ahead == 0 {
                 return Sighting::Duplicate;
@@ -71,12 +71,14 @@ fn last_k(window: &Window, Arrival { id, k, now, .. }: Arrival) -> Sighting {
             return Sighting::Duplicate;
         }
 
-        if let Some(oldest) = ids.get(count.checked_sub(k).unwrap_or(count) as usize) {
-            oldest.store(id.into());
+        // All move along, newest first: Linux 6.1's verifier loses track of a computed index here.
+        let mut newer = u64::from(id);
+        for place in ids.iter() {
+            let older = place.load();
+            place.store(newer);
+            newer = older;
         }
-        // Once all places are full, the count only says which is the oldest.
-        let count = if count + 1 < 2 * k { count + 1 } else { k };
-        head.store(u64::from(now.0) << 32 | u64::from(count));
+        head.store(u64::from(now.0) << 32 | u64::from(k.min(count + 1)));
         if last_admitted == now { Sighting::New } else { Sighting::FirstOfTick }
     })
 }

@@ -5,7 +5,7 @@ use super::originate::{RELEASED, send_first_hop};
 use super::{Verdict, drop_as, learning, next_hop};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
-use crate::damping::{Sighting, StreamKey};
+use crate::damping::{FLOOD_STALE_MS, Rule, STALE_MS, Sighting, StreamKey};
 use crate::learned::{Debt, PacketCopy, Way};
 use crate::packet::{DataHeaders, ETH_LEN, Frame, Ipv4};
 use crate::tables::Tables;
@@ -41,18 +41,18 @@ pub(super) fn receive<F: Frame + ?Sized>(
     };
 
     let is_own = stream.source == config.addr.node;
-    let sighting = if is_own { Sighting::Duplicate } else { super::damp(config, tables, &stream, ip, now) };
-    let (copy, is_flood) = (PacketCopy::of(ip), eth.dest.is(Mac::BROADCAST));
+    let sighting = if is_own { Sighting::Duplicate } else { damp(config, tables, &stream, ip, now) };
+    let is_flood = eth.dest.is(Mac::BROADCAST);
     if sighting == Sighting::Duplicate {
-        learning::learn_alternative(config, tables, stream.source, from, copy, now);
+        learning::learn_alternative(config, tables, stream.source, from, PacketCopy::of(ip), now);
         if !is_flood {
-            learning::suspect_loop(tables, stream.dest, now);
+            learning::suspect_loop(tables, ip, now);
         }
         return drop_as(tables, if is_own { Counter::DropOwnPacket } else { Counter::DropDuplicate });
     }
     let wants_answer = is_flood || ip.wants_answer();
     if sighting == Sighting::FirstOfTick || wants_answer {
-        learning::learn(config, tables, stream.source, from, copy, now);
+        learning::learn(config, tables, ip, from, wants_answer, now);
     }
 
     if is_local {
@@ -104,6 +104,20 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
         Verdict::DROP => Verdict::DROP,
         verdict => mark(tables, frame, way, false, verdict, Hook::Tc),
     }
+}
+
+/// A flood has copies that may wait in queues for seconds, so the window rule keeps a
+/// second window of flooded packets. Its clock is slower, and other packets do not push them out.
+#[inline(always)]
+fn damp(config: &NodeConfig, tables: &mut impl Tables, stream: &StreamKey, ip: &Ipv4, now: Millis) -> Sighting {
+    const FLOODS: u32 = 1 << 16;
+    let sighting = super::damp(config, tables, stream, ip, now);
+    if !ip.wants_answer() || sighting == Sighting::Duplicate || tables.damping_rule(config) != Rule::Window as u8 {
+        return sighting;
+    }
+    let slow_clock = Millis(now.0 / (FLOOD_STALE_MS / STALE_MS));
+    let floods = tables.window(&StreamKey { piece: stream.piece | FLOODS, ..*stream });
+    floods.map_or(sighting, |window| window.admit(ip.id(), slow_clock))
 }
 
 /// A static route wins over a learned one.

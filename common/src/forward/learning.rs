@@ -5,21 +5,27 @@ use crate::config::NodeConfig;
 use crate::counters::Counter;
 use crate::event::Report;
 use crate::learned::{Debt, PacketCopy, Way};
+use crate::packet::Ipv4;
 use crate::route::MAX_HOPS;
 use crate::tables::Tables;
 use crate::trace::note_change;
 use crate::{Millis, NodeAddr};
+
+/// Two ends that send by different paths would each take the other's, and so swap for ever. So a contested
+/// next hop stays while it is heard, and the end with the lower address gives in first.
+const PATIENCE_MS: [u32; 2] = [100, 250];
 
 /// The first copy of a packet names the next hop to its source, in place of any other.
 #[inline(always)]
 pub(super) fn learn(
     config: &NodeConfig,
     tables: &mut impl Tables,
-    source: NodeAddr,
+    ip: &Ipv4,
     from: Way,
-    copy: PacketCopy,
+    wants_answer: bool,
     now: Millis,
 ) {
+    let (source, copy) = (ip.source(), PacketCopy::of(ip));
     if let Some(activity) = tables.link(&from.link()) {
         activity.heard = now;
     }
@@ -36,6 +42,10 @@ pub(super) fn learn(
     }
     let Some(route) = tables.learned(source) else { return };
     let had_next_hop = route.hops.is_live(0, config.learning(), now);
+    let patience = if ip.dest() < source { PATIENCE_MS[0] } else { PATIENCE_MS[1] };
+    if had_next_hop && route.resists_challenge(patience, now) && !wants_answer {
+        return;
+    }
     route.replace_next_hop(from, now);
     note_change(tables, source, if had_next_hop { Counter::RoutesRelearned } else { Counter::RoutesLearned }, now);
     wake_held_packets(tables, source);
@@ -77,8 +87,11 @@ pub(super) fn withdraw(tables: &mut impl Tables, dest: NodeAddr, from: Way, now:
 
 /// A packet for `dest` was sent back here. Neighbours may be each other's alternatives, so an unproven hop goes.
 #[inline(always)]
-pub(super) fn suspect_loop(tables: &mut impl Tables, dest: NodeAddr, now: Millis) {
-    if let Some(route) = tables.learned(dest)
+pub(super) fn suspect_loop(tables: &mut impl Tables, ip: &Ipv4, now: Millis) {
+    let dest = ip.dest();
+    // Several neighbours may each make a unicast of one flood.
+    if !tables.learned(ip.source()).is_some_and(|route| route.is_bypassed_by(PacketCopy::of(ip)))
+        && let Some(route) = tables.learned(dest)
         && let way = route.hops.way(0)
         && way.is_unproven()
     {

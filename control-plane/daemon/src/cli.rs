@@ -71,7 +71,7 @@ pub struct RunArgs {
     #[arg(long, value_name = "SECONDS", value_parser = seconds(TIMER_SECONDS))]
     pub activity_interval: Option<Duration>,
 
-    /// ECMF: off sends no control frames at all, and finds a silent cut only when the route expires
+    /// ECMF: off sends no control frames at all; it notices a cut only when the route expires, and a one-way link never
     #[arg(long, value_enum, ignore_case = true, default_value_t)]
     pub link_monitor: Switch,
 

@@ -110,6 +110,17 @@ impl Discovery {
         }
     }
 
+    /// Repeats the present attempt of each search.
+    pub fn ask_again(&self, cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
+        for (&dest, search) in &self.searches {
+            if let Search::Asking { attempts_made } = search
+                && let Some(&(hop_limit, _)) = protocol.attempts().iter().take(*attempts_made).next_back()
+            {
+                protocol.request_route(cx, dest, hop_limit);
+            }
+        }
+    }
+
     fn ask(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr, attempts_made: usize) {
         let Some(&(hop_limit, _)) = protocol.attempts().get(attempts_made) else {
             cx.count(Stat::DiscoveriesFailed);

@@ -56,7 +56,7 @@ pub trait Protocol {
 
     fn describe(&self, dest: NodeAddr) -> Option<RouteDetail>;
 
-    /// How long after its start a router takes no route.
+    /// How long after its start a router takes no route. With none, its neighbours keep their routes through it.
     fn hold_down(&self) -> Duration {
         HOLD_DOWN
     }
@@ -76,8 +76,10 @@ pub trait Protocol {
     /// Each report of the dataplane, before the router acts on it.
     fn handle_event(&mut self, _cx: &mut Context<'_>, _event: Event<'_>) {}
 
-    /// An echo has shown that `link` works both ways.
-    fn handle_link_answered(&mut self, _cx: &mut Context<'_>, _link: Link) {}
+    /// An echo has shown that `link` works both ways. True if searches should ask again at once.
+    fn handle_link_answered(&mut self, _cx: &mut Context<'_>, _link: Link) -> bool {
+        false
+    }
 }
 
 /// What a protocol knows about a route beyond the dataplane's entry.

@@ -96,7 +96,7 @@ impl Router {
         let protocol = self.protocol.as_mut();
         match input {
             Input::Frame { iface, bytes } => {
-                if let Err(error) = handle_frame(cx, protocol, iface, bytes) {
+                if let Err(error) = handle_frame(cx, protocol, &self.discovery, iface, bytes) {
                     cx.count(Stat::DropBadControl);
                     cx.node.outputs.push_back(Output::BadFrame { iface, error });
                 }
@@ -172,7 +172,13 @@ fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<
     }
 }
 
-fn handle_frame(cx: &mut Context<'_>, protocol: &mut dyn Protocol, iface: u8, bytes: &[u8]) -> Result<(), WireError> {
+fn handle_frame(
+    cx: &mut Context<'_>,
+    protocol: &mut dyn Protocol,
+    discovery: &Discovery,
+    iface: u8,
+    bytes: &[u8],
+) -> Result<(), WireError> {
     let frame = ControlFrame::parse(bytes)?;
     if !cx.addr().contains(frame.sender) {
         return Err(WireError::Foreign(frame.sender));
@@ -198,7 +204,9 @@ fn handle_frame(cx: &mut Context<'_>, protocol: &mut dyn Protocol, iface: u8, by
     }
     if let Some(sequence) = echo {
         cx.node.links.note_echo_reply(from, sequence, cx.now);
-        protocol.handle_link_answered(cx, from);
+        if protocol.handle_link_answered(cx, from) {
+            discovery.ask_again(cx, protocol);
+        }
     }
     // First, so that a restarted neighbour's new words do not mix with its old ones.
     follow_link_monitor(cx, protocol);
@@ -218,6 +226,9 @@ fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
             }
             Action::EchoesLost(count) => cx.node.stats.add(Stat::EchoesLost, count),
             Action::Reweigh { link, weight } => cx.node.fib.reweigh(cx.maps, cx.now, link, weight),
+            Action::GiveUp { failure: Failure::Restarted, .. } if protocol.hold_down().is_zero() => {
+                cx.count(Stat::NeighborRestarts)
+            }
             Action::GiveUp { link, neighbor, failure } => {
                 cx.count(if failure == Failure::Restarted { Stat::NeighborRestarts } else { Stat::LinkFailures });
                 protocol.handle_link_lost(cx, link);

@@ -158,7 +158,7 @@ impl Twins {
         // The sizes are those of the keys and values. The kernel's maps refuse others.
         [
             self.table::<4, 72>("ROUTES", clear, bytes_of(host.routes.clone())),
-            self.table::<4, 72>("LEARNED", clear, bytes_of(host.learned.clone())),
+            self.table::<4, 80>("LEARNED", clear, bytes_of(host.learned.clone())),
             self.table::<7, 8>("LINKS", clear, bytes_of(host.links.clone())),
             self.table::<7, 4>("LINK_FAILURES", clear, bytes_of(host.link_failures.clone())),
             self.table::<12, 128>("WINDOWS", clear, bytes_of(windows.map(|(key, words)| (*key, words)))),

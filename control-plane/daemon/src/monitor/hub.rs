@@ -79,7 +79,11 @@ fn serve(mut observer: Observer<'_>, first: UnixStream, inbox: &Receiver<Message
     let mut listeners = Vec::from_iter(greet(first, &observer));
     while !listeners.is_empty() {
         let tick_ends = Instant::now() + TICK;
-        while Instant::now() < tick_ends {
+        // Read first: the look then makes up for those writes only after the older ones that are still queued.
+        let writes_lost = shared.writes_lost.swap(0, Relaxed);
+        let mut older = inbox.len();
+        while older > 0 || Instant::now() < tick_ends {
+            older = older.saturating_sub(1);
             match inbox.recv_deadline(tick_ends) {
                 Ok(Message::Written(write)) => observer.note_write(&write),
                 Ok(Message::Join(client)) if listeners.len() < MAX_LISTENERS => {
@@ -91,7 +95,7 @@ fn serve(mut observer: Observer<'_>, first: UnixStream, inbox: &Receiver<Message
                 Ok(Message::Join(_)) | Err(_) => {}
             }
         }
-        observer.look(shared.writes_lost.swap(0, Relaxed))?;
+        observer.look(writes_lost)?;
         broadcast(&mut observer, &mut listeners);
     }
     Ok(())
@@ -99,7 +103,7 @@ fn serve(mut observer: Observer<'_>, first: UnixStream, inbox: &Receiver<Message
 
 fn greet(client: UnixStream, observer: &Observer<'_>) -> Option<Listener> {
     let mut listener = Listener::new(client).ok()?;
-    observer.greeting().for_each(|line| listener.queue(&line));
+    listener.greet(observer.greeting());
     Some(listener)
 }
 
@@ -107,5 +111,5 @@ fn broadcast(observer: &mut Observer<'_>, listeners: &mut Vec<Listener>) {
     for line in observer.take_lines() {
         listeners.iter_mut().for_each(|listener| listener.queue(&line));
     }
-    listeners.retain_mut(|listener| listener.flush(observer.uptime_s(now())));
+    listeners.retain_mut(|listener| listener.flush(observer.uptime_s(now()), observer.greeting()));
 }

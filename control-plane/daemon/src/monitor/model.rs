@@ -20,7 +20,7 @@ pub struct Line {
 #[serde(tag = "event", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Event {
-    /// The first line. The routes of that moment follow, with the reason `present`.
+    /// The first line, and again after the client has been too slow. The routes of that moment follow, with the reason `present`.
     Start { format_version: u32, address: String, protocol: String },
     /// A route as it is after a change: with no next hops if it is gone.
     Route {

@@ -30,10 +30,6 @@ impl Links {
     }
 
     pub fn note_failure(&mut self, cx: &mut Context<'_>, link: Link) {
-        // A neighbour that restarted while it was not in use has cost nothing.
-        if self.watched.get(link).is_none() {
-            return;
-        }
         self.watched.cancel(link);
         cx.node.links.unwatch(link);
         if self.failed.len() >= MAX_LINK_FAILURES as usize
@@ -45,11 +41,14 @@ impl Links {
         self.failed.set(link, cx.now + Duration::from_millis(cx.node.config.learning().route_lifetime_ms.into()));
     }
 
-    pub fn clear_failure(&mut self, cx: &mut Context<'_>, link: Link) {
-        if self.failed.get(link).is_some() {
+    /// True if it had failed.
+    pub fn clear_failure(&mut self, cx: &mut Context<'_>, link: Link) -> bool {
+        let had_failed = self.failed.get(link).is_some();
+        if had_failed {
             self.failed.cancel(link);
             cx.maps.set_link_failure(link, None);
         }
+        had_failed
     }
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>) {

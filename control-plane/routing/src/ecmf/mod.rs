@@ -85,8 +85,9 @@ impl Protocol for Ecmf {
         self.links.note_failure(cx, link);
     }
 
-    fn handle_link_answered(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.links.clear_failure(cx, link);
+    /// The dataplane has ignored the answers that came by a failed link.
+    fn handle_link_answered(&mut self, cx: &mut Context<'_>, link: Link) -> bool {
+        self.links.clear_failure(cx, link)
     }
 
     fn handle_timer(&mut self, cx: &mut Context<'_>) {

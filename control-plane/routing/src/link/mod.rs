@@ -157,10 +157,10 @@ impl LinkMonitor {
         true
     }
 
-    /// Whether the verdict on `link` is still open.
+    /// Whether data has left by `link`, and no echo that left after it is answered yet.
     pub fn awaits_echo(&self, link: Link) -> bool {
         let probe = self.neighbors.get(&link).and_then(|neighbor| neighbor.probe.as_ref());
-        probe.is_some_and(|probe| probe.unanswered() > 0)
+        probe.is_some_and(Probe::has_unconfirmed_use)
     }
 
     pub fn unwatch(&mut self, link: Link) {

@@ -127,6 +127,10 @@ impl Probe {
         Some((now - echo.sent, overtaken))
     }
 
+    pub fn has_unconfirmed_use(&self) -> bool {
+        self.last_use.is_some_and(|used| self.confirmed < used)
+    }
+
     pub fn unanswered(&self) -> usize {
         self.unanswered.len()
     }

@@ -1,6 +1,7 @@
 //! ECMF: learning, silent receivers, fail-over and loops.
 
 use rand::RngExt;
+use xdpmesh_common::Link;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::packet::{DataHeaders, Frame};
 use xdpmesh_routing::Stat;
@@ -85,8 +86,8 @@ fn a_duplicate_names_an_alternative_unless_it_is_this_nodes_own_rebroadcast() {
 fn only_traffic_from_the_destination_keeps_a_route() {
     let mut net = Net::start(&line(3), Setup::Ecmf { echoes: false }, 1);
     plant(&mut net, 0, 2, 1);
-    net.cut(1, 2);
-    net.run(ms(4990));
+    net.cut(0, 1);
+    net.flow(0, 2, ms(4990));
     assert_eq!(net.successors(0, 2), [1]);
     net.run(ms(10));
     assert_eq!(net.successors(0, 2), []);
@@ -144,7 +145,78 @@ fn a_link_that_heals_is_used_again_at_once() {
     net.join(1, 2, SOUND);
     net.flow(0, 2, ms(1000));
     assert_eq!(net.active_hops(1, 2), [2]);
-    assert!(net.longest_gap_at(2) < ms(600));
+    assert!(net.longest_gap_at(2) < ms(500), "the cut, and until the source's next question");
+}
+
+#[test]
+fn a_restart_of_any_node_costs_a_flow_nothing() {
+    for restarted in 0..4 {
+        let mut net = ecmf(&line(4));
+        net.flow(0, 3, ms(500));
+        net.run(ms(10));
+        net.reboot(restarted);
+        net.nodes[3].received.clear();
+        net.flow(0, 3, ms(1000));
+        net.run(ms(10));
+        assert!(net.numbers_at(3).into_iter().eq(100..300), "{restarted}");
+        assert!(net.longest_gap_at(3) < ms(50), "{restarted}");
+    }
+}
+
+#[test]
+fn echoes_end_with_the_data_on_a_slow_link_too() {
+    let mut net = ecmf(&line(2));
+    net.join(0, 1, Path { delay: ms(40), ..SOUND });
+    net.flow(0, 1, ms(500));
+    net.run(ms(60_000));
+    assert_eq!((net.numbers_at(1).len(), net.stat(0, Stat::LinkFailures)), (100, 0));
+    assert!(net.nodes.iter().all(|node| node.router.deadline().is_none()));
+}
+
+#[test]
+fn a_copy_of_a_flood_is_known_though_it_has_queued_for_seconds() {
+    let mut net = Net::start(&DIAMOND, Setup::Ecmf { echoes: false }, 1);
+    net.join(2, 3, Path { delay: ms(3000), ..SOUND });
+    net.flow(0, 3, ms(4000));
+    net.run(ms(10));
+    assert!(net.numbers_at(3).into_iter().eq(0..800));
+    assert_eq!((net.counter(3, Counter::DropDuplicate), net.counter(3, Counter::RoutesRelearned)), (1, 0));
+}
+
+#[test]
+fn two_copies_of_a_flood_are_no_loop() {
+    // 1 and 2 know the way by 3, which has only an alternative, and turn the flood into unicasts.
+    let mut net = ecmf(&[(0, 1), (0, 2), (1, 3), (2, 3), (3, 4), (3, 5), (4, 6), (5, 6)]);
+    net.send(6, 0);
+    net.run(ms(20));
+    net.nodes[3].tables.link_failures.insert(Link { iface: 0, mac: mac(4) }, net.now.millis());
+    net.reboot(0);
+    net.send(0, 6);
+    net.run(ms(3));
+    assert_eq!((net.active_hops(3, 6), net.counter(3, Counter::HopsLooped)), (vec![5], 0));
+}
+
+#[test]
+fn ends_that_start_on_different_paths_settle_on_one() {
+    for (gap, jitter) in [(1, 0), (1, 2), (7, 0), (30, 1)] {
+        let mut net = ecmf(&DIAMOND);
+        let path = |delay| Path { delay: ms(delay), jitter: ms(jitter), ..SOUND };
+        DIAMOND.iter().for_each(|&(a, b)| net.join(a, b, path(if a == 2 { 8 } else { 5 })));
+        [(0, 3, 1), (1, 3, 3), (2, 3, 3), (3, 0, 2), (2, 0, 0), (1, 0, 0)]
+            .into_iter()
+            .for_each(|(node, dest, via)| plant(&mut net, node, dest, via));
+        let mut relearned_in = |millis: u64| {
+            let before: u64 = each(&net, Counter::RoutesRelearned).iter().sum();
+            for _ in 0..millis / gap {
+                net.send(0, 3);
+                net.send(3, 0);
+                net.run(ms(gap));
+            }
+            each(&net, Counter::RoutesRelearned).iter().sum::<u64>() - before
+        };
+        assert!(relearned_in(500) > 0);
+        assert_eq!(relearned_in(1500), 0, "a packet every {gap} ms");
+    }
 }
 
 #[test]
