@@ -98,7 +98,9 @@ impl RouteEntry {
 
     #[inline(always)]
     fn live_weight(&self, hop: &Hop, now: Millis) -> u32 {
-        if self.is_live(hop, now) { hop.weight.into() } else { 0 }
+        // With no branch, as below: the verifier would follow each combination of hops through the rest of the program.
+        let live_if_negative = now.since(hop.expires) | i32::from(self.flags & STATIC) << 31;
+        (live_if_negative >> 31) as u32 & u32::from(hop.weight)
     }
 
     /// The live hop on whose share of the weights `hash` falls.
@@ -112,8 +114,9 @@ impl RouteEntry {
         let c = b + self.live_weight(&self.hops[2], now);
         let total = c + self.live_weight(&self.hops[3], now);
         let point = (u32::from(hash) * total) >> 16;
-        let index = usize::from(point >= a) + usize::from(point >= b) + usize::from(point >= c);
-        self.hops.get_mut(index).filter(|_| total > 0)
+        let is_before = |end: u32| point.wrapping_sub(end) >> 31;
+        let index = (3 - is_before(a) - is_before(b) - is_before(c)) as usize % MAX_HOPS;
+        (total > 0).then_some(&mut self.hops[index])
     }
 
     /// A packet from the destination came over `link`: if that is a live hop, it lasts longer.
