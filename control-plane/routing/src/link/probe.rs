@@ -17,6 +17,8 @@ const IDLE_INTERVAL: Duration = Duration::from_millis(600);
 const STREAM_GAP: Duration = ECHO_INTERVAL.saturating_mul(3);
 const MIN_TIMEOUT: Duration = Duration::from_millis(40);
 const QUEUE_DELAY: Duration = Duration::from_millis(5);
+/// Of the last 16 echoes: if this many waited, the queue is a standing one.
+const STANDING_QUEUE_ECHOES: u32 = 10;
 const ECHOES_TO_FAIL: u32 = 3;
 /// A link that has just lost echoes and gone on working may lose three in a row by chance.
 const ECHOES_TO_FAIL_AFTER_LOSS: u32 = 8;
@@ -35,28 +37,35 @@ pub(super) struct RoundTrip {
     deviation: Duration,
     latest: Duration,
     least: Duration,
+    /// A bit for each recent echo: whether it waited in a queue.
+    waits: u16,
 }
 
 impl RoundTrip {
     pub fn with(estimate: Option<Self>, sample: Duration) -> Self {
         let Some(old) = estimate else {
-            return Self { smoothed: sample, deviation: sample / 2, latest: sample, least: sample };
+            return Self { smoothed: sample, deviation: sample / 2, latest: sample, least: sample, waits: 0 };
         };
         Self {
             smoothed: (old.smoothed * 7 + sample) / 8,
             deviation: (old.deviation * 3 + old.smoothed.abs_diff(sample)) / 4,
             latest: sample,
             least: old.least.min(sample),
+            waits: old.waits << 1 | u16::from(sample > old.least + QUEUE_DELAY),
         }
     }
 
     /// Whether the latest echo waited in a queue.
     pub fn shows_queue(&self) -> bool {
-        self.latest > self.least + QUEUE_DELAY
+        self.waits & 1 != 0
     }
 
     pub fn timeout(estimate: Option<Self>) -> Duration {
         let Some(rtt) = estimate else { return MIN_TIMEOUT * 3 };
+        // Its senders are held back by windows, and one of those may open at any time.
+        if rtt.waits.count_ones() >= STANDING_QUEUE_ECHOES {
+            return DEAD_INTERVAL;
+        }
         // A filling queue outruns the average, and where one stands, a burst can multiply it.
         let under_load = (rtt.latest * 2).max(rtt.smoothed.saturating_sub(rtt.least) * 8);
         (rtt.smoothed + rtt.deviation * 4).max(under_load).max(MIN_TIMEOUT)

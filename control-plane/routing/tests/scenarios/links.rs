@@ -151,3 +151,17 @@ fn an_idle_mesh_sends_nothing_and_in_the_end_keeps_nothing() {
         assert_eq!((node.router.deadline(), node.tables.routes.len(), node.router.neighbors().count()), (None, 0, 0));
     }
 }
+
+/// As when a TCP receiver opens its window at a stroke.
+#[test]
+fn a_standing_queue_may_jump_but_one_late_echo_does_not_slow_the_verdict() {
+    for (queued_for, fails) in [(ms(5000), false), (ms(50), true)] {
+        let mut net = Net::new(&line(2));
+        net.flow(0, 1, ms(1000));
+        net.paths.insert((0, 1), Path { delay: ms(11), ..SOUND });
+        net.flow(0, 1, queued_for);
+        net.paths.insert((0, 1), Path { delay: ms(650), ..SOUND });
+        net.flow(0, 1, if fails { ms(300) } else { ms(2000) });
+        assert_eq!(net.stat(0, Stat::LinkFailures) > 0, fails, "after a queue for {queued_for:?}");
+    }
+}
