@@ -2,12 +2,13 @@
 
 mod applications;
 mod capture;
-mod damping;
 mod dataplane;
 mod ecmf;
+mod false_drops;
 mod interfaces;
 mod lab;
 mod lifecycle;
+mod loops;
 mod monitor;
 mod routing;
 mod support;
