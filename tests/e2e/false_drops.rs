@@ -10,7 +10,7 @@ use anyhow::Result;
 use socket2::{Domain, Socket, Type};
 use xdpmesh_lab::{Mesh, MeshOptions, Node, RADIO, Topology, interrupt, unique_name};
 
-use crate::support::{PATIENCE, cpus, kernel_counter, pin_to, ping, total, udp_socket};
+use crate::support::{PATIENCE, cpus, kernel_counter, pin_to, ping, stop_overhearing, total, udp_socket};
 
 /// A source (1), a relay (2) and three destinations, whose routes are learned and will last.
 fn fan(flags: &str) -> Result<Mesh> {
@@ -20,9 +20,7 @@ fn fan(flags: &str) -> Result<Mesh> {
     let options = MeshOptions { no_offloads: true, router_flags, ..MeshOptions::default() };
     let mesh = Mesh::up(&unique_name("test"), topology, &options)?;
     // Offering each frame to every node would double the test's time.
-    for node in 1..=5 {
-        mesh.air().run(&format!("bridge fdb replace 02:00:00:00:00:0{node} dev {} master static", mesh.port(node)))?;
-    }
+    stop_overhearing(&mesh)?;
     mesh.nodes()[2..].iter().try_for_each(|dest| ping(mesh.node(1)?, dest, 1))?;
     Ok(mesh)
 }

@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use xdpmesh_lab::{Flow, Mesh, MeshOptions, unique_name};
 
-use crate::support::{mesh, mesh_with, mesh_with_flags, pattern, ping, tcp_echo, topology, total, udp_socket};
+use crate::support::{
+    mesh, mesh_with, mesh_with_flags, pattern, ping, stop_overhearing, tcp_echo, topology, total, udp_socket,
+};
 
 #[test]
 fn the_packets_that_start_a_discovery_arrive_in_order() -> Result<()> {
@@ -81,6 +83,9 @@ fn saturating_a_slow_link_is_no_link_failure() -> Result<()> {
     // A queue that overflows all the time, and a bloated one.
     for (queue, no_offloads) in [(20, true), (1000, false)] {
         let mesh = mesh_with("line:3", &MeshOptions { no_offloads, ..MeshOptions::default() })?;
+        // Or a sender's ACKs queue behind its own overheard data, and it sends its whole window at a stroke.
+        // That can add more than the dead interval to the queue, which must end a link.
+        stop_overhearing(&mesh)?;
         for (end, other) in [(1, 3), (3, 1)] {
             let port = mesh.port(end);
             mesh.air().run(&format!("tc qdisc add dev {port} root handle 1: tbf rate 10mbit burst 5kb latency 1s"))?;

@@ -29,6 +29,14 @@ pub fn mesh_with_flags(shape: &str, flags: &str) -> Result<Mesh> {
     mesh_with(shape, &MeshOptions { router_flags, ..MeshOptions::default() })
 }
 
+/// From now on a unicast frame reaches its receiver's port alone.
+pub fn stop_overhearing(mesh: &Mesh) -> Result<()> {
+    mesh.nodes().iter().map(Node::number).try_for_each(|node| {
+        let entry = format!("02:00:00:00:00:{node:02x} dev {}", mesh.port(node));
+        mesh.air().run(&format!("bridge fdb replace {entry} master static")).map(drop)
+    })
+}
+
 /// Those that this thread may run on.
 pub fn cpus() -> Result<Vec<usize>> {
     let allowed = sched_getaffinity(None)?;
