@@ -2,6 +2,7 @@
 //! Nothing here touches the machine's own interfaces.
 
 pub mod bench;
+pub mod cpu;
 pub mod demo;
 mod flow;
 pub mod interrupt;

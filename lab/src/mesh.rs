@@ -182,6 +182,11 @@ impl Mesh {
         Ok(())
     }
 
+    /// One counter, summed over the nodes.
+    pub fn total(&self, name: &str) -> Result<u64> {
+        Ok(self.counter(name)?.iter().sum())
+    }
+
     /// One counter of every node, in their order.
     pub fn counter(&self, name: &str) -> Result<Vec<u64>> {
         self.nodes.iter().map(|node| node.counter(name)).collect()

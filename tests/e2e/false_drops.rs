@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use socket2::{Domain, Socket, Type};
-use xdpmesh_lab::{Mesh, MeshOptions, Node, RADIO, Topology, interrupt, unique_name};
+use xdpmesh_lab::{Mesh, MeshOptions, Node, RADIO, Topology, cpu, interrupt, unique_name};
 
-use crate::support::{PATIENCE, cpus, kernel_counter, pin_to, ping, stop_overhearing, total, udp_socket};
+use crate::support::{PATIENCE, kernel_counter, ping, stop_overhearing, total, udp_socket};
 
 /// A source (1), a relay (2) and three destinations, whose routes are learned and will last.
 fn fan(flags: &str) -> Result<Mesh> {
@@ -39,7 +39,7 @@ fn connection(from: &Node, to: &Node) -> Result<(TcpStream, TcpStream)> {
 
 /// On one CPU, sends to every destination by TCP, and by UDP both whole and in fragments.
 fn load(mesh: &Mesh, cpu: usize, done: &AtomicBool) -> Result<()> {
-    pin_to(cpu)?;
+    cpu::pin_to(cpu)?;
     let mut flows = Vec::new();
     for dest in mesh.nodes()[2..].iter().cycle().take(24) {
         flows.push((connection(mesh.node(1)?, dest)?, udp_socket(mesh.node(1)?)?, udp_socket(dest)?));
@@ -59,7 +59,7 @@ fn load(mesh: &Mesh, cpu: usize, done: &AtomicBool) -> Result<()> {
 
 /// Loads the mesh from two CPUs until `is_done`. Returns how many packets it dropped as duplicates.
 fn false_drops(mesh: &Mesh, is_done: impl Fn() -> Result<bool>) -> Result<u64> {
-    let (cpus, done, before) = (cpus()?, &AtomicBool::new(false), total(mesh, "drop_duplicate")?);
+    let (cpus, done, before) = (cpu::allowed()?, &AtomicBool::new(false), total(mesh, "drop_duplicate")?);
     assert!(cpus.len() >= 2, "this test needs two CPUs");
     thread::scope(|scope| {
         let senders = [cpus[0], cpus[1]].map(|cpu| scope.spawn(move || load(mesh, cpu, done)));

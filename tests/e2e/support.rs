@@ -7,7 +7,6 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use xdpmesh_lab::{Mesh, MeshOptions, Node, Topology, unique_name};
 
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -37,20 +36,8 @@ pub fn stop_overhearing(mesh: &Mesh) -> Result<()> {
     })
 }
 
-/// Those that this thread may run on.
-pub fn cpus() -> Result<Vec<usize>> {
-    let allowed = sched_getaffinity(None)?;
-    Ok((0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect())
-}
-
-pub fn pin_to(cpu: usize) -> Result<()> {
-    let mut only = CpuSet::new();
-    only.set(cpu);
-    Ok(sched_setaffinity(None, &only)?)
-}
-
 pub fn total(mesh: &Mesh, counter: &str) -> Result<u64> {
-    Ok(mesh.counter(counter)?.iter().sum())
+    mesh.total(counter)
 }
 
 /// Fails unless every one of `count` pings is answered.

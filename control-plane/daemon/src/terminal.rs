@@ -36,9 +36,14 @@ pub fn main<Cli: Parser>(program: &str, command: impl FnOnce(Cli) -> Result<Exit
 /// # Errors
 /// If standard output cannot be written.
 pub fn print(text: &str) -> Result<()> {
+    print_if_read(text).map(drop)
+}
+
+/// Like [`print`]. False if the reader has gone.
+pub(crate) fn print_if_read(text: &str) -> Result<bool> {
     match writeln!(io::stdout(), "{text}") {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot write the output"),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        result => result.map(|()| true).context("cannot write the output"),
     }
 }
 

@@ -5,7 +5,6 @@ mod ring;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rustix::thread::{CpuSet, sched_getaffinity};
 use serde::{Deserialize, Serialize};
 use xdpmesh::terminal::table;
 
@@ -44,8 +43,7 @@ pub struct Rate {
 /// Measures each forwarder `rounds` times, in turn, so that a drifting machine affects all alike.
 pub fn run(rounds: u32, span: Duration) -> Result<Report> {
     ensure!(rounds > 0, "the benchmark needs at least one round");
-    let allowed = sched_getaffinity(None)?;
-    let cpu = (0..CpuSet::MAX_CPU).rfind(|&cpu| allowed.is_set(cpu)).context("no CPU to run on")?;
+    let cpu = crate::cpu::allowed()?.pop().context("no CPU to run on")?;
     let mut runs = FORWARDERS.map(|_| Vec::new());
     for _ in 0..rounds {
         for (forwarder, runs) in FORWARDERS.into_iter().zip(&mut runs) {

@@ -11,7 +11,6 @@ use aya::maps::{Array, MapData};
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, include_bytes_aligned};
 use etherparse::PacketBuilder;
-use rustix::thread::{CpuSet, sched_setaffinity};
 use socket2::{Domain, Socket, Type};
 use xdpmesh::dataplane::Plain;
 use xdpmesh_common::Mac;
@@ -99,9 +98,7 @@ impl Reflector {
         program.load()?;
         program.attach("sink", XdpMode::Driver)?;
 
-        let mut only = CpuSet::new();
-        only.set(cpu);
-        sched_setaffinity(None, &only)?;
+        crate::cpu::pin_to(cpu)?;
         let mut frame = Vec::new();
         let builder = PacketBuilder::ethernet2(GENERATOR.0, FORWARDER.0).ipv4(SOURCE, DEST, FRESH_TTL).udp(9, 9);
         let payload = vec![0; FRAME_BYTES - builder.size(0)];

@@ -115,9 +115,14 @@ impl<'a> Loop<'a> {
         let span = started.elapsed();
         ensure!(packets > 0, "the machine is too busy to send anything");
 
-        let total = |name: &str| Ok::<u64, anyhow::Error>(self.mesh.counter(name)?.iter().sum());
         let relayed = self.settle()?;
-        Ok(Laps { packets, span, relayed, damped: total("drop_duplicate")?, ttl_expired: total("drop_ttl_expired")? })
+        Ok(Laps {
+            packets,
+            span,
+            relayed,
+            damped: self.mesh.total("drop_duplicate")?,
+            ttl_expired: self.mesh.total("drop_ttl_expired")?,
+        })
     }
 
     /// Waits until nothing goes round. Returns what each router of the loop has relayed.

@@ -15,12 +15,11 @@ use xdpmesh_common::damping::{MAX_K, Rule};
 use xdpmesh_common::forward::RELEASED;
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, Mac, NodeAddr};
-use xdpmesh_lab::{Netns, unique_name};
+use xdpmesh_lab::{Netns, cpu, unique_name};
 use xdpmesh_routing::wire::ControlFrame;
 
 use super::rig::*;
 use super::twin::{ClockMoved, Twins, dataplane_clock};
-use crate::support::{cpus, pin_to};
 
 const CASES_PER_BUILD: u32 = 150;
 const NEIGHBORS: [Mac; 5] = [PREVIOUS.mac, NEXT.mac, Mac([2, 0, 0, 0, 0, 7]), Mac([2, 0, 0, 0, 0, 8]), Mac([2; 6])];
@@ -219,10 +218,10 @@ fn compare(learns: bool, rule: Rule, cpu: usize) -> BTreeSet<Counter> {
 
 #[test]
 fn the_kernel_and_the_host_agree_on_verdicts_bytes_and_tables() -> Result<()> {
-    let cpu = cpus()?[0];
+    let cpu = cpu::allowed()?[0];
     // A flood really leaves by the first interface, which is loopback.
     let exercised = Netns::create(unique_name("xdpmesh-test"))?.enter(|| {
-        pin_to(cpu)?;
+        cpu::pin_to(cpu)?;
         let builds = Rule::ALL.iter().flat_map(|&rule| [(false, rule), (true, rule)]);
         Ok(builds.flat_map(|(learns, rule)| compare(learns, rule, cpu)).collect::<BTreeSet<_>>())
     })?;

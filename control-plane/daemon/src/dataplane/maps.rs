@@ -1,6 +1,6 @@
 //! Reading and writing the BPF maps.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
@@ -142,10 +142,10 @@ impl MapReader {
     }
 
     /// Expired ones included.
-    pub fn all_learned(&self) -> BTreeMap<NodeAddr, LearnedRoute> {
+    pub fn learned_dests(&self) -> BTreeSet<NodeAddr> {
         // The kernel's walk starts over when its place is evicted.
-        let walk = self.learned.iter().take(2 * MAX_LEARNED as usize);
-        walk.flatten().map(|(dest, route)| (dest.0, route.0)).collect()
+        let walk = self.learned.keys().take(2 * MAX_LEARNED as usize);
+        walk.flatten().map(|dest| dest.0).collect()
     }
 
     /// Each counter, summed over the CPUs.

@@ -12,6 +12,7 @@ use super::model::{Event, Line, Packet};
 use crate::cli::{EventKind, MonitorArgs};
 use crate::status::connect;
 use crate::status::model::NextHop;
+use crate::terminal::print_if_read;
 
 pub struct Subscription {
     router: BufReader<UnixStream>,
@@ -74,9 +75,8 @@ pub fn monitor(args: &MonitorArgs) -> Result<()> {
             (Event::Unknown, _) => json,
             _ => format!("{uptime_s:9.3}  {}", describe(&event)),
         };
-        match writeln!(io::stdout(), "{text}") {
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
-            result => result.context("cannot write the output")?,
+        if !print_if_read(&text)? {
+            return Ok(());
         }
     }
 }

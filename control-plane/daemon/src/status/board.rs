@@ -121,7 +121,7 @@ impl Board {
     }
 
     pub fn entries(&self, maps: &MapReader) -> BTreeMap<NodeAddr, RouteEntry> {
-        let dests = sorted(&self.routes).into_keys().chain(maps.all_learned().into_keys());
+        let dests = sorted(&self.routes).into_keys().chain(maps.learned_dests());
         dests.filter_map(|dest| Some((dest, self.entry(dest, maps)?))).collect()
     }
 
