@@ -15,6 +15,7 @@ pub const KIND_NONE: u8 = 0;
 pub const KIND_ECHO_REQUEST: u8 = 1;
 pub const KIND_ECHO_REPLY: u8 = 2;
 pub const KIND_DOS: u8 = 16;
+pub const KIND_DIR: u8 = 17;
 
 /// Tells one run of a router from the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable)]

@@ -137,6 +137,8 @@ pub enum ProtocolName {
     Dos,
     /// Backward learning from data, with no route messages
     Ecmf,
+    /// Dynamic incremental routing, by feasible distances
+    Dir,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]

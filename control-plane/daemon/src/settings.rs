@@ -3,6 +3,7 @@
 use anyhow::{Result, bail, ensure};
 use xdpmesh_common::config::{Learning, NodeConfig};
 use xdpmesh_common::damping::{DEFAULT_K, Rule};
+use xdpmesh_routing::dir::{Dir, DirConfig};
 use xdpmesh_routing::dos::{Dos, DosConfig};
 use xdpmesh_routing::ecmf::Ecmf;
 use xdpmesh_routing::protocol::Protocol;
@@ -54,6 +55,7 @@ impl Settings {
     pub fn protocol(&self) -> Box<dyn Protocol> {
         match self.protocol {
             ProtocolName::Dos => Box::new(Dos::new(DosConfig::default())),
+            ProtocolName::Dir => Box::new(Dir::new(DirConfig::default())),
             ProtocolName::Ecmf => Box::new(Ecmf::default()),
         }
     }

@@ -7,12 +7,14 @@
 #![forbid(unsafe_code)]
 
 mod buffer;
+pub mod dir;
 mod discovery;
 pub mod dos;
 pub mod ecmf;
 mod fib;
 mod icmp;
 pub mod link;
+mod ordered;
 mod outbox;
 pub mod protocol;
 mod router;

@@ -1,6 +1,7 @@
 //! What a routing protocol provides, and what it may use.
 
 use std::collections::VecDeque;
+use std::hash::Hasher;
 use std::time::Duration;
 
 use rand::RngExt;
@@ -80,6 +81,11 @@ pub trait Protocol {
     fn handle_link_answered(&mut self, _cx: &mut Context<'_>, _link: Link) -> bool {
         false
     }
+
+    /// Hashes all its state, so that a model checker can tell states apart. False if it cannot.
+    fn hash_state(&self, _hasher: &mut dyn Hasher) -> bool {
+        false
+    }
 }
 
 /// What a protocol knows about a route beyond the dataplane's entry.
@@ -132,6 +138,22 @@ impl Context<'_> {
 
     pub fn count(&mut self, stat: Stat) {
         self.node.stats.count(stat);
+    }
+
+    /// The link on which a neighbour was heard last.
+    pub fn link_to(&self, neighbor: NodeAddr) -> Option<Link> {
+        let links = self.node.links.neighbors().filter(|known| known.addr == neighbor);
+        links.max_by_key(|known| known.last_frame).map(|known| known.link)
+    }
+
+    pub fn neighbor_on(&self, link: Link) -> Option<NodeAddr> {
+        self.node.links.neighbors().find(|known| known.link == link).map(|known| known.addr)
+    }
+
+    /// # Errors
+    /// If one of `nodes` cannot be a node of this mesh.
+    pub fn check_nodes(&self, mut nodes: impl Iterator<Item = NodeAddr>) -> Result<(), WireError> {
+        nodes.find(|&node| !self.addr().contains(node)).map_or(Ok(()), |stranger| Err(WireError::Foreign(stranger)))
     }
 
     /// The dataplane's entry, with the timestamps that traffic has left in it.

@@ -26,6 +26,8 @@ xdpmesh_common::counters! {
         DropTableFull = "drop_table_full",
         DropHoldDown = "drop_hold_down",
         DummiesSent = "dummies_sent",
+        RequestsDirected = "requests_directed",
+        LocalRepairs = "local_repairs",
     }
 }
 

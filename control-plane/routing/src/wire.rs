@@ -20,6 +20,8 @@ pub enum WireError {
     Foreign(NodeAddr),
     #[error("its source is not a station's MAC address")]
     Source,
+    #[error("it has a request or a reply with no path")]
+    NoPath,
 }
 
 impl From<bytes::TryGetError> for WireError {

@@ -5,56 +5,60 @@ mod ordering;
 mod reply;
 mod request;
 mod request_cache;
-mod table;
+
 pub mod wire;
 
-use std::collections::VecDeque;
+use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
 use xdpmesh_common::control::KIND_DOS;
 use xdpmesh_common::{Link, NodeAddr};
 
 pub use self::ordering::Label;
+use self::ordering::Ordering;
 use self::request_cache::{RequestCache, RequestKey};
-pub use self::table::MAX_DESTINATIONS;
-use self::table::Table;
 use self::wire::{Message, Request};
-use crate::protocol::{Context, HopDetail, Protocol, RouteDetail};
+pub use crate::ordered::MAX_DESTINATIONS;
+use crate::ordered::{Deferred, Place, Table};
+use crate::protocol::{Context, Protocol, RouteDetail};
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
 use crate::{Instant, Stat};
 
-/// Requests from the end of the hold-down are kept for after it, so that nodes
-/// which start together do not miss each other's first floods.
-const DEFER_WINDOW: Duration = Duration::from_millis(500);
-const MAX_DEFERRED: usize = 256;
+/// A rule that a checker can take away, to show that it then finds a loop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DosRule {
+    Sac,
+    Ioc,
+}
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Hash)]
 #[non_exhaustive]
 pub struct DosConfig {
     /// The paper's k: the room between the labels of neighbours. At least 1.
     pub skip: u128,
     /// How many of an origin's nearest last hops a relay replies to. At least 1.
     pub replies_per_origin: usize,
+    /// Never set in a router.
+    pub without: Option<DosRule>,
 }
 
 impl Default for DosConfig {
     fn default() -> Self {
-        Self { skip: 1 << 32, replies_per_origin: 1 }
+        Self { skip: 1 << 32, replies_per_origin: 1, without: None }
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Hash)]
 pub struct Dos {
     config: DosConfig,
-    table: Table,
+    table: Table<Ordering>,
     requests: RequestCache,
     /// Requests that wait for another origin's flood.
     sharing: Timers<RequestKey>,
     /// What this node's last request advertised for the way back.
     origin_label: Label,
-    deferred: VecDeque<(Link, Request)>,
-    deferred_until: Instant,
+    deferred: Deferred<Request>,
 }
 
 impl Dos {
@@ -62,12 +66,11 @@ impl Dos {
     pub fn new(config: DosConfig) -> Self {
         Self {
             config,
-            table: Table::default(),
+            table: Table::new(Ordering::unlabelled(config.without)),
             requests: RequestCache::default(),
             sharing: Timers::default(),
             origin_label: Label(Label::INFINITY.0 / 2),
-            deferred: VecDeque::new(),
-            deferred_until: Instant::default(),
+            deferred: Deferred::default(),
         }
     }
 
@@ -78,10 +81,7 @@ impl Dos {
         if is_for_self {
             self.answer_for_self(cx, from, request);
         }
-        if cx.hold_down_ends() - cx.now <= DEFER_WINDOW && self.deferred.len() < MAX_DEFERRED {
-            self.deferred.push_back((from, request));
-            self.deferred_until = cx.hold_down_ends();
-        } else if !is_for_self {
+        if !self.deferred.keep(cx, from, request) && !is_for_self {
             cx.count(Stat::DropHoldDown);
         }
     }
@@ -116,9 +116,7 @@ impl Protocol for Dos {
         body: &[u8],
     ) -> Result<(), WireError> {
         let messages = Message::parse_all(body)?;
-        if let Some(stranger) = messages.iter().flat_map(Message::nodes).find(|&node| !cx.addr().contains(node)) {
-            return Err(WireError::Foreign(stranger));
-        }
+        cx.check_nodes(messages.iter().flat_map(Message::nodes))?;
         for message in messages {
             match message {
                 _ if cx.now < cx.hold_down_ends() => self.receive_in_hold_down(cx, from, message),
@@ -142,7 +140,7 @@ impl Protocol for Dos {
     }
 
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.deferred.retain(|&(from, _)| from != link);
+        self.deferred.forget_link(link);
         self.requests.forget_link(link);
         for dest in self.table.routed_by(link) {
             self.remove_successor(cx, dest, link);
@@ -150,10 +148,8 @@ impl Protocol for Dos {
     }
 
     fn handle_timer(&mut self, cx: &mut Context<'_>) {
-        if self.deferred_until <= cx.now {
-            while let Some((from, request)) = self.deferred.pop_front() {
-                self.receive_request(cx, from, request);
-            }
+        while let Some((from, request)) = self.deferred.pop_due(cx.now) {
+            self.receive_request(cx, from, request);
         }
         while let Some(key) = self.sharing.pop_due(cx.now) {
             self.stop_sharing(cx, key);
@@ -163,15 +159,17 @@ impl Protocol for Dos {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let deferred = (!self.deferred.is_empty()).then_some(self.deferred_until);
-        earliest([deferred, self.sharing.next(), self.requests.deadline(), self.table.deadline()])
+        earliest([self.deferred.deadline(), self.sharing.next(), self.requests.deadline(), self.table.deadline()])
     }
 
     fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {
         let ordering = self.table.get(dest)?;
-        let hops =
-            ordering.successors().iter().map(|s| HopDetail { link: s.link, label: s.label.0, distance: s.distance });
-        let label = Some(ordering.advertised()).filter(|&label| label != Label::INFINITY);
-        Some(RouteDetail { label: label.map(|label| label.0), hops: hops.collect() })
+        let label = ordering.has_advertised().then_some(ordering.advertised().0);
+        Some(RouteDetail { label, hops: ordering.successors().describe(|label| label.0) })
+    }
+
+    fn hash_state(&self, mut hasher: &mut dyn Hasher) -> bool {
+        self.hash(&mut hasher);
+        true
     }
 }

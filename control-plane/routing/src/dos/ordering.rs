@@ -1,12 +1,7 @@
 //! Labels, and the rules that keep them in order: NIAO, SAC and IOC.
-//!
-//! The invariant: every successor's stored label is below this node's
-//! advertised one, and no lower than the label that the successor has now.
 
-use xdpmesh_common::Link;
-use xdpmesh_common::route::MAX_HOPS;
-
-use crate::Instant;
+use super::DosRule;
+use crate::ordered::{Place, Successor, Successors};
 
 /// A place in one destination's order. Routes lead to lower labels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,39 +19,28 @@ impl Label {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Successor {
-    pub link: Link,
-    /// The paper's `so`.
-    pub label: Label,
-    /// Hops to the destination, this one included.
-    pub distance: u8,
-    pub expires: Instant,
-}
-
 /// One node's part of one destination's successor graph.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Hash)]
 pub(super) struct Ordering {
     /// The paper's `ao`.
     advertised: Label,
-    /// The paper's `S`, nearest first.
-    successors: Vec<Successor>,
+    /// The paper's `S`, each with its `so`.
+    successors: Successors<Label>,
+    without: Option<DosRule>,
 }
 
 impl Ordering {
-    pub const UNLABELLED: Self = Self { advertised: Label::INFINITY, successors: Vec::new() };
+    pub fn unlabelled(without: Option<DosRule>) -> Self {
+        Self { advertised: Label::INFINITY, successors: Successors::NONE, without }
+    }
 
     pub fn advertised(&self) -> Label {
         self.advertised
     }
 
-    pub fn successors(&self) -> &[Successor] {
-        &self.successors
-    }
-
     /// SAC: a successor must advertise a label below every label that this node has advertised.
     fn is_feasible(&self, offered: Label) -> bool {
-        offered < self.advertised
+        offered < self.advertised || self.without == Some(DosRule::Sac)
     }
 
     /// NIAO: the advertised label never rises.
@@ -66,7 +50,7 @@ impl Ordering {
 
     /// IOC: a node advertises only above all its successors, and drops those that are not below.
     fn restore_internal_order(&mut self) {
-        self.successors.retain(|successor| successor.label < self.advertised);
+        self.successors.retain(|successor| successor.label < self.advertised || self.without == Some(DosRule::Ioc));
     }
 
     fn advertise(&mut self, wanted: Label) -> Label {
@@ -82,12 +66,12 @@ impl Ordering {
 
     /// Equation 7: some label lies between a successor's and the requested one.
     pub fn can_answer(&self, requested: Label) -> bool {
-        self.lowest().is_some_and(|lowest| lowest.0 + 1 < requested.0)
+        self.successors.lowest().is_some_and(|lowest| lowest.0 + 1 < requested.0)
     }
 
     /// Procedure 5: takes the highest label that answers `requested` with room to skip.
     pub fn answer(&mut self, requested: Label, skip: u128) -> Option<Label> {
-        let lowest = self.lowest().filter(|_| self.can_answer(requested))?;
+        let lowest = self.successors.lowest().filter(|_| self.can_answer(requested))?;
         Some(self.advertise(requested.below(skip).max(Label(lowest.0 + 1))))
     }
 
@@ -100,51 +84,39 @@ impl Ordering {
     }
 
     /// Procedure 6: takes `new` as a successor if it is feasible.
-    pub fn accept(&mut self, mut new: Successor) -> bool {
-        if !self.is_feasible(new.label) {
-            return false;
+    pub fn accept(&mut self, new: Successor<Label>) -> bool {
+        let is_feasible = self.is_feasible(new.label);
+        if is_feasible {
+            self.successors.insert(new);
         }
-        if let Some(old) = self.remove(new.link) {
-            // By NIAO, the lower of a neighbour's labels is the later one.
-            new.label = new.label.min(old.label);
-            new.expires = new.expires.max(old.expires);
-        }
-        let place = self.successors.partition_point(|other| other.distance <= new.distance);
-        self.successors.insert(place, new);
-        if self.successors.len() > MAX_HOPS {
-            // The farthest goes, unless it has the lowest label: a request may depend on that.
-            let is_needed = self.successors[..MAX_HOPS].iter().all(|s| s.label > self.successors[MAX_HOPS].label);
-            self.successors.remove(MAX_HOPS - usize::from(is_needed));
-        }
-        true
+        is_feasible
+    }
+}
+
+impl Place for Ordering {
+    type Label = Label;
+
+    fn successors(&self) -> &Successors<Label> {
+        &self.successors
     }
 
-    pub fn remove(&mut self, link: Link) -> Option<Successor> {
-        let place = self.successors.iter().position(|successor| successor.link == link)?;
-        Some(self.successors.remove(place))
+    fn successors_mut(&mut self) -> &mut Successors<Label> {
+        &mut self.successors
     }
 
-    pub fn extend(&mut self, link: Link, expires: Instant) {
-        for successor in self.successors.iter_mut().filter(|successor| successor.link == link) {
-            successor.expires = successor.expires.max(expires);
-        }
-    }
-
-    /// True if there were any.
-    pub fn remove_expired(&mut self, now: Instant) -> bool {
-        self.successors.extract_if(.., |successor| successor.expires <= now).count() > 0
-    }
-
-    fn lowest(&self) -> Option<Label> {
-        self.successors.iter().map(|successor| successor.label).min()
+    fn has_advertised(&self) -> bool {
+        self.advertised != Label::INFINITY
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use xdpmesh_common::Link;
 
-    fn successor(iface: u8, label: u128, distance: u8) -> Successor {
+    use super::*;
+    use crate::Instant;
+
+    fn successor(iface: u8, label: u128, distance: u8) -> Successor<Label> {
         Successor {
             link: Link { iface, ..Link::default() },
             label: Label(label),
@@ -158,8 +130,9 @@ mod tests {
     }
 
     fn at_100_over(successors: &[u128]) -> Ordering {
-        let successors = (0..).zip(successors).map(|(iface, &label)| successor(iface, label, 1)).collect();
-        Ordering { advertised: Label(100), successors }
+        let mut ordering = Ordering { advertised: Label(100), ..Ordering::unlabelled(None) };
+        (0..).zip(successors).for_each(|(iface, &label)| ordering.successors.insert(successor(iface, label, 1)));
+        ordering
     }
 
     #[test]

@@ -5,13 +5,32 @@ use std::collections::BTreeSet;
 use rand::seq::SliceRandom;
 use xdpmesh_common::{Link, NodeAddr};
 
+use super::ordering::Ordering;
 use super::request_cache::LastHop;
 use super::wire::{Advert, Message};
 use super::{Dos, Label};
 use crate::Stat;
+use crate::ordered::{ROUTE_LIFETIME, Successor};
 use crate::protocol::Context;
 
 impl Dos {
+    /// Takes the sender of `advert` as a successor, if SAC allows.
+    pub(super) fn learn(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link, advert: Advert) -> bool {
+        let (distance, expires) = (advert.distance.saturating_add(1), cx.now + advert.lifetime.min(ROUTE_LIFETIME));
+        let successor = Successor { link, label: advert.label, distance, expires };
+        !advert.lifetime.is_zero() && self.table.learn(cx, dest, |ordering| ordering.accept(successor))
+    }
+
+    pub(super) fn advertise(
+        &mut self,
+        cx: &mut Context<'_>,
+        dest: NodeAddr,
+        choose: impl FnOnce(&mut Ordering) -> Option<Label>,
+    ) -> Option<Advert> {
+        let (label, distance, lifetime) = self.table.advertise(cx, dest, choose)?;
+        Some(Advert { label, distance, lifetime })
+    }
+
     /// Procedure 6. An overheard reply gives a successor, but is not relayed.
     pub(super) fn receive_reply(
         &mut self,
@@ -21,7 +40,7 @@ impl Dos {
         dest: NodeAddr,
         advert: Advert,
     ) {
-        let accepted = self.table.learn(cx, dest, from, advert);
+        let accepted = self.learn(cx, dest, from, advert);
         if !overheard {
             // Even if it was not feasible: the route that made it so may answer (theorem 7).
             self.answer_open_requests(cx, dest, None);
@@ -55,7 +74,7 @@ impl Dos {
         }
         let skip = self.config.skip;
         if !receivers.is_empty()
-            && let Some(advert) = self.table.advertise(cx, dest, |ordering| ordering.answer(strictest, skip))
+            && let Some(advert) = self.advertise(cx, dest, |ordering| ordering.answer(strictest, skip))
         {
             receivers.into_iter().for_each(|to| send_reply(cx, to, dest, advert));
         }

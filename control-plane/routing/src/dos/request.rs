@@ -6,21 +6,18 @@ use rand::RngExt;
 use xdpmesh_common::{Link, NodeAddr};
 
 use super::request_cache::{RequestKey, Sent};
-use super::table::{ROUTE_LIFETIME, remaining};
+
 use super::wire::{Advert, Message, Request};
 use super::{Dos, Label};
 use crate::Stat;
+use crate::ordered::{MIN_OFFERED_LIFETIME, Place, RELAY_JITTER, ROUTE_LIFETIME};
 use crate::protocol::Context;
 
-/// Keeps neighbours that relay the same flood from colliding.
-const RELAY_JITTER: Duration = Duration::from_millis(5);
 /// How long a request waits for the reply to another origin's flood. It is then
 /// relayed after all, since that reply takes one path and may never pass here.
 const SHARE_WINDOW: Duration = Duration::from_millis(100);
 /// The way back lasts this long unless traffic uses it.
 const ORIGIN_LIFETIME: Duration = Duration::from_secs(3);
-/// A route about to expire is not offered: it might not outlast the reply.
-const MIN_OFFERED_LIFETIME: Duration = Duration::from_secs(1);
 /// How many skips lower each flood advertises its origin than the one before.
 const ORIGIN_STRIDE_SKIPS: u128 = 1 << 16;
 
@@ -61,7 +58,7 @@ impl Dos {
             return;
         }
         if let Some(advert) = request.origin_advert {
-            self.table.learn(cx, request.origin, from, advert);
+            self.learn(cx, request.origin, from, advert);
         }
         if request.dest == cx.addr().node {
             return self.answer_for_self(cx, from, request);
@@ -104,7 +101,7 @@ impl Dos {
     }
 
     fn answer_from_cache(&mut self, cx: &mut Context<'_>, key: RequestKey) -> bool {
-        if remaining(self.table.current(cx, key.dest), cx.now) >= MIN_OFFERED_LIFETIME {
+        if self.table.current(cx, key.dest).successors().remaining(cx.now) >= MIN_OFFERED_LIFETIME {
             self.answer_open_requests(cx, key.dest, Some(key.origin));
         }
         self.requests.get_mut(key).is_some_and(|seen| !seen.open)
@@ -129,7 +126,7 @@ impl Dos {
             return;
         }
         let origin_advert = request.origin_advert.and_then(|offered| {
-            let advert = self.table.advertise(cx, request.origin, |ordering| ordering.pass_on(offered.label, skip))?;
+            let advert = self.advertise(cx, request.origin, |ordering| ordering.pass_on(offered.label, skip))?;
             Some(Advert { lifetime: advert.lifetime.min(ORIGIN_LIFETIME), ..advert })
         });
         let (hop_limit, hops) = (request.hop_limit - 1, request.hops.saturating_add(1));

@@ -2,21 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
-use std::time::Duration;
 
 use xdpmesh_common::{Link, NodeAddr};
 
 use super::Label;
 use super::wire::Request;
 use crate::Instant;
+use crate::ordered::{MAX_REQUESTS, REQUEST_LIFETIME};
 use crate::time::Timers;
 
-/// Long enough for a flood and its reply to end.
-const LIFETIME: Duration = Duration::from_secs(2);
-const MAX_REQUESTS: usize = 2048;
 const MAX_LAST_HOPS: usize = 8;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct RequestKey {
     pub dest: NodeAddr,
     pub origin: NodeAddr,
@@ -33,7 +30,7 @@ impl RequestKey {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Hash)]
 pub(super) struct LastHop {
     pub link: Link,
     pub requested: Label,
@@ -41,14 +38,14 @@ pub(super) struct LastHop {
     pub answered: bool,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Hash)]
 pub(super) struct Sent {
     pub at: Instant,
     pub label: Label,
     pub hop_limit: u8,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Hash)]
 pub(super) struct Seen {
     pub first: Request,
     pub last_hops: Vec<LastHop>,
@@ -74,7 +71,7 @@ impl Seen {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Hash)]
 pub(super) struct RequestCache {
     seen: BTreeMap<RequestKey, Seen>,
     expiry: Timers<RequestKey>,
@@ -96,7 +93,7 @@ impl RequestCache {
             answered_in_vain |= earlier.last_hops.iter().any(|hop| hop.answered);
         }
         let key = RequestKey::of(&request);
-        self.expiry.set(key, now + LIFETIME);
+        self.expiry.set(key, now + REQUEST_LIFETIME);
         let seen = Seen { first: request, last_hops: Vec::new(), sent: None, open: true, answered_in_vain };
         Some(self.seen.entry(key).or_insert(seen))
     }

@@ -15,7 +15,7 @@ const ERROR: u8 = 3;
 const ORIGIN_ADVERT: u8 = 1;
 
 /// A node's offer of its route to some destination.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Advert {
     pub label: Label,
     /// Hops from the sender to the destination.
@@ -24,7 +24,7 @@ pub struct Advert {
     pub lifetime: Duration,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Request {
     pub dest: NodeAddr,
     pub origin: NodeAddr,

@@ -141,6 +141,21 @@ impl LinkMonitor {
         self.actions.extend(lost.map(|(&link, neighbor)| neighbor.give_up(link, Failure::NoCarrier)));
     }
 
+    #[cfg(feature = "memory")]
+    pub fn note_failure(&mut self, link: Link) {
+        self.actions.extend(self.neighbors.get(&link).map(|neighbor| neighbor.give_up(link, Failure::Silent)));
+    }
+
+    /// Who the neighbours are, and since when each next hop is unproven. The rest follows from echo replies.
+    #[cfg(feature = "memory")]
+    pub fn hash_neighbors(&self, hasher: &mut impl std::hash::Hasher) {
+        use std::hash::Hash;
+        self.neighbors.len().hash(hasher);
+        for (link, neighbor) in &self.neighbors {
+            (link, neighbor.identity, neighbor.last_frame, &neighbor.probe).hash(hasher);
+        }
+    }
+
     /// One more route uses `link`.
     pub fn watch(&mut self, link: Link) {
         if let Some(neighbor) = self.neighbors.get_mut(&link) {

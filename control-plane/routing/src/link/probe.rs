@@ -72,13 +72,13 @@ impl RoundTrip {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Hash)]
 struct Echo {
     sequence: u32,
     sent: Instant,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Hash)]
 pub(super) struct Probe {
     /// The neighbour was in its present run at this time.
     confirmed: Instant,

@@ -1,5 +1,8 @@
 //! One node's control plane: a protocol, and the parts that all protocols share.
 
+#[cfg(feature = "memory")]
+mod checking;
+
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -117,7 +120,7 @@ impl Router {
                 protocol.handle_timer(cx);
                 self.discovery.release_found(cx);
                 self.discovery.handle_timer(cx, protocol);
-                send_due_messages(cx, protocol.kind());
+                send_messages(cx, protocol.kind(), now);
             }
         }
         self.discovery.release_found(cx);
@@ -238,8 +241,8 @@ fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
     }
 }
 
-fn send_due_messages(cx: &mut Context<'_>, kind: u8) {
-    for (to, body) in cx.node.outbox.take_due(cx.now) {
+fn send_messages(cx: &mut Context<'_>, kind: u8, due_by: Instant) {
+    for (to, body) in cx.node.outbox.take_due(due_by) {
         cx.count(Stat::ControlFramesSent);
         cx.node.stats.add(Stat::ControlBytesSent, wire::ENVELOPE_LEN + body.len());
         send_frame(cx, to, kind, &body);

@@ -1,0 +1,190 @@
+//! DIR: Rangarajan and Garcia-Luna-Aceves, "Achieving loop-free incremental routing
+//! in ad hoc networks". docs/dir.md lists where this adds to the paper or departs from it.
+
+mod conditions;
+mod link_cache;
+mod reply;
+mod request;
+mod request_cache;
+pub mod wire;
+
+use std::hash::{Hash, Hasher};
+use std::time::Duration;
+
+use xdpmesh_common::control::KIND_DIR;
+use xdpmesh_common::{Link, NodeAddr};
+
+use self::conditions::Entry;
+pub use self::conditions::Fd;
+use self::link_cache::LinkCache;
+use self::request_cache::RequestCache;
+use self::wire::{Message, Request};
+use crate::ordered::{Deferred, Place, Table};
+use crate::protocol::{Context, Protocol, RouteDetail};
+use crate::time::earliest;
+use crate::wire::WireError;
+use crate::{Instant, Stat};
+
+/// A relay repairs a route that has carried a packet within this time...
+const IN_USE_MS: u32 = 1500;
+/// ...and was at most this long. From farther off, the flood would be as large as the source's.
+const MAX_REPAIRED_DISTANCE: u8 = 4;
+/// How many hops longer the new route may be. RFC 3561's `LOCAL_ADD_TTL`.
+const REPAIR_DETOUR: u8 = 2;
+
+/// A rule that a checker can take away, to show that it then finds a loop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DirRule {
+    /// Without it, ADC accepts any equal feasible distance.
+    TieBreak,
+    /// Without it, a node resets its feasible distance although it has predecessors.
+    Rdc,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct DirConfig {
+    /// Never set in a router.
+    pub without: Option<DirRule>,
+}
+
+#[derive(Clone, Debug, Hash)]
+pub struct Dir {
+    table: Table<Entry>,
+    requests: RequestCache,
+    links: LinkCache,
+    deferred: Deferred<Request>,
+}
+
+impl Dir {
+    /// The router's hold-down makes it safe to start with no feasible distances.
+    pub fn new(config: DirConfig) -> Self {
+        Self {
+            table: Table::new(Entry::blank(config.without)),
+            requests: RequestCache::default(),
+            links: LinkCache::default(),
+            deferred: Deferred::default(),
+        }
+    }
+
+    /// A node that has forgotten its predecessors may take no route yet, but may always answer for itself.
+    fn receive_in_hold_down(&mut self, cx: &mut Context<'_>, from: Link, message: Message) {
+        let Message::Request(request) = message else { return cx.count(Stat::DropHoldDown) };
+        if request.dest == cx.addr().node {
+            self.receive_request(cx, from, request);
+        } else if !self.deferred.keep(cx, from, request) {
+            cx.count(Stat::DropHoldDown);
+        }
+    }
+
+    /// Section 2.3.5. True if that has left predecessors without a route.
+    fn remove_successor(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link) -> bool {
+        let is_missed =
+            self.table.remove_successor(cx, dest, link) && self.table.current(cx, dest).has_predecessor_besides(link);
+        if is_missed {
+            send_error(cx, dest);
+        }
+        is_missed
+    }
+
+    /// The hop limit for a local repair, if the route by `link` deserves one.
+    fn repair_limit(&self, cx: &Context<'_>, dest: NodeAddr, link: Link) -> Option<u8> {
+        let hop = *cx.route(dest)?.hops().iter().find(|hop| hop.link == link)?;
+        let distance = self.table.get(dest)?.successors().distance()?;
+        let is_in_use = hop.used.is_within(IN_USE_MS, cx.now.millis());
+        (is_in_use && distance <= MAX_REPAIRED_DISTANCE).then(|| distance + REPAIR_DETOUR)
+    }
+}
+
+fn send_error(cx: &mut Context<'_>, dest: NodeAddr) {
+    cx.count(Stat::ErrorsSent);
+    cx.broadcast(&Message::Error { dest }.emit(), Duration::ZERO);
+}
+
+impl Protocol for Dir {
+    fn name(&self) -> &'static str {
+        "dir"
+    }
+
+    fn kind(&self) -> u8 {
+        KIND_DIR
+    }
+
+    fn handle_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: Link,
+        overheard: bool,
+        body: &[u8],
+    ) -> Result<(), WireError> {
+        let messages = Message::parse_all(body)?;
+        cx.check_nodes(messages.iter().flat_map(Message::nodes))?;
+        // The sender of an overheard reply does not count this node as a predecessor.
+        for message in messages.into_iter().filter(|_| !overheard) {
+            match message {
+                _ if cx.now < cx.hold_down_ends() => self.receive_in_hold_down(cx, from, message),
+                Message::Request(request) => self.receive_request(cx, from, request),
+                Message::Reply(reply) => {
+                    self.links.note_path(&reply.path, None, cx.now);
+                    self.receive_reply(cx, from, reply);
+                }
+                Message::Error { dest } => _ = self.remove_successor(cx, dest, from),
+            }
+        }
+        Ok(())
+    }
+
+    /// A directed request takes the place of the first ring.
+    fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
+        let is_first = self.attempts().first().is_some_and(|&(first, _)| hop_limit == first);
+        if !(is_first && self.direct_request(cx, dest)) {
+            self.flood_request(cx, dest, hop_limit);
+        }
+    }
+
+    fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool) {
+        if self.table.current(cx, dest).successors().is_empty() && relayed {
+            send_error(cx, dest);
+        }
+    }
+
+    fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.deferred.forget_link(link);
+        if let Some(neighbor) = cx.neighbor_on(link) {
+            self.links.forget(cx.addr().node, neighbor);
+        }
+        for dest in self.table.routed_by(link) {
+            let limit = self.repair_limit(cx, dest, link);
+            if self.remove_successor(cx, dest, link)
+                && let Some(hop_limit) = limit
+            {
+                cx.count(Stat::LocalRepairs);
+                self.flood_request(cx, dest, hop_limit);
+            }
+        }
+    }
+
+    fn handle_timer(&mut self, cx: &mut Context<'_>) {
+        while let Some((from, request)) = self.deferred.pop_due(cx.now) {
+            self.receive_request(cx, from, request);
+        }
+        self.requests.expire(cx.now);
+        self.links.handle_timer(cx.now);
+        self.table.handle_timer(cx);
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        earliest([self.deferred.deadline(), self.requests.deadline(), self.links.deadline(), self.table.deadline()])
+    }
+
+    fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {
+        let entry = self.table.get(dest)?;
+        let label = Some(entry.feasible()).filter(|&fd| fd != Fd::INFINITY);
+        Some(RouteDetail { label: label.map(|fd| fd.0.into()), hops: entry.successors().describe(|fd| fd.0.into()) })
+    }
+
+    fn hash_state(&self, mut hasher: &mut dyn Hasher) -> bool {
+        self.hash(&mut hasher);
+        true
+    }
+}

@@ -1,0 +1,81 @@
+//! Route requests: sections 2.3.1 and 2.3.2, and the directed ones of section 4.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use xdpmesh_common::{Link, NodeAddr};
+
+use super::request_cache::{RequestKey, Seen};
+use super::wire::{MAX_PATH, Message, Request, Stop};
+use super::{Dir, Fd};
+use crate::Stat;
+use crate::ordered::{MIN_OFFERED_LIFETIME, Place, RELAY_JITTER};
+use crate::protocol::Context;
+
+impl Dir {
+    fn new_request(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) -> Request {
+        let origin = Stop { node: cx.addr().node, max_fd: self.table.current(cx, dest).feasible() };
+        Request { dest, id: cx.rng().random(), hop_limit, path: vec![origin], route: None }
+    }
+
+    pub(super) fn flood_request(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
+        let request = self.new_request(cx, dest, hop_limit);
+        broadcast(cx, request, Duration::ZERO);
+    }
+
+    /// False if no path to `dest` is known.
+    pub(super) fn direct_request(&mut self, cx: &mut Context<'_>, dest: NodeAddr) -> bool {
+        let route = self.links.take_path(cx.addr().node, dest, cx.now).filter(|route| route.len() < MAX_PATH);
+        let Some(route) = route else { return false };
+        let request = self.new_request(cx, dest, route.len() as u8);
+        send_along(cx, request, &route)
+    }
+
+    pub(super) fn receive_request(&mut self, cx: &mut Context<'_>, from: Link, mut request: Request) {
+        let (node, key) = (cx.addr().node, RequestKey::new(&request.path, request.dest, request.id));
+        let has_passed_here = request.path.iter().any(|stop| stop.node == node);
+        if has_passed_here || request.path.len() >= MAX_PATH || self.requests.get(key).is_some_and(|seen| seen.relayed)
+        {
+            return;
+        }
+        let Some(&Stop { max_fd: least_on_path, .. }) = request.path.last() else { return };
+        self.links.note_path(&request.path, Some(node), cx.now);
+        if request.dest == node {
+            return self.answer(cx, from, request, 0);
+        }
+
+        let entry = self.table.current(cx, request.dest);
+        let (route, max_fd) = (entry.successors(), entry.relayed_minimum(least_on_path));
+        let is_offered = entry.can_answer(least_on_path) && route.remaining(cx.now) >= MIN_OFFERED_LIFETIME;
+        if let Some(distance) = route.distance().filter(|_| is_offered) {
+            return self.answer(cx, from, request, distance);
+        }
+        // Only the destination is at 0.
+        if request.hop_limit <= 1 || max_fd == Fd(0) || self.requests.get(key).is_some_and(Seen::is_answered) {
+            return;
+        }
+        let Some(seen) = self.requests.entry(key, cx.now) else { return cx.count(Stat::DropTableFull) };
+        seen.relayed = true;
+        request.hop_limit -= 1;
+        request.path.push(Stop { node, max_fd });
+        match request.route.take() {
+            Some(route) => _ = send_along(cx, request, &route),
+            None => broadcast(cx, request, RELAY_JITTER),
+        }
+    }
+}
+
+fn broadcast(cx: &mut Context<'_>, request: Request, jitter: Duration) {
+    cx.count(Stat::RequestsSent);
+    cx.broadcast(&Message::Request(request).emit(), jitter);
+}
+
+/// False if the first node of `route` is no neighbour.
+fn send_along(cx: &mut Context<'_>, request: Request, route: &[NodeAddr]) -> bool {
+    let Some((&next, rest)) = route.split_first() else { return false };
+    let Some(link) = cx.link_to(next) else { return false };
+    cx.count(Stat::RequestsSent);
+    cx.count(Stat::RequestsDirected);
+    cx.send(link, &Message::Request(Request { route: Some(rest.to_vec()), ..request }).emit());
+    true
+}

@@ -1,0 +1,23 @@
+//! What the protocols share that keep each destination's nodes in an order: DOS and DIR.
+//!
+//! Their invariant: every successor's stored label is below this node's own,
+//! and no lower than the label that the successor has now.
+
+mod deferred;
+mod successors;
+mod table;
+
+use std::time::Duration;
+
+pub(crate) use self::deferred::Deferred;
+pub(crate) use self::successors::{Successor, Successors};
+pub use self::table::MAX_DESTINATIONS;
+pub(crate) use self::table::{Place, ROUTE_LIFETIME, Table};
+
+/// Keeps neighbours that relay the same flood from colliding.
+pub(crate) const RELAY_JITTER: Duration = Duration::from_millis(5);
+/// A route about to expire is not offered: it might not outlast the reply.
+pub(crate) const MIN_OFFERED_LIFETIME: Duration = Duration::from_secs(1);
+/// How long a request is remembered: long enough for a flood and its reply to end.
+pub(crate) const REQUEST_LIFETIME: Duration = Duration::from_secs(2);
+pub(crate) const MAX_REQUESTS: usize = 2048;

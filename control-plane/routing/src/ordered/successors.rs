@@ -1,0 +1,82 @@
+//! A node's next hops to one destination, each with the label that it advertised.
+
+use std::time::Duration;
+
+use xdpmesh_common::Link;
+use xdpmesh_common::route::MAX_HOPS;
+
+use crate::Instant;
+use crate::protocol::HopDetail;
+
+#[derive(Clone, Copy, Debug, Hash)]
+pub(crate) struct Successor<L> {
+    pub link: Link,
+    pub label: L,
+    /// Hops to the destination, this one included.
+    pub distance: u8,
+    pub expires: Instant,
+}
+
+/// Nearest first.
+#[derive(Clone, Debug, Hash)]
+pub(crate) struct Successors<L>(Vec<Successor<L>>);
+
+impl<L: Copy + Ord> Successors<L> {
+    pub const NONE: Self = Self(Vec::new());
+
+    pub fn iter(&self) -> impl Iterator<Item = &Successor<L>> {
+        self.0.iter()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn distance(&self) -> Option<u8> {
+        self.0.first().map(|nearest| nearest.distance)
+    }
+
+    pub fn lowest(&self) -> Option<L> {
+        self.iter().map(|successor| successor.label).min()
+    }
+
+    /// How long the route lasts if nothing uses it.
+    pub fn remaining(&self, now: Instant) -> Duration {
+        self.iter().map(|successor| successor.expires - now).max().unwrap_or_default()
+    }
+
+    pub fn insert(&mut self, mut new: Successor<L>) {
+        if let Some(old) = self.remove(new.link) {
+            // A label never rises while it is in use, so the lower one is the later.
+            new.label = new.label.min(old.label);
+            new.expires = new.expires.max(old.expires);
+        }
+        let place = self.0.partition_point(|other| other.distance <= new.distance);
+        self.0.insert(place, new);
+        if self.0.len() > MAX_HOPS {
+            // The farthest goes, unless it has the lowest label: a request may depend on that.
+            let is_needed = self.0[..MAX_HOPS].iter().all(|s| s.label > self.0[MAX_HOPS].label);
+            self.0.remove(MAX_HOPS - usize::from(is_needed));
+        }
+    }
+
+    pub fn remove(&mut self, link: Link) -> Option<Successor<L>> {
+        let place = self.0.iter().position(|successor| successor.link == link)?;
+        Some(self.0.remove(place))
+    }
+
+    /// True if any went.
+    pub fn retain(&mut self, keep: impl Fn(&Successor<L>) -> bool) -> bool {
+        self.0.extract_if(.., |successor| !keep(successor)).count() > 0
+    }
+
+    pub fn extend(&mut self, link: Link, expires: Instant) {
+        for successor in self.0.iter_mut().filter(|successor| successor.link == link) {
+            successor.expires = successor.expires.max(expires);
+        }
+    }
+
+    pub fn describe(&self, number: impl Fn(L) -> u128) -> Vec<HopDetail> {
+        self.iter().map(|s| HopDetail { link: s.link, label: number(s.label), distance: s.distance }).collect()
+    }
+}

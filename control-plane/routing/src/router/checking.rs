@@ -1,0 +1,49 @@
+//! Single steps of a router, for a model checker. It takes the place of the clock, of
+//! chance and of discovery's retries, and decides when each of them happens.
+
+use std::hash::{Hash, Hasher};
+
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
+use xdpmesh_common::{Link, NodeAddr};
+
+use super::{Router, follow_link_monitor, send_messages};
+use crate::protocol::Context;
+use crate::{Instant, Maps};
+
+impl Router {
+    pub fn reseed(&mut self, seed: u64) {
+        self.node.rng = ChaCha8Rng::seed_from_u64(seed);
+    }
+
+    /// One attempt of a search, with no retry.
+    pub fn request_route(&mut self, now: Instant, maps: &mut dyn Maps, dest: NodeAddr, hop_limit: u8) {
+        self.protocol.request_route(&mut Context { now, maps, node: &mut self.node }, dest, hop_limit);
+    }
+
+    /// As if the link monitor had found `link` silent.
+    pub fn fail_link(&mut self, now: Instant, maps: &mut dyn Maps, link: Link) {
+        self.node.links.note_failure(link);
+        follow_link_monitor(&mut Context { now, maps, node: &mut self.node }, self.protocol.as_mut());
+    }
+
+    pub fn protocol_deadline(&self) -> Option<Instant> {
+        self.protocol.deadline()
+    }
+
+    /// Runs the protocol's timers but not the link monitor's, and sends what waits, without its jitter.
+    pub fn settle(&mut self, now: Instant, maps: &mut dyn Maps) {
+        let cx = &mut Context { now, maps, node: &mut self.node };
+        self.protocol.handle_timer(cx);
+        while let Some(due) = cx.node.outbox.deadline() {
+            send_messages(cx, self.protocol.kind(), due);
+        }
+    }
+
+    /// All that the steps above and frames can depend on, once it has settled. False if the protocol cannot tell.
+    pub fn hash_state(&self, mut hasher: &mut dyn Hasher) -> bool {
+        (self.node.config.boot_id, self.node.hold_down_ends).hash(&mut hasher);
+        self.node.links.hash_neighbors(&mut hasher);
+        self.protocol.hash_state(hasher)
+    }
+}
