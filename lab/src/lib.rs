@@ -1,16 +1,20 @@
-//! Meshes of real routers in network namespaces, traffic for them, and benchmarks.
+//! Meshes of real routers in network namespaces, traffic for them, benchmarks, a simulator and a checker.
 //! Nothing here touches the machine's own interfaces.
 
 pub mod bench;
+pub mod check;
 pub mod cpu;
 pub mod demo;
 mod flow;
+pub mod input;
 pub mod interrupt;
 pub mod loops;
 mod medium;
 mod mesh;
 mod netns;
 mod node;
+mod progress;
+pub mod sim;
 mod topology;
 mod workdir;
 

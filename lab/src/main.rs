@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Parser, Subcommand};
 use xdpmesh::cli::{XdpChoice, seconds};
 use xdpmesh::terminal::{self, print, table};
-use xdpmesh_lab::{Mesh, MeshOptions, Shape, Topology, bench, demo, interrupt, loops};
+use xdpmesh_lab::input::{Graph, Names};
+use xdpmesh_lab::{Mesh, MeshOptions, bench, check, demo, interrupt, loops, sim};
 
-/// Meshes of real xdpmesh routers in network namespaces, and benchmarks.
+/// Meshes of real xdpmesh routers in network namespaces, benchmarks, a simulator and a loop checker.
 #[derive(Parser)]
 #[command(name = "xdpmesh-lab", version)]
 struct Cli {
@@ -31,8 +32,9 @@ struct Which {
 enum Command {
     /// Start a mesh, and leave it running
     Up {
-        /// line:N, ring:N, grid:WxH, diamond or random:N
-        shape: Shape,
+        /// line:N, ring:N, grid:WxH, diamond, random:N, or a NetJSON or meshnet-lab file
+        #[arg(value_name = "SHAPE|FILE")]
+        shape: PathBuf,
         /// Chooses among the random meshes
         #[arg(long, default_value_t = 1)]
         seed: u64,
@@ -104,6 +106,22 @@ enum Command {
         #[arg(long, value_name = "FILE.svg", value_parser = svg_path)]
         plot: Option<PathBuf>,
     },
+    /// Simulate the router's own code on a virtual clock, with no radio contention
+    Sim {
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        options: sim::Options,
+    },
+    /// Check that the router's own code makes no loop, by exhaustive search or by random faults
+    Check {
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        options: check::Options,
+    },
 }
 
 fn svg_path(text: &str) -> Result<PathBuf> {
@@ -123,7 +141,8 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Up { shape, seed, xdp, no_offloads, mesh, router_flags } => {
             let options = MeshOptions { xdp, no_offloads, router_flags };
-            print(&describe(&ManuallyDrop::new(Mesh::up(&mesh.name, Topology::new(shape, seed), &options)?)))
+            let graph = Graph::named(&shape, seed)?;
+            print(&describe(&ManuallyDrop::new(Mesh::up(&mesh.name, graph.topology()?, &options)?), &graph.names))
         }
         Command::Exec { mesh, node, command } => {
             let (program, arguments) = command.split_first().context("no command")?;
@@ -135,6 +154,19 @@ fn run(command: Command) -> Result<()> {
         Command::Heal { mesh, .. } => Mesh::open(&mesh.name)?.heal_all(),
         Command::Down { mesh } => Mesh::open(&mesh.name).map(ManuallyDrop::into_inner).map(drop),
         Command::Demo => demo::run(),
+        Command::Check { options, json } => {
+            let report = check::run(&options)?;
+            print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
+            report.violation.map_or(Ok(()), |violation| bail!("{}", violation.summary))
+        }
+        Command::Sim { options, json } => {
+            let report = sim::run(&options)?;
+            print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
+            let broken = report.first_loop.filter(|_| sim::promises_no_loop(options.protocol));
+            broken.map_or(Ok(()), |first| {
+                bail!("{}. The same command replays it (--seed {})", first.sentence(), options.seed)
+            })
+        }
         Command::Bench { rounds, seconds, json } => {
             let report = bench::run(rounds, seconds)?;
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })
@@ -153,11 +185,14 @@ fn run(command: Command) -> Result<()> {
     }
 }
 
-fn describe(mesh: &Mesh) -> String {
-    let rows = mesh.nodes().iter().map(|node| {
+fn describe(mesh: &Mesh, names: &Names) -> String {
+    let ids: Vec<String> = (0..names.count()).map(|place| names.id(place)).collect();
+    // A file's IDs, unless they are the numbers.
+    let columns = if ids.iter().zip(1..).all(|(id, number)| id.parse() == Ok(number)) { 3 } else { 4 };
+    let rows = mesh.nodes().iter().zip(ids).map(|(node, id)| {
         let neighbors: Vec<_> = mesh.topology().neighbors(node.number()).map(|number| number.to_string()).collect();
-        vec![node.number().to_string(), node.address().to_string(), neighbors.join(" ")]
+        [node.number().to_string(), node.address().to_string(), neighbors.join(" "), id][..columns].to_vec()
     });
-    let nodes = table(&["NODE", "ADDRESS", "HEARS"], rows);
+    let nodes = table(&["NODE", "ADDRESS", "HEARS", "ID"][..columns], rows);
     format!("{nodes}\n\nThe routers' logs are in {}.", mesh.workdir().path().display())
 }

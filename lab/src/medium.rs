@@ -57,6 +57,9 @@ impl Medium {
     pub fn set_hearing(&self, pairs: impl IntoIterator<Item = (u8, u8)>, hears: bool) -> Result<()> {
         let elements: Vec<_> =
             pairs.into_iter().map(|(from, to)| format!("\"{}\" . \"{}\"", port(from), port(to))).collect();
+        if elements.is_empty() {
+            return Ok(());
+        }
         let change = |verb: &str| format!("{verb} element bridge air hears {{ {} }}\n", elements.join(", "));
         // Adding first makes it no error to delete what is not there. Both are one transaction.
         self.nft(&if hears { change("add") } else { change("add") + &change("delete") })

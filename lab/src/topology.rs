@@ -61,6 +61,8 @@ pub struct Topology {
 }
 
 impl Topology {
+    pub const MAX_NODES: usize = MAX_NODES;
+
     /// `seed` matters only to a random shape.
     pub fn new(shape: Shape, seed: u64) -> Self {
         let chain = |nodes: u8| (1..nodes).map(|node| (node, node + 1));

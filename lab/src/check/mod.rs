@@ -1,0 +1,173 @@
+//! Checks that the router's own code makes no loop: by exhaustive search of small
+//! networks, or by seeded fault schedules. docs/checker.md is its manual.
+
+mod parallel;
+mod report;
+mod schedule;
+mod search;
+
+use anyhow::{Result, ensure};
+use clap::{Args, ValueEnum, value_parser};
+use xdpmesh::cli::{ProtocolName, name_of};
+
+pub use self::report::{Report, Schedules, Search, Violation};
+use self::schedule::Schedule;
+use self::search::{Bounds, Network, Outcome};
+use crate::interrupt;
+use crate::progress::Progress;
+use crate::sim::{Loop, Safeguard, Variant, loop_sentence, promises_no_loop};
+
+#[derive(Clone, Debug, Args)]
+pub struct Options {
+    /// dos or dir [default: both]
+    #[arg(long, value_enum, ignore_case = true, hide_possible_values = true)]
+    pub protocol: Option<ProtocolName>,
+    /// Take a safeguard away, to see the checker find a loop
+    #[arg(long, value_name = "RULE", value_enum, ignore_case = true)]
+    pub without: Option<Safeguard>,
+
+    /// Search every connected network of this size
+    #[arg(long, default_value_t = 4, value_parser = value_parser!(u8).range(2..=4), help_heading = SEARCH)]
+    nodes: u8,
+    /// Search only this one, such as DA,AB,BC. D is the destination
+    #[arg(long, value_name = "LINKS", conflicts_with = "nodes", help_heading = SEARCH)]
+    network: Option<Network>,
+    /// How many requests the nodes make, together
+    #[arg(long, default_value_t = 2, value_parser = value_parser!(u8).range(1..=9), help_heading = SEARCH)]
+    requests: u8,
+    /// How many link failures, expiries and reboots there are, together; at most one is a reboot
+    #[arg(long, default_value_t = 1, value_parser = value_parser!(u8).range(0..=9), help_heading = SEARCH)]
+    faults: u8,
+    /// Give up rather than take about this many GiB
+    #[arg(long, value_name = "GIB", default_value_t = 4, value_parser = value_parser!(u16).range(1..=200), help_heading = SEARCH)]
+    memory: u16,
+
+    /// Run this many random fault schedules instead
+    #[arg(long, value_name = "COUNT", value_parser = value_parser!(u32).range(1..=10_000_000), help_heading = SCHEDULES)]
+    #[arg(conflicts_with_all = ["nodes", "network", "requests", "faults", "memory"])]
+    pub schedules: Option<u32>,
+    /// The first schedule's seed; the others count on from it
+    #[arg(long, default_value_t = 1, requires = "schedules", help_heading = SCHEDULES)]
+    pub seed: u64,
+}
+
+const SEARCH: &str = "Exhaustive search";
+const SCHEDULES: &str = "Fault schedules";
+
+pub fn run(options: &Options) -> Result<Report> {
+    let mut report =
+        Report { format_version: report::FORMAT_VERSION, without: options.without.map(name_of), ..Report::default() };
+    let variants = variants(options)?;
+    match options.schedules {
+        Some(count) => run_schedules(&variants, options.seed, count as usize, &mut report)?,
+        None => run_searches(&variants, options, &mut report)?,
+    }
+    Ok(report)
+}
+
+fn variants(options: &Options) -> Result<Vec<Variant>> {
+    let Some(protocol) = options.protocol else {
+        let all = ProtocolName::value_variants().iter().filter(|&&protocol| promises_no_loop(protocol));
+        return Ok(all.filter_map(|&protocol| Variant::new(protocol, options.without).ok()).collect());
+    };
+    ensure!(promises_no_loop(protocol), "{} lets loops form and damps them: see `sim` and `loops`", name_of(protocol));
+    Ok(vec![Variant::new(protocol, options.without)?])
+}
+
+fn run_searches(variants: &[Variant], options: &Options, report: &mut Report) -> Result<()> {
+    let networks = options.network.map_or_else(|| Network::all(options.nodes.into()), |network| vec![network]);
+    let jobs: Vec<(Variant, Network)> =
+        networks.iter().flat_map(|&network| variants.iter().map(move |&variant| (variant, network))).collect();
+    let bounds @ Bounds { requests, faults } = Bounds { requests: options.requests, faults: options.faults };
+    let max_bytes = (usize::from(options.memory) << 30) / parallel::workers().min(jobs.len());
+    let progress = Progress::new("searches", jobs.len() as u64);
+    let job = |index: usize| {
+        let (variant, network) = jobs[index];
+        let show = |states: usize| {
+            progress.set_detail(format!("({} on {network}: {states} states)", name_of(variant.protocol)))
+        };
+        search::search(variant, network, bounds, max_bytes, show).inspect(|_| progress.add(1))
+    };
+    let is_last = |outcome: &Result<Outcome>| !outcome.as_ref().is_ok_and(|outcome| outcome.violation.is_none());
+
+    for (outcome, (variant, network)) in parallel::run_until(jobs.len(), job, is_last).into_iter().zip(&jobs) {
+        let (Outcome { states, node_states, violation }, protocol) = (outcome?, name_of(variant.protocol));
+        let loops = violation.is_some();
+        report.violation = violation.map(|trace| Violation {
+            protocol: protocol.clone(),
+            is_loop: true,
+            summary: format!("{protocol} on {network}: {}", loop_sentence(&trace.dest, &trace.cycle)),
+            seed: None,
+            trace: trace.lines,
+            replay: format!(
+                "xdpmesh-lab check {} --network {network} --requests {requests} --faults {faults}",
+                variant.flags()
+            ),
+        });
+        report.searches.push(Search {
+            protocol,
+            network: network.to_string(),
+            requests,
+            faults,
+            states,
+            node_states,
+            loops,
+        });
+    }
+    report.searches.sort_by(|one, other| other.protocol.cmp(&one.protocol));
+    Ok(())
+}
+
+fn run_schedules(variants: &[Variant], first_seed: u64, count: usize, report: &mut Report) -> Result<()> {
+    let progress = Progress::new("schedules", (count * variants.len()) as u64);
+    let schedule = |index: usize| Schedule::random(first_seed.wrapping_add(index as u64));
+    for &variant in variants {
+        // `None` if it fails.
+        let job = |index: usize| {
+            interrupt::check().ok()?;
+            let schedule::Outcome { tally, pairs, stranded, .. } = schedule(index).run(variant);
+            progress.add(1);
+            let counts =
+                [tally.table_changes, tally.counters["link_failures"], tally.counters["neighbor_restarts"], pairs];
+            (tally.table_loops == 0 && stranded.is_none()).then_some(counts)
+        };
+        let passed: Vec<[u64; 4]> = parallel::run_until(count, job, Option::is_none).into_iter().flatten().collect();
+        interrupt::check()?;
+        let [table_changes, link_failures, neighbor_restarts, pairs_connected] =
+            std::array::from_fn(|column| passed.iter().map(|counts| counts[column]).sum());
+        let (protocol, failed) = (name_of(variant.protocol), passed.len());
+        let passed = passed.len() as u64;
+        report.schedules.push(Schedules {
+            protocol,
+            first_seed,
+            passed,
+            table_changes,
+            link_failures,
+            neighbor_restarts,
+            pairs_connected,
+        });
+        if failed < count {
+            report.violation = Some(explain(variant, &schedule(failed)));
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn explain(variant: Variant, failed: &Schedule) -> Violation {
+    let schedule::Outcome { tally, stranded, as_run, .. } = failed.run(variant);
+    let schedule = if tally.table_loops > 0 { as_run.shrunk(variant) } else { as_run };
+    let found =
+        schedule.play(variant).finish().first_loop.map(|found| Loop::new(&found, &schedule.names(), Vec::new()));
+    let fault =
+        found.map_or_else(|| format!("after the faults, {}", stranded.unwrap_or_default()), |found| found.sentence());
+    let protocol = name_of(variant.protocol);
+    Violation {
+        is_loop: tally.table_loops > 0,
+        summary: format!("{protocol}, seed {}: {fault}", schedule.seed),
+        protocol,
+        seed: Some(schedule.seed),
+        trace: schedule.script(),
+        replay: schedule.command(variant),
+    }
+}

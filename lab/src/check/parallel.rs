@@ -1,0 +1,36 @@
+//! Independent jobs on every CPU, with results that do not depend on which ran when.
+
+use std::num::NonZero;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+
+pub fn workers() -> usize {
+    thread::available_parallelism().map_or(1, NonZero::get)
+}
+
+/// The results of jobs 0 to `count`, in order, up to the first that `is_last`.
+pub fn run_until<T: Send>(
+    count: usize,
+    job: impl Fn(usize) -> T + Sync,
+    is_last: impl Fn(&T) -> bool + Sync,
+) -> Vec<T> {
+    let (next, end) = (AtomicUsize::new(0), AtomicUsize::new(count));
+    let work = || {
+        let indices =
+            std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&index| index < end.load(Relaxed));
+        let results = indices.map(|index| (index, job(index)));
+        results
+            .inspect(|(index, result)| _ = is_last(result).then(|| end.fetch_min(index + 1, Relaxed)))
+            .collect::<Vec<_>>()
+    };
+    let mut results: Vec<(usize, T)> = thread::scope(|scope| {
+        let threads: Vec<_> = (0..workers()).map(|_| scope.spawn(work)).collect();
+        threads
+            .into_iter()
+            .flat_map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    });
+    results.sort_by_key(|&(index, _)| index);
+    results.into_iter().take(end.into_inner()).map(|(_, result)| result).collect()
+}

@@ -1,0 +1,153 @@
+//! The states that single nodes reach, each under a number, and the moves between them.
+//! The router's code runs once for each state and move.
+
+use std::hash::Hash;
+
+use rustc_hash::FxHashMap;
+
+use super::network::MAX_NODES;
+use super::node::{Frame, Move, Node};
+use crate::sim::Variant;
+
+pub type StateId = u32;
+pub type FrameId = u32;
+pub type FactsId = u32;
+pub type Step = Move<FrameId>;
+
+/// What other nodes' moves can depend on. Along a run it only grows.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Facts {
+    /// Every frame that the node has sent, in the order of their numbers.
+    pub sent: Vec<FrameId>,
+    /// Those of them from before its reboot.
+    pub before_reboot: Option<Vec<FrameId>>,
+    pub has_outlasted: bool,
+    pub requests: u8,
+    pub faults: u8,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct State {
+    /// How it was first reached. A router is not kept, but built again from this.
+    origin: Option<(StateId, Step)>,
+    pub node: u8,
+    pub facts: FactsId,
+    pub next_hops: [u8; MAX_NODES],
+    pub is_in_hold_down: bool,
+    pub has_short_timer: bool,
+    pub has_late_writes: bool,
+}
+
+/// Numbers values in the order in which they come.
+pub struct Numbering<T> {
+    values: Vec<T>,
+    numbers: FxHashMap<T, u32>,
+}
+
+impl<T: Clone + Eq + Hash> Numbering<T> {
+    fn new() -> Self {
+        Self { values: Vec::new(), numbers: FxHashMap::default() }
+    }
+
+    fn number(&mut self, value: T) -> u32 {
+        *self.numbers.entry(value).or_insert_with_key(|value| {
+            self.values.push(value.clone());
+            self.values.len() as u32 - 1
+        })
+    }
+
+    pub fn get(&self, number: u32) -> &T {
+        &self.values[number as usize]
+    }
+}
+
+pub struct Locals {
+    variant: Variant,
+    states: Vec<State>,
+    by_fingerprint: FxHashMap<(u64, FactsId), StateId>,
+    /// For each state, the moves made from it so far.
+    moves: Vec<Vec<(Step, StateId)>>,
+    /// A router that is in the state with this number, to save building it.
+    at_hand: Option<(StateId, Node)>,
+    pub frames: Numbering<Frame>,
+    pub facts: Numbering<Facts>,
+}
+
+impl Locals {
+    /// Node N starts in state N.
+    pub fn new(variant: Variant) -> Self {
+        let mut locals = Self {
+            variant,
+            states: Vec::new(),
+            by_fingerprint: FxHashMap::default(),
+            moves: Vec::new(),
+            at_hand: None,
+            frames: Numbering::new(),
+            facts: Numbering::new(),
+        };
+        (0..MAX_NODES)
+            .for_each(|place| _ = locals.number(&Node::new(variant, place), place as u8, Facts::default(), None));
+        locals
+    }
+
+    pub fn count(&self) -> usize {
+        self.states.len()
+    }
+
+    pub fn state(&self, id: StateId) -> State {
+        self.states[id as usize]
+    }
+
+    pub fn facts_of(&self, id: StateId) -> &Facts {
+        self.facts.get(self.state(id).facts)
+    }
+
+    pub fn after(&mut self, from: StateId, step: Step) -> StateId {
+        if let Some(&(_, known)) = self.moves[from as usize].iter().find(|&&(made, _)| made == step) {
+            return known;
+        }
+        let mut node = self.at_hand.take_if(|(id, _)| *id == from).map_or_else(|| self.build(from), |(_, node)| node);
+        let mut facts = self.facts_of(from).clone();
+        match step {
+            Move::Ask => facts.requests += 1,
+            Move::Lose(_) | Move::Expire => facts.faults += 1,
+            Move::Reboot => (facts.faults, facts.before_reboot) = (facts.faults + 1, Some(facts.sent.clone())),
+            Move::Outlast(_) => facts.has_outlasted = true,
+            Move::Hear(_) | Move::Wait | Move::Write | Move::EndHoldDown => {}
+        }
+        let sent = node.make(step.map(|frame| self.frames.get(frame)));
+        facts.sent.extend(sent.into_iter().map(|frame| self.frames.number(frame.into())));
+        facts.sent.sort_unstable();
+        facts.sent.dedup();
+
+        let to = self.number(&node, self.state(from).node, facts, Some((from, step)));
+        self.moves[from as usize].push((step, to));
+        self.at_hand = Some((to, node));
+        to
+    }
+
+    fn build(&self, id: StateId) -> Node {
+        let State { origin, node, .. } = self.state(id);
+        let Some((before, step)) = origin else { return Node::new(self.variant, node.into()) };
+        let mut node = self.build(before);
+        node.make(step.map(|frame| self.frames.get(frame)));
+        node
+    }
+
+    fn number(&mut self, node: &Node, place: u8, facts: Facts, origin: Option<(StateId, Step)>) -> StateId {
+        let facts = self.facts.number(facts);
+        *self.by_fingerprint.entry((node.fingerprint(), facts)).or_insert_with(|| {
+            self.states.push(State {
+                origin,
+                node: place,
+                facts,
+                next_hops: node.next_hops(),
+                is_in_hold_down: node.is_in_hold_down(),
+                has_short_timer: node.short_timer().is_some(),
+                has_late_writes: node.has_late_writes(),
+            });
+            self.moves.push(Vec::new());
+            self.states.len() as StateId - 1
+        })
+    }
+}

@@ -1,0 +1,154 @@
+//! From a loop that the search has found to the moves that make it, played again on new routers and put into words.
+
+use anyhow::{Context, Result, ensure};
+use xdpmesh_common::NodeAddr;
+use xdpmesh_common::control::{KIND_DIR, KIND_DOS};
+use xdpmesh_routing::dir::{self, Fd};
+use xdpmesh_routing::dos::{self, Label};
+use xdpmesh_routing::wire::ControlFrame;
+
+use super::local::{StateId, Step};
+use super::model::{Global, Model, Reached};
+use super::network::{MAX_NODES, letter, members};
+use super::node::{Frame, Move, Node};
+use crate::sim::address::node_at;
+use crate::sim::{Variant, receiver_of};
+
+#[derive(Clone, Debug)]
+pub struct Trace {
+    pub dest: String,
+    /// Each has the next as a next hop, and the last the first.
+    pub cycle: Vec<String>,
+    pub lines: Vec<String>,
+}
+
+impl Trace {
+    /// `path` leads from the start to a state from which quiet moves close `cycle`.
+    pub(super) fn replay(
+        variant: Variant,
+        model: &mut Model,
+        path: &[Global],
+        dest: usize,
+        cycle: &[usize],
+    ) -> Result<Self> {
+        let mut moves: Vec<(usize, Step)> = Vec::new();
+        for pair in path.windows(2) {
+            let node = (0..MAX_NODES).find(|&node| pair[0][node] != pair[1][node]).context(LOST)?;
+            moves.extend(moves_to(model, pair[0], node, |_, state| state == pair[1][node])?);
+        }
+        let hops = || cycle.iter().copied().zip(cycle.iter().copied().cycle().skip(1));
+        for (node, next) in hops() {
+            let has_hop = |model: &Model, state: StateId| model.locals.state(state).next_hops[dest] >> next & 1 != 0;
+            moves.extend(moves_to(model, *path.last().context(LOST)?, node, has_hop)?);
+        }
+
+        let mut nodes: Vec<Node> = (0..MAX_NODES).map(|place| Node::new(variant, place)).collect();
+        let (mut lines, mut on_air) = (Vec::new(), Vec::<Frame>::new());
+        for (place, step) in moves {
+            let (node, step) = (&mut nodes[place], step.map(|frame| model.locals.frames.get(frame)));
+            ensure!(!matches!(step, Move::Hear(frame) if !on_air.contains(frame)), LOST);
+            let before = node.next_hops()[dest];
+            let sent = node.make(step);
+            let mut parts = vec![format!("{} {}", letter(place), in_words(step, place))];
+            parts.extend((node.next_hops()[dest] != before).then(|| route_in_words(node.next_hops()[dest])));
+            parts.extend(sent.iter().map(|frame| {
+                let to = receiver_of(frame).map(|to| format!(" to {}", letter(to))).unwrap_or_default();
+                format!("sends {}{to}", contents(frame))
+            }));
+            lines.push(parts.join("; "));
+            on_air.extend(sent.into_iter().map(Frame::from));
+        }
+        ensure!(hops().all(|(node, next)| nodes[node].next_hops()[dest] >> next & 1 != 0), LOST);
+        Ok(Self { dest: letter(dest).into(), cycle: cycle.iter().map(|&node| letter(node).into()).collect(), lines })
+    }
+}
+
+const LOST: &str = "the search has found a loop that does not replay, which is a fault of the checker";
+
+/// The fewest moves of `node` to a state that `is_goal`.
+fn moves_to(
+    model: &mut Model,
+    from: Global,
+    node: usize,
+    is_goal: impl Fn(&Model, StateId) -> bool,
+) -> Result<Vec<(usize, Step)>> {
+    let options = model.options(&model.view(from, node));
+    let goal: &Reached =
+        options.quiet.iter().chain(&options.loud).find(|&&(state, _)| is_goal(model, state)).context(LOST)?;
+    let mut moves: Vec<_> =
+        std::iter::successors(goal.1, |&(index, _)| options.quiet[index].1).map(|(_, step)| (node, step)).collect();
+    moves.reverse();
+    Ok(moves)
+}
+
+fn in_words(step: Move<&Frame>, node: usize) -> String {
+    match step {
+        Move::Hear(frame) => {
+            let verb = if receiver_of(frame).is_some_and(|to| to != node) { "overhears" } else { "hears" };
+            let sender = ControlFrame::parse(frame).map_or('?', |frame| name(frame.sender));
+            format!("{verb} {} from {sender}", contents(frame))
+        }
+        Move::Ask => "needs a route".into(),
+        Move::Lose(neighbor) => format!("gives up its link to {}", letter(neighbor.into())),
+        Move::Expire => "lets its routes expire".into(),
+        Move::Wait => "waits".into(),
+        Move::Write => "writes its table".into(),
+        Move::Reboot => "reboots".into(),
+        Move::Outlast(neighbor) => format!("gets no echo from {} for a second", letter(neighbor.into())),
+        Move::EndHoldDown => "ends its hold-down".into(),
+    }
+}
+
+fn route_in_words(next_hops: u8) -> String {
+    let hops: Vec<String> = members(next_hops).map(|hop| letter(hop).into()).collect();
+    if hops.is_empty() { "has no route".into() } else { format!("routes by {}", hops.join(" and ")) }
+}
+
+fn name(addr: NodeAddr) -> char {
+    letter(node_at(addr))
+}
+
+fn contents(frame: &[u8]) -> String {
+    let messages = match ControlFrame::parse(frame) {
+        Ok(ControlFrame { kind: KIND_DOS, body, .. }) => {
+            dos::wire::Message::parse_all(body).map(|all| all.iter().map(dos_message).collect())
+        }
+        Ok(ControlFrame { kind: KIND_DIR, body, .. }) => {
+            dir::wire::Message::parse_all(body).map(|all| all.iter().map(dir_message).collect())
+        }
+        _ => Ok(vec!["a frame".to_owned()]),
+    };
+    messages.unwrap_or_default().join(" and ")
+}
+
+fn dos_message(message: &dos::wire::Message) -> String {
+    let label = |label: Label| match (Label::INFINITY.0 - label.0) / dos::DosConfig::default().skip {
+        _ if label == Label::DESTINATION => "1".into(),
+        0 => "inf".into(),
+        skips => format!("inf-{skips}k"),
+    };
+    match message {
+        dos::wire::Message::Request(request) => {
+            format!("request({}, label {})", name(request.origin), label(request.label))
+        }
+        dos::wire::Message::Reply { advert, .. } => format!("reply(label {})", label(advert.label)),
+        dos::wire::Message::Error { dest } => format!("error({})", name(*dest)),
+    }
+}
+
+fn dir_message(message: &dir::wire::Message) -> String {
+    let nodes = |path: &[dir::wire::Stop]| path.iter().map(|stop| name(stop.node)).collect::<String>();
+    match message {
+        dir::wire::Message::Request(request) => {
+            format!(
+                "request({}, mfd {:?})",
+                nodes(&request.path),
+                request.path.last().map_or(Fd::INFINITY, |stop| stop.max_fd)
+            )
+        }
+        dir::wire::Message::Reply(reply) => {
+            format!("reply({}, fd {:?}, d {})", nodes(&reply.path), reply.feasible, reply.distance)
+        }
+        dir::wire::Message::Error { dest } => format!("error({})", name(*dest)),
+    }
+}

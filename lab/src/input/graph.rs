@@ -1,0 +1,114 @@
+//! Topologies, as a NetJSON NetworkGraph or as meshnet-lab writes them.
+
+use std::collections::BTreeSet;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::{Names, Text, quote};
+use crate::{Shape, Topology};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Graph {
+    pub names: Names,
+    /// Each once, with the lower place first.
+    pub links: BTreeSet<(usize, usize)>,
+}
+
+#[derive(Deserialize)]
+#[serde(expecting = "an object with \"links\"")]
+struct Document {
+    #[serde(default)]
+    nodes: Vec<Node>,
+    links: Vec<Link>,
+}
+
+#[derive(Deserialize)]
+#[serde(expecting = "a node with an \"id\"")]
+struct Node {
+    id: Id,
+}
+
+#[derive(Deserialize)]
+#[serde(expecting = "a link with a \"source\" and a \"target\"")]
+struct Link {
+    source: Id,
+    target: Id,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "Value")]
+struct Id(String);
+
+impl TryFrom<Value> for Id {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        match value {
+            Value::String(text) if !text.trim().is_empty() => Ok(Self(text.trim().to_owned())),
+            // 7.0 is 7.
+            Value::Number(number) => Ok(Self(number.to_string().trim_end_matches(".0").to_owned())),
+            other => Err(format!("a node's ID is a number or a name, not {}", quote(&other.to_string()))),
+        }
+    }
+}
+
+impl Graph {
+    /// A shape such as `grid:5x5`, or else the name of a file.
+    pub fn named(argument: &Path, seed: u64) -> Result<Self> {
+        let text = argument.to_string_lossy();
+        match text.parse::<Shape>() {
+            Ok(shape) => Self::of(&Topology::new(shape, seed)),
+            Err(_) if argument.exists() || text.contains(['/', '.']) => Self::read(&Text::read(argument)?),
+            Err(error) => Err(error.context(format!("{} is no file, and no shape", quote(&text)))),
+        }
+    }
+
+    pub fn of(topology: &Topology) -> Result<Self> {
+        let links = topology.links.iter().map(|&(a, b)| (usize::from(a) - 1, usize::from(b) - 1));
+        Ok(Self { names: Names::numbered(1, topology.nodes.into())?, links: links.collect() })
+    }
+
+    /// Every link works both ways. One from a node to itself carries nothing.
+    pub fn read(text: &Text) -> Result<Self> {
+        let document: Document = serde_json::from_str(&without_comments(text)?).map_err(|error| {
+            let message = error.to_string();
+            let cause = message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause);
+            anyhow!("{}: {cause} (column {})", text.place(error.line()), error.column())
+        })?;
+        let ends = document.links.iter().flat_map(|link| [&link.source, &link.target]);
+        let ids = document.nodes.iter().map(|node| &node.id).chain(ends).map(|id| id.0.as_str());
+        let names = Names::new(ids).with_context(|| text.name.clone())?;
+        let mut links = BTreeSet::new();
+        for Link { source, target } in &document.links {
+            let (a, b) = (names.place(&source.0)?, names.place(&target.0)?);
+            links.extend((a != b).then_some((a.min(b), a.max(b))));
+        }
+        Ok(Self { names, links })
+    }
+
+    /// For real routers, which are numbered from 1 in the order of their IDs.
+    pub fn topology(&self) -> Result<Topology> {
+        let (nodes, most) = (self.names.count(), Topology::MAX_NODES);
+        ensure!(nodes <= most, "a mesh of real routers has at most {most} nodes, not {nodes}; `sim` takes more");
+        Ok(Topology {
+            nodes: nodes as u8,
+            links: self.links.iter().map(|&(a, b)| (a as u8 + 1, b as u8 + 1)).collect(),
+        })
+    }
+}
+
+/// Comments become spaces, and the lines keep their numbers.
+fn without_comments(text: &Text) -> Result<String> {
+    let mut bytes = Vec::new();
+    // It fails on a stray slash or an open string, which the JSON parser then names by its line.
+    let _ = json_comments::StripComments::new(text.text.as_bytes())
+        .bytes()
+        .try_for_each(|byte| byte.map(|byte| bytes.push(byte)));
+    bytes.extend(&text.text.as_bytes()[bytes.len()..]);
+    bytes.iter_mut().zip(text.text.bytes()).filter(|&(_, was)| was == b'\n').for_each(|(byte, was)| *byte = was);
+    String::from_utf8(bytes).with_context(|| text.name.clone())
+}

@@ -1,0 +1,91 @@
+//! A deterministic event simulator around the router's own protocols and forwarding function.
+//! It models no radio contention. docs/simulator.md is its manual.
+
+pub mod address;
+mod agenda;
+mod capture;
+mod cycle;
+mod medium;
+mod mobility;
+mod options;
+mod packet;
+mod report;
+mod scenario;
+mod script;
+mod station;
+mod tally;
+mod variant;
+mod world;
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use self::capture::Capture;
+pub use self::cycle::cycle_through;
+pub use self::medium::{LINK_SECONDS, Medium, Path, Reach, probability};
+pub use self::mobility::{Point, Track};
+pub use self::options::Options;
+pub use self::packet::{Kind, kind_of, receiver_of};
+pub use self::report::{Loop, Report, loop_sentence};
+pub use self::scenario::Scenario;
+pub use self::script::{Action, Cbr, Ends, MIN_INTERVAL, PACKET_SIZES, SCRIPT_VERSION, Step};
+pub use self::station::{Effect, Station};
+pub use self::tally::{TableLoop, Tally};
+pub use self::variant::{Safeguard, Variant, promises_no_loop};
+pub use self::world::{EPOCH, World};
+use crate::interrupt;
+use crate::progress::Progress;
+
+/// How much is simulated between looks at Ctrl-C, the progress bar and the capture file.
+const SLICE: Duration = Duration::from_millis(100);
+const TRACE_LINES: usize = 12;
+
+pub fn run(options: &Options) -> Result<Report> {
+    let variant = Variant::new(options.protocol, options.without)?;
+    let scenario = Scenario::new(options)?;
+    let mut capture = options.pcap.as_deref().map(|path| create_capture(path, options)).transpose()?;
+    let mut world = scenario.world(variant, options.seed);
+    world.tap = capture.is_some().then(Vec::new);
+
+    let progress = Progress::new("simulated seconds", options.duration.as_secs());
+    while world.now() < options.duration {
+        interrupt::check()?;
+        world.run_until(options.duration.min(world.now() + SLICE));
+        if let (Some(capture), Some(tap)) = (&mut capture, &mut world.tap) {
+            capture.write(tap.drain(..))?;
+        }
+        progress.set(world.now().as_secs());
+    }
+    let tally = world.finish();
+    let explain =
+        |found: &TableLoop| Loop::new(found, &scenario.names, history(&scenario, variant, options.seed, found));
+    Ok(Report::new(options, &scenario, &tally, tally.first_loop.as_ref().map(explain)))
+}
+
+fn create_capture(path: &std::path::Path, options: &Options) -> Result<Capture> {
+    let inputs = [&options.movement, &options.topology, &options.traffic, &options.script].into_iter().flatten();
+    let is_input =
+        inputs.filter_map(|input| input.canonicalize().ok()).any(|input| path.canonicalize().ok() == Some(input));
+    ensure!(!is_input, "--pcap would overwrite the input {}", path.display());
+    Capture::create(path)
+}
+
+/// Runs again up to a loop, and lists how its nodes came by their routes.
+fn history(scenario: &Scenario, variant: Variant, seed: u64, found: &TableLoop) -> Vec<String> {
+    let mut world = scenario.world(variant, seed);
+    world.journal = Some((found.dest, Vec::new()));
+    world.run_until(found.at + Duration::from_nanos(1));
+
+    let (names, mut lines) = (&scenario.names, Vec::new());
+    let mut last = vec![Vec::new(); names.count()];
+    for (at, node, next_hops) in world.journal.into_iter().flat_map(|(_, changes)| changes) {
+        if found.cycle.contains(&node) && last[node] != next_hops {
+            let ids: Vec<String> = next_hops.iter().map(|&hop| names.id(hop)).collect();
+            let route = if ids.is_empty() { "has no route".into() } else { format!("routes by {}", ids.join(", ")) };
+            lines.push(format!("{:.6} {} {route}", at.as_secs_f64(), names.id(node)));
+            last[node] = next_hops;
+        }
+    }
+    lines.split_off(lines.len().saturating_sub(TRACE_LINES))
+}

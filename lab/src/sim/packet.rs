@@ -1,0 +1,61 @@
+//! The applications' packets, and telling frames apart.
+
+use etherparse::PacketBuilder;
+use xdpmesh_common::Mac;
+use xdpmesh_common::control::{KIND_ECHO_REPLY, KIND_ECHO_REQUEST};
+use xdpmesh_common::packet::{DataHeaders, ETHERTYPE_IPV4, PROTOCOL_UDP};
+use xdpmesh_routing::wire::ControlFrame;
+use zerocopy::FromBytes;
+
+use super::address::{addr_of, node_at, node_with};
+use super::station::MESH_DEVICE;
+
+const DISCARD_PORT: u16 = 9;
+const FIRST_PORT: u16 = 49_152;
+const PAYLOAD_START: usize = size_of::<DataHeaders>() + 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// With its serial number.
+    Data(u32),
+    /// A protocol's messages.
+    Control,
+    /// ECMF's: IP packets that carry nothing.
+    Dummy,
+    Echo,
+}
+
+/// `size` is at least that of `serial`.
+pub fn datagram(from: usize, to: usize, flow: usize, serial: u32, size: usize) -> Vec<u8> {
+    let mut payload = vec![0; size];
+    payload[..4].copy_from_slice(&serial.to_be_bytes());
+    let headers = PacketBuilder::ethernet2(MESH_DEVICE.mac.0, MESH_DEVICE.mac.0)
+        .ipv4(addr_of(from).0.to_be_bytes(), addr_of(to).0.to_be_bytes(), 64)
+        .udp(FIRST_PORT | flow as u16, DISCARD_PORT);
+    let mut frame = Vec::with_capacity(headers.size(size));
+    headers.write(&mut frame, &payload).expect("a packet's size is checked when it is read");
+    frame
+}
+
+pub fn kind_of(frame: &[u8]) -> Kind {
+    match DataHeaders::ref_from_prefix(frame) {
+        Ok((DataHeaders { eth, ip }, _)) if eth.ethertype == ETHERTYPE_IPV4 => {
+            let serial =
+                frame.get(PAYLOAD_START..).and_then(<[u8]>::first_chunk).filter(|_| ip.protocol() == PROTOCOL_UDP);
+            serial.map_or(Kind::Dummy, |&bytes| Kind::Data(u32::from_be_bytes(bytes)))
+        }
+        _ => match ControlFrame::parse(frame) {
+            Ok(ControlFrame { kind: KIND_ECHO_REQUEST | KIND_ECHO_REPLY, .. }) => Kind::Echo,
+            _ => Kind::Control,
+        },
+    }
+}
+
+/// `None` for a broadcast.
+pub fn receiver_of(frame: &[u8]) -> Option<usize> {
+    frame.first_chunk().map(|&bytes| Mac(bytes)).filter(|mac| mac.is_station()).map(node_with)
+}
+
+pub fn source_of(packet: &[u8]) -> Option<usize> {
+    DataHeaders::ref_from_prefix(packet).ok().map(|(headers, _)| node_at(headers.ip.source()))
+}

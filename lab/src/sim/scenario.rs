@@ -1,0 +1,117 @@
+//! From flags and files to all that a run needs.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use rand::seq::index;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::mobility::RandomWaypoint;
+use super::{Action, Cbr, Medium, Options, Reach, Step, Variant, World};
+use crate::input::{Graph, Names, Text, declared_nodes, read_movement, read_script, read_traffic};
+
+/// A run keeps 8 bytes for each.
+const MAX_PACKETS: f64 = 1e8;
+/// Of all generated tracks together, at 56 bytes each.
+const MAX_LEGS: f64 = 2e7;
+/// Generated flows start within this time, as cbrgen's do, or within the first fifth of a shorter run.
+const LATEST_START: Duration = Duration::from_secs(180);
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub names: Names,
+    pub medium: Medium,
+    pub flows: Vec<Cbr>,
+    pub steps: Vec<Step>,
+}
+
+impl Scenario {
+    pub fn new(options: &Options) -> Result<Self> {
+        let script = options.script.as_deref().map(Text::read).transpose()?;
+        let (names, reach) = place_nodes(options, script.as_ref())?;
+        let steps =
+            script.map(|text| read_script(&text, &names, options.usual_path())).transpose()?.unwrap_or_default();
+        let sends = |step: &Step| match step.action {
+            Action::Send { from, to, span } => Some(Cbr::scripted(from, to, step.at, span)),
+            _ => None,
+        };
+        let scripted: Vec<Cbr> = steps.iter().filter_map(sends).collect();
+        let flows = match &options.traffic {
+            Some(path) => read_traffic(&Text::read(path)?, &names)?,
+            None => {
+                random_flows(options, options.flows.unwrap_or(if scripted.is_empty() { 10 } else { 0 }), names.count())
+            }
+        };
+
+        let packets = |flow: &Cbr| {
+            let span = flow.stop.min(options.duration).saturating_sub(flow.start);
+            span.div_duration_f64(flow.interval).min(flow.max_packets as f64)
+        };
+        let packets: f64 = flows.iter().chain(&scripted).map(packets).sum();
+        ensure!(packets <= MAX_PACKETS, "the flows would send {packets:.0} packets, and a run takes {MAX_PACKETS}");
+        Ok(Self { names, medium: Medium::new(reach, options.usual_path(), !options.no_overhearing), flows, steps })
+    }
+
+    pub fn world(&self, variant: Variant, seed: u64) -> World {
+        let mut world = World::new(variant, self.names.count(), self.medium.clone(), seed);
+        self.steps.iter().for_each(|&step| world.add_step(step));
+        self.flows.iter().for_each(|&flow| world.add_flow(flow));
+        world
+    }
+}
+
+/// Movement and traffic each draw from a stream of their own, so that a change of one leaves the other.
+fn stream(seed: u64, number: u64) -> ChaCha8Rng {
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    rng.set_stream(number);
+    rng
+}
+
+fn place_nodes(options: &Options, script: Option<&Text>) -> Result<(Names, Reach)> {
+    if let Some(path) = &options.movement {
+        let (names, tracks) = read_movement(&Text::read(path)?)?;
+        return Ok((names, Reach::Range { tracks, metres: options.range }));
+    }
+    if let Some(topology) = &options.topology {
+        let Graph { names, links } = Graph::named(topology, options.seed)?;
+        let reach = Reach::of_links(names.count(), links);
+        return Ok((names, reach));
+    }
+    if let Some(names) = script.map(declared_nodes).transpose()?.flatten() {
+        ensure!(options.nodes.is_none(), "the script has a line `nodes`, so --nodes has no effect");
+        let reach = Reach::of_links(names.count(), []);
+        return Ok((names, reach));
+    }
+
+    let (nodes, min_speed) = (options.nodes.unwrap_or(50), options.min_speed.unwrap_or(options.speed.min(1.0)));
+    ensure!(min_speed <= options.speed, "--min-speed {min_speed} is above --speed {}", options.speed);
+    let model = RandomWaypoint { area: options.area, min_speed, max_speed: options.speed, pause: options.pause };
+    // The mean leg is over a third of the longer side.
+    let leg_seconds = options.area.x.max(options.area.y) / 3.0 / options.speed + options.pause.as_secs_f64();
+    let legs = f64::from(nodes) * options.duration.as_secs_f64() / leg_seconds;
+    ensure!(legs <= MAX_LEGS, "the nodes could turn {legs:.0} times, and a run takes {MAX_LEGS}");
+    let track = |node: u32| model.track(options.duration, &mut stream(options.seed, 2 + u64::from(node)));
+    Ok((
+        Names::numbered(0, nodes as usize)?,
+        Reach::Range { tracks: (0..nodes).map(track).collect(), metres: options.range },
+    ))
+}
+
+fn random_flows(options: &Options, count: u32, nodes: usize) -> Vec<Cbr> {
+    let mut rng = stream(options.seed, 1);
+    let flow = |_| {
+        let ends = index::sample(&mut rng, nodes, 2);
+        Cbr {
+            from: ends.index(0),
+            to: ends.index(1),
+            start: LATEST_START.min(options.duration / 5).mul_f64(rng.random()),
+            stop: Duration::MAX,
+            interval: Duration::from_secs_f64(1.0 / options.rate),
+            size: options.size.into(),
+            dithered: true,
+            max_packets: u64::MAX,
+        }
+    };
+    (0..count).map(flow).collect()
+}

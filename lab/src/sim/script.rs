@@ -1,0 +1,94 @@
+//! What happens in a run besides movement: flows, and scripted steps.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::Path;
+use crate::input::Names;
+
+pub const SCRIPT_VERSION: u32 = 1;
+/// Room for a serial number, and no fragments.
+pub const PACKET_SIZES: RangeInclusive<usize> = 4..=1472;
+pub const MIN_INTERVAL: Duration = Duration::from_micros(10);
+
+/// UDP packets at a constant rate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cbr {
+    pub from: usize,
+    pub to: usize,
+    pub start: Duration,
+    pub stop: Duration,
+    pub interval: Duration,
+    /// Bytes of payload.
+    pub size: usize,
+    /// Whether each gap is between a half and one and a half intervals, as with ns-2's `random_`.
+    pub dithered: bool,
+    pub max_packets: u64,
+}
+
+impl Cbr {
+    /// Four small packets a second, and at least one.
+    pub fn scripted(from: usize, to: usize, start: Duration, span: Duration) -> Self {
+        let (stop, interval) = (start + span.max(Duration::from_millis(1)), Duration::from_millis(250));
+        Self { from, to, start, stop, interval, size: 64, dithered: false, max_packets: u64::MAX }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ends {
+    pub from: usize,
+    pub to: usize,
+    pub one_way: bool,
+}
+
+impl Ends {
+    pub fn directions(self) -> impl Iterator<Item = (usize, usize)> {
+        [(self.from, self.to), (self.to, self.from)].into_iter().take(if self.one_way { 1 } else { 2 })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    Send {
+        from: usize,
+        to: usize,
+        span: Duration,
+    },
+    Link(Ends, Path),
+    Cut(Ends),
+    /// Leaves the link to the topology or the range again.
+    Heal(Ends),
+    Crash(usize),
+    Reboot(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Step {
+    pub at: Duration,
+    pub action: Action,
+}
+
+impl Step {
+    /// As a line of a script whose usual path is [`Path::SOUND`].
+    pub fn line(&self, names: &Names) -> String {
+        let ends = |Ends { from, to, one_way }| {
+            format!("{} {}{}", names.id(from), names.id(to), if one_way { " one-way" } else { "" })
+        };
+        let action = match self.action {
+            Action::Send { from, to, span } => {
+                let span = if span.is_zero() { String::new() } else { format!(" {}", span.as_secs_f64()) };
+                format!("send {} {}{span}", names.id(from), names.id(to))
+            }
+            Action::Link(link, Path::SOUND) => format!("link {}", ends(link)),
+            Action::Link(link, Path { delay, jitter, loss, duplication }) => {
+                let (delay, jitter) = (delay.as_millis(), jitter.as_millis());
+                format!("link {} delay={delay}ms jitter={jitter}ms loss={loss} duplication={duplication}", ends(link))
+            }
+            Action::Cut(link) => format!("cut {}", ends(link)),
+            Action::Heal(link) => format!("heal {}", ends(link)),
+            Action::Crash(node) => format!("crash {}", names.id(node)),
+            Action::Reboot(node) => format!("reboot {}", names.id(node)),
+        };
+        format!("{:.3} {action}", self.at.as_secs_f64())
+    }
+}

@@ -1,0 +1,87 @@
+//! What a run has carried.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use xdpmesh_common::counters::Counter;
+use xdpmesh_routing::Stat;
+
+use super::packet::Kind;
+use super::station::Station;
+
+/// A destination's successor graph has closed on itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TableLoop {
+    pub at: Duration,
+    pub dest: usize,
+    /// Each has the next as a next hop, and the last the first, whose change closed it.
+    pub cycle: Vec<usize>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Tally {
+    /// By serial number: when each packet was sent, in nanoseconds, until it arrives.
+    sent_at: Vec<u64>,
+    pub received: u64,
+    pub total_latency: Duration,
+    pub data_frames: u64,
+    pub control_frames: u64,
+    pub control_bytes: u64,
+    pub echo_frames: u64,
+    /// Hops that brought a packet to a node that it had passed.
+    pub repeated_hops: u64,
+    pub table_changes: u64,
+    pub table_loops: u64,
+    pub first_loop: Option<TableLoop>,
+    /// The routers' own, summed over the runs that have ended.
+    pub counters: BTreeMap<&'static str, u64>,
+}
+
+const ARRIVED: u64 = u64::MAX;
+
+impl Tally {
+    pub fn sent(&self) -> u64 {
+        self.sent_at.len() as u64
+    }
+
+    pub fn has_arrived(&self, serial: u32) -> bool {
+        self.sent_at[serial as usize] == ARRIVED
+    }
+
+    /// Returns the packet's serial number.
+    pub(super) fn note_sent(&mut self, now: Duration) -> u32 {
+        self.sent_at.push(now.as_nanos() as u64);
+        self.sent_at.len() as u32 - 1
+    }
+
+    /// A second copy counts for nothing.
+    pub(super) fn note_arrival(&mut self, serial: u32, now: Duration) {
+        let sent_at = std::mem::replace(&mut self.sent_at[serial as usize], ARRIVED);
+        if sent_at != ARRIVED {
+            self.received += 1;
+            self.total_latency += now - Duration::from_nanos(sent_at);
+        }
+    }
+
+    pub(super) fn note_frame(&mut self, kind: Kind, len: usize) {
+        match kind {
+            Kind::Data(_) => self.data_frames += 1,
+            Kind::Echo => self.echo_frames += 1,
+            Kind::Control | Kind::Dummy => {
+                self.control_frames += 1;
+                self.control_bytes += len as u64;
+            }
+        }
+    }
+
+    pub(super) fn note_loop(&mut self, found: TableLoop) {
+        self.table_loops += 1;
+        self.first_loop.get_or_insert(found);
+    }
+
+    pub(super) fn add_counters(&mut self, station: &Station) {
+        let dataplane = Counter::ALL.iter().map(|&counter| (counter.name(), station.tables().cpu.counter(counter)));
+        let control = Stat::ALL.iter().map(|&stat| (stat.name(), station.router.stats().get(stat)));
+        dataplane.chain(control).for_each(|(name, count)| *self.counters.entry(name).or_default() += count);
+    }
+}

@@ -1,0 +1,238 @@
+//! The event loop: stations on a medium, under one virtual clock.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use xdpmesh_routing::Instant;
+
+use super::agenda::Agenda;
+use super::cycle::cycle_through;
+use super::packet::{self, Kind};
+use super::station::{Effect, Station};
+use super::tally::{TableLoop, Tally};
+use super::{Action, Cbr, Medium, Step, Variant};
+
+/// What the routers' clock reads at time 0. Near 0, a timestamp that was never set would look recent.
+pub const EPOCH: Instant = Instant(Duration::from_secs(86_400));
+/// How late a route is written when messages do not wait for that.
+const WRITE_LAG: Duration = Duration::from_millis(50);
+
+/// When, at which node, and to which next hops.
+pub type RouteChange = (Duration, usize, Vec<usize>);
+
+struct Transmission {
+    bytes: Vec<u8>,
+    /// For an application's packet, the nodes that have sent this copy.
+    trail: Vec<usize>,
+}
+
+enum Event {
+    Hear { node: usize, frame: Rc<Transmission> },
+    Timer(usize),
+    FinishWrites(usize),
+    Act(Box<Action>),
+    NextPacket(usize),
+}
+
+pub struct World {
+    variant: Variant,
+    now: Duration,
+    /// `None` while a node is down.
+    stations: Vec<Option<Station>>,
+    /// When each node's next timer event is.
+    alarms: Vec<Duration>,
+    medium: Medium,
+    flows: Vec<Cbr>,
+    agenda: Agenda<Event>,
+    rng: ChaCha8Rng,
+    /// Apart from `rng`, so that every protocol gets the same traffic.
+    traffic_rng: ChaCha8Rng,
+    tally: Tally,
+    /// Set it to get every frame sent, with its time.
+    pub tap: Option<Vec<(Duration, Vec<u8>)>>,
+    /// Set it to get the changes of routes to one destination.
+    pub journal: Option<(usize, Vec<RouteChange>)>,
+}
+
+impl World {
+    /// Routers that are past their hold-down, and know nothing.
+    pub fn new(variant: Variant, nodes: usize, medium: Medium, seed: u64) -> Self {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        Self {
+            variant,
+            now: Duration::ZERO,
+            traffic_rng: ChaCha8Rng::seed_from_u64(rng.random()),
+            stations: (0..nodes).map(|node| Some(Station::running(variant, node, rng.random(), EPOCH))).collect(),
+            alarms: vec![Duration::MAX; nodes],
+            medium,
+            flows: Vec::new(),
+            agenda: Agenda::new(),
+            rng,
+            tally: Tally::default(),
+            tap: None,
+            journal: None,
+        }
+    }
+
+    pub fn now(&self) -> Duration {
+        self.now
+    }
+
+    pub fn tally(&self) -> &Tally {
+        &self.tally
+    }
+
+    pub fn station(&self, node: usize) -> Option<&Station> {
+        self.stations[node].as_ref()
+    }
+
+    pub fn finish(mut self) -> Tally {
+        self.stations.iter().flatten().for_each(|station| self.tally.add_counters(station));
+        self.tally
+    }
+
+    pub fn add_step(&mut self, step: Step) {
+        self.agenda.add(step.at.max(self.now), false, Event::Act(step.action.into()));
+    }
+
+    pub fn add_flow(&mut self, flow: Cbr) {
+        self.agenda.add(flow.start.max(self.now), false, Event::NextPacket(self.flows.len()));
+        self.flows.push(flow);
+    }
+
+    /// Does all that is due before `end`.
+    pub fn run_until(&mut self, end: Duration) {
+        while let Some((at, event)) = self.agenda.pop_before(end) {
+            self.now = at;
+            match event {
+                Event::Hear { node, frame } => self.hear(node, frame),
+                Event::Timer(node) => self.ring(node),
+                Event::FinishWrites(node) => self.at(node, &[], |station, _| station.finish_writes()),
+                Event::Act(action) => self.act(*action),
+                Event::NextPacket(flow) => self.continue_flow(flow),
+            }
+        }
+        self.now = self.now.max(end);
+    }
+
+    /// An application sends one packet now. Returns its serial number.
+    pub fn send(&mut self, from: usize, to: usize, flow: usize, size: usize) -> u32 {
+        let serial = self.tally.note_sent(self.now);
+        self.at(from, &[], |station, now| station.send(now, packet::datagram(from, to, flow, serial, size)));
+        serial
+    }
+
+    fn continue_flow(&mut self, index: usize) {
+        let flow = self.flows[index];
+        if self.now < flow.stop && flow.max_packets > 0 {
+            self.flows[index].max_packets -= 1;
+            self.send(flow.from, flow.to, index, flow.size);
+            let intervals = if flow.dithered { self.traffic_rng.random_range(0.5..1.5) } else { 1.0 };
+            self.agenda.add(self.now + flow.interval.mul_f64(intervals), false, Event::NextPacket(index));
+        }
+    }
+
+    fn act(&mut self, action: Action) {
+        match action {
+            Action::Send { from, to, span } => self.add_flow(Cbr::scripted(from, to, self.now, span)),
+            Action::Link(ends, path) => ends.directions().for_each(|direction| self.medium.set(direction, Some(path))),
+            Action::Cut(ends) => ends.directions().for_each(|direction| self.medium.set(direction, None)),
+            Action::Heal(ends) => ends.directions().for_each(|direction| self.medium.restore(direction)),
+            Action::Crash(node) => self.stations[node].take().iter().for_each(|old| self.tally.add_counters(old)),
+            Action::Reboot(node) => {
+                self.act(Action::Crash(node));
+                self.stations[node] = Some(Station::rebooted(self.variant, node, self.rng.random(), EPOCH + self.now));
+            }
+        }
+    }
+
+    fn hear(&mut self, node: usize, frame: Rc<Transmission>) {
+        let (bytes, trail) = match Rc::try_unwrap(frame) {
+            Ok(only) => (only.bytes, only.trail),
+            Err(shared) => (shared.bytes.clone(), shared.trail.clone()),
+        };
+        // A flood reaches the nodes behind it too, and that is no loop.
+        if trail.contains(&node) && packet::receiver_of(&bytes).is_some() {
+            self.tally.repeated_hops += 1;
+        }
+        self.at(node, &trail, |station, now| station.hear(now, bytes));
+    }
+
+    fn ring(&mut self, node: usize) {
+        if self.alarms[node] == self.now {
+            self.alarms[node] = Duration::MAX;
+            self.at(node, &[], |station, now| {
+                if station.router.deadline().is_some_and(|deadline| deadline <= now) {
+                    station.handle_timer(now);
+                }
+            });
+        }
+    }
+
+    /// Runs `step` on a node that is up, and carries out the effects. `trail` is that of the packet that it handles.
+    fn at(&mut self, node: usize, trail: &[usize], step: impl FnOnce(&mut Station, Instant)) {
+        let Some(station) = &mut self.stations[node] else { return };
+        let was_writing = station.late_writes().next().is_some();
+        step(station, EPOCH + self.now);
+        if !was_writing && station.late_writes().next().is_some() {
+            self.agenda.add(self.now + WRITE_LAG, false, Event::FinishWrites(node));
+        }
+        if let Some(due) = station.router.deadline().map(|deadline| (deadline - EPOCH).max(self.now))
+            && due < self.alarms[node]
+        {
+            self.alarms[node] = due;
+            // After the frames of that moment, or a reply that is just in time would look lost.
+            self.agenda.add(due, true, Event::Timer(node));
+        }
+        for effect in station.take_effects() {
+            match effect {
+                Effect::Transmit(frame) => self.transmit(node, frame, trail),
+                Effect::Route { dest, next_hops } => self.check_for_loop(node, dest, &next_hops),
+                Effect::Deliver(frame) => {
+                    if let Kind::Data(serial) = packet::kind_of(&frame) {
+                        self.tally.note_arrival(serial, self.now);
+                    }
+                }
+            }
+        }
+    }
+
+    fn transmit(&mut self, from: usize, bytes: Vec<u8>, trail: &[usize]) {
+        let kind = packet::kind_of(&bytes);
+        self.tally.note_frame(kind, bytes.len());
+        if let Some(tap) = &mut self.tap {
+            tap.push((self.now, bytes.clone()));
+        }
+        // The dataplane drops all else that it overhears, and only counts it.
+        let receiver = packet::receiver_of(&bytes).filter(|_| !(kind == Kind::Control && self.medium.overhearing));
+        let hearers = match receiver {
+            Some(to) => self.medium.path(from, to, self.now).map(|path| (to, path)).into_iter().collect(),
+            None => self.medium.hearers(from, self.now),
+        };
+        let trail = match kind {
+            // A packet that a node releases starts there, whatever frame brought the route.
+            Kind::Data(_) if packet::source_of(&bytes) == Some(from) => vec![from],
+            Kind::Data(_) => [trail, &[from]].concat(),
+            _ => Vec::new(),
+        };
+        let frame = Rc::new(Transmission { bytes, trail });
+        for (node, path) in hearers {
+            let arrive = |delay| self.agenda.add(self.now + delay, false, Event::Hear { node, frame: frame.clone() });
+            path.carry(&mut self.rng, arrive);
+        }
+    }
+
+    fn check_for_loop(&mut self, node: usize, dest: usize, next_hops: &[usize]) {
+        self.tally.table_changes += 1;
+        if let Some((_, changes)) = self.journal.as_mut().filter(|(watched, _)| *watched == dest) {
+            changes.push((self.now, node, next_hops.to_vec()));
+        }
+        let hops_of =
+            |other: usize| self.station(other).map(|up| up.next_hops(dest, EPOCH + self.now)).unwrap_or_default();
+        if let Some(cycle) = cycle_through(node, next_hops, hops_of) {
+            self.tally.note_loop(TableLoop { at: self.now, dest, cycle });
+        }
+    }
+}
