@@ -6,7 +6,7 @@ use std::hash::Hash;
 use rustc_hash::FxHashMap;
 
 use super::network::MAX_NODES;
-use super::node::{Frame, Move, Node};
+use super::node::{DESTINATION, Frame, Move, Node};
 use crate::sim::Variant;
 
 pub type StateId = u32;
@@ -14,13 +14,13 @@ pub type FrameId = u32;
 pub type FactsId = u32;
 pub type Step = Move<FrameId>;
 
-/// What other nodes' moves can depend on. Along a run it only grows.
+/// What other nodes' moves can depend on.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Facts {
-    /// Every frame that the node has sent, in the order of their numbers.
+    /// The frames that the node has sent, in the order of their numbers.
     pub sent: Vec<FrameId>,
-    /// Those of them from before its reboot.
-    pub before_reboot: Option<Vec<FrameId>>,
+    pub has_rebooted: bool,
+    pub is_in_hold_down: bool,
     pub has_outlasted: bool,
     pub requests: u8,
     pub faults: u8,
@@ -33,7 +33,6 @@ pub struct State {
     pub node: u8,
     pub facts: FactsId,
     pub next_hops: [u8; MAX_NODES],
-    pub is_in_hold_down: bool,
     pub has_short_timer: bool,
     pub has_late_writes: bool,
 }
@@ -111,19 +110,28 @@ impl Locals {
         match step {
             Move::Ask => facts.requests += 1,
             Move::Lose(_) | Move::Expire => facts.faults += 1,
-            Move::Reboot => (facts.faults, facts.before_reboot) = (facts.faults + 1, Some(facts.sent.clone())),
+            Move::Reboot => (facts.faults, facts.has_rebooted) = (facts.faults + 1, true),
+            // No frame lasts as long as a hold-down.
+            Move::EndHoldDown => facts.sent.clear(),
             Move::Outlast(_) => facts.has_outlasted = true,
-            Move::Hear(_) | Move::Wait | Move::Write | Move::EndHoldDown => {}
+            Move::Hear(_) | Move::Wait | Move::Write => {}
         }
         let sent = node.make(step.map(|frame| self.frames.get(frame)));
+        facts.is_in_hold_down = node.is_in_hold_down();
         facts.sent.extend(sent.into_iter().map(|frame| self.frames.number(frame.into())));
-        facts.sent.sort_unstable();
-        facts.sent.dedup();
 
         let to = self.number(&node, self.state(from).node, facts, Some((from, step)));
         self.moves[from as usize].push((step, to));
         self.at_hand = Some((to, node));
         to
+    }
+
+    /// The destination's state once it has answered `frames`, each as if it had heard no other.
+    pub fn answering(&mut self, frames: &[FrameId]) -> StateId {
+        let answered: Vec<StateId> =
+            frames.iter().map(|&frame| self.after(DESTINATION as StateId, Move::Hear(frame))).collect();
+        let sent = answered.iter().flat_map(|&state| &self.facts_of(state).sent).copied().collect();
+        self.number(&Node::new(self.variant, DESTINATION), DESTINATION as u8, Facts { sent, ..Facts::default() }, None)
     }
 
     fn build(&self, id: StateId) -> Node {
@@ -134,7 +142,9 @@ impl Locals {
         node
     }
 
-    fn number(&mut self, node: &Node, place: u8, facts: Facts, origin: Option<(StateId, Step)>) -> StateId {
+    fn number(&mut self, node: &Node, place: u8, mut facts: Facts, origin: Option<(StateId, Step)>) -> StateId {
+        facts.sent.sort_unstable();
+        facts.sent.dedup();
         let facts = self.facts.number(facts);
         *self.by_fingerprint.entry((node.fingerprint(), facts)).or_insert_with(|| {
             self.states.push(State {
@@ -142,7 +152,7 @@ impl Locals {
                 node: place,
                 facts,
                 next_hops: node.next_hops(),
-                is_in_hold_down: node.is_in_hold_down(),
+
                 has_short_timer: node.short_timer().is_some(),
                 has_late_writes: node.has_late_writes(),
             });

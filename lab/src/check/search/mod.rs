@@ -15,6 +15,7 @@ use self::local::{Locals, StateId};
 use self::model::{Global, Model, View};
 pub use self::network::Network;
 use self::network::{MAX_NODES, members};
+use self::node::DESTINATION;
 pub use self::trace::Trace;
 use crate::interrupt;
 use crate::sim::{Variant, cycle_through};
@@ -67,13 +68,12 @@ pub fn search(
     let mut violation = None;
     while let (None, Some(&(global, _))) = (&violation, queue.get(index)) {
         let mut next_hops = [[0; MAX_NODES]; MAX_NODES];
-        for node in 0..network.nodes() {
+        for node in DESTINATION + 1..network.nodes() {
             let summary =
                 summaries.entry(model.view(global, node)).or_insert_with_key(|view| summarize(&mut model, view));
             next_hops[node] = summary.next_hops;
             for &state in &summary.successors {
-                let mut next = global;
-                next[node] = state;
+                let next = model.after(global, node, state);
                 if let Entry::Vacant(place) = seen.entry(next) {
                     place.insert(());
                     queue.push((next, index as u32));

@@ -9,8 +9,8 @@ use xdpmesh_routing::wire::ControlFrame;
 
 use super::local::{StateId, Step};
 use super::model::{Global, Model, Reached};
-use super::network::{MAX_NODES, letter, members};
-use super::node::{Frame, Move, Node};
+use super::network::{MAX_NODES, Network, letter, members};
+use super::node::{DESTINATION, Frame, Move, Node};
 use crate::sim::address::node_at;
 use crate::sim::{Variant, receiver_of};
 
@@ -33,7 +33,7 @@ impl Trace {
     ) -> Result<Self> {
         let mut moves: Vec<(usize, Step)> = Vec::new();
         for pair in path.windows(2) {
-            let node = (0..MAX_NODES).find(|&node| pair[0][node] != pair[1][node]).context(LOST)?;
+            let node = (DESTINATION + 1..MAX_NODES).find(|&node| pair[0][node] != pair[1][node]).context(LOST)?;
             moves.extend(moves_to(model, pair[0], node, |_, state| state == pair[1][node])?);
         }
         let hops = || cycle.iter().copied().zip(cycle.iter().copied().cycle().skip(1));
@@ -42,24 +42,58 @@ impl Trace {
             moves.extend(moves_to(model, *path.last().context(LOST)?, node, has_hop)?);
         }
 
-        let mut nodes: Vec<Node> = (0..MAX_NODES).map(|place| Node::new(variant, place)).collect();
-        let (mut lines, mut on_air) = (Vec::new(), Vec::<Frame>::new());
-        for (place, step) in moves {
-            let (node, step) = (&mut nodes[place], step.map(|frame| model.locals.frames.get(frame)));
-            ensure!(!matches!(step, Move::Hear(frame) if !on_air.contains(frame)), LOST);
-            let before = node.next_hops()[dest];
-            let sent = node.make(step);
-            let mut parts = vec![format!("{} {}", letter(place), in_words(step, place))];
-            parts.extend((node.next_hops()[dest] != before).then(|| route_in_words(node.next_hops()[dest])));
-            parts.extend(sent.iter().map(|frame| {
-                let to = receiver_of(frame).map(|to| format!(" to {}", letter(to))).unwrap_or_default();
-                format!("sends {}{to}", contents(frame))
-            }));
-            lines.push(parts.join("; "));
-            on_air.extend(sent.into_iter().map(Frame::from));
+        let nodes = (0..MAX_NODES).map(|place| Node::new(variant, place)).collect();
+        let mut replay = Replay { variant, dest, nodes, on_air: Vec::new(), lines: Vec::new() };
+        for (node, step) in moves {
+            let step = step.map(|frame| model.locals.frames.get(frame));
+            if let Move::Hear(frame) = step {
+                replay.have_sent(frame, model.network)?;
+            }
+            replay.make(node, step);
         }
-        ensure!(hops().all(|(node, next)| nodes[node].next_hops()[dest] >> next & 1 != 0), LOST);
+        ensure!(hops().all(|(node, next)| replay.nodes[node].next_hops()[dest] >> next & 1 != 0), LOST);
+        let lines = replay.lines;
         Ok(Self { dest: letter(dest).into(), cycle: cycle.iter().map(|&node| letter(node).into()).collect(), lines })
+    }
+}
+
+struct Replay {
+    variant: Variant,
+    dest: usize,
+    nodes: Vec<Node>,
+    /// Each with its sender.
+    on_air: Vec<(usize, Frame)>,
+    lines: Vec<String>,
+}
+
+impl Replay {
+    fn make(&mut self, place: usize, step: Move<&Frame>) {
+        let node = &mut self.nodes[place];
+        let before = node.next_hops()[self.dest];
+        let sent = node.make(step);
+        let after = node.next_hops()[self.dest];
+        let mut parts = vec![format!("{} {}", letter(place), in_words(step, place))];
+        parts.extend((after != before).then(|| route_in_words(after)));
+        parts.extend(sent.iter().map(|frame| {
+            let to = receiver_of(frame).map(|to| format!(" to {}", letter(to))).unwrap_or_default();
+            format!("sends {}{to}", contents(frame))
+        }));
+        self.lines.push(parts.join("; "));
+        self.on_air.extend(sent.into_iter().map(|frame| (place, frame.into())));
+    }
+
+    /// A frame that no move has sent must be the destination's answer to one that has been.
+    fn have_sent(&mut self, frame: &Frame, network: Network) -> Result<()> {
+        if self.on_air.iter().all(|(_, sent)| sent != frame) {
+            let answers = |request: &Frame| Node::new(self.variant, DESTINATION).make(Move::Hear(request));
+            let mut heard =
+                self.on_air.iter().filter(|(from, _)| network.neighbors(DESTINATION).any(|near| near == *from));
+            let (_, request) =
+                heard.find(|(_, request)| answers(request).contains(&frame.to_vec())).context(LOST)?.clone();
+            self.nodes[DESTINATION] = Node::new(self.variant, DESTINATION);
+            self.make(DESTINATION, Move::Hear(&request));
+        }
+        Ok(())
     }
 }
 
