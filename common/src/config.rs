@@ -51,7 +51,8 @@ pub struct NodeConfig {
     /// which then checks the rest of the program once instead of once per interface.
     positions: [u8; MAX_IFACES],
     smallest_mtu: u16,
-    per_packet: u16,
+    per_packet: u8,
+    no_salvage: u8,
     /// All zero if the dataplane does not learn.
     learning: Learning,
     iface_count: u32,
@@ -107,6 +108,16 @@ impl NodeConfig {
 
     pub fn set_per_packet(&mut self, per_packet: bool) {
         self.per_packet = per_packet.into();
+    }
+
+    /// Whether the packets of slow flows are copied, to be sent again if their link fails. ECMF's never are.
+    #[inline(always)]
+    pub fn salvages(&self) -> bool {
+        self.no_salvage == 0
+    }
+
+    pub fn set_salvages(&mut self, salvages: bool) {
+        self.no_salvage = (!salvages).into();
     }
 
     #[inline(always)]

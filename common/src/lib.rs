@@ -15,6 +15,7 @@ extern crate alloc;
 pub mod addr;
 pub mod config;
 pub mod control;
+pub mod copy;
 pub mod counters;
 pub mod damping;
 pub mod event;

@@ -6,9 +6,11 @@ use alloc::vec::Vec;
 
 use zerocopy::FromZeros;
 
+use crate::copy::MAX_COPY_LEN;
 use crate::damping::{StreamKey, Window};
 use crate::event::Report;
 use crate::learned::LearnedRoute;
+use crate::packet::Frame;
 use crate::route::RouteEntry;
 use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use crate::tables::{CpuState, LinkActivity, Tables};
@@ -25,6 +27,8 @@ pub struct MemoryTables {
     pub link_failures: BTreeMap<Link, Millis>,
     /// Set it to get traces.
     pub traces: Option<VecDeque<Vec<u8>>>,
+    /// Set it to get the copies of packets, each with the link that it left by.
+    pub copies: Option<VecDeque<(Link, Vec<u8>)>>,
     pub windows: BTreeMap<StreamKey, Window>,
     pub id_counters: BTreeMap<StreamKey, IdCounter>,
     pub datagram_stamps: BTreeMap<DatagramKey, DatagramStamp>,
@@ -43,6 +47,7 @@ impl MemoryTables {
             learned: BTreeMap::new(),
             link_failures: BTreeMap::new(),
             traces: None,
+            copies: None,
             windows: BTreeMap::new(),
             id_counters: BTreeMap::new(),
             datagram_stamps: BTreeMap::new(),
@@ -88,6 +93,13 @@ impl Tables for MemoryTables {
     fn report(&mut self, report: &Report) -> bool {
         self.reports.push_back(*report);
         true
+    }
+
+    fn keep_copy<F: Frame + ?Sized>(&mut self, link: Link, frame: &F) {
+        let mut bytes = [0; MAX_COPY_LEN];
+        if let (Some(copies), len @ 1..) = (&mut self.copies, frame.copy_to(&mut bytes)) {
+            copies.push_back((link, bytes[..len].to_vec()));
+        }
     }
 
     fn learned(&mut self, dest: NodeAddr) -> Option<&mut LearnedRoute> {

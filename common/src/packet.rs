@@ -30,6 +30,11 @@ pub trait Frame {
     fn segment_payload(&self) -> Option<NonZeroU32> {
         None
     }
+
+    /// Copies the whole frame to the start of `out`. Returns its length, or 0 if that cannot be done.
+    fn copy_to<const N: usize>(&self, _out: &mut [u8; N]) -> usize {
+        0
+    }
 }
 
 impl Frame for [u8] {
@@ -39,6 +44,13 @@ impl Frame for [u8] {
 
     fn size(&self) -> usize {
         self.len()
+    }
+
+    fn copy_to<const N: usize>(&self, out: &mut [u8; N]) -> usize {
+        out.get_mut(..self.len()).map_or(0, |start| {
+            start.copy_from_slice(self);
+            self.len()
+        })
     }
 }
 

@@ -7,6 +7,7 @@ use crate::counters::Counter;
 use crate::damping::{StreamKey, Window};
 use crate::event::Report;
 use crate::learned::LearnedRoute;
+use crate::packet::Frame;
 use crate::route::RouteEntry;
 use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use crate::word::{load_whole, store_whole};
@@ -22,6 +23,7 @@ pub const MAX_LEARNED: u32 = 16_384;
 pub const MAX_LINK_FAILURES: u32 = 1_024;
 
 pub const REPORT_RING_BYTES: u32 = 256 * 1024;
+pub const COPY_RING_BYTES: u32 = 64 * 1024;
 pub const TRACE_RING_BYTES: u32 = 64 * 1024;
 
 /// BPF maps in the kernel, ordinary memory in a simulation.
@@ -41,6 +43,9 @@ pub trait Tables {
 
     /// Queues a report for the daemon. False if the queue is full.
     fn report(&mut self, report: &Report) -> bool;
+
+    /// Queues a [`crate::copy::PacketCopy`] for the daemon, if there is room.
+    fn keep_copy<F: Frame + ?Sized>(&mut self, _link: Link, _frame: &F) {}
 
     /// The number of the damping rule. A BPF program has it as a constant, so that the kernel drops the other rules.
     fn damping_rule(&self, config: &NodeConfig) -> u8 {
@@ -84,8 +89,8 @@ pub struct LinkActivity {
 
 const MISS_SLOTS: usize = 64;
 const MISS_INTERVAL_MS: u32 = 50;
-const ERRORS_PER_PERIOD: u32 = 20;
-const ERROR_PERIOD_MS: u32 = 100;
+const TURNS_PER_PERIOD: u32 = 20;
+const PERIOD_MS: u32 = 100;
 /// The shortest time between two samples of drops for one reason.
 pub const SAMPLE_INTERVAL_MS: u32 = 100;
 const SAMPLE_SLOTS: usize = Counter::COUNT.next_power_of_two();
@@ -96,8 +101,8 @@ const SAMPLE_SLOTS: usize = Counter::COUNT.next_power_of_two();
 pub struct CpuState {
     counters: [u64; Counter::COUNT],
     miss_reported: [Millis; MISS_SLOTS],
-    error_period_start: Millis,
-    errors_in_period: u32,
+    errors: Allowance,
+    copies: Allowance,
     drop_sampled: [Millis; SAMPLE_SLOTS],
     /// Kept here, where the verifier does not follow it: it then checks the sampling once, not once per reason.
     last_drop: u64,
@@ -137,10 +142,29 @@ impl CpuState {
 
     #[inline(always)]
     pub(crate) fn may_report_error(&mut self, now: Millis) -> bool {
-        if !now.is_within(ERROR_PERIOD_MS, self.error_period_start) {
-            (self.error_period_start, self.errors_in_period) = (now, 0);
+        self.errors.take(now)
+    }
+
+    #[inline(always)]
+    pub(crate) fn may_copy(&mut self, now: Millis) -> bool {
+        self.copies.take(now)
+    }
+}
+
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Allowance {
+    period_start: Millis,
+    taken: u32,
+}
+
+impl Allowance {
+    #[inline(always)]
+    fn take(&mut self, now: Millis) -> bool {
+        if !now.is_within(PERIOD_MS, self.period_start) {
+            (self.period_start, self.taken) = (now, 0);
         }
-        self.errors_in_period += 1;
-        self.errors_in_period <= ERRORS_PER_PERIOD
+        self.taken += 1;
+        self.taken <= TURNS_PER_PERIOD
     }
 }

@@ -5,12 +5,18 @@
 
 use core::num::NonZeroU32;
 
+use aya_ebpf::Global;
+use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use xdpmesh_common::packet::{Frame, Header};
 
 #[unsafe(link_section = "license")]
 #[unsafe(no_mangle)]
 static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+/// Set by the loader from Linux 5.18 on. The verifier does not look at a call that is never made.
+#[unsafe(no_mangle)]
+static XDP_LOADS_BYTES: Global<u8> = Global::new(0);
 
 /// The verifier rejects any program that can get here.
 #[panic_handler]
@@ -39,6 +45,14 @@ fn opaque(mut value: usize) -> usize {
     value
 }
 
+/// Returns `len` if it fits `N` and `load` has copied that many bytes, else 0.
+#[inline(always)]
+fn copy_with<const N: usize>(len: usize, load: impl FnOnce(u32) -> i64) -> usize {
+    // The verifier must see both bounds on the very register that the helper gets.
+    let last = opaque(len.wrapping_sub(1));
+    if last < N && load(opaque(last) as u32 + 1) == 0 { len } else { 0 }
+}
+
 pub struct XdpFrame<'a>(pub &'a XdpContext);
 
 impl Frame for XdpFrame<'_> {
@@ -51,6 +65,15 @@ impl Frame for XdpFrame<'_> {
     #[inline(always)]
     fn size(&self) -> usize {
         self.0.data_end() - self.0.data()
+    }
+
+    #[inline(always)]
+    fn copy_to<const N: usize>(&self, out: &mut [u8; N]) -> usize {
+        if XDP_LOADS_BYTES.load() == 0 {
+            return 0;
+        }
+        // SAFETY: the context is valid while the program runs, and `len` fits `out`.
+        copy_with::<N>(self.size(), |len| unsafe { bpf_xdp_load_bytes(self.0.ctx, 0, out.as_mut_ptr().cast(), len) })
     }
 }
 
@@ -97,5 +120,13 @@ impl Frame for TcFrame<'_> {
     fn segment_payload(&self) -> Option<NonZeroU32> {
         // SAFETY: the context is valid while the program runs.
         NonZeroU32::new(unsafe { (*self.0.skb.skb).gso_size })
+    }
+
+    #[inline(always)]
+    fn copy_to<const N: usize>(&self, out: &mut [u8; N]) -> usize {
+        // SAFETY: the context is valid while the program runs, and `len` fits `out`.
+        copy_with::<N>(self.size(), |len| unsafe {
+            bpf_skb_load_bytes(self.0.skb.skb.cast(), 0, out.as_mut_ptr().cast(), len)
+        })
     }
 }

@@ -4,13 +4,13 @@ use anyhow::Result;
 use xdpmesh::cli::XdpChoice;
 use xdpmesh_lab::{Mesh, MeshOptions};
 
-use crate::support::{kernel_counter, mesh_with, ping, tcp_echo, total, udp_echo};
+use crate::support::{ON_DEMAND, kernel_counter, mesh_with, ping, running, tcp_echo, total, udp_echo};
 
 const RELAYS: u64 = 7;
 
 fn cross_the_grid(protocol: &str, xdp: XdpChoice, no_offloads: bool) -> Result<()> {
-    let router_flags = if protocol == "dos" { Vec::new() } else { vec![format!("--protocol={protocol}")] };
-    let mesh = mesh_with("grid:5x5", &MeshOptions { xdp, no_offloads, router_flags })?;
+    let mesh = mesh_with("grid:5x5", &MeshOptions { xdp, no_offloads, ..running(protocol) })?;
+    println!("{protocol}");
     let (near, far) = (mesh.node(1)?, mesh.node(25)?);
     assert_eq!(near.status()?.xdp, if xdp == XdpChoice::Native { "native" } else { "generic" });
 
@@ -62,27 +62,27 @@ fn traceroute(mesh: &Mesh) -> Result<()> {
 
 #[test]
 fn default_flags_with_offloads() -> Result<()> {
-    cross_the_grid("dos", XdpChoice::Auto, false)
+    ON_DEMAND.into_iter().try_for_each(|protocol| cross_the_grid(protocol, XdpChoice::Auto, false))
 }
 
 #[test]
 fn default_flags_without_offloads() -> Result<()> {
-    cross_the_grid("dos", XdpChoice::Auto, true)
+    ON_DEMAND.into_iter().try_for_each(|protocol| cross_the_grid(protocol, XdpChoice::Auto, true))
 }
 
 #[test]
 fn generic_xdp() -> Result<()> {
-    cross_the_grid("dos", XdpChoice::Generic, false)
+    ON_DEMAND.into_iter().try_for_each(|protocol| cross_the_grid(protocol, XdpChoice::Generic, false))
 }
 
 #[test]
 fn native_xdp_with_offloads() -> Result<()> {
-    cross_the_grid("dos", XdpChoice::Native, false)
+    ON_DEMAND.into_iter().try_for_each(|protocol| cross_the_grid(protocol, XdpChoice::Native, false))
 }
 
 #[test]
 fn native_xdp_without_offloads() -> Result<()> {
-    cross_the_grid("dos", XdpChoice::Native, true)
+    ON_DEMAND.into_iter().try_for_each(|protocol| cross_the_grid(protocol, XdpChoice::Native, true))
 }
 
 #[test]

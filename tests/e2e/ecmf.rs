@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use rustix::process::Signal;
+
 use xdpmesh_common::Mac;
 use xdpmesh_common::packet::{ETHERTYPE_IPV4, PROTOCOL_UDP};
 use xdpmesh_lab::{Flow, Mesh};
@@ -14,29 +14,8 @@ use crate::capture::Capture;
 use crate::routing::pause_after_cut;
 use crate::support::{mesh_with_flags, ping, total, udp_socket};
 
-fn ecmf(shape: &str, flags: &str) -> Result<Mesh> {
+pub fn ecmf(shape: &str, flags: &str) -> Result<Mesh> {
     mesh_with_flags(shape, &format!("--protocol ecmf {flags}"))
-}
-
-#[test]
-fn a_one_way_flow_crosses_frozen_relays_for_12_s() -> Result<()> {
-    let mut mesh = ecmf("line:5", "")?;
-    (2..=4).try_for_each(|relay| mesh.signal(relay, Signal::STOP))?;
-    let flow = Flow::start(mesh.node(1)?, mesh.node(5)?, 200)?;
-    sleep(Duration::from_millis(12_500));
-    let report = flow.finish()?;
-    println!("{report:?}");
-    (2..=4).try_for_each(|relay| mesh.signal(relay, Signal::CONT))?;
-
-    assert!(report.sent >= 2400 && report.in_order);
-    assert_eq!((report.received, report.duplicates), (report.sent, 0));
-    let dummies = mesh.node(5)?.counter("dummies_sent")?;
-    assert_eq!(dummies, 4, "one at once, and one every 4 s");
-    let relayed = report.sent as u64 + dummies;
-    assert_eq!(mesh.counter("forwarded_xdp")?, [0, relayed, relayed, relayed, 0]);
-    assert_eq!(mesh.counter("flooded")?, [1, 1, 1, 1, 0]);
-    assert_eq!(total(&mesh, "control_frames_sent")? + total(&mesh, "link_failures")?, 0);
-    Ok(())
 }
 
 #[test]
@@ -108,14 +87,5 @@ fn a_restarted_source_is_heard_within_250_ms() -> Result<()> {
     println!("the first two packets had arrived after {:.1?}", started.elapsed());
     // The relay made a unicast of the flood. Had that got no answer, the source would have asked again after 250 ms.
     assert_eq!((mesh.node(1)?.counter("dummies_sent")?, total(&mesh, "drop_duplicate")?), (0, 0));
-    Ok(())
-}
-
-#[test]
-fn an_absent_node_is_reported_unreachable_by_ecmf() -> Result<()> {
-    let mesh = ecmf("line:3", "")?;
-    let error = mesh.node(1)?.netns.run("ping -n -c 1 -W 10 10.42.0.99").unwrap_err();
-    assert!(error.to_string().contains("From 10.42.0.1 icmp_seq=1 Destination Host Unreachable"), "{error}");
-    assert_eq!(mesh.counter("flooded")?, [4, 4, 4]);
     Ok(())
 }

@@ -4,15 +4,15 @@ use anyhow::Result;
 use rustix::process::Signal;
 use xdpmesh_lab::{Node, Workdir, interrupt, unique_name};
 
-use crate::support::{PATIENCE, ping, tcp_echo, udp_echo};
+use crate::support::{PATIENCE, ping, tcp_echo, udp_echo, with_each_protocol};
 
 struct Line {
     nodes: [Node; 3],
     _workdir: Workdir,
 }
 
-fn line(xdp: &str, second_mtu: u16) -> Result<Line> {
-    line_with(&["--xdp", xdp], second_mtu)
+fn line(protocol: &str, xdp: &str, second_mtu: u16) -> Result<Line> {
+    line_with(&["--protocol", protocol, "--xdp", xdp], second_mtu)
 }
 
 fn line_with(flags: &[&str], second_mtu: u16) -> Result<Line> {
@@ -41,61 +41,72 @@ fn relayed(relay: &Node, xdp: &str) -> Result<u64> {
 
 #[test]
 fn a_relay_redirects_between_its_interfaces() -> Result<()> {
-    for xdp in ["generic", "native"] {
-        let line = line(xdp, 1500)?;
-        let [near, relay, far] = &line.nodes;
-        ping(near, far, 5)?;
-        assert_eq!(relayed(relay, xdp)?, 10, "{xdp}");
-        udp_echo(near, far, &[100, 5000])?;
-        tcp_echo(near, far, 4, 1_000_000)?;
-    }
-    Ok(())
+    with_each_protocol(|protocol| {
+        for xdp in ["generic", "native"] {
+            let line = line(protocol, xdp, 1500)?;
+            let [near, relay, far] = &line.nodes;
+            ping(near, far, 5)?;
+            assert_eq!(relayed(relay, xdp)?, 10, "{xdp}");
+            udp_echo(near, far, &[100, 5000])?;
+            tcp_echo(near, far, 4, 1_000_000)?;
+        }
+        Ok(())
+    })
 }
 
 #[test]
 fn path_mtu_discovery_finds_the_narrow_link() -> Result<()> {
-    for xdp in ["generic", "native"] {
-        let line = line(xdp, 1300)?;
-        let [near, relay, far] = &line.nodes;
-        let error = near.netns.run("ping -n -c 1 -W 5 -M do -s 1400 10.42.0.3").unwrap_err();
-        assert!(error.to_string().contains("From 10.42.0.2 icmp_seq=1 Frag needed and DF set (mtu = 1300)"), "{error}");
-        udp_echo(near, far, &[1400, 5000])?;
+    with_each_protocol(|protocol| {
+        for xdp in ["generic", "native"] {
+            let line = line(protocol, xdp, 1300)?;
+            let [near, relay, far] = &line.nodes;
+            let error = near.netns.run("ping -n -c 1 -W 5 -M do -s 1400 10.42.0.3").unwrap_err();
+            assert!(
+                error.to_string().contains("From 10.42.0.2 icmp_seq=1 Frag needed and DF set (mtu = 1300)"),
+                "{error}"
+            );
+            udp_echo(near, far, &[1400, 5000])?;
 
-        // With the far end claiming a wide link, only the relay's error can tell TCP.
-        near.netns.ip("route flush cache")?;
-        far.netns.ip("route add 10.42.0.1 dev mesh0 advmss 1460")?;
-        let too_big = relay.counter("drop_too_big")?;
-        tcp_echo(near, far, 1, 500_000)?;
-        assert!(relay.counter("drop_too_big")? > too_big, "{xdp}");
-        assert!(relayed(relay, xdp)? > 0);
-    }
-    Ok(())
+            // With the far end claiming a wide link, only the relay's error can tell TCP.
+            near.netns.ip("route flush cache")?;
+            far.netns.ip("route add 10.42.0.1 dev mesh0 advmss 1460")?;
+            let too_big = relay.counter("drop_too_big")?;
+            tcp_echo(near, far, 1, 500_000)?;
+            assert!(relay.counter("drop_too_big")? > too_big, "{xdp}");
+            assert!(relayed(relay, xdp)? > 0);
+        }
+        Ok(())
+    })
 }
 
 #[test]
 fn other_traffic_on_a_mesh_interface_passes_untouched() -> Result<()> {
-    let line = line("auto", 1500)?;
-    let [near, relay, _] = &line.nodes;
-    near.netns.ip("address add 10.99.0.1/24 dev east")?;
-    relay.netns.ip("address add 10.99.0.2/24 dev west")?;
-    near.netns.run("ping -c 1 -W 5 -s 3000 10.99.0.2")?;
-    assert!(relay.counters()?.dataplane.values().all(|&count| count == 0));
-    Ok(())
+    with_each_protocol(|protocol| {
+        let line = line(protocol, "auto", 1500)?;
+        let [near, relay, _] = &line.nodes;
+        near.netns.ip("address add 10.99.0.1/24 dev east")?;
+        relay.netns.ip("address add 10.99.0.2/24 dev west")?;
+        near.netns.run("ping -c 1 -W 5 -s 3000 10.99.0.2")?;
+        assert!(relay.counters()?.dataplane.values().all(|&count| count == 0));
+        Ok(())
+    })
 }
 
 #[test]
 fn a_lost_carrier_drops_its_routes_and_a_changed_link_is_followed() -> Result<()> {
-    let line = line("auto", 1500)?;
-    let [near, relay, far] = &line.nodes;
-    ping(near, far, 1)?;
-    far.netns.ip("link set dev west down")?;
-    interrupt::wait_for("the relay to notice", PATIENCE, || Ok(!relay.status()?.interfaces[1].carrier))?;
-    assert!(relay.routes()?.routes.iter().flat_map(|route| &route.next_hops).all(|hop| hop.interface == "west"));
+    with_each_protocol(|protocol| {
+        let line = line(protocol, "auto", 1500)?;
+        let [near, relay, far] = &line.nodes;
+        ping(near, far, 1)?;
+        far.netns.ip("link set dev west down")?;
+        interrupt::wait_for("the relay to notice", PATIENCE, || Ok(!relay.status()?.interfaces[1].carrier))?;
+        assert!(relay.routes()?.routes.iter().flat_map(|route| &route.next_hops).all(|hop| hop.interface == "west"));
 
-    far.netns.ip("link set dev west address 02:00:00:00:00:33 mtu 1400 up")?;
-    interrupt::wait_for("the new MTU", PATIENCE, || Ok(far.netns.ip("link show dev mesh0")?.contains("mtu 1400")))?;
-    interrupt::wait_for("the carrier", PATIENCE, || Ok(relay.status()?.interfaces[1].carrier))?;
-    ping(near, far, 3)
+        far.netns.ip("link set dev west address 02:00:00:00:00:33 mtu 1400 up")?;
+        interrupt::wait_for("the new MTU", PATIENCE, || Ok(far.netns.ip("link show dev mesh0")?.contains("mtu 1400")))?;
+        interrupt::wait_for("the carrier", PATIENCE, || Ok(relay.status()?.interfaces[1].carrier))?;
+        ping(near, far, 3)
+    })
 }
 
 #[test]

@@ -75,6 +75,24 @@ fn a_mesh_stays_up_between_commands_and_leaves_no_trace() -> Result<()> {
 }
 
 #[test]
+fn a_mesh_comes_up_from_a_topology_file() -> Result<()> {
+    let mesh = Named(unique_name("test"));
+    let up = |json: &str| output_of(&mut mesh.command("up /dev/stdin"), json);
+    let error = up("{\"links\": [\n{\"source\": 1}]}").unwrap_err().to_string();
+    assert!(error.contains("/dev/stdin:2: missing field `target`"), "{error}");
+    let links: Vec<_> = (0..250).map(|node| serde_json::json!({"source": node, "target": node + 1})).collect();
+    let error = up(&serde_json::json!({"links": links}).to_string()).unwrap_err().to_string();
+    assert!(error.contains("at most 250 nodes, not 251"), "{error}");
+    assert_eq!(traces_of(&mesh.0), [""; 0]);
+
+    let table = up(r#"{"links": [{"source": "roof", "target": "barn"}, {"source": "roof", "target": "yard"}]}"#)?;
+    assert!(
+        table.split_whitespace().collect::<Vec<_>>().join(" ").contains("ID 1 10.42.0.1 2 barn 2 10.42.0.2 1 3 roof")
+    );
+    mesh.run("exec 1 ping -c 1 -W 5 10.42.0.3").map(drop)
+}
+
+#[test]
 fn a_random_mesh_is_connected() -> Result<()> {
     let mesh = Named(unique_name("test"));
     mesh.run("up random:12 --seed 3")?;

@@ -175,7 +175,7 @@ fn show_gives_tables_and_json() -> Result<()> {
     assert_eq!(
         keys(&status),
         "activity_interval_s address boot_id damping damping_k device format_version hold_down interfaces link_monitor \
-         multipath neighbors protocol route_lifetime_s routes uptime_s version xdp"
+         multipath neighbors protocol route_lifetime_s routes salvage uptime_s version xdp"
     );
     assert_eq!(
         status["interfaces"],

@@ -11,4 +11,6 @@ mod lifecycle;
 mod loops;
 mod monitor;
 mod routing;
+mod salvage;
 mod support;
+mod waiting;

@@ -11,7 +11,9 @@ use xdpmesh::monitor::Subscription;
 use xdpmesh::monitor::model::Event;
 use xdpmesh_lab::{Flow, Node, interrupt, router_binary};
 
-use crate::support::{PATIENCE, assert_fails_in_one_line, mesh, mesh_with_flags, ping, udp_socket};
+use crate::support::{
+    PATIENCE, assert_fails_in_one_line, mesh_of, mesh_with_flags, ping, udp_socket, with_each_protocol,
+};
 
 /// It ends with its router, or after a minute.
 struct Monitor(Child, Lines<BufReader<ChildStdout>>);
@@ -64,34 +66,39 @@ fn it_shows_a_learned_route_from_its_start_to_its_end() -> Result<()> {
 }
 
 #[test]
-fn it_shows_dos_routes_and_the_daemons_drops_as_text_until_the_router_stops() -> Result<()> {
-    let mut mesh = mesh("line:3")?;
-    ping(mesh.node(1)?, mesh.node(2)?, 1)?;
-    let (mut routes, first) = Monitor::start(mesh.node(1)?, &["--only", "routes"])?;
-    let (mut drops, _) = Monitor::start(mesh.node(1)?, &["--only", "drops"])?;
-    assert!(first.ends_with("start  watching 10.42.0.1/16, which runs dos"), "{first}");
-    assert!(routes.next_with("").ends_with("route  10.42.0.2 present: via 10.42.0.2 on radio0"));
+fn it_shows_written_routes_and_the_daemons_drops_as_text_until_the_router_stops() -> Result<()> {
+    with_each_protocol(|protocol| {
+        let mut mesh = mesh_of(protocol, "line:3")?;
+        ping(mesh.node(1)?, mesh.node(2)?, 1)?;
+        let (mut routes, first) = Monitor::start(mesh.node(1)?, &["--only", "routes"])?;
+        let (mut drops, _) = Monitor::start(mesh.node(1)?, &["--only", "drops"])?;
+        assert!(first.ends_with(&format!("start  watching 10.42.0.1/16, which runs {protocol}")), "{first}");
+        assert!(routes.next_with("").ends_with("route  10.42.0.2 present: via 10.42.0.2 on radio0"));
 
-    let socket = udp_socket(mesh.node(1)?)?;
-    socket.set_broadcast(true)?;
-    socket.send_to(b"to all", "10.42.255.255:9")?;
-    let drop = drops.next_with("");
-    assert!(
-        drop.contains("drop_not_mesh (1 in all): 10.42.0.1 > 10.42.255.255 proto 17") && drop.ends_with("on mesh0")
-    );
-    ping(mesh.node(1)?, mesh.node(3)?, 1)?;
-    assert!(routes.next_with("").ends_with("route  10.42.0.3 protocol: via 10.42.0.2 on radio0"));
-    mesh.cut(1, 2)?;
-    routes.next_with("10.42.0.3 protocol: no next hop");
-    (0..300).try_for_each(|_| socket.send_to(b"to nobody", "10.42.0.99:9").map(std::mem::drop))?;
-    assert!(drops.next_with("").contains("drop   drop_buffer_full ("));
+        let socket = udp_socket(mesh.node(1)?)?;
+        socket.set_broadcast(true)?;
+        socket.send_to(b"to all", "10.42.255.255:9")?;
+        let drop = drops.next_with("");
+        assert!(
+            drop.contains("drop_not_mesh (1 in all): 10.42.0.1 > 10.42.255.255 proto 17") && drop.ends_with("on mesh0")
+        );
+        ping(mesh.node(1)?, mesh.node(3)?, 1)?;
+        assert!(routes.next_with("").ends_with("route  10.42.0.3 protocol: via 10.42.0.2 on radio0"));
+        mesh.cut(1, 2)?;
+        routes.next_with("10.42.0.3 protocol: no next hop");
+        (0..300).try_for_each(|_| socket.send_to(b"to nobody", "10.42.0.99:9").map(std::mem::drop))?;
+        assert!(drops.next_with("").contains("drop   drop_buffer_full ("));
 
-    mesh.signal(1, Signal::TERM)?;
-    for Monitor(child, _lines) in [routes, drops] {
-        let output = child.wait_with_output()?;
-        assert_eq!((output.status.code(), &output.stderr[..]), (Some(1), &b"xdpmesh: the router has stopped\n"[..]));
-    }
-    Ok(())
+        mesh.signal(1, Signal::TERM)?;
+        for Monitor(child, _lines) in [routes, drops] {
+            let output = child.wait_with_output()?;
+            assert_eq!(
+                (output.status.code(), &output.stderr[..]),
+                (Some(1), &b"xdpmesh: the router has stopped\n"[..])
+            );
+        }
+        Ok(())
+    })
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Discovery, repair and silence, on real routers. The limits here follow from
+//! Discovery, repair and silence, on real routers of each on-demand protocol. The limits here follow from
 //! the protocol's timers, not from the machine's speed. `--nocapture` shows the figures.
 
 use std::thread::sleep;
@@ -8,40 +8,45 @@ use anyhow::Result;
 use xdpmesh_lab::{Flow, Mesh, MeshOptions, unique_name};
 
 use crate::support::{
-    mesh, mesh_with, mesh_with_flags, pattern, ping, stop_overhearing, tcp_echo, topology, total, udp_socket,
+    ON_DEMAND, mesh_of, mesh_with, mesh_with_flags, pattern, ping, running, side_by_side, stop_overhearing, tcp_echo,
+    topology, total, udp_socket, with_each_protocol,
 };
 
 #[test]
 fn the_packets_that_start_a_discovery_arrive_in_order() -> Result<()> {
-    let mesh = mesh("line:5")?;
-    let (source, sink) = (udp_socket(mesh.node(1)?)?, udp_socket(mesh.node(5)?)?);
-    let sizes = || [4000].into_iter().chain(1..50);
-    for size in sizes() {
-        source.send_to(&pattern(size, size), sink.local_addr()?)?;
-    }
-    let mut buffer = [0; 5000];
-    for size in sizes() {
-        let len = sink.recv(&mut buffer)?;
-        assert_eq!(buffer[..len], pattern(size, size));
-    }
-    assert_eq!(mesh.counter("forwarded_xdp")?, [0, 52, 52, 52, 0]);
-    assert!(mesh.node(1)?.counter("sent_to_daemon")? >= 1);
-    Ok(())
+    with_each_protocol(|protocol| {
+        let mesh = mesh_of(protocol, "line:5")?;
+        let (source, sink) = (udp_socket(mesh.node(1)?)?, udp_socket(mesh.node(5)?)?);
+        let sizes = || [4000].into_iter().chain(1..50);
+        for size in sizes() {
+            source.send_to(&pattern(size, size), sink.local_addr()?)?;
+        }
+        let mut buffer = [0; 5000];
+        for size in sizes() {
+            let len = sink.recv(&mut buffer)?;
+            assert_eq!(buffer[..len], pattern(size, size));
+        }
+        assert_eq!(mesh.counter("forwarded_xdp")?, [0, 52, 52, 52, 0]);
+        assert!(mesh.node(1)?.counter("sent_to_daemon")? >= 1);
+        Ok(())
+    })
 }
 
 #[test]
 fn the_first_ping_crosses_a_cold_grid_within_two_seconds() -> Result<()> {
-    let mut mesh = Mesh::wire(&unique_name("test"), topology("grid:5x5"), &MeshOptions::default())?;
-    let launched = Instant::now();
-    mesh.start_routers()?;
-    let running = launched.elapsed();
-    ping(mesh.node(1)?, mesh.node(25)?, 1)?;
-    let answered = launched.elapsed();
-    println!("all 25 were running after {running:.2?}, and the ping was answered after {answered:.2?}");
-    // How long 25 processes take to load on one machine is a matter of its speed.
-    assert!(answered - running < Duration::from_secs(2));
-    assert!(total(&mesh, "forwarded_xdp")? >= 14);
-    Ok(())
+    ON_DEMAND.into_iter().try_for_each(|protocol| {
+        let mut mesh = Mesh::wire(&unique_name("test"), topology("grid:5x5"), &running(protocol))?;
+        let launched = Instant::now();
+        mesh.start_routers()?;
+        let running = launched.elapsed();
+        ping(mesh.node(1)?, mesh.node(25)?, 1)?;
+        let answered = launched.elapsed();
+        println!("{protocol}: all 25 were running after {running:.2?}, and the ping was answered after {answered:.2?}");
+        // How long 25 processes take to load on one machine is a matter of its speed.
+        assert!(answered - running < Duration::from_secs(2));
+        assert!(total(&mesh, "forwarded_xdp")? >= 14);
+        Ok(())
+    })
 }
 
 /// `mesh` is a diamond.
@@ -53,7 +58,7 @@ pub fn pause_after_cut(mesh: &Mesh, end: u8, warm_up: Duration) -> Result<()> {
     mesh.cut(used, end)?;
     sleep(Duration::from_secs(1));
     let report = flow.finish()?;
-    println!("{report:?}");
+    println!("{}: {report:?}", mesh.node(1)?.status()?.protocol);
 
     assert!(mesh.node(end)?.status()?.interfaces[0].carrier);
     assert!(mesh.node(spare)?.counter("forwarded_xdp")? > 100);
@@ -65,108 +70,77 @@ pub fn pause_after_cut(mesh: &Mesh, end: u8, warm_up: Duration) -> Result<()> {
 
 #[test]
 fn a_silent_cut_of_the_first_link_pauses_a_flow_at_most_300_ms() -> Result<()> {
-    pause_after_cut(&mesh("diamond")?, 1, Duration::from_secs(1))
+    with_each_protocol(|protocol| pause_after_cut(&mesh_of(protocol, "diamond")?, 1, Duration::from_secs(1)))
 }
 
 #[test]
 fn a_silent_cut_of_the_last_link_pauses_a_flow_at_most_300_ms() -> Result<()> {
-    pause_after_cut(&mesh("diamond")?, 4, Duration::from_secs(1))
-}
-
-#[test]
-fn a_silent_cut_after_the_spare_path_expired_pauses_a_flow_at_most_300_ms() -> Result<()> {
-    pause_after_cut(&mesh("diamond")?, 4, Duration::from_secs(12))
+    with_each_protocol(|protocol| pause_after_cut(&mesh_of(protocol, "diamond")?, 4, Duration::from_secs(1)))
 }
 
 #[test]
 fn saturating_a_slow_link_is_no_link_failure() -> Result<()> {
-    // A queue that overflows all the time, and a bloated one.
-    for (queue, no_offloads) in [(20, true), (1000, false)] {
-        let mesh = mesh_with("line:3", &MeshOptions { no_offloads, ..MeshOptions::default() })?;
-        // Or a sender's ACKs queue behind its own overheard data, and it sends its whole window at a stroke.
-        // That can add more than the dead interval to the queue, which must end a link.
-        stop_overhearing(&mesh)?;
-        for (end, other) in [(1, 3), (3, 1)] {
-            let port = mesh.port(end);
-            mesh.air().run(&format!("tc qdisc add dev {port} root handle 1: tbf rate 10mbit burst 5kb latency 1s"))?;
-            mesh.air().run(&format!("tc qdisc add dev {port} parent 1:1 pfifo limit {queue}"))?;
-            // Reno fills any queue. The machine's default may not.
-            mesh.node(end)?.netns.ip(&format!("route add 10.42.0.{other} dev mesh0 congctl reno"))?;
-        }
-        let started = Instant::now();
-        tcp_echo(mesh.node(1)?, mesh.node(3)?, 1, 8_000_000)?;
-        let rate = 2.0 * 8.0 * 8.0 / started.elapsed().as_secs_f64();
-        println!(
-            "queue of {queue} packets: {rate:.1} Mbit/s, {} of {} echoes lost",
-            total(&mesh, "echoes_lost")?,
-            total(&mesh, "echoes_sent")?
-        );
+    with_each_protocol(|protocol| {
+        // A queue that overflows all the time, and a bloated one.
+        side_by_side([(20, true), (1000, false)], |(queue, no_offloads)| {
+            let mesh = mesh_with("line:3", &MeshOptions { no_offloads, ..running(protocol) })?;
+            // Or a sender's ACKs queue behind its own overheard data, and it sends its whole window at a stroke.
+            // That can add more than the dead interval to the queue, which must end a link.
+            stop_overhearing(&mesh)?;
+            for (end, other) in [(1, 3), (3, 1)] {
+                let port = mesh.port(end);
+                mesh.air()
+                    .run(&format!("tc qdisc add dev {port} root handle 1: tbf rate 10mbit burst 5kb latency 1s"))?;
+                mesh.air().run(&format!("tc qdisc add dev {port} parent 1:1 pfifo limit {queue}"))?;
+                // Reno fills any queue. The machine's default may not.
+                mesh.node(end)?.netns.ip(&format!("route add 10.42.0.{other} dev mesh0 congctl reno"))?;
+            }
+            let started = Instant::now();
+            tcp_echo(mesh.node(1)?, mesh.node(3)?, 1, 8_000_000)?;
+            let rate = 2.0 * 8.0 * 8.0 / started.elapsed().as_secs_f64();
+            println!(
+                "{protocol}, queue of {queue} packets: {rate:.1} Mbit/s, {} of {} echoes lost",
+                total(&mesh, "echoes_lost")?,
+                total(&mesh, "echoes_sent")?
+            );
 
-        assert!(
-            !mesh.air().run("tc -s qdisc show dev port3 root")?.contains("overlimits 0 "),
-            "the link was saturated"
-        );
-        assert!(total(&mesh, "forwarded_xdp")? > 1000 && total(&mesh, "echoes_sent")? > 400);
-        assert_eq!(total(&mesh, "link_failures")?, 0);
-    }
-    Ok(())
-}
-
-#[test]
-fn from_15_s_after_the_last_packet_the_mesh_is_silent() -> Result<()> {
-    let mesh = mesh("grid:3x3")?;
-    // Every frame of any kind that a radio has sent.
-    let frames_on_air = || -> Result<u64> {
-        let links: Vec<serde_json::Value> =
-            serde_json::from_str(&mesh.air().run("ip -json -stats link show master air")?)?;
-        Ok(links.iter().map(|port| port["stats64"]["rx"]["packets"].as_u64().unwrap()).sum())
-    };
-    assert_eq!(frames_on_air()?, 0, "and before the first");
-    ping(mesh.node(1)?, mesh.node(9)?, 20)?;
-    udp_socket(mesh.node(3)?)?.send_to(b"to nobody", "10.42.0.99:9")?;
-
-    sleep(Duration::from_secs(15));
-    let before = frames_on_air()?;
-    // Past the time at which labels are forgotten.
-    sleep(Duration::from_secs(28));
-    assert!(before > 160);
-    assert_eq!(frames_on_air()?, before);
-    for node in mesh.nodes() {
-        assert_eq!(node.routes()?.routes.len(), 0);
-    }
-    ping(mesh.node(9)?, mesh.node(1)?, 1)
-}
-
-#[test]
-fn an_absent_node_is_reported_unreachable() -> Result<()> {
-    let mesh = mesh("line:2")?;
-    let error = mesh.node(1)?.netns.run("ping -n -c 1 -W 10 10.42.0.99").unwrap_err();
-    assert!(error.to_string().contains("From 10.42.0.1 icmp_seq=1 Destination Host Unreachable"), "{error}");
-    Ok(())
+            assert!(
+                !mesh.air().run("tc -s qdisc show dev port3 root")?.contains("overlimits 0 "),
+                "the link was saturated"
+            );
+            assert!(total(&mesh, "forwarded_xdp")? > 1000 && total(&mesh, "echoes_sent")? > 400);
+            assert_eq!(total(&mesh, "link_failures")?, 0);
+            Ok(())
+        })
+    })
 }
 
 #[test]
 fn a_relay_that_crashed_is_used_again() -> Result<()> {
-    let mut mesh = mesh("line:4")?;
-    ping(mesh.node(1)?, mesh.node(4)?, 3)?;
-    mesh.crash_and_restart(2)?;
-    mesh.node(2)?.wait_out_hold_down()?;
-    assert!(mesh.node(1)?.routes()?.routes.iter().all(|route| route.next_hops.is_empty()));
-    ping(mesh.node(1)?, mesh.node(4)?, 3)?;
-    assert_eq!(mesh.node(2)?.counter("forwarded_xdp")?, 6);
-    Ok(())
+    with_each_protocol(|protocol| {
+        let mut mesh = mesh_of(protocol, "line:4")?;
+        ping(mesh.node(1)?, mesh.node(4)?, 3)?;
+        mesh.crash_and_restart(2)?;
+        mesh.node(2)?.wait_out_hold_down()?;
+        assert!(mesh.node(1)?.routes()?.routes.iter().all(|route| route.next_hops.is_empty()));
+        ping(mesh.node(1)?, mesh.node(4)?, 3)?;
+        assert_eq!(mesh.node(2)?.counter("forwarded_xdp")?, 6);
+        Ok(())
+    })
 }
 
 #[test]
 fn one_flow_takes_both_paths_only_if_asked_to() -> Result<()> {
-    for (multipath, paths) in [("flow", 1), ("packet", 2)] {
-        let mesh = mesh_with_flags("diamond", &format!("--multipath {multipath}"))?;
-        let flow = Flow::start(mesh.node(1)?, mesh.node(4)?, 1000)?;
-        sleep(Duration::from_secs(1));
-        let report = flow.finish()?;
-        let relayed = mesh.counter("forwarded_xdp")?;
-        assert_eq!(relayed.iter().filter(|&&count| count > 300).count(), paths, "{relayed:?}");
-        assert_eq!((report.received, report.duplicates), (report.sent, 0));
-    }
-    Ok(())
+    with_each_protocol(|protocol| {
+        for (multipath, paths) in [("flow", 1), ("packet", 2)] {
+            let mesh = mesh_with_flags("diamond", &format!("--protocol {protocol} --multipath {multipath}"))?;
+            let flow = Flow::start(mesh.node(1)?, mesh.node(4)?, 1000)?;
+            sleep(Duration::from_secs(1));
+            let report = flow.finish()?;
+            let relayed = mesh.counter("forwarded_xdp")?;
+            assert_eq!(relayed.iter().filter(|&&count| count > 300).count(), paths, "{relayed:?}");
+            assert_eq!((report.received, report.duplicates), (report.sent, 0));
+        }
+        Ok(())
+    })
 }

@@ -1,12 +1,13 @@
 //! Meshes and applications that several tests use.
 
+use std::fmt::Debug;
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use xdpmesh_lab::{Mesh, MeshOptions, Node, Topology, unique_name};
 
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -26,6 +27,44 @@ pub fn mesh(shape: &str) -> Result<Mesh> {
 pub fn mesh_with_flags(shape: &str, flags: &str) -> Result<Mesh> {
     let router_flags = flags.split_whitespace().map(String::from).collect();
     mesh_with(shape, &MeshOptions { router_flags, ..MeshOptions::default() })
+}
+
+/// The protocols that find routes by asking, and so share their scenarios.
+pub const ON_DEMAND: [&str; 2] = ["dos", "dir"];
+
+/// DOS goes unnamed, so that the default is tested too.
+pub fn running(protocol: &str) -> MeshOptions {
+    let router_flags = if protocol == "dos" { Vec::new() } else { vec![format!("--protocol={protocol}")] };
+    MeshOptions { router_flags, ..MeshOptions::default() }
+}
+
+pub fn mesh_of(protocol: &str, shape: &str) -> Result<Mesh> {
+    let mesh = mesh_with(shape, &running(protocol))?;
+    assert_eq!(mesh.node(1)?.status()?.protocol, protocol);
+    Ok(mesh)
+}
+
+/// Runs `scenario` under each protocol, side by side. It must leave the CPUs mostly idle.
+pub fn with_each_protocol(scenario: impl Fn(&str) -> Result<()> + Sync) -> Result<()> {
+    side_by_side(ON_DEMAND, scenario)
+}
+
+/// Each case has a thread with its name, which a failure shows.
+pub fn side_by_side<T: Copy + Debug + Send, const N: usize>(
+    cases: [T; N],
+    scenario: impl Fn(T) -> Result<()> + Sync,
+) -> Result<()> {
+    let scenario = &scenario;
+    thread::scope(|scope| {
+        let start = |case: T| {
+            let name = format!("{} {case:?}", thread::current().name().unwrap_or_default());
+            thread::Builder::new()
+                .name(name)
+                .spawn_scoped(scope, move || scenario(case).with_context(|| format!("{case:?}")))
+                .unwrap()
+        };
+        cases.map(start).into_iter().try_for_each(|thread| thread.join().unwrap())
+    })
 }
 
 /// From now on a unicast frame reaches its receiver's port alone.

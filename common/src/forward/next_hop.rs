@@ -7,13 +7,15 @@ use crate::event::Report;
 use crate::packet::{ETH_LEN, Frame, Ipv4, PROTOCOL_TCP, PROTOCOL_UDP};
 use crate::route::{Hop, RouteEntry};
 use crate::tables::Tables;
-use crate::{Link, Millis};
+use crate::{Link, Millis, copy};
 
 #[derive(Clone, Copy)]
 pub(super) struct Choice {
     pub link: Link,
     /// The link monitor may be due to hear of this use.
     notable: bool,
+    /// The hop has been quiet, so this packet is one of a slow flow, or the first of any.
+    follows_pause: bool,
 }
 
 /// The hop of `route` for the packet in `frame`.
@@ -34,15 +36,28 @@ impl Choice {
     #[inline(always)]
     pub(super) fn take(hop: &mut Hop, is_static: bool, now: Millis) -> Self {
         let first_of_tick = hop.used != now;
+        let follows_pause = !now.is_within(copy::QUIET_MS, hop.used);
         if first_of_tick {
             hop.used = now;
             hop.expires = now.plus(ROUTE_LIFETIME_MS);
         }
-        Self { link: hop.link, notable: first_of_tick && !is_static }
+        Self { link: hop.link, notable: first_of_tick && !is_static, follows_pause }
     }
 
+    /// Tells the daemon that `frame`, which is rewritten, leaves by this hop. The copy goes first, so that one echo follows both.
     #[inline(always)]
-    pub(super) fn report_use(self, tables: &mut impl Tables, now: Millis) {
+    pub(super) fn leave<F: Frame + ?Sized>(
+        self,
+        config: &NodeConfig,
+        tables: &mut impl Tables,
+        frame: &mut F,
+        may_copy: bool,
+        now: Millis,
+    ) {
+        if self.notable && self.follows_pause && may_copy {
+            copy::offer(config, tables, frame, self.link, now);
+        }
+
         if self.notable {
             report_use(tables, self.link, now);
         }

@@ -46,8 +46,10 @@ pub(super) fn receive<F: Frame + ?Sized>(
     let is_static = route.is_static();
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return miss(tables, stream.dest, now) };
     let choice = Choice::take(hop, is_static, now);
-    choice.report_use(tables, now);
-    egress::relay(config, tables, frame, choice.link, now, hook)
+
+    let verdict = egress::relay(config, tables, frame, choice.link, now, hook);
+    choice.leave(config, tables, frame, verdict != Verdict::DROP, now);
+    verdict
 }
 
 /// A well-formed local packet for another node.
@@ -64,8 +66,11 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     let is_static = route.is_static();
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return local_miss(tables, released) };
     let choice = Choice::take(hop, is_static, now);
-    choice.report_use(tables, now);
-    send_first_hop(config, tables, frame, choice.link)
+
+    let verdict = send_first_hop(config, tables, frame, choice.link);
+    // A released packet is not copied, or it could be salvaged again and again.
+    choice.leave(config, tables, frame, verdict != Verdict::DROP && !released, now);
+    verdict
 }
 
 #[inline(always)]

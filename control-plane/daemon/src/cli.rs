@@ -75,6 +75,10 @@ pub struct RunArgs {
     #[arg(long, value_enum, ignore_case = true, default_value_t)]
     pub link_monitor: Switch,
 
+    /// DOS and DIR: send a slow flow's last packets again when their link turns out to have failed
+    #[arg(long, value_enum, ignore_case = true, default_value_t)]
+    pub salvage: Switch,
+
     /// A next hop that is never probed and never expires; repeat for more
     #[arg(long = "static", value_name = "DEST,IFACE,MAC")]
     pub statics: Vec<StaticRoute>,

@@ -1,4 +1,4 @@
-//! The thread that takes missed packets and reports from the kernel, for the protocol task.
+//! The thread that takes missed packets, copies and reports from the kernel, for the protocol task.
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
@@ -11,6 +11,8 @@ use aya::maps::{MapData, RingBuf};
 use crossbeam_channel::{Receiver, Sender};
 use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::Notify;
+use xdpmesh_common::Link;
+use xdpmesh_common::copy::PacketCopy;
 use xdpmesh_common::event::Report;
 use zerocopy::FromBytes;
 
@@ -23,6 +25,7 @@ pub const MAX_FRAME: usize = u16::MAX as usize + xdpmesh_common::packet::ETH_LEN
 pub enum Upcall {
     Packet(Vec<u8>),
     Report(Report),
+    Copy(Link, Vec<u8>),
     /// The last one.
     Failed(anyhow::Error),
 }
@@ -45,11 +48,11 @@ impl Drop for JoinOnDrop {
 }
 
 impl Drain {
-    pub fn start(tap: File, reports: RingBuf<MapData>) -> Result<Self> {
+    pub fn start(tap: File, reports: RingBuf<MapData>, copies: RingBuf<MapData>) -> Result<Self> {
         let (sender, upcalls) = crossbeam_channel::bounded(QUEUE_LEN);
         let (stopped, stop) = std::io::pipe()?;
         let ready = Arc::new(Notify::new());
-        let mut worker = Worker { tap, reports, stopped: stopped.into(), sender, ready: Arc::clone(&ready) };
+        let mut worker = Worker { tap, reports, copies, stopped: stopped.into(), sender, ready: Arc::clone(&ready) };
         let thread = thread::Builder::new().name("drain".into()).spawn(move || {
             if let Err(error) = worker.run() {
                 let _ = worker.send(Upcall::Failed(error));
@@ -71,6 +74,7 @@ impl Drain {
 struct Worker {
     tap: File,
     reports: RingBuf<MapData>,
+    copies: RingBuf<MapData>,
     stopped: OwnedFd,
     sender: Sender<Upcall>,
     ready: Arc<Notify>,
@@ -80,6 +84,13 @@ impl Worker {
     fn run(&mut self) -> Result<()> {
         let mut buffer = vec![0; MAX_FRAME];
         while self.wait()? {
+            // Before the report of the same packet, so that one echo follows both.
+            for _ in 0..BATCH {
+                let Some(copy) = self.copies.next().and_then(|bytes| PacketCopy::read_from_bytes(&bytes).ok()) else {
+                    break;
+                };
+                copy.frame().map_or(Ok(()), |frame| self.send(Upcall::Copy(copy.link, frame.to_vec())))?;
+            }
             for _ in 0..BATCH {
                 let report = self.reports.next().and_then(|bytes| Report::read_from_bytes(&bytes).ok());
                 let Some(report) = report else { break };
@@ -102,6 +113,7 @@ impl Worker {
             PollFd::new(&self.stopped, PollFlags::IN),
             PollFd::new(&self.tap, PollFlags::IN),
             PollFd::new(&self.reports, PollFlags::IN),
+            PollFd::new(&self.copies, PollFlags::IN),
         ];
         rustix::io::retry_on_intr(|| poll(&mut sources, None))?;
         Ok(sources[0].revents().is_empty())

@@ -99,6 +99,7 @@ impl EventLoop {
                 None => return Ok(false),
                 Some(Upcall::Packet(frame)) => self.handle(Input::LocalPacket(frame)),
                 Some(Upcall::Report(report)) => report.event().into_iter().for_each(|e| self.handle(Input::Event(e))),
+                Some(Upcall::Copy(link, frame)) => self.router.handle_copy(now(), link, frame),
                 Some(Upcall::Failed(error)) => return Err(error),
             }
         }

@@ -15,12 +15,22 @@ const MIN_MTU: u16 = 576;
 pub fn kernel() -> Result<()> {
     // For atomic compare-exchange in BPF, rounded up to a long-term release.
     let (major, minor) = (5, 15);
-    let uname = rustix::system::uname();
-    let release = uname.release().to_string_lossy();
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse::<u32>().ok());
-    let is_recent = (numbers.next().flatten(), numbers.next().flatten()) >= (Some(major), Some(minor));
-    ensure!(is_recent, "unsupported kernel: this is Linux {release}, and xdpmesh needs {major}.{minor} or later");
+    ensure!(
+        kernel_is_at_least(major, minor),
+        "unsupported kernel: this is Linux {}, and xdpmesh needs {major}.{minor} or later",
+        release()
+    );
     Ok(())
+}
+
+pub fn kernel_is_at_least(major: u32, minor: u32) -> bool {
+    let release = release();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse::<u32>().ok());
+    (numbers.next().flatten(), numbers.next().flatten()) >= (Some(major), Some(minor))
+}
+
+fn release() -> String {
+    rustix::system::uname().release().to_string_lossy().into_owned()
 }
 
 pub fn privileges() -> Result<()> {

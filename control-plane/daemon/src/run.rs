@@ -59,7 +59,7 @@ async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
     programs.forward_diagnostics()?;
     let watch = programs.take_watch()?;
     static_routes.into_iter().for_each(|(dest, entry)| maps.set_route(dest, entry));
-    let drain = Drain::start(tap, reports)?;
+    let drain = Drain::start(tap, reports, programs.take_copies()?)?;
 
     let mut attached = Attached::new(programs);
     let result = async {

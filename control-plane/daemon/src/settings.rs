@@ -17,6 +17,7 @@ pub struct Settings {
     damping: (Rule, u8),
     learning: Option<Learning>,
     sends_echoes: bool,
+    salvages: bool,
 }
 
 impl Settings {
@@ -42,6 +43,7 @@ impl Settings {
             damping: (args.damping, args.damping_k.unwrap_or(DEFAULT_K)),
             learning,
             sends_echoes: args.link_monitor == Switch::On,
+            salvages: args.salvage == Switch::On,
         })
     }
 
@@ -49,6 +51,7 @@ impl Settings {
         config.set_per_packet(self.per_packet);
         config.set_damping(self.damping.0, self.damping.1);
         config.set_sends_echoes(self.sends_echoes);
+        config.set_salvages(self.salvages);
         self.learning.into_iter().for_each(|learning| config.set_learning(learning));
     }
 

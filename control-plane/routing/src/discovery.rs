@@ -146,7 +146,7 @@ fn end_search(cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr)
     protocol.handle_search_ended(cx, dest);
 }
 
-fn release(cx: &mut Context<'_>, mut frame: Vec<u8>) {
+pub(crate) fn release(cx: &mut Context<'_>, mut frame: Vec<u8>) {
     if let Some(eth) = frame.view::<Ethernet>(0) {
         eth.source = RELEASED;
     }

@@ -18,6 +18,7 @@ mod ordered;
 mod outbox;
 pub mod protocol;
 mod router;
+mod salvage;
 mod stats;
 mod time;
 pub mod wire;

@@ -1,7 +1,7 @@
 //! What a routing protocol provides, and what it may use.
 
 use std::collections::VecDeque;
-use std::hash::Hasher;
+use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
 use rand::RngExt;
@@ -17,6 +17,7 @@ pub use crate::fib::NextHop;
 use crate::icmp::{self, Problem};
 use crate::link::LinkMonitor;
 use crate::outbox::Outbox;
+use crate::salvage::Salvage;
 use crate::wire::{ENVELOPE_LEN, WireError};
 use crate::{HOLD_DOWN, Instant, Maps, Output, Stat, Stats};
 
@@ -82,9 +83,25 @@ pub trait Protocol {
         false
     }
 
-    /// Hashes all its state, so that a model checker can tell states apart. False if it cannot.
-    fn hash_state(&self, _hasher: &mut dyn Hasher) -> bool {
-        false
+    /// For a model checker.
+    fn as_checkable(&self) -> Option<&dyn Checkable> {
+        None
+    }
+}
+
+/// A protocol whose states can be copied and told apart.
+pub trait Checkable {
+    fn duplicate(&self) -> Box<dyn Protocol>;
+    fn hash_state(&self, hasher: &mut dyn Hasher);
+}
+
+impl<P: Protocol + Clone + Hash + 'static> Checkable for P {
+    fn duplicate(&self) -> Box<dyn Protocol> {
+        Box::new(self.clone())
+    }
+
+    fn hash_state(&self, mut hasher: &mut dyn Hasher) {
+        self.hash(&mut hasher);
     }
 }
 
@@ -104,12 +121,14 @@ pub struct HopDetail {
 }
 
 /// The parts of a router that every protocol shares.
+#[derive(Clone)]
 pub(crate) struct Services {
     pub config: NodeConfig,
     pub hold_down_ends: Instant,
     pub fib: Fib,
     pub links: LinkMonitor,
     pub outbox: Outbox,
+    pub salvage: Salvage,
     pub outputs: VecDeque<Output>,
     pub rng: ChaCha8Rng,
     pub stats: Stats,

@@ -28,6 +28,8 @@ xdpmesh_common::counters! {
         DummiesSent = "dummies_sent",
         RequestsDirected = "requests_directed",
         LocalRepairs = "local_repairs",
+        PacketsCopied = "packets_copied",
+        PacketsSalvaged = "packets_salvaged",
     }
 }
 

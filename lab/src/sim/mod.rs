@@ -14,6 +14,7 @@ mod scenario;
 mod script;
 mod station;
 mod tally;
+mod trails;
 mod variant;
 mod world;
 
@@ -26,7 +27,7 @@ pub use self::cycle::cycle_through;
 pub use self::medium::{LINK_SECONDS, Medium, Path, Reach, probability};
 pub use self::mobility::{Point, Track};
 pub use self::options::Options;
-pub use self::packet::{Kind, kind_of, receiver_of};
+pub use self::packet::receiver_of;
 pub use self::report::{Loop, Report, loop_sentence};
 pub use self::scenario::Scenario;
 pub use self::script::{Action, Cbr, Ends, MIN_INTERVAL, PACKET_SIZES, SCRIPT_VERSION, Step};

@@ -7,7 +7,7 @@ use xdpmesh_common::packet::{DataHeaders, ETHERTYPE_IPV4, PROTOCOL_UDP};
 use xdpmesh_routing::wire::ControlFrame;
 use zerocopy::FromBytes;
 
-use super::address::{addr_of, node_at, node_with};
+use super::address::{addr_of, node_with};
 use super::station::MESH_DEVICE;
 
 const DISCARD_PORT: u16 = 9;
@@ -54,8 +54,4 @@ pub fn kind_of(frame: &[u8]) -> Kind {
 /// `None` for a broadcast.
 pub fn receiver_of(frame: &[u8]) -> Option<usize> {
     frame.first_chunk().map(|&bytes| Mac(bytes)).filter(|mac| mac.is_station()).map(node_with)
-}
-
-pub fn source_of(packet: &[u8]) -> Option<usize> {
-    DataHeaders::ref_from_prefix(packet).ok().map(|(headers, _)| node_at(headers.ip.source()))
 }

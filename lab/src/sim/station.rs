@@ -63,11 +63,19 @@ impl Station {
         let mut tables = MemoryTables::new((seed >> 32) as u16);
         // Only traces tell of learned routes.
         tables.traces = config.learns().then(Default::default);
+        tables.copies = Some(Default::default());
         let late = variant.lacks(Safeguard::TableFirst).then(BTreeMap::new);
         Self {
             router: Router::new(config, protocol, seed, at),
             maps: WatchedMaps { tables, effects: Vec::new(), late },
         }
+    }
+
+    /// A copy of a station that has carried no data. `None` if its protocol cannot be checked.
+    pub fn duplicate(&self) -> Option<Self> {
+        let tables = MemoryTables { routes: self.tables().routes.clone(), ..MemoryTables::new(self.tables().first_id) };
+        let maps = WatchedMaps { tables, effects: Vec::new(), late: self.maps.late.clone() };
+        Some(Self { router: self.router.duplicate()?, maps })
     }
 
     pub fn tables(&self) -> &MemoryTables {
@@ -141,6 +149,9 @@ impl Station {
                 let dest = node_at(change.dest);
                 self.maps.effects.push(Effect::Route { dest, next_hops: self.next_hops(dest, now) });
             }
+        }
+        while let Some((link, frame)) = self.maps.tables.copies.as_mut().and_then(|copies| copies.pop_front()) {
+            self.router.handle_copy(now, link, frame);
         }
         while let Some(report) = self.maps.tables.reports.pop_front() {
             if let Some(event) = report.event() {

@@ -12,6 +12,7 @@ use super::cycle::cycle_through;
 use super::packet::{self, Kind};
 use super::station::{Effect, Station};
 use super::tally::{TableLoop, Tally};
+use super::trails::Trails;
 use super::{Action, Cbr, Medium, Step, Variant};
 
 /// What the routers' clock reads at time 0. Near 0, a timestamp that was never set would look recent.
@@ -22,14 +23,8 @@ const WRITE_LAG: Duration = Duration::from_millis(50);
 /// When, at which node, and to which next hops.
 pub type RouteChange = (Duration, usize, Vec<usize>);
 
-struct Transmission {
-    bytes: Vec<u8>,
-    /// For an application's packet, the nodes that have sent this copy.
-    trail: Vec<usize>,
-}
-
 enum Event {
-    Hear { node: usize, frame: Rc<Transmission> },
+    Hear { node: usize, from: usize, frame: Rc<Vec<u8>> },
     Timer(usize),
     FinishWrites(usize),
     Act(Box<Action>),
@@ -50,6 +45,7 @@ pub struct World {
     /// Apart from `rng`, so that every protocol gets the same traffic.
     traffic_rng: ChaCha8Rng,
     tally: Tally,
+    trails: Trails,
     /// Set it to get every frame sent, with its time.
     pub tap: Option<Vec<(Duration, Vec<u8>)>>,
     /// Set it to get the changes of routes to one destination.
@@ -71,6 +67,7 @@ impl World {
             agenda: Agenda::new(),
             rng,
             tally: Tally::default(),
+            trails: Trails::default(),
             tap: None,
             journal: None,
         }
@@ -107,9 +104,9 @@ impl World {
         while let Some((at, event)) = self.agenda.pop_before(end) {
             self.now = at;
             match event {
-                Event::Hear { node, frame } => self.hear(node, frame),
+                Event::Hear { node, from, frame } => self.hear(node, from, Rc::unwrap_or_clone(frame)),
                 Event::Timer(node) => self.ring(node),
-                Event::FinishWrites(node) => self.at(node, &[], |station, _| station.finish_writes()),
+                Event::FinishWrites(node) => self.at(node, |station, _| station.finish_writes()),
                 Event::Act(action) => self.act(*action),
                 Event::NextPacket(flow) => self.continue_flow(flow),
             }
@@ -120,7 +117,8 @@ impl World {
     /// An application sends one packet now. Returns its serial number.
     pub fn send(&mut self, from: usize, to: usize, flow: usize, size: usize) -> u32 {
         let serial = self.tally.note_sent(self.now);
-        self.at(from, &[], |station, now| station.send(now, packet::datagram(from, to, flow, serial, size)));
+        self.trails.start(from);
+        self.at(from, |station, now| station.send(now, packet::datagram(from, to, flow, serial, size)));
         serial
     }
 
@@ -148,22 +146,19 @@ impl World {
         }
     }
 
-    fn hear(&mut self, node: usize, frame: Rc<Transmission>) {
-        let (bytes, trail) = match Rc::try_unwrap(frame) {
-            Ok(only) => (only.bytes, only.trail),
-            Err(shared) => (shared.bytes.clone(), shared.trail.clone()),
-        };
-        // A flood reaches the nodes behind it too, and that is no loop.
-        if trail.contains(&node) && packet::receiver_of(&bytes).is_some() {
-            self.tally.repeated_hops += 1;
+    fn hear(&mut self, node: usize, from: usize, frame: Vec<u8>) {
+        if let Kind::Data(serial) = packet::kind_of(&frame) {
+            let has_returned = self.trails.note_hop(serial, from, node);
+            // A flood reaches the nodes behind it too, and that is no loop.
+            self.tally.repeated_hops += u64::from(has_returned && packet::receiver_of(&frame).is_some());
         }
-        self.at(node, &trail, |station, now| station.hear(now, bytes));
+        self.at(node, |station, now| station.hear(now, frame));
     }
 
     fn ring(&mut self, node: usize) {
         if self.alarms[node] == self.now {
             self.alarms[node] = Duration::MAX;
-            self.at(node, &[], |station, now| {
+            self.at(node, |station, now| {
                 if station.router.deadline().is_some_and(|deadline| deadline <= now) {
                     station.handle_timer(now);
                 }
@@ -171,8 +166,8 @@ impl World {
         }
     }
 
-    /// Runs `step` on a node that is up, and carries out the effects. `trail` is that of the packet that it handles.
-    fn at(&mut self, node: usize, trail: &[usize], step: impl FnOnce(&mut Station, Instant)) {
+    /// Runs `step` on a node that is up, and carries out the effects.
+    fn at(&mut self, node: usize, step: impl FnOnce(&mut Station, Instant)) {
         let Some(station) = &mut self.stations[node] else { return };
         let was_writing = station.late_writes().next().is_some();
         step(station, EPOCH + self.now);
@@ -188,7 +183,7 @@ impl World {
         }
         for effect in station.take_effects() {
             match effect {
-                Effect::Transmit(frame) => self.transmit(node, frame, trail),
+                Effect::Transmit(frame) => self.transmit(node, frame),
                 Effect::Route { dest, next_hops } => self.check_for_loop(node, dest, &next_hops),
                 Effect::Deliver(frame) => {
                     if let Kind::Data(serial) = packet::kind_of(&frame) {
@@ -199,7 +194,7 @@ impl World {
         }
     }
 
-    fn transmit(&mut self, from: usize, bytes: Vec<u8>, trail: &[usize]) {
+    fn transmit(&mut self, from: usize, bytes: Vec<u8>) {
         let kind = packet::kind_of(&bytes);
         self.tally.note_frame(kind, bytes.len());
         if let Some(tap) = &mut self.tap {
@@ -211,15 +206,10 @@ impl World {
             Some(to) => self.medium.path(from, to, self.now).map(|path| (to, path)).into_iter().collect(),
             None => self.medium.hearers(from, self.now),
         };
-        let trail = match kind {
-            // A packet that a node releases starts there, whatever frame brought the route.
-            Kind::Data(_) if packet::source_of(&bytes) == Some(from) => vec![from],
-            Kind::Data(_) => [trail, &[from]].concat(),
-            _ => Vec::new(),
-        };
-        let frame = Rc::new(Transmission { bytes, trail });
+        let frame = Rc::new(bytes);
         for (node, path) in hearers {
-            let arrive = |delay| self.agenda.add(self.now + delay, false, Event::Hear { node, frame: frame.clone() });
+            let arrive =
+                |delay| self.agenda.add(self.now + delay, false, Event::Hear { node, from, frame: frame.clone() });
             path.carry(&mut self.rng, arrive);
         }
     }

@@ -213,6 +213,7 @@ fn compare(learns: bool, rule: Rule, cpu: usize) -> BTreeSet<Counter> {
         Ok(())
     });
     result.unwrap_or_else(|error| panic!("learning {learns}, {rule:?}: {error}"));
+    assert_eq!(twins.borrow().copied > 0, !learns);
     twins.into_inner().exercised
 }
 

@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use aya::maps::{HashMap, Map, MapData, PerCpuArray, PerCpuValues};
+use aya::maps::{HashMap, Map, MapData, PerCpuArray, PerCpuValues, RingBuf};
 use rustix::time::{ClockId, clock_gettime};
 use xdpmesh::dataplane::{Dataplane, Watch};
 use xdpmesh_common::Millis;
 use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::copy::PacketCopy;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive};
 use xdpmesh_common::memory::MemoryTables;
@@ -15,7 +16,7 @@ use xdpmesh_common::packet::{Frame, Header};
 use xdpmesh_common::tables::CpuState;
 use xdpmesh_common::trace::Trace;
 use xdpmesh_routing::Maps;
-use zerocopy::{Immutable, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::rig::{Action, Program, Rig, id_of};
 
@@ -43,12 +44,19 @@ impl Frame for Aggregate {
     fn segment_payload(&self) -> Option<std::num::NonZeroU32> {
         self.1.try_into().ok()
     }
+
+    fn copy_to<const N: usize>(&self, out: &mut [u8; N]) -> usize {
+        self.0.copy_to(out)
+    }
 }
 
 /// Its thread must stay on the CPU `cpu`.
 pub struct Twins {
     rig: Rig,
     watch: Watch,
+    copies: RingBuf<MapData>,
+    /// How many packets both have copied, in all runs.
+    pub copied: usize,
     map_ids: BTreeMap<String, u32>,
     cpu: usize,
     config: NodeConfig,
@@ -64,10 +72,12 @@ impl Twins {
         let infos = [programs.inbound().unwrap().info().unwrap(), programs.outbound().unwrap().info().unwrap()];
         let name = |id| MapData::from_id(id).unwrap().info().unwrap().name_as_str().unwrap().to_owned();
         let map_ids = infos.iter().flat_map(|info| info.map_ids().unwrap().unwrap()).map(|id| (name(id), id)).collect();
-        let watch = programs.take_watch().unwrap();
+        let (watch, copies) = (programs.take_watch().unwrap(), programs.take_copies().unwrap());
         Self {
             rig: Rig(dataplane),
             watch,
+            copies,
+            copied: 0,
             map_ids,
             cpu,
             config,
@@ -87,8 +97,10 @@ impl Twins {
         self.cpus().set(0, zeroes.unwrap(), 0).unwrap();
         self.rig.reports();
         while self.watch.next_trace().is_some() {}
+        while self.copies.next().is_some() {}
         self.watch.set(watched).unwrap();
         self.host = MemoryTables::new(0);
+        self.host.copies = Some(Default::default());
         self.host.traces = watched.then(Default::default);
     }
 
@@ -116,6 +128,10 @@ impl Twins {
 
         let reports = |reports: Vec<_>| format!("{reports:?}");
         assert_eq!(reports(self.rig.reports()), reports(self.host.reports.drain(..).collect()));
+        let copies = std::iter::from_fn(|| Some(PacketCopy::read_from_bytes(&self.copies.next()?).unwrap()));
+        let copies: Vec<_> = copies.map(|copy| (copy.link, copy.frame().unwrap().to_vec())).collect();
+        self.copied += copies.len();
+        assert_eq!(Vec::from(self.host.copies.replace(Default::default()).unwrap()), copies);
         let kernel_traces: Vec<_> = std::iter::from_fn(|| self.watch.next_trace()).collect();
         let host_traces = self.host.traces.iter_mut().flat_map(|traces| traces.drain(..));
         let host_traces: Vec<_> = host_traces.map(|record| Trace::parse(&record).unwrap()).collect();

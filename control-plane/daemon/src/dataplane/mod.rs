@@ -57,8 +57,9 @@ impl Dataplane {
     /// If the kernel refuses a map or a program.
     pub fn load(config: &NodeConfig) -> Result<Self> {
         let (rule, _) = config.damping();
+        let xdp_loads_bytes = u8::from(crate::preflight::kernel_is_at_least(5, 18));
         let mut loader = loader()?;
-        loader.override_global("DAMPING_RULE", &rule, true);
+        loader.override_global("DAMPING_RULE", &rule, true).override_global("XDP_LOADS_BYTES", &xdp_loads_bytes, true);
         if !config.learns() {
             loader.map_max_entries("LEARNED", 1).map_max_entries("LINK_FAILURES", 1);
         }
@@ -130,6 +131,14 @@ impl Programs {
     pub fn take_watch(&mut self) -> Result<Watch> {
         let (switch, traces) = (maps::take_map(&mut self.ebpf, "WATCHED")?, maps::take_map(&mut self.ebpf, "TRACES")?);
         Ok(Watch { switch: switch.try_into()?, traces: traces.try_into()? })
+    }
+
+    /// The ring of [`xdpmesh_common::copy::PacketCopy`] records.
+    ///
+    /// # Errors
+    /// If it was taken before.
+    pub fn take_copies(&mut self) -> Result<RingBuf<MapData>> {
+        Ok(maps::take_map(&mut self.ebpf, "COPIES")?.try_into()?)
     }
 
     /// Copies the programs' diagnostics to the log, from a task of its own.

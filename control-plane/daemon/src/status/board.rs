@@ -106,6 +106,7 @@ impl Board {
             damping: rule.name().into(),
             damping_k: rule.takes_k().then_some(k),
             link_monitor: config.sends_echoes(),
+            salvage: config.salvages() && !config.learns(),
             route_lifetime_s: timer(config.learning().route_lifetime_ms),
             activity_interval_s: timer(config.learning().activity_interval_ms),
         }

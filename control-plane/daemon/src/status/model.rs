@@ -32,6 +32,8 @@ pub struct Status {
     pub link_monitor: bool,
     pub route_lifetime_s: Option<f64>,
     pub activity_interval_s: Option<f64>,
+    #[serde(default)]
+    pub salvage: bool,
 }
 
 fn window() -> String {

@@ -23,6 +23,7 @@ pub fn status_table(status: &Status) -> String {
         row("multipath", format!("per {}", status.multipath)),
         row("damping", status.damping.clone() + &status.damping_k.map(|k| format!(", k = {k}")).unwrap_or_default()),
         row("link monitor", if status.link_monitor { "on" } else { "off" }.into()),
+        row("salvage", if status.salvage { "on" } else { "off" }.into()),
         row("routes", status.routes.to_string()),
         row("neighbors", status.neighbors.to_string()),
         row("uptime", format!("{:.0} s", status.uptime_s)),

@@ -8,7 +8,6 @@ mod request;
 mod request_cache;
 pub mod wire;
 
-use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
 use xdpmesh_common::control::KIND_DIR;
@@ -20,7 +19,7 @@ use self::link_cache::LinkCache;
 use self::request_cache::RequestCache;
 use self::wire::{Message, Request};
 use crate::ordered::{Deferred, Place, Table};
-use crate::protocol::{Context, Protocol, RouteDetail};
+use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::earliest;
 use crate::wire::WireError;
 use crate::{Instant, Stat};
@@ -183,8 +182,7 @@ impl Protocol for Dir {
         Some(RouteDetail { label: label.map(|fd| fd.0.into()), hops: entry.successors().describe(|fd| fd.0.into()) })
     }
 
-    fn hash_state(&self, mut hasher: &mut dyn Hasher) -> bool {
-        self.hash(&mut hasher);
-        true
+    fn as_checkable(&self) -> Option<&dyn Checkable> {
+        Some(self)
     }
 }

@@ -8,7 +8,6 @@ mod request_cache;
 
 pub mod wire;
 
-use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
 use xdpmesh_common::control::KIND_DOS;
@@ -20,7 +19,7 @@ use self::request_cache::{RequestCache, RequestKey};
 use self::wire::{Message, Request};
 pub use crate::ordered::MAX_DESTINATIONS;
 use crate::ordered::{Deferred, Place, Table};
-use crate::protocol::{Context, Protocol, RouteDetail};
+use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
 use crate::{Instant, Stat};
@@ -168,8 +167,7 @@ impl Protocol for Dos {
         Some(RouteDetail { label, hops: ordering.successors().describe(|label| label.0) })
     }
 
-    fn hash_state(&self, mut hasher: &mut dyn Hasher) -> bool {
-        self.hash(&mut hasher);
-        true
+    fn as_checkable(&self) -> Option<&dyn Checkable> {
+        Some(self)
     }
 }

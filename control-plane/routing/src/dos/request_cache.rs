@@ -1,6 +1,7 @@
 //! The requests seen lately, each with its last hops: this node's part of the request DAG.
 
 use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
 use std::ops::RangeInclusive;
 
 use xdpmesh_common::{Link, NodeAddr};
@@ -8,7 +9,7 @@ use xdpmesh_common::{Link, NodeAddr};
 use super::Label;
 use super::wire::Request;
 use crate::Instant;
-use crate::ordered::{MAX_REQUESTS, REQUEST_LIFETIME};
+use crate::ordered::{MAX_REQUESTS, REQUEST_LIFETIME, hash_by_link};
 use crate::time::Timers;
 
 const MAX_LAST_HOPS: usize = 8;
@@ -45,7 +46,7 @@ pub(super) struct Sent {
     pub hop_limit: u8,
 }
 
-#[derive(Clone, Debug, Hash)]
+#[derive(Clone, Debug)]
 pub(super) struct Seen {
     pub first: Request,
     pub last_hops: Vec<LastHop>,
@@ -56,6 +57,15 @@ pub(super) struct Seen {
     /// This node answered the origin's last attempt, evidently in vain: the
     /// nearest last hop may not hear it. So now every last hop gets a reply.
     pub answered_in_vain: bool,
+}
+
+/// Last hops are shuffled before one is picked, so their order does not matter.
+impl Hash for Seen {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        let Self { first, last_hops, sent, open, answered_in_vain } = self;
+        (first, sent, open, answered_in_vain).hash(hasher);
+        hash_by_link(last_hops, |hop| hop.link, hasher);
+    }
 }
 
 impl Seen {

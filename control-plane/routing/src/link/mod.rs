@@ -72,7 +72,7 @@ impl Neighbor {
 
     fn deadline(&self) -> Instant {
         match &self.probe {
-            Some(probe) => probe.next_echo().min(probe.fails_at(RoundTrip::timeout(self.round_trip))),
+            Some(probe) => probe.next_echo().min(probe.fails_at(&self.round_trip)),
             None => self.last_frame + NEIGHBOR_LIFETIME,
         }
     }
@@ -129,6 +129,18 @@ impl LinkMonitor {
         if let Some(probe) = self.neighbors.get_mut(&link).and_then(|neighbor| neighbor.probe.as_mut()) {
             probe.note_use(now);
         }
+    }
+
+    /// A packet that left by `link` is kept until an echo follows it.
+    pub fn note_copy(&mut self, link: Link) {
+        if let Some(probe) = self.neighbors.get_mut(&link).and_then(|neighbor| neighbor.probe.as_mut()) {
+            probe.owe_echo();
+        }
+    }
+
+    /// When the last echo that was answered left by `link`.
+    pub fn confirmed(&self, link: Link) -> Option<Instant> {
+        self.neighbors.get(&link)?.probe.as_ref().map(Probe::confirmed)
     }
 
     /// This node has had to ask for a route.
@@ -190,15 +202,15 @@ impl LinkMonitor {
         self.neighbors.retain(|_, neighbor| neighbor.probe.is_some() || now < neighbor.deadline());
         for (&link, neighbor) in &mut self.neighbors {
             let Some(probe) = &mut neighbor.probe else { continue };
-            let timeout = RoundTrip::timeout(neighbor.round_trip);
-            if probe.fails_at(timeout) <= now
+
+            if probe.fails_at(&neighbor.round_trip) <= now
                 && let Some(heard) = data_heard(link)
                 // An old stamp, or none, may look like a future one.
                 && heard.is_within(DEAD_INTERVAL.as_millis() as u32, now.millis())
             {
                 probe.note_heard(now.nearest(heard));
             }
-            if probe.fails_at(timeout) <= now {
+            if probe.fails_at(&neighbor.round_trip) <= now {
                 self.actions.push_back(Action::EchoesLost(probe.unanswered()));
                 neighbor.quality.record(now, 0, probe.unanswered());
                 self.actions.push_back(neighbor.give_up(link, Failure::Silent));

@@ -112,6 +112,14 @@ impl Probe {
         self.last_use = Some(now);
     }
 
+    pub fn owe_echo(&mut self) {
+        self.owed = self.owed.max(1);
+    }
+
+    pub fn confirmed(&self) -> Instant {
+        self.confirmed
+    }
+
     pub fn note_heard(&mut self, at: Instant) {
         self.heard = self.heard.max(at);
     }
@@ -151,11 +159,11 @@ impl Probe {
 
     /// A neighbour that is still heard gets the whole dead interval: its echoes
     /// may be waiting in a queue that filled all at once.
-    pub fn fails_at(&self, timeout: Duration) -> Instant {
+    pub fn fails_at(&self, round_trip: &Option<RoundTrip>) -> Instant {
         let dead = self.confirmed + DEAD_INTERVAL;
         let echoes = if self.last_loss.is_some() { ECHOES_TO_FAIL_AFTER_LOSS } else { ECHOES_TO_FAIL };
         let Some(decisive) = self.unanswered.get(echoes as usize - 1) else { return dead };
         let quiet = self.heard + ECHO_INTERVAL * (ECHOES_TO_FAIL - 1);
-        dead.min(decisive.sent.max(quiet) + timeout)
+        dead.min(decisive.sent.max(quiet) + RoundTrip::timeout(*round_trip))
     }
 }

@@ -7,7 +7,10 @@ mod deferred;
 mod successors;
 mod table;
 
+use std::hash::{Hash, Hasher};
 use std::time::Duration;
+
+use xdpmesh_common::Link;
 
 pub(crate) use self::deferred::Deferred;
 pub(crate) use self::successors::{Successor, Successors};
@@ -21,3 +24,10 @@ pub(crate) const MIN_OFFERED_LIFETIME: Duration = Duration::from_secs(1);
 /// How long a request is remembered: long enough for a flood and its reply to end.
 pub(crate) const REQUEST_LIFETIME: Duration = Duration::from_secs(2);
 pub(crate) const MAX_REQUESTS: usize = 2048;
+
+/// Hashes `items` as a set, so that a checker does not tell apart the orders in which they came.
+pub(crate) fn hash_by_link<T: Hash>(items: &[T], link: impl Fn(&T) -> Link, hasher: &mut impl Hasher) {
+    let mut sorted: Vec<&T> = items.iter().collect();
+    sorted.sort_by_key(|item| link(item));
+    sorted.hash(hasher);
+}

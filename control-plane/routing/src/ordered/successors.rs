@@ -1,10 +1,12 @@
 //! A node's next hops to one destination, each with the label that it advertised.
 
+use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
 use xdpmesh_common::Link;
 use xdpmesh_common::route::MAX_HOPS;
 
+use super::hash_by_link;
 use crate::Instant;
 use crate::protocol::HopDetail;
 
@@ -18,8 +20,15 @@ pub(crate) struct Successor<L> {
 }
 
 /// Nearest first.
-#[derive(Clone, Debug, Hash)]
+#[derive(Clone, Debug)]
 pub(crate) struct Successors<L>(Vec<Successor<L>>);
+
+/// Their order among equals only spreads flows, as long as none has to make room.
+impl<L: Hash> Hash for Successors<L> {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hash_by_link(&self.0, |successor| successor.link, hasher);
+    }
+}
 
 impl<L: Copy + Ord> Successors<L> {
     pub const NONE: Self = Self(Vec::new());

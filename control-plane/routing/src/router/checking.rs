@@ -40,10 +40,16 @@ impl Router {
         }
     }
 
-    /// All that the steps above and frames can depend on, once it has settled. False if the protocol cannot tell.
-    pub fn hash_state(&self, mut hasher: &mut dyn Hasher) -> bool {
+    /// `None` if its protocol cannot be checked.
+    pub fn duplicate(&self) -> Option<Self> {
+        let protocol = self.protocol.as_checkable()?.duplicate();
+        Some(Self { node: self.node.clone(), protocol, discovery: self.discovery.clone() })
+    }
+
+    /// All that frames and the steps above can depend on, once it has settled.
+    pub fn hash_state(&self, mut hasher: &mut dyn Hasher) {
         (self.node.config.boot_id, self.node.hold_down_ends).hash(&mut hasher);
         self.node.links.hash_neighbors(&mut hasher);
-        self.protocol.hash_state(hasher)
+        self.protocol.as_checkable().inspect(|protocol| protocol.hash_state(hasher));
     }
 }

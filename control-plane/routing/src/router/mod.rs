@@ -19,6 +19,7 @@ use crate::icmp::Problem;
 use crate::link::{Action, DEAD_INTERVAL, Failure, LinkMonitor, NeighborDetail};
 use crate::outbox::Outbox;
 use crate::protocol::{Context, Protocol, RouteDetail, Services};
+use crate::salvage::{self, Salvage};
 use crate::time::earliest;
 use crate::wire::{self, ControlFrame, WireError};
 use crate::{Instant, Maps, Stat, Stats};
@@ -87,6 +88,7 @@ impl Router {
             fib: Fib::default(),
             links: LinkMonitor::default(),
             outbox: Outbox::default(),
+            salvage: Salvage::default(),
             outputs: VecDeque::new(),
             rng: ChaCha8Rng::seed_from_u64(seed),
             stats: Stats::default(),
@@ -118,12 +120,21 @@ impl Router {
                 cx.node.links.handle_timer(now, |link| cx.maps.last_heard(link));
                 follow_link_monitor(cx, protocol);
                 protocol.handle_timer(cx);
+                cx.node.salvage.handle_timer(now);
                 self.discovery.release_found(cx);
                 self.discovery.handle_timer(cx, protocol);
                 send_messages(cx, protocol.kind(), now);
             }
         }
         self.discovery.release_found(cx);
+        salvage::resend(cx).into_iter().for_each(|frame| self.discovery.handle_packet(cx, protocol, frame));
+    }
+
+    /// The dataplane has copied `frame` as it left by `link`. If the link has failed, it is sent again.
+    pub fn handle_copy(&mut self, now: Instant, link: Link, frame: Vec<u8>) {
+        self.node.stats.count(Stat::PacketsCopied);
+        self.node.links.note_copy(link);
+        self.node.salvage.keep(link, frame, now);
     }
 
     /// The next thing to send. Take them all before the next [`Input::Timer`].
@@ -134,7 +145,8 @@ impl Router {
     /// When [`Input::Timer`] is due. An idle router has no deadline.
     pub fn deadline(&self) -> Option<Instant> {
         let node = &self.node;
-        earliest([node.outbox.deadline(), node.links.deadline(), self.discovery.deadline(), self.protocol.deadline()])
+        let of_services = earliest([node.outbox.deadline(), node.links.deadline(), node.salvage.deadline()]);
+        earliest([of_services, self.discovery.deadline(), self.protocol.deadline()])
     }
 
     pub fn config(&self) -> &NodeConfig {
@@ -207,6 +219,9 @@ fn handle_frame(
     }
     if let Some(sequence) = echo {
         cx.node.links.note_echo_reply(from, sequence, cx.now);
+        if let Some(confirmed) = cx.node.links.confirmed(from) {
+            cx.node.salvage.note_confirmed(from, confirmed);
+        }
         if protocol.handle_link_answered(cx, from) {
             discovery.ask_again(cx, protocol);
         }
@@ -235,6 +250,7 @@ fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
             Action::GiveUp { link, neighbor, failure } => {
                 cx.count(if failure == Failure::Restarted { Stat::NeighborRestarts } else { Stat::LinkFailures });
                 protocol.handle_link_lost(cx, link);
+                cx.node.salvage.note_link_lost(link, cx.now);
                 cx.node.outputs.push_back(Output::LinkLost { link, neighbor, failure });
             }
         }

@@ -6,14 +6,16 @@ use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_coarse_ns};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
 use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::copy::PacketCopy;
 use xdpmesh_common::damping::{StreamKey, Window};
 use xdpmesh_common::event::Report;
 use xdpmesh_common::learned::LearnedRoute;
+use xdpmesh_common::packet::Frame;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use xdpmesh_common::tables::{
-    CpuState, LinkActivity, MAX_DATAGRAM_STAMPS, MAX_ID_COUNTERS, MAX_LEARNED, MAX_LINK_FAILURES, MAX_LINKS,
-    MAX_ROUTES, MAX_WINDOWS, REPORT_RING_BYTES, TRACE_RING_BYTES, Tables,
+    COPY_RING_BYTES, CpuState, LinkActivity, MAX_DATAGRAM_STAMPS, MAX_ID_COUNTERS, MAX_LEARNED, MAX_LINK_FAILURES,
+    MAX_LINKS, MAX_ROUTES, MAX_WINDOWS, REPORT_RING_BYTES, TRACE_RING_BYTES, Tables,
 };
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
@@ -33,6 +35,8 @@ static DATAGRAMS: LruHashMap<DatagramKey, DatagramStamp> = LruHashMap::with_max_
 static LINKS: LruHashMap<Link, LinkActivity> = LruHashMap::with_max_entries(MAX_LINKS, 0);
 #[map]
 static REPORTS: RingBuf = RingBuf::with_byte_size(REPORT_RING_BYTES, 0);
+#[map]
+static COPIES: RingBuf = RingBuf::with_byte_size(COPY_RING_BYTES, 0);
 #[map]
 static LEARNED: LruHashMap<NodeAddr, LearnedRoute> = LruHashMap::with_max_entries(MAX_LEARNED, 0);
 #[map]
@@ -126,6 +130,15 @@ impl Tables for Maps {
     #[inline(always)]
     fn report(&mut self, report: &Report) -> bool {
         REPORTS.output::<Report>(report, 0).is_ok()
+    }
+
+    #[inline(always)]
+    fn keep_copy<F: Frame + ?Sized>(&mut self, link: Link, frame: &F) {
+        let Some(mut entry) = COPIES.reserve::<PacketCopy>(0) else { return };
+        // SAFETY: the ring's memory is always initialised, and any bytes are a `PacketCopy`.
+        let copy = unsafe { entry.assume_init_mut() };
+        (copy.link, copy.len) = (link, (frame.copy_to(&mut copy.bytes) as u16).to_le_bytes());
+        entry.submit(0);
     }
 
     #[inline(always)]

@@ -9,6 +9,8 @@ use super::network::MAX_NODES;
 use super::node::{DESTINATION, Frame, Move, Node};
 use crate::sim::Variant;
 
+const ROUTERS_AT_HAND: usize = 4096;
+
 pub type StateId = u32;
 pub type FrameId = u32;
 pub type FactsId = u32;
@@ -28,7 +30,7 @@ pub struct Facts {
 
 #[derive(Clone, Copy, Debug)]
 pub struct State {
-    /// How it was first reached. A router is not kept, but built again from this.
+    /// How it was first reached. Most routers are not kept, but built again from this.
     origin: Option<(StateId, Step)>,
     pub node: u8,
     pub facts: FactsId,
@@ -66,8 +68,8 @@ pub struct Locals {
     by_fingerprint: FxHashMap<(u64, FactsId), StateId>,
     /// For each state, the moves made from it so far.
     moves: Vec<Vec<(Step, StateId)>>,
-    /// A router that is in the state with this number, to save building it.
-    at_hand: Option<(StateId, Node)>,
+    /// Routers in the states used lately, each at its number modulo the length.
+    at_hand: Vec<Option<(StateId, Box<Node>)>>,
     pub frames: Numbering<Frame>,
     pub facts: Numbering<Facts>,
 }
@@ -80,7 +82,7 @@ impl Locals {
             states: Vec::new(),
             by_fingerprint: FxHashMap::default(),
             moves: Vec::new(),
-            at_hand: None,
+            at_hand: std::iter::repeat_with(|| None).take(ROUTERS_AT_HAND).collect(),
             frames: Numbering::new(),
             facts: Numbering::new(),
         };
@@ -105,7 +107,7 @@ impl Locals {
         if let Some(&(_, known)) = self.moves[from as usize].iter().find(|&&(made, _)| made == step) {
             return known;
         }
-        let mut node = self.at_hand.take_if(|(id, _)| *id == from).map_or_else(|| self.build(from), |(_, node)| node);
+        let mut node = self.router_in(from);
         let mut facts = self.facts_of(from).clone();
         match step {
             Move::Ask => facts.requests += 1,
@@ -122,7 +124,7 @@ impl Locals {
 
         let to = self.number(&node, self.state(from).node, facts, Some((from, step)));
         self.moves[from as usize].push((step, to));
-        self.at_hand = Some((to, node));
+        self.at_hand[to as usize % ROUTERS_AT_HAND] = Some((to, node.into()));
         to
     }
 
@@ -134,11 +136,16 @@ impl Locals {
         self.number(&Node::new(self.variant, DESTINATION), DESTINATION as u8, Facts { sent, ..Facts::default() }, None)
     }
 
-    fn build(&self, id: StateId) -> Node {
-        let State { origin, node, .. } = self.state(id);
-        let Some((before, step)) = origin else { return Node::new(self.variant, node.into()) };
-        let mut node = self.build(before);
+    fn router_in(&mut self, id: StateId) -> Node {
+        let slot = id as usize % ROUTERS_AT_HAND;
+        if let Some((_, node)) = self.at_hand[slot].as_ref().filter(|(kept, _)| *kept == id) {
+            return node.duplicate();
+        }
+        let State { origin, node: place, .. } = self.state(id);
+        let Some((before, step)) = origin else { return Node::new(self.variant, place.into()) };
+        let mut node = self.router_in(before);
         node.make(step.map(|frame| self.frames.get(frame)));
+        self.at_hand[slot] = Some((id, node.duplicate().into()));
         node
     }
 

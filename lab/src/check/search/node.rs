@@ -1,17 +1,17 @@
 //! One router under the checker: the moves that it can make, and what tells its states apart.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::{Hash, Hasher};
 use std::rc::Rc;
 use std::time::Duration;
 
 use xdpmesh_common::config::ROUTE_LIFETIME_MS;
 use xdpmesh_routing::{HOLD_DOWN, Instant};
-use zerocopy::IntoBytes;
+use xxhash_rust::xxh3::Xxh3Default;
 
 use super::network::MAX_NODES;
 use crate::check::schedule::MAX_DELAY;
 use crate::sim::address::{addr_of, link_to};
-use crate::sim::{EPOCH, Effect, Kind, Station, Variant, kind_of, receiver_of};
+use crate::sim::{EPOCH, Effect, Station, Variant};
 
 pub const DESTINATION: usize = 0;
 const HOP_LIMIT: u8 = 30;
@@ -34,7 +34,7 @@ pub enum Move<F> {
     /// The dataplane gets the writes that messages have not waited for.
     Write,
     Reboot,
-    /// Runs the link monitor for what is sure to pass of this neighbour's hold-down, and gets no answer from it.
+    /// This neighbour's hold-down passes, and it answers no echo.
     Outlast(u8),
     EndHoldDown,
 }
@@ -55,7 +55,8 @@ impl<F> Move<F> {
     }
 }
 
-/// Each node has a clock of its own, which only its moves advance.
+/// Its clock moves only at the end of a hold-down, or timestamps would tell many like states apart.
+/// Other timers are run ahead of their time.
 pub struct Node {
     variant: Variant,
     place: usize,
@@ -76,7 +77,6 @@ impl Node {
         // Requests get different IDs, and chance adds nothing else to the state.
         self.station.router.reseed(self.requests_made);
         let now = self.now;
-        let mut sent = Vec::new();
         match step {
             Move::Hear(frame) => self.station.hear(now, frame.to_vec()),
             Move::Ask => {
@@ -85,53 +85,38 @@ impl Node {
             Move::Lose(neighbor) => {
                 self.station.drive(now, |router, maps| router.fail_link(now, maps, link_to(neighbor.into())))
             }
-            Move::Expire => self.now = now + Duration::from_millis(ROUTE_LIFETIME_MS.into()),
-            Move::Wait => self.now = self.short_timer().unwrap_or(now),
-            Move::Write => {}
+            Move::Expire => self.settle(now + Duration::from_millis(ROUTE_LIFETIME_MS.into())),
+            Move::Wait => self.settle(self.short_timer().unwrap_or(now)),
+
             Move::Reboot => self.station = Station::rebooted(self.variant, self.place, 2, now),
-            Move::Outlast(neighbor) => sent = self.outlast(neighbor.into()),
+            Move::Outlast(neighbor) if self.gives_up_in_time(neighbor) => return self.make(Move::Lose(neighbor)),
+            Move::Outlast(_) | Move::Write => {}
             Move::EndHoldDown => self.now = self.station.router.hold_down_ends(),
         }
-        let now = self.now;
-        self.station.drive(now, |router, maps| router.settle(now, maps));
-        sent.extend(self.take_frames());
-        sent
-    }
-
-    fn take_frames(&mut self) -> impl Iterator<Item = Vec<u8>> + use<> {
-        self.station.take_effects().into_iter().filter_map(|effect| match effect {
+        self.settle(self.now);
+        let frames = self.station.take_effects().into_iter().filter_map(|effect| match effect {
             Effect::Transmit(frame) => Some(frame),
             _ => None,
-        })
+        });
+        frames.collect()
     }
 
-    /// The last frame of the neighbour's old run came at most [`MAX_DELAY`] after its hold-down began.
-    fn outlast(&mut self, rebooted: usize) -> Vec<Vec<u8>> {
-        let (end, mut sent) = (self.now + (HOLD_DOWN - MAX_DELAY), Vec::new());
-        // With nothing to purge, the time that passes would only tell like states apart.
-        if self.next_hops().iter().all(|hops| hops >> rebooted & 1 == 0) {
-            return sent;
-        }
-        while let Some(due) = self.station.router.deadline().filter(|&due| due <= end) {
-            self.now = self.now.max(due);
-            self.station.handle_timer(self.now);
-            for frame in self.take_frames() {
-                match receiver_of(&frame) {
-                    _ if kind_of(&frame) != Kind::Echo => sent.push(frame),
-                    Some(neighbor) if neighbor != rebooted => self.have_answered(neighbor, frame),
-                    _ => {}
-                }
-            }
-        }
-        self.now = end;
-        sent
+    /// Runs the protocol's timers that are due by `then`.
+    fn settle(&mut self, then: Instant) {
+        self.station.drive(then, |router, maps| router.settle(then, maps));
     }
 
-    /// An echo's answer depends on nothing but the neighbour's boot ID.
-    fn have_answered(&mut self, neighbor: usize, echo: Vec<u8>) {
-        let mut other = Self::new(self.variant, neighbor);
-        other.station.hear(self.now, echo);
-        other.take_frames().for_each(|answer| self.station.hear(self.now, answer));
+    /// Whether the link monitor, with no answer to its echoes, ends the routes by a rebooted neighbour before
+    /// its hold-down ends. The old run's last frame may have come [`MAX_DELAY`] after that began.
+
+    fn gives_up_in_time(&self, neighbor: u8) -> bool {
+        let (mut copy, end) = (self.duplicate(), self.now + (HOLD_DOWN - MAX_DELAY));
+        let uses_it = |node: &Self| node.next_hops().iter().any(|hops| hops >> neighbor & 1 != 0);
+        while let Some(due) = copy.station.router.deadline().filter(|&due| due <= end && uses_it(&copy)) {
+            copy.station.handle_timer(due.max(self.now));
+            copy.station.finish_writes();
+        }
+        uses_it(self) && !uses_it(&copy)
     }
 
     /// For each destination, a bit for each next hop in the dataplane.
@@ -151,17 +136,16 @@ impl Node {
         self.station.late_writes().next().is_some()
     }
 
+    pub fn duplicate(&self) -> Self {
+        Self { station: self.station.duplicate().expect("a protocol that promises no loop is checkable"), ..*self }
+    }
+
     pub fn fingerprint(&self) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        (self.place, self.now, self.requests_made, self.station.tables().routes.len()).hash(&mut hasher);
-        assert!(
-            self.station.router.hash_state(&mut hasher),
-            "the checker takes only protocols that can hash their state"
-        );
-        self.station.tables().routes.iter().for_each(|(dest, entry)| (dest, entry.as_bytes()).hash(&mut hasher));
-        self.station
-            .late_writes()
-            .for_each(|(dest, entry)| (dest, entry.as_ref().map(IntoBytes::as_bytes)).hash(&mut hasher));
+        let mut hasher = Xxh3Default::new();
+        (self.place, self.now, self.requests_made, self.next_hops(), self.has_late_writes()).hash(&mut hasher);
+        // The rest of the dataplane's entries follows from the protocol's table.
+        self.station.tables().routes.iter().for_each(|(dest, entry)| (dest, entry.touched).hash(&mut hasher));
+        self.station.router.hash_state(&mut hasher);
         hasher.finish()
     }
 }

@@ -1,0 +1,149 @@
+//! Sends again what a failed link has swallowed.
+//!
+//! The papers' MAC hands back a packet that it cannot deliver. Here the dataplane copies the packets
+//! of slow flows, and each copy is kept until an echo that left after it is answered.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use etherparse::checksum::Sum16BitWords;
+use xdpmesh_common::packet::{DataHeaders, ETH_LEN, PROTOCOL_TCP, PROTOCOL_UDP};
+use xdpmesh_common::{Link, NodeAddr};
+use zerocopy::FromBytes;
+
+use crate::discovery::release;
+use crate::link::DEAD_INTERVAL;
+use crate::protocol::Context;
+use crate::time::earliest;
+use crate::{Instant, Stat};
+
+/// For each of the two queues. The oldest makes room.
+const MAX_COPIES: usize = 64;
+/// By then its link has answered, failed, or left all routes.
+const COPY_LIFETIME: Duration = DEAD_INTERVAL.saturating_mul(2);
+/// How long a relay waits for another route. It seeks none, unless its protocol repairs routes anyway.
+const ROUTE_WAIT: Duration = Duration::from_millis(300);
+
+#[derive(Clone, Debug)]
+struct Kept {
+    link: Link,
+    source: NodeAddr,
+    dest: NodeAddr,
+    since: Instant,
+    frame: Vec<u8>,
+}
+
+/// Both queues are oldest first.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Salvage {
+    unconfirmed: VecDeque<Kept>,
+    stranded: VecDeque<Kept>,
+}
+
+impl Salvage {
+    pub fn keep(&mut self, link: Link, frame: Vec<u8>, now: Instant) {
+        let Ok((DataHeaders { ip, .. }, _)) = DataHeaders::ref_from_prefix(&frame) else { return };
+        push(&mut self.unconfirmed, Kept { link, source: ip.source(), dest: ip.dest(), since: now, frame });
+    }
+
+    /// What left by `link` until `confirmed` has arrived, or was lost on a link that works.
+    pub fn note_confirmed(&mut self, link: Link, confirmed: Instant) {
+        self.unconfirmed.retain(|kept| kept.link != link || kept.since > confirmed);
+    }
+
+    pub fn note_link_lost(&mut self, link: Link, now: Instant) {
+        let (lost, others): (VecDeque<_>, _) = self.unconfirmed.drain(..).partition(|kept| kept.link == link);
+        self.unconfirmed = others;
+        lost.into_iter().for_each(|kept| push(&mut self.stranded, Kept { since: now, ..kept }));
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let end = |queue: &VecDeque<Kept>, lifetime: Duration| queue.front().map(|kept| kept.since + lifetime);
+        earliest([end(&self.unconfirmed, COPY_LIFETIME), end(&self.stranded, ROUTE_WAIT)])
+    }
+
+    pub fn handle_timer(&mut self, now: Instant) {
+        self.unconfirmed.retain(|kept| now < kept.since + COPY_LIFETIME);
+        self.stranded.retain(|kept| now < kept.since + ROUTE_WAIT);
+    }
+}
+
+/// Sends on the stranded packets that have a route again. Returns this node's own, which may start a search.
+pub(crate) fn resend(cx: &mut Context<'_>) -> Vec<Vec<u8>> {
+    let mut own = Vec::new();
+    for mut kept in std::mem::take(&mut cx.node.salvage.stranded) {
+        let is_own = kept.source == cx.addr().node;
+        if !is_own && !cx.has_usable_route(kept.dest) {
+            cx.node.salvage.stranded.push_back(kept);
+            continue;
+        }
+        cx.count(Stat::PacketsSalvaged);
+        finish_checksum(&mut kept.frame);
+        if is_own { own.push(kept.frame) } else { release(cx, kept.frame) }
+    }
+    own
+}
+
+fn push(queue: &mut VecDeque<Kept>, kept: Kept) {
+    if queue.len() == MAX_COPIES {
+        queue.pop_front();
+    }
+    queue.push_back(kept);
+}
+
+/// The kernel leaves a TCP or UDP checksum to the interface, with only the pseudo-header's sum
+/// in its place. Any other value stays, so that a damaged packet is still told.
+fn finish_checksum(frame: &mut [u8]) -> Option<()> {
+    let ip = DataHeaders::ref_from_prefix(frame).ok()?.0.ip;
+    let place = match ip.protocol() {
+        PROTOCOL_TCP => 16..18,
+        PROTOCOL_UDP => 6..8,
+        _ => return None,
+    };
+    let segment = frame.get_mut(ETH_LEN + ip.header_len()..ETH_LEN + ip.total_len())?;
+    let pseudo_header = Sum16BitWords::new()
+        .add_4bytes(ip.source().0.to_be_bytes())
+        .add_4bytes(ip.dest().0.to_be_bytes())
+        .add_2bytes([0, ip.protocol()])
+        .add_2bytes((segment.len() as u16).to_be_bytes());
+    if segment.get(place.clone())? == (!pseudo_header.ones_complement()).to_ne_bytes() {
+        let checksum = Sum16BitWords::new().add_slice(segment).to_ones_complement_with_no_zero();
+        segment[place].copy_from_slice(&checksum.to_ne_bytes());
+    }
+    Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use etherparse::PacketBuilder;
+
+    use super::*;
+
+    #[test]
+    fn only_an_unfinished_checksum_is_finished() {
+        let ip = || PacketBuilder::ethernet2([2; 6], [2; 6]).ipv4([10, 42, 0, 1], [10, 42, 0, 2], 64);
+        let (mut udp, mut tcp) = (Vec::new(), Vec::new());
+        ip().udp(1, 2).write(&mut udp, b"odd").unwrap();
+        ip().tcp(1, 2, 3, 4).write(&mut tcp, b"odd").unwrap();
+        // Both addresses, the protocol and the length.
+        for (whole, at, pseudo_sum) in [(udp, 40, 0x1457_u16 + 17 + 11), (tcp, 50, 0x1457 + 6 + 23)] {
+            let with = |checksum: u16| [&whole[..at], &checksum.to_be_bytes(), &whole[at + 2..]].concat();
+            for (mut frame, expected) in
+                [(with(pseudo_sum), whole.clone()), (whole.clone(), whole.clone()), (with(7), with(7))]
+            {
+                finish_checksum(&mut frame);
+                assert_eq!(frame, expected);
+            }
+            (0..whole.len()).for_each(|len| assert_eq!(finish_checksum(&mut whole[..len].to_vec()), None));
+        }
+    }
+
+    #[test]
+    fn copies_are_bounded_and_expire() {
+        let mut salvage = Salvage::default();
+        (0..200).for_each(|_| salvage.keep(Link::default(), vec![0; 60], Instant::default()));
+        assert_eq!(salvage.unconfirmed.len(), MAX_COPIES);
+        salvage.handle_timer(salvage.deadline().unwrap());
+        assert_eq!(salvage.deadline(), None);
+    }
+}
