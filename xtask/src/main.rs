@@ -6,12 +6,15 @@ mod shell;
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
+use std::thread;
 
-use anyhow::{Context, Result, bail};
-use xdpmesh_toolchain::{Toolchain, ebpf_crate};
+use anyhow::{Context, Result, anyhow, bail};
+use xdpmesh_toolchain::ebpf_crate;
 
-use crate::shell::{as_root, cargo, root_prefix, run};
+use crate::shell::{as_root, cargo, root_prefix, run, run_when_idle};
+
+const RELEASE_TESTS: &str = "test --locked --release --package xdpmesh-tests";
 
 const USAGE: &str = "\
 Usage: cargo xtask COMMAND
@@ -20,7 +23,7 @@ Usage: cargo xtask COMMAND
   run -- FLAGS      Run a router on this machine, as `xdpmesh run FLAGS`
   build             Build target/release/xdpmesh and target/release/xdpmesh-lab
   test              Run the lints and every test
-  test -- ARGS      Run only the end-to-end tests, with ARGS for the test harness";
+  test -- ARGS      Run only the tests in tests/, with ARGS for the test harness";
 
 fn main() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().skip(1).collect();
@@ -43,13 +46,11 @@ fn dispatch(arguments: &[OsString]) -> Result<()> {
             launch("xdpmesh-lab", "demo", &[])
         }
         (Some("run"), flags) => launch("xdpmesh", "run", flags),
-        (Some("test"), []) => {
-            lint(&setup::toolchain()?)?;
-            // A debug build, so that an overflow fails the test.
-            run(&mut cargo("test --locked --workspace --exclude xdpmesh-tests"))?;
-            end_to_end(&[])
+        (Some("test"), []) => test_all(),
+        (Some("test"), filter) => {
+            build_tests()?;
+            run(release_tests("--tests")?.arg("--test-threads=1").args(filter))
         }
-        (Some("test"), filter) => end_to_end(filter),
         (Some("help" | "--help" | "-h"), _) => {
             println!("{USAGE}");
             Ok(())
@@ -71,25 +72,51 @@ fn launch(program: &str, subcommand: &str, flags: &[OsString]) -> Result<()> {
     Err(as_root(program, &binary)?.arg(subcommand).args(flags).exec()).with_context(|| format!("cannot run {program}"))
 }
 
-fn lint(toolchain: &Toolchain) -> Result<()> {
-    setup::linters(toolchain)?;
+/// The end-to-end tests leave the CPUs idle most of the time, and the other checks take what they leave.
+fn test_all() -> Result<()> {
+    let toolchain = setup::toolchain()?;
+    setup::linters(&toolchain)?;
     run(&mut cargo("fmt --all --check"))?;
     run(cargo("fmt --check").current_dir(ebpf_crate()))?;
-    run(toolchain.cargo("clippy", &target_dir()?).args(["--", "--deny", "warnings"]))?;
-    // Clippy is also the type check.
-    run(&mut cargo("clippy --locked --workspace --all-targets --all-features -- --deny warnings"))
+    build_tests()?;
+
+    let mut ebpf_clippy = toolchain.cargo("clippy", &target_dir()?);
+    ebpf_clippy.args(["--", "--deny", "warnings"]);
+    let others = [
+        ebpf_clippy,
+        // Clippy is also the type check.
+        cargo("clippy --locked --workspace --all-targets --all-features -- --deny warnings"),
+        // A debug build, so that an overflow fails the test.
+        cargo("test --locked --workspace --exclude xdpmesh-tests"),
+        cargo(&format!("{RELEASE_TESTS} --test model")),
+    ];
+    thread::scope(|scope| {
+        let others = scope.spawn(|| run_when_idle(others));
+        // One mesh at a time, but for those that only wait: routers that wait for a CPU look like broken links.
+        let end_to_end = [["waiting::", "--test-threads=8"], ["--skip=waiting::", "--test-threads=1"]]
+            .into_iter()
+            .try_for_each(|arguments| run(release_tests("--test=e2e")?.args(arguments)));
+        let (output, others) = others.join().map_err(|_| anyhow!("the lints and unit tests have panicked"))?;
+        eprint!("{output}");
+        end_to_end.and(others)
+    })
 }
 
-fn end_to_end(harness_arguments: &[OsString]) -> Result<()> {
+fn build_tests() -> Result<()> {
     setup::tools(&[setup::LAB_TOOLS, setup::TEST_TOOLS].concat())?;
     build()?;
-    let mut test = cargo("test --locked --release --package xdpmesh-tests");
+    run(&mut cargo(&format!("{RELEASE_TESTS} --no-run")))
+}
+
+/// Arguments for the test harness may follow.
+fn release_tests(targets: &str) -> Result<Command> {
+    let mut test = cargo(&format!("{RELEASE_TESTS} {targets}"));
     // The tests are compiled as the user, and only run as root.
     if let Some(sudo) = root_prefix("testing on the real kernel")? {
         test.args(["--config", &format!("target.'cfg(unix)'.runner='{sudo}'")]);
     }
-    // One mesh at a time: routers that wait for a CPU look like broken links.
-    run(test.args(["--", "--test-threads=1"]).args(harness_arguments))
+    test.arg("--");
+    Ok(test)
 }
 
 /// This program is TARGET/debug/xtask.

@@ -11,8 +11,13 @@ use crate::shell::{as_root, cargo, run};
 pub type Tools = [(&'static str, &'static str)];
 
 pub const LAB_TOOLS: &Tools = &[("ip", "iproute2"), ("nft", "nftables"), ("ethtool", "ethtool")];
-pub const TEST_TOOLS: &Tools =
-    &[("ping", "iputils-ping"), ("traceroute", "traceroute"), ("setpriv", "util-linux"), ("setarch", "util-linux")];
+pub const TEST_TOOLS: &Tools = &[
+    ("ping", "iputils-ping"),
+    ("traceroute", "traceroute"),
+    ("setpriv", "util-linux"),
+    ("setarch", "util-linux"),
+    ("chrt", "util-linux"),
+];
 
 const BPF_PACKAGES: &[&str] = &["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 

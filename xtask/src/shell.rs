@@ -3,16 +3,45 @@
 use std::ffi::OsStr;
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use xdpmesh_toolchain::{find_program, stdout_of, workspace_root};
 
-pub fn run(command: &mut Command) -> Result<()> {
+fn line_of(command: &Command) -> String {
     let words = [command.get_program()].into_iter().chain(command.get_args()).map(OsStr::to_string_lossy);
-    let line = words.collect::<Vec<_>>().join(" ");
+    words.collect::<Vec<_>>().join(" ")
+}
+
+pub fn run(command: &mut Command) -> Result<()> {
+    let line = line_of(command);
     eprintln!("xtask: {line}");
     let status = command.status().with_context(|| format!("cannot run `{line}`"))?;
     ensure!(status.success(), "`{line}` failed");
     Ok(())
+}
+
+/// Runs `commands` in turn, up to the first failure, on what CPU time nothing else wants. Returns their output too.
+/// The calling thread keeps that priority.
+pub fn run_when_idle(commands: impl IntoIterator<Item = Command>) -> (String, Result<()>) {
+    let mut text = String::new();
+    let capture = |mut command: Command| {
+        let line = line_of(&command);
+        let output = command.output().with_context(|| format!("cannot run `{line}`"))?;
+        let [errors, results] = [&output.stderr, &output.stdout].map(|bytes| String::from_utf8_lossy(bytes));
+        text += &format!("xtask: {line}\n{errors}{results}");
+        if !output.status.success() {
+            eprintln!("xtask: `{line}` has failed; its output follows the end-to-end tests");
+            bail!("`{line}` failed");
+        }
+        Ok(())
+    };
+    let result = lower_priority().and_then(|()| commands.into_iter().try_for_each(capture));
+    (text, result)
+}
+
+/// Of this thread, and of what it starts.
+fn lower_priority() -> Result<()> {
+    let thread = std::fs::read_link("/proc/thread-self").context("cannot find this thread's ID")?;
+    run(Command::new("chrt").args(["--idle", "--pid", "0"]).args(thread.file_name()))
 }
 
 /// The cargo that started this program, in the workspace. `words` are separated by spaces.

@@ -103,12 +103,14 @@ impl Graph {
 
 /// Comments become spaces, and the lines keep their numbers.
 fn without_comments(text: &Text) -> Result<String> {
-    let mut bytes = Vec::new();
-    // It fails on a stray slash or an open string, which the JSON parser then names by its line.
-    let _ = json_comments::StripComments::new(text.text.as_bytes())
-        .bytes()
-        .try_for_each(|byte| byte.map(|byte| bytes.push(byte)));
-    bytes.extend(&text.text.as_bytes()[bytes.len()..]);
+    let original = text.text.as_bytes();
+    #[expect(clippy::unbuffered_bytes, reason = "it reads from memory, and a failed read must lose no byte")]
+    let mut bytes: Vec<u8> = json_comments::StripComments::new(original).bytes().map_while(Result::ok).collect();
+    // It stops after a stray slash, which the JSON parser should see and name by its line.
+    if bytes.len() < original.len() {
+        bytes.pop();
+        bytes.extend(&original[bytes.len()..]);
+    }
     bytes.iter_mut().zip(text.text.bytes()).filter(|&(_, was)| was == b'\n').for_each(|(byte, was)| *byte = was);
     String::from_utf8(bytes).with_context(|| text.name.clone())
 }

@@ -47,15 +47,20 @@ impl Track {
         Point { x: from.x + (to.x - from.x) * share, y: from.y + (to.y - from.y) * share }
     }
 
+    fn push(&mut self, leg: Leg) {
+        self.0.pop_if(|last| last.start == leg.start);
+        self.0.push(leg);
+    }
+
     pub fn jump(&mut self, at: Duration, to: Point) {
-        self.0.push(Leg { start: at, seconds: 0.0, from: to, to });
+        self.push(Leg { start: at, seconds: 0.0, from: to, to });
     }
 
     /// Returns how many seconds that takes. At speed 0 the node stops where it is.
     pub fn go(&mut self, at: Duration, to: Point, speed: f64) -> f64 {
         let from = self.position(at);
         let (to, seconds) = if speed > 0.0 { (to, from.distance(to) / speed) } else { (from, 0.0) };
-        self.0.push(Leg { start: at, seconds, from, to });
+        self.push(Leg { start: at, seconds, from, to });
         seconds
     }
 }

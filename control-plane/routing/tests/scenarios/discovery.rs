@@ -7,7 +7,7 @@ use xdpmesh_routing::Stat;
 use xdpmesh_routing::dos::DosConfig;
 use xdpmesh_routing::dos::wire::Message;
 
-use crate::net::{DIAMOND, Net, addr, grid, line, mac, ms};
+use crate::net::{DIAMOND, Net, ON_DEMAND, addr, grid, line, mac, ms};
 
 fn hop_limits(net: &Net, node: usize) -> Vec<u8> {
     let limits = net.frames_from(node).concat().into_iter().filter_map(|message| match message {
@@ -98,8 +98,8 @@ fn two_origins_share_one_flood() {
 
 #[test]
 fn everyone_finds_a_destination_that_all_ask_for_at_once() {
-    for seed in 0..20 {
-        let mut net = Net::seeded(&grid(5), seed);
+    for (seed, setup) in (0..40).zip(ON_DEMAND.iter().cycle()) {
+        let mut net = Net::ready(&grid(5), setup(), seed);
         (1..25).for_each(|node| net.send(node, 0));
         net.run(ms(1000));
         assert_eq!(net.numbers_at(0).len(), 24, "seed {seed}");

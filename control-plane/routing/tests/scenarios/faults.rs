@@ -3,9 +3,10 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::RngExt;
-use xdpmesh_common::control::{BootId, KIND_DOS};
+use xdpmesh_common::control::{BootId, KIND_DIR, KIND_DOS};
 use xdpmesh_common::{Mac, NodeAddr};
 use xdpmesh_routing::Stat;
+use xdpmesh_routing::dir::{Fd, wire as dir};
 use xdpmesh_routing::dos::wire::{Advert, Message, Request};
 use xdpmesh_routing::dos::{Label, MAX_DESTINATIONS};
 use xdpmesh_routing::wire::ControlFrame;
@@ -42,7 +43,11 @@ fn cuts_losses_and_restarts_make_no_loop_and_routes_return() {
 }
 
 fn frame_from(from: Mac, body: &[u8]) -> Vec<u8> {
-    ControlFrame { to: mac(1), from, kind: KIND_DOS, sender: addr(50), boot_id: BootId(1), body }.emit()
+    frame_of_kind(KIND_DOS, from, body)
+}
+
+fn frame_of_kind(kind: u8, from: Mac, body: &[u8]) -> Vec<u8> {
+    ControlFrame { to: mac(1), from, kind, sender: addr(50), boot_id: BootId(1), body }.emit()
 }
 
 fn message() -> impl Strategy<Value = Message> {
@@ -63,28 +68,63 @@ fn message() -> impl Strategy<Value = Message> {
     ]
 }
 
-proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+fn dir_message() -> impl Strategy<Value = dir::Message> {
+    let node = || prop_oneof![0..4usize, 50..51usize].prop_map(addr);
+    let fd = || prop_oneof![0..3u32, (1 << 24) - 2..(1u32 << 24) + 2, u32::MAX - 2.., any::<u32>()].prop_map(Fd);
+    let byte = || prop_oneof![0..3u8, 254u8..];
+    let stop = move || (node(), fd()).prop_map(|(node, max_fd)| dir::Stop { node, max_fd });
+    let path = move || prop_oneof![prop::collection::vec(stop(), 0..4), prop::collection::vec(stop(), 30..=31)];
+    let route = proptest::option::of(prop::collection::vec(node(), 0..4));
+    prop_oneof![
+        (node(), 0..3u32, byte(), path(), route).prop_map(|(dest, id, hop_limit, path, route)| {
+            dir::Message::Request(dir::Request { dest, id, hop_limit, path, route })
+        }),
+        (node(), 0..3u32, fd(), byte(), any::<u16>(), path()).prop_map(
+            |(dest, id, feasible, distance, millis, path)| {
+                dir::Message::Reply(dir::Reply { dest, id, feasible, distance, lifetime: ms(millis.into()), path })
+            }
+        ),
+        node().prop_map(|dest| dir::Message::Error { dest }),
+    ]
+}
 
-    #[test]
-    fn extreme_and_damaged_messages_leave_nothing_behind(
-        frames in prop::collection::vec((message(), 50..56usize, prop::option::of((14..90usize, any::<u8>()))), 1..40),
-    ) {
-        let mut net = Net::new(&line(3));
-        for (message, sender, damage) in frames {
-            let mut frame = frame_from(mac(sender), &message.emit());
+/// Each from one of a few strangers, and perhaps with a byte changed or its end cut off.
+fn damaged_frames(kind: u8, body: impl Strategy<Value = Vec<u8>>) -> impl Strategy<Value = Vec<Vec<u8>>> {
+    let frame =
+        (body, 50..56usize, prop::option::of((14..90usize, any::<u8>()))).prop_map(move |(body, sender, damage)| {
+            let mut frame = frame_of_kind(kind, mac(sender), &body);
             match damage {
                 Some((at, byte)) if at < frame.len() => frame[at] = byte,
                 Some((_, len)) => frame.truncate(len.into()),
                 None => {}
             }
-            net.arrive(1, frame);
-            net.run(ms(2));
-        }
-        net.run(ms(50_000));
-        net.send(0, 2);
-        net.run(ms(100));
-        prop_assert_eq!(net.numbers_at(2), [0]);
+            frame
+        });
+    prop::collection::vec(frame, 1..40)
+}
+
+fn delivers_after(mut net: Net, frames: Vec<Vec<u8>>) -> bool {
+    for frame in frames {
+        net.arrive(1, frame);
+        net.run(ms(2));
+    }
+    net.run(ms(50_000));
+    net.send(0, 2);
+    net.run(ms(100));
+    net.numbers_at(2) == [0]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn extreme_and_damaged_messages_leave_nothing_behind(frames in damaged_frames(KIND_DOS, message().prop_map(|m| m.emit()))) {
+        prop_assert!(delivers_after(Net::new(&line(3)), frames));
+    }
+
+    #[test]
+    fn the_same_holds_for_dir(frames in damaged_frames(KIND_DIR, dir_message().prop_map(|m| m.emit()))) {
+        prop_assert!(delivers_after(Net::dir(&line(3)), frames));
     }
 }
 

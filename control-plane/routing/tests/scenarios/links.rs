@@ -3,7 +3,7 @@
 use xdpmesh_common::counters::Counter;
 use xdpmesh_routing::{Input, Stat};
 
-use crate::net::{DIAMOND, Net, Path, SOUND, addr, grid, line, ms};
+use crate::net::{DIAMOND, Net, ON_DEMAND, Path, SOUND, addr, grid, line, ms};
 
 fn busier_relay(net: &Net) -> usize {
     [1, 2].into_iter().max_by_key(|&relay| net.counter(relay, Counter::ForwardedXdp)).unwrap()
@@ -137,18 +137,23 @@ fn echoes_follow_the_data() {
 
 #[test]
 fn an_idle_mesh_sends_nothing_and_in_the_end_keeps_nothing() {
-    let mut net = Net::new(&grid(4));
-    net.run(ms(5000));
-    assert_eq!(net.air.len(), 0);
+    for setup in ON_DEMAND {
+        let mut net = Net::ready(&grid(4), setup(), 1);
+        net.run(ms(5000));
+        assert_eq!(net.air.len(), 0);
 
-    net.flow(0, 15, ms(1000));
-    net.send(15, 0);
-    net.send(3, 99);
-    let last_data = net.now;
-    net.run(ms(60_000));
-    assert!(net.air.last().unwrap().0 - last_data < ms(15_000));
-    for node in &net.nodes {
-        assert_eq!((node.router.deadline(), node.tables.routes.len(), node.router.neighbors().count()), (None, 0, 0));
+        net.flow(0, 15, ms(1000));
+        net.send(15, 0);
+        net.send(3, 99);
+        let last_data = net.now;
+        net.run(ms(60_000));
+        assert!(net.air.last().unwrap().0 - last_data < ms(15_000));
+        for node in &net.nodes {
+            assert_eq!(
+                (node.router.deadline(), node.tables.routes.len(), node.router.neighbors().count()),
+                (None, 0, 0)
+            );
+        }
     }
 }
 

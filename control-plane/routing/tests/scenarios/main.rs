@@ -1,5 +1,6 @@
 //! Short stories about whole routers, on a virtual clock.
 
+mod dir;
 mod discovery;
 mod ecmf;
 mod faults;
@@ -7,3 +8,4 @@ mod forgetting;
 mod links;
 mod net;
 mod paper;
+mod salvage;

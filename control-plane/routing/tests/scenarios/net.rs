@@ -8,11 +8,12 @@ use etherparse::PacketBuilder;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::{Iface, Learning, NodeConfig};
-use xdpmesh_common::control::{BootId, KIND_DOS};
+use xdpmesh_common::control::{BootId, KIND_DIR, KIND_DOS};
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::forward::{Hook, Verdict, originate, receive};
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::{Mac, MeshAddr, NodeAddr};
+use xdpmesh_routing::dir::{self, Dir, DirConfig};
 use xdpmesh_routing::dos::wire::Message;
 use xdpmesh_routing::dos::{Dos, DosConfig};
 use xdpmesh_routing::ecmf::Ecmf;
@@ -53,8 +54,11 @@ pub const SOUND: Path =
 #[derive(Clone, Copy)]
 pub enum Setup {
     Dos(DosConfig),
+    Dir,
     Ecmf { echoes: bool },
 }
+
+pub const ON_DEMAND: [fn() -> Setup; 2] = [|| Setup::Dos(DosConfig::default()), || Setup::Dir];
 
 pub struct Node {
     pub router: Router,
@@ -73,6 +77,8 @@ pub struct Net {
     pub rng: ChaCha8Rng,
     /// Whether radios hand up frames for other stations.
     pub overhearing: bool,
+    /// Whether a frame from one node is lost on its way to another.
+    pub drops: fn(usize, usize, &[u8]) -> bool,
     in_flight: BTreeMap<(Instant, usize, usize), Vec<u8>>,
     setup: Setup,
     seed: u64,
@@ -94,6 +100,7 @@ impl Net {
             air: Vec::new(),
             rng: ChaCha8Rng::seed_from_u64(seed),
             overhearing: true,
+            drops: |_, _, _| false,
             in_flight: BTreeMap::new(),
             setup,
             seed,
@@ -107,10 +114,19 @@ impl Net {
         net
     }
 
-    pub fn seeded(edges: &[(usize, usize)], seed: u64) -> Self {
-        let mut net = Self::cold(edges, DosConfig::default(), seed);
+    /// Routers that are past their hold-down.
+    pub fn ready(edges: &[(usize, usize)], setup: Setup, seed: u64) -> Self {
+        let mut net = Self::start(edges, setup, seed);
         net.run(HOLD_DOWN);
         net
+    }
+
+    pub fn seeded(edges: &[(usize, usize)], seed: u64) -> Self {
+        Self::ready(edges, Setup::Dos(DosConfig::default()), seed)
+    }
+
+    pub fn dir(edges: &[(usize, usize)]) -> Self {
+        Self::ready(edges, Setup::Dir, 1)
     }
 
     pub fn new(edges: &[(usize, usize)]) -> Self {
@@ -123,6 +139,7 @@ impl Net {
         config.set_iface(0, Iface { ifindex: 1, mtu: 1500, mac: mac(node) });
         let protocol: Box<dyn Protocol> = match self.setup {
             Setup::Dos(dos) => Box::new(Dos::new(dos)),
+            Setup::Dir => Box::new(Dir::new(DirConfig::default())),
             Setup::Ecmf { echoes } => {
                 config.set_learning(Learning::PAPER);
                 config.set_sends_echoes(echoes);
@@ -131,7 +148,7 @@ impl Net {
         };
         Node {
             router: Router::new(config, protocol, self.rng.random(), self.now),
-            tables: MemoryTables::new(self.rng.random()),
+            tables: MemoryTables { copies: Some(Default::default()), ..MemoryTables::new(self.rng.random()) },
             received: Vec::new(),
             icmp: Vec::new(),
         }
@@ -220,6 +237,12 @@ impl Net {
     }
 
     fn read_reports(&mut self, node: usize) {
+        let Node { router, tables, .. } = &mut self.nodes[node];
+        tables
+            .copies
+            .iter_mut()
+            .flat_map(|all| all.drain(..))
+            .for_each(|(link, frame)| router.handle_copy(self.now, link, frame));
         while let Some(report) = self.nodes[node].tables.reports.pop_front() {
             self.input(node, Input::Event(report.event().unwrap()));
         }
@@ -248,7 +271,7 @@ impl Net {
     fn transmit(&mut self, from: usize, frame: Vec<u8>) {
         for (&(_, to), path) in self.paths.range((from, 0)..(from + 1, 0)) {
             let is_wanted = self.overhearing || frame[..6] == mac(to).0 || frame[..6] == Mac::BROADCAST.0;
-            if is_wanted && !self.rng.random_bool(path.loss) {
+            if is_wanted && !(self.drops)(from, to, &frame) && !self.rng.random_bool(path.loss) {
                 let backlog = if is_control(&frame) { path.backlog } else { Duration::ZERO };
                 let at = self.now + path.delay + backlog + path.jitter.mul_f64(self.rng.random());
                 self.in_flight.insert((at, self.air.len(), to), frame.clone());
@@ -305,11 +328,19 @@ impl Net {
         times.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap()
     }
 
+    fn bodies_from(&self, node: usize, kind: u8) -> impl Iterator<Item = &[u8]> {
+        let sent = self.air.iter().filter(move |(_, from, bytes)| *from == node && is_control(bytes));
+        let frames = sent.map(|(_, _, bytes)| ControlFrame::parse(bytes).unwrap());
+        frames.filter(move |frame| frame.kind == kind).map(|frame| frame.body)
+    }
+
     /// The DOS frames that `node` sent, each as its messages.
     pub fn frames_from(&self, node: usize) -> Vec<Vec<Message>> {
-        let sent = self.air.iter().filter(|(_, from, bytes)| *from == node && is_control(bytes));
-        let frames = sent.map(|(_, _, bytes)| ControlFrame::parse(bytes).unwrap());
-        frames.filter(|frame| frame.kind == KIND_DOS).map(|frame| Message::parse_all(frame.body).unwrap()).collect()
+        self.bodies_from(node, KIND_DOS).map(|body| Message::parse_all(body).unwrap()).collect()
+    }
+
+    pub fn dir_messages_from(&self, node: usize) -> Vec<dir::wire::Message> {
+        self.bodies_from(node, KIND_DIR).flat_map(|body| dir::wire::Message::parse_all(body).unwrap()).collect()
     }
 }
 

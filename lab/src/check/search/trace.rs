@@ -156,10 +156,14 @@ fn contents(frame: &[u8]) -> String {
 }
 
 fn dos_message(message: &dos::wire::Message) -> String {
-    let label = |label: Label| match (Label::INFINITY.0 - label.0) / dos::DosConfig::default().skip {
-        _ if label == Label::DESTINATION => "1".into(),
-        0 => "inf".into(),
-        skips => format!("inf-{skips}k"),
+    let label = |label: Label| {
+        let (depth, skip) = (Label::INFINITY.0 - label.0, dos::DosConfig::default().skip);
+        match (depth.div_ceil(skip), depth.wrapping_neg() % skip) {
+            _ if label == Label::DESTINATION => "1".into(),
+            (0, _) => "inf".into(),
+            (skips, 0) => format!("inf-{skips}k"),
+            (skips, rest) => format!("inf-{skips}k+{rest}"),
+        }
     };
     match message {
         dos::wire::Message::Request(request) => {

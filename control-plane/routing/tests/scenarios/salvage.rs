@@ -1,0 +1,60 @@
+//! Packets that left by a dead link, sent again.
+
+use xdpmesh_routing::Stat;
+
+use crate::net::{DIAMOND, Net, ON_DEMAND, SOUND, line, ms};
+
+fn slow_flow(net: &mut Net, from: usize, to: usize, packets: usize) {
+    for _ in 0..packets {
+        net.send(from, to);
+        net.run(ms(250));
+    }
+}
+
+#[test]
+fn a_source_with_no_other_next_hop_searches_for_its_lost_packet() {
+    for setup in ON_DEMAND {
+        let mut net = Net::ready(&DIAMOND, setup(), 1);
+        net.cut(0, 2);
+        slow_flow(&mut net, 0, 3, 4);
+        net.cut(0, 1);
+        net.join(0, 2, SOUND);
+        slow_flow(&mut net, 0, 3, 1);
+        assert_eq!((net.numbers_at(3), net.stat(0, Stat::PacketsSalvaged)), (vec![0, 1, 2, 3, 4], 1));
+    }
+}
+
+#[test]
+fn a_packet_that_an_echo_has_followed_is_not_sent_again() {
+    for setup in ON_DEMAND {
+        let mut net = Net::ready(&DIAMOND, setup(), 1);
+        slow_flow(&mut net, 0, 3, 4);
+        let used = 1 + usize::from(net.stat(2, Stat::PacketsCopied) > net.stat(1, Stat::PacketsCopied));
+        net.cut(0, used);
+        net.run(ms(3000));
+        assert_eq!(
+            [Stat::PacketsCopied, Stat::LinkFailures, Stat::PacketsSalvaged].map(|stat| net.stat(0, stat)),
+            [3, 1, 0]
+        );
+        assert_eq!(net.numbers_at(3), [0, 1, 2, 3]);
+    }
+}
+
+#[test]
+fn a_dos_relay_seeks_no_route_for_a_packet_and_lets_it_go() {
+    let mut net = Net::new(&line(3));
+    slow_flow(&mut net, 0, 2, 4);
+    net.cut(1, 2);
+    slow_flow(&mut net, 0, 2, 1);
+    net.run(ms(500));
+    net.join(1, 2, SOUND);
+    slow_flow(&mut net, 0, 2, 1);
+    assert_eq!((net.numbers_at(2), net.stat(1, Stat::Discoveries)), (vec![0, 1, 2, 3, 5], 0));
+}
+
+#[test]
+fn a_fast_flow_is_copied_only_at_its_start() {
+    let mut net = Net::new(&line(3));
+    net.flow(0, 2, ms(5000));
+    assert!((0..2).all(|node| net.stat(node, Stat::PacketsCopied) <= 1));
+}

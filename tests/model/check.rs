@@ -1,0 +1,102 @@
+//! A quick share of the checks, and the proof that they can fail.
+
+use xdpmesh_lab::check::Report;
+use xdpmesh_lab::sim;
+
+use crate::support::{assert_refused, json, keys, lab};
+
+const WEAKENED: [(&str, &str); 8] = [
+    ("dos", "sac"),
+    ("dos", "ioc"),
+    ("dos", "hold-down"),
+    ("dos", "table-first"),
+    ("dir", "tie-break"),
+    ("dir", "rdc"),
+    ("dir", "hold-down"),
+    ("dir", "table-first"),
+];
+
+fn check(flags: &str, code: i32) -> Report {
+    serde_json::from_slice(&json(&format!("check {flags}"), "", code)).unwrap()
+}
+
+#[track_caller]
+fn assert_no_loop(flags: &str, searches: usize, least_states: usize) {
+    let report = check(flags, 0);
+    assert!(report.violation.is_none() && report.searches.iter().all(|search| !search.loops));
+    assert_eq!(report.searches.len(), searches);
+    assert!(report.searches.iter().map(|search| search.states).sum::<usize>() > least_states);
+}
+
+#[test]
+fn no_network_of_four_loops_with_one_request_and_a_fault() {
+    assert_no_loop("--requests 1", 22, 50_000);
+}
+
+#[test]
+fn no_network_of_three_loops_with_two_requests_and_two_faults() {
+    assert_no_loop("--nodes 3 --faults 2", 6, 20_000);
+}
+
+#[test]
+fn the_search_finds_a_loop_without_each_safeguard_and_none_with_it() {
+    for (protocol, rule) in WEAKENED {
+        // The two nodes that take each other's replies need a third between them and D, or a fault each.
+        let bounds = if rule == "tie-break" { "--network DA,DB,AB --faults 2" } else { "--network DA,AB,BC" };
+        let found = check(&format!("--protocol {protocol} --without {rule} {bounds}"), 1).violation.unwrap();
+        assert!(found.is_loop && (4..=25).contains(&found.trace.len()), "{found:?}");
+        let again = check(found.replay.strip_prefix("xdpmesh-lab check ").unwrap(), 1).violation.unwrap();
+        assert_eq!(again.trace, found.trace);
+    }
+    assert_no_loop("--network DA,AB,BC", 2, 10_000);
+}
+
+#[test]
+fn fault_schedules_make_no_loop_and_then_every_pair_finds_a_route() {
+    let report = check("--schedules 2000", 0);
+    assert_eq!(
+        report.schedules.iter().map(|run| (&*run.protocol, run.passed)).collect::<Vec<_>>(),
+        [("dos", 2000), ("dir", 2000)]
+    );
+    for run in report.schedules {
+        assert!(run.link_failures > 10_000 && run.neighbor_restarts > 4000 && run.pairs_connected > 40_000, "{run:?}");
+    }
+}
+
+#[test]
+fn schedules_find_a_loop_without_each_safeguard_and_their_script_replays_it() {
+    for (protocol, rule) in WEAKENED {
+        let found = check(&format!("--protocol {protocol} --without {rule} --schedules 20000"), 1).violation.unwrap();
+        println!("{} in {} lines", found.summary, found.trace.len());
+        assert!(found.is_loop && found.trace.len() <= 40, "{found:?}");
+        let replayed = json(found.replay.strip_prefix("xdpmesh-lab ").unwrap(), &found.trace.join("\n"), 1);
+        let replayed: sim::Report = serde_json::from_slice(&replayed).unwrap();
+        let first = replayed.first_loop.unwrap();
+        assert_eq!(found.summary, format!("{protocol}, seed {}: {}", replayed.seed, first.sentence()));
+        assert!(first.trace.last().unwrap().contains(&format!(" {} routes by ", first.nodes[0])), "{first:?}");
+    }
+}
+
+#[test]
+fn the_report_states_its_bounds_and_keeps_its_fields() {
+    let text = String::from_utf8(lab("check --nodes 2 --requests 3", "").stdout).unwrap();
+    assert!(text.contains("requests for D: 3") && text.ends_with("No loop.\n"), "{text}");
+
+    // Released fields: more may come, and none may go.
+    let value = |flags: &str| serde_json::from_slice::<serde_json::Value>(&json(flags, "", 1)).unwrap();
+    let (search, schedules) = (value("check --without sac"), value("check --without sac --schedules 99"));
+    assert_eq!(keys(&search), "format_version schedules searches violation without");
+    assert_eq!(keys(&search["searches"][0]), "faults loops network node_states protocol requests states");
+    assert_eq!(keys(&search["violation"]), "is_loop protocol replay seed summary trace");
+    let expected = "first_seed link_failures neighbor_restarts pairs_connected passed protocol table_changes";
+    assert_eq!(keys(&schedules["schedules"][0]), expected);
+}
+
+#[test]
+fn a_bad_flag_names_its_fault() {
+    assert_refused("check --protocol ecmf", "", "ecmf lets loops form");
+    assert_refused("check --protocol dir --without sac", "", "dir has no sac");
+    assert_refused("check --network DA,BC", "", "it must connect");
+    assert_refused("check --schedules 5 --faults 2", "", "cannot be used with");
+    assert_refused("check --seed 5", "", "--schedules");
+}

@@ -1,0 +1,182 @@
+//! The simulator. How fast it is belongs to no test.
+
+use serde_json::json;
+use xdpmesh_lab::sim::Report;
+use xdpmesh_lab::unique_name;
+
+use crate::support::{assert_refused, json, keys, lab};
+
+const PROTOCOLS: [&str; 3] = ["dos", "dir", "ecmf"];
+const PAPERS: &str = "--movement setdest-50-nodes.ns --traffic cbr-10-flows.tcl";
+
+#[track_caller]
+fn sim(flags: &str, input: &str) -> Report {
+    serde_json::from_slice(&json(&format!("sim {flags}"), input, 0)).unwrap()
+}
+
+#[track_caller]
+fn scripted(flags: &str, script: &str) -> Report {
+    sim(&format!("{flags} --duration 20 --script /dev/stdin"), script)
+}
+
+#[test]
+fn dos_and_dir_deliver_98_percent_in_the_papers_scenario() {
+    for protocol in ["dos", "dir"] {
+        let report = sim(&format!("--protocol {protocol} {PAPERS} --duration 900"), "");
+        println!("{}\n", report.table());
+        assert_eq!((report.nodes, report.flows, report.table_loops), (50, 10, 0));
+        assert!(report.packets_sent > 30_000 && report.delivery_ratio >= Some(0.98), "{}", report.table());
+        assert!(report.counters["forwarded_xdp"] > report.packets_received, "the forwarding function carried them");
+    }
+}
+
+#[test]
+fn the_metrics_of_a_line_are_those_worked_out_by_hand() {
+    let report = scripted("--protocol dir --topology line:3 --delay 10ms", "1 send 1 3 2.5");
+    // Two requests and two replies. Ten packets of two hops, the first of which waits 40 to 45 ms for the reply.
+    assert_eq!((report.packets_sent, report.delivery_ratio), (10, Some(1.0)));
+    assert_eq!((report.network_load, report.data_hops, report.loop_ratio), (Some(0.4), Some(2.0), Some(0.0)));
+    assert!((0.024..=0.0245).contains(&report.latency_s.unwrap()), "{report:?}");
+    let echoes = report.counters["echoes_sent"] + report.counters["echoes_answered"];
+    assert_eq!(report.probe_load, Some(echoes as f64 / 10.0));
+
+    let idle = sim("--topology line:3 --flows 0", "");
+    assert_eq!((idle.delivery_ratio, idle.network_load, idle.control_bytes), (None, None, 0));
+}
+
+#[test]
+fn links_lose_duplicate_and_reorder() {
+    for protocol in PROTOCOLS {
+        let run = |flags: &str| {
+            sim(&format!("--protocol {protocol} --topology line:3 --flows 1 --rate 100 --duration 30 {flags}"), "")
+        };
+        let (lossy, doubled, jittery) = (run("--loss 2%"), run("--duplication 0.5"), run("--jitter 30ms"));
+        assert!((0.9..0.99).contains(&lossy.delivery_ratio.unwrap()), "{}", lossy.table());
+        assert!(doubled.counters["drop_duplicate"] > 1000 && doubled.counters["delivered"] == doubled.packets_received);
+        assert!(
+            doubled.loop_ratio == Some(0.0) && jittery.latency_s > Some(0.015) && jittery.delivery_ratio > Some(0.99)
+        );
+    }
+}
+
+#[test]
+fn a_script_cuts_one_way_crashes_and_reboots() {
+    for protocol in PROTOCOLS {
+        let received = |faults: &str| {
+            let script = format!("{faults}\n5 send 1 3\n12 send 1 3");
+            scripted(&format!("--protocol {protocol} --topology line:3"), &script).packets_received
+        };
+        assert_eq!(["", "0 cut 2 3 one-way", "0 cut 2 3\n10 heal 3 2"].map(received), [2, 0, 1], "{protocol}");
+        assert_eq!(
+            ["1 crash 2", "1 crash 2\n10 reboot 2", "1 crash 2\n1 link 1 3"].map(received),
+            [0, 1, 2],
+            "{protocol}"
+        );
+    }
+}
+
+#[test]
+fn the_range_is_250_m_unless_it_is_given() {
+    let movement =
+        |metres: f64| format!("$node_(0) set X_ 0\n$node_(0) set Y_ 0\n$node_(1) set X_ {metres}\n$node_(1) set Y_ 0");
+    let delivers = |metres, flags| {
+        sim(&format!("--movement /dev/stdin --duration 9 {flags}"), &movement(metres)).packets_received > 0
+    };
+    assert_eq!([delivers(250.0, ""), delivers(250.1, ""), delivers(250.1, "--range 275")], [true, false, true]);
+}
+
+#[test]
+fn a_topology_of_2000_nodes_runs() {
+    // 50 by 40, each linked to all within two steps, so that no two are over 25 hops apart.
+    let place = |node: i32| (node % 50, node / 50);
+    let are_near = |a: i32, b: i32| (place(a).0 - place(b).0).abs() <= 2 && (place(a).1 - place(b).1).abs() <= 2;
+    let pairs =
+        (0..2000).flat_map(|a| (a + 1..2000.min(a + 103)).map(move |b| (a, b))).filter(|&(a, b)| are_near(a, b));
+    let links: Vec<_> = pairs.map(|(a, b)| json!({"source": format!("n{a}"), "target": format!("n{b}")})).collect();
+    for protocol in PROTOCOLS {
+        let report = sim(
+            &format!("--protocol {protocol} --topology /dev/stdin --duration 10"),
+            &json!({"links": links}).to_string(),
+        );
+        assert!(
+            report.nodes == 2000 && report.data_hops > Some(8.0) && report.delivery_ratio > Some(0.98),
+            "{}",
+            report.table()
+        );
+    }
+}
+
+#[test]
+fn the_same_seed_gives_the_same_bytes_and_the_capture_holds_every_frame() {
+    let path = std::env::temp_dir().join(unique_name("xdpmesh-sim"));
+    for protocol in PROTOCOLS {
+        let run = |seed: u64| {
+            let flags = format!(
+                "--protocol {protocol} --duration 30 --loss 1% --jitter 2ms --seed {seed} --pcap {}",
+                path.display()
+            );
+            let results = (json(&format!("sim {flags}"), "", 0), std::fs::read(&path).unwrap());
+            std::fs::remove_file(&path).unwrap();
+            results
+        };
+        let (first, again, other) = (run(7), run(7), run(8));
+        assert!(first == again && first.1 != other.1);
+
+        let (report, mut records, mut frames): (Report, _, u64) =
+            (serde_json::from_slice(&first.0).unwrap(), &first.1[24..], 0);
+        while let Some((header, rest)) = records.split_first_chunk::<16>() {
+            assert!(matches!(rest[12..14], [8, 0] | [0x88, 0xb5]));
+            let len =
+                header[8..12].try_into().map(if first.1[0] == 0xa1 { u32::from_be_bytes } else { u32::from_le_bytes });
+            (records, frames) = (&rest[len.unwrap() as usize..], frames + 1);
+        }
+        let per_packet = report.network_load.unwrap() + report.probe_load.unwrap() + report.data_hops.unwrap();
+        assert_eq!(frames, (per_packet * report.packets_received as f64).round() as u64);
+    }
+}
+
+#[test]
+fn ecmfs_loops_are_counted_and_are_no_failure() {
+    let report = sim(&format!("--protocol ecmf {PAPERS}"), "");
+    assert!(report.table_loops > 0 && report.loop_ratio > Some(0.0) && report.delivery_ratio > Some(0.9));
+}
+
+#[test]
+fn the_report_says_what_is_not_modelled_and_keeps_its_fields() {
+    let text = String::from_utf8(lab("sim --duration 5", "").stdout).unwrap();
+    assert!(text.starts_with("dos, 50 nodes, 5 s, seed 1\nNo radio contention is modelled"), "{text}");
+    // Released fields: more may come, and none may go.
+    assert_eq!(
+        keys(&serde_json::from_slice(&json("sim --duration 5", "", 0)).unwrap()),
+        "control_bytes counters data_hops delivery_ratio duration_s first_loop flows format_version latency_s \
+         loop_ratio model network_load nodes packets_received packets_sent probe_load protocol seed table_changes \
+         table_loops without"
+    );
+}
+
+#[test]
+fn bad_input_gets_one_line_that_names_its_cause() {
+    assert_refused(
+        "sim --movement /dev/stdin",
+        "# a title\r\n$node_(0) set X_ ten\r\n",
+        "/dev/stdin:2: `ten` is not a number",
+    );
+    for (flags, cause) in [
+        ("--movement absent.ns", "cannot read absent.ns"),
+        ("--topology absent.json", "cannot read absent.json"),
+        ("--topology ring:2", "3 to 250 nodes"),
+        ("--traffic setdest-50-nodes.ns", "setdest-50-nodes.ns:4: "),
+        ("--topology line:3 --traffic cbr-10-flows.tcl", "there is no node"),
+        ("--traffic cbr-10-flows.tcl --pcap ./cbr-10-flows.tcl", "would overwrite the input"),
+        ("--pcap /absent/out.pcap", "cannot write /absent/out.pcap"),
+        ("--pcap /dev/full --duration 5", "cannot write /dev/full"),
+        ("--movement setdest-50-nodes.ns --pause 5", "cannot be used with"),
+        ("--traffic cbr-10-flows.tcl --flows 5", "cannot be used with"),
+        ("--min-speed 30", "is above --speed 20"),
+        ("--loss 5", "0 to 1, or 0% to 100%"),
+        ("--flows 1000 --rate 100000", "a run takes"),
+        ("--protocol ecmf --without hold-down", "ecmf has no hold-down"),
+    ] {
+        assert_refused(&format!("sim {flags}"), "", cause);
+    }
+}
