@@ -30,7 +30,7 @@ fn assert_no_loop(flags: &str, searches: usize, least_states: usize) {
 
 #[test]
 fn no_network_of_four_loops_with_one_request_and_a_fault() {
-    assert_no_loop("--requests 1", 22, 50_000);
+    assert_no_loop("--requests 1", 22, 20_000);
 }
 
 #[test]

@@ -130,21 +130,28 @@ impl Schedule {
 
     /// As few steps as still make a loop, and no time after it.
     pub fn shrunk(mut self, variant: Variant) -> Self {
-        let mut index = self.steps.len();
         self.cut_after_loop(variant);
-        let mut has_shrunk = false;
         loop {
-            index = index.min(self.steps.len());
-            if index == 0 && !std::mem::take(&mut has_shrunk) {
-                return self;
-            }
-            index = index.checked_sub(1).unwrap_or(self.steps.len() - 1);
-            let mut shorter = self.clone();
-            shorter.steps.remove(index);
-            if shorter.cut_after_loop(variant) {
-                (self, has_shrunk) = (shorter, true);
-            }
+            let shorter =
+                self.simplifications().find_map(|mut simpler| simpler.cut_after_loop(variant).then_some(simpler));
+            let Some(shorter) = shorter else { return self };
+            self = shorter;
         }
+    }
+
+    /// Without a run of steps, longest first, or with one link made sound.
+    fn simplifications(&self) -> impl Iterator<Item = Self> {
+        let count = self.steps.len();
+        let runs = [32, 16, 8, 4, 2, 1].into_iter().flat_map(move |len| (len..=count).map(move |end| end - len..end));
+        let shorter = runs.map(|run| [&self.steps[..run.start], &self.steps[run.end..]].concat());
+        let sounder = self.steps.iter().enumerate().filter_map(|(index, &Step { at, action })| match action {
+            Action::Link(ends, path) if path != Path::SOUND => {
+                let sound = Step { at, action: Action::Link(ends, Path::SOUND) };
+                Some([&self.steps[..index], &[sound], &self.steps[index + 1..]].concat())
+            }
+            _ => None,
+        });
+        shorter.chain(sounder).map(|steps| Self { steps, ..*self })
     }
 
     /// False if it makes none.

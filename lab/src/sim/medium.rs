@@ -4,10 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use rand::RngExt;
-use rand_chacha::ChaCha8Rng;
-
 use super::Track;
+use super::chance::Chance;
 
 pub const LINK_SECONDS: RangeInclusive<f64> = 0.0..=10.0;
 
@@ -26,11 +24,11 @@ impl Path {
         Self { delay: Duration::from_millis(1), jitter: Duration::ZERO, loss: 0.0, duplication: 0.0 };
 
     /// Calls `arrive` with the delay of each copy of a frame that gets through.
-    pub fn carry(&self, rng: &mut ChaCha8Rng, mut arrive: impl FnMut(Duration)) {
-        let mut happens = |chance: f64| chance > 0.0 && rng.random_bool(chance);
+    pub(super) fn carry(&self, mut chance: Chance, mut arrive: impl FnMut(Duration)) {
+        let mut happens = |probability: f64| chance.share() < probability;
         let copies = if happens(self.loss) { 0 } else { 1 + u8::from(happens(self.duplication)) };
         for _ in 0..copies {
-            arrive(if self.jitter.is_zero() { self.delay } else { self.delay + self.jitter.mul_f64(rng.random()) });
+            arrive(if self.jitter.is_zero() { self.delay } else { self.delay + self.jitter.mul_f64(chance.share()) });
         }
     }
 }

@@ -4,6 +4,7 @@
 pub mod address;
 mod agenda;
 mod capture;
+mod chance;
 mod cycle;
 mod medium;
 mod mobility;

@@ -3,11 +3,10 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use rand::{RngExt, SeedableRng};
-use rand_chacha::ChaCha8Rng;
 use xdpmesh_routing::Instant;
 
 use super::agenda::Agenda;
+use super::chance::Chance;
 use super::cycle::cycle_through;
 use super::packet::{self, Kind};
 use super::station::{Effect, Station};
@@ -41,9 +40,7 @@ pub struct World {
     medium: Medium,
     flows: Vec<Cbr>,
     agenda: Agenda<Event>,
-    rng: ChaCha8Rng,
-    /// Apart from `rng`, so that every protocol gets the same traffic.
-    traffic_rng: ChaCha8Rng,
+    chance: Chance,
     tally: Tally,
     trails: Trails,
     /// Set it to get every frame sent, with its time.
@@ -55,17 +52,19 @@ pub struct World {
 impl World {
     /// Routers that are past their hold-down, and know nothing.
     pub fn new(variant: Variant, nodes: usize, medium: Medium, seed: u64) -> Self {
-        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let chance = Chance(seed);
         Self {
             variant,
             now: Duration::ZERO,
-            traffic_rng: ChaCha8Rng::seed_from_u64(rng.random()),
-            stations: (0..nodes).map(|node| Some(Station::running(variant, node, rng.random(), EPOCH))).collect(),
+
+            stations: (0..nodes)
+                .map(|node| Some(Station::running(variant, node, chance.about([node as u64]).0, EPOCH)))
+                .collect(),
             alarms: vec![Duration::MAX; nodes],
             medium,
             flows: Vec::new(),
             agenda: Agenda::new(),
-            rng,
+            chance,
             tally: Tally::default(),
             trails: Trails::default(),
             tap: None,
@@ -122,12 +121,16 @@ impl World {
         serial
     }
 
+    fn chance_now(&self) -> Chance {
+        self.chance.about([self.now.as_secs(), self.now.subsec_nanos().into()])
+    }
+
     fn continue_flow(&mut self, index: usize) {
         let flow = self.flows[index];
         if self.now < flow.stop && flow.max_packets > 0 {
             self.flows[index].max_packets -= 1;
             self.send(flow.from, flow.to, index, flow.size);
-            let intervals = if flow.dithered { self.traffic_rng.random_range(0.5..1.5) } else { 1.0 };
+            let intervals = if flow.dithered { 0.5 + self.chance_now().about([index as u64]).share() } else { 1.0 };
             self.agenda.add(self.now + flow.interval.mul_f64(intervals), false, Event::NextPacket(index));
         }
     }
@@ -141,7 +144,8 @@ impl World {
             Action::Crash(node) => self.stations[node].take().iter().for_each(|old| self.tally.add_counters(old)),
             Action::Reboot(node) => {
                 self.act(Action::Crash(node));
-                self.stations[node] = Some(Station::rebooted(self.variant, node, self.rng.random(), EPOCH + self.now));
+                let seed = self.chance_now().about([node as u64]).0;
+                self.stations[node] = Some(Station::rebooted(self.variant, node, seed, EPOCH + self.now));
             }
         }
     }
@@ -206,11 +210,11 @@ impl World {
             Some(to) => self.medium.path(from, to, self.now).map(|path| (to, path)).into_iter().collect(),
             None => self.medium.hearers(from, self.now),
         };
-        let frame = Rc::new(bytes);
+        let (chance, frame) = (self.chance_now().about_bytes(&bytes), Rc::new(bytes));
         for (node, path) in hearers {
             let arrive =
                 |delay| self.agenda.add(self.now + delay, false, Event::Hear { node, from, frame: frame.clone() });
-            path.carry(&mut self.rng, arrive);
+            path.carry(chance.about([node as u64]), arrive);
         }
     }
 
