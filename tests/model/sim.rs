@@ -52,7 +52,7 @@ fn links_lose_duplicate_and_reorder() {
         };
         let (lossy, doubled, jittery) = (run("--loss 2%"), run("--duplication 0.5"), run("--jitter 30ms"));
         assert!((0.9..0.99).contains(&lossy.delivery_ratio.unwrap()), "{}", lossy.table());
-        assert!(doubled.counters["drop_duplicate"] > 1000 && doubled.counters["delivered"] == doubled.packets_received);
+        assert!(doubled.counters["drop_duplicate"] > 1000 && doubled.duplicates_received == 0);
         assert!(
             doubled.loop_ratio == Some(0.0) && jittery.latency_s > Some(0.015) && jittery.delivery_ratio > Some(0.99)
         );
@@ -73,6 +73,14 @@ fn a_script_cuts_one_way_crashes_and_reboots() {
             "{protocol}"
         );
     }
+}
+
+#[test]
+fn salvage_saves_the_packet_that_finds_a_cut() {
+    let received = |flags| scripted(flags, "1 send 1 2 2\n2.1 cut 1 2").packets_received;
+    assert_eq!(["--topology ring:3", "--topology ring:3 --no-salvage"].map(received), [8, 7]);
+    // The packet arrives, but no echo comes back.
+    assert_eq!(scripted("--topology ring:3", "1 send 1 2 2\n2.1 cut 2 1 one-way").duplicates_received, 1);
 }
 
 #[test]
@@ -148,7 +156,8 @@ fn the_report_says_what_is_not_modelled_and_keeps_its_fields() {
     // Released fields: more may come, and none may go.
     assert_eq!(
         keys(&serde_json::from_slice(&json("sim --duration 5", "", 0)).unwrap()),
-        "control_bytes counters data_hops delivery_ratio duration_s first_loop flows format_version latency_s \
+        "control_bytes counters data_hops delivery_ratio duplicates_received duration_s first_loop flows \
+         format_version latency_s \
          loop_ratio model network_load nodes packets_received packets_sent probe_load protocol seed table_changes \
          table_loops without"
     );

@@ -92,7 +92,12 @@ impl Fib {
             let before = old.hops().iter().find(|before| before.link == hop.link);
             let expires = before.map_or(hop.expires, |before| hop.expires.max(now.nearest(before.expires)));
             let weight = if hop.active { links.weight(hop.link) } else { 0 };
-            Hop { link: hop.link, weight, expires: expires.millis(), used: Millis::default() }
+            Hop {
+                link: hop.link,
+                weight,
+                expires: expires.millis(),
+                used: before.map(|before| before.used).unwrap_or_default(),
+            }
         });
         let mut new = RouteEntry::new(entries, now.millis());
         new.set_draining(self.note_arrival(dest));

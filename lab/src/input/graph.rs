@@ -80,8 +80,17 @@ impl Graph {
             anyhow!("{}: {cause} (column {})", text.place(error.line()), error.column())
         })?;
         let ends = document.links.iter().flat_map(|link| [&link.source, &link.target]);
-        let ids = document.nodes.iter().map(|node| &node.id).chain(ends).map(|id| id.0.as_str());
+        let ids = document.nodes.iter().map(|node| &node.id).chain(ends.clone()).map(|id| id.0.as_str());
         let names = Names::new(ids).with_context(|| text.name.clone())?;
+        let listed: BTreeSet<&str> = document.nodes.iter().map(|node| node.id.0.as_str()).collect();
+        // meshnet-lab need not list them all, but it may also be a slip.
+        if let Some(Id(id)) = ends.filter(|_| !listed.is_empty()).find(|id| !listed.contains(id.0.as_str())) {
+            eprintln!(
+                "{}: a link names {}, which is not in \"nodes\"; it is taken as a further node",
+                text.name,
+                quote(id)
+            );
+        }
         let mut links = BTreeSet::new();
         for Link { source, target } in &document.links {
             let (a, b) = (names.place(&source.0)?, names.place(&target.0)?);

@@ -44,11 +44,8 @@ impl Names {
         self.ids[place].replace(char::is_control, " ")
     }
 
-    /// Where no ID is a number, a number is a place: cbrgen knows no other names.
     pub fn place(&self, id: &str) -> Result<usize> {
-        let has_numbers = || self.ids.iter().any(|id| id.parse::<usize>().is_ok());
-        let by_number = || id.parse().ok().filter(|&place| place < self.count() && !has_numbers());
-        self.places.get(id).copied().or_else(by_number).with_context(|| {
+        self.places.get(id).copied().with_context(|| {
             let (first, last) = (quote(&self.ids[0]), quote(&self.ids[self.count() - 1]));
             format!("there is no node {}: the mesh has {first} to {last}", quote(id))
         })

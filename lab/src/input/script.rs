@@ -42,6 +42,7 @@ pub fn read_script(text: &Text, names: &Names, usual: Path) -> Result<Vec<Step>>
         }
         Ok(())
     })?;
+    ensure!(!steps.is_empty(), "{} has no action", text.name);
     Ok(steps)
 }
 

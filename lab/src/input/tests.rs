@@ -138,7 +138,7 @@ fn traffic_has_its_values() {
     assert_eq!(read(TRAFFIC), [flow]);
     assert_eq!(read(&TRAFFIC.replace("interval_ 0.25", "rate_ 16.384Kb")), [flow]);
     let twice = format!("{TRAFFIC}$ns_ at 9 \"$cbr_(0) start\"\n$ns_ at 4 \"$cbr_(0) stop\"");
-    assert_eq!(read(&twice), [Cbr { stop: ms(4000), ..flow }, Cbr { start: ms(9000), ..flow }]);
+    assert_eq!(read(&twice), [Cbr { stop: ms(4000), ..flow }, Cbr { start: ms(9000), max_packets: 9994, ..flow }]);
 }
 
 #[test]
@@ -146,6 +146,12 @@ fn untidy_traffic_reads_like_clean_and_finds_named_nodes() {
     assert_read_alike(TRAFFIC, untidy(TRAFFIC, "#"), |text| read_traffic(text, &two()));
     let by_name = TRAFFIC.replace("node_(0)", "node_(barn)").replace("node_(1)", "node_(roof)");
     assert_read_alike(TRAFFIC, [by_name.into_bytes()], |text| read_traffic(text, &Names::new(["roof", "barn"])?));
+    for ids in [["1", "2"], ["0000", "0001"]] {
+        assert_eq!(
+            read_traffic(&text(TRAFFIC), &Names::new(ids).unwrap()).unwrap(),
+            read_traffic(&text(TRAFFIC), &two()).unwrap()
+        );
+    }
 }
 
 #[test]
@@ -217,6 +223,7 @@ fn a_version_1_script_reads_and_prints_back() {
 fn a_bad_script_is_named_by_line() {
     let cases = [
         ("version 1", "version 2", "in.txt:1: this xdpmesh-lab reads version 1, not `2`"),
+        (SCRIPT, "", "in.txt has no action"),
         ("version 1", "nodes 3", "in.txt:1: the mesh has 2 nodes"),
         ("0.500", "soon", "in.txt:2: `soon`: expected 0 to"),
         ("loss=0.1", "loss=10", "in.txt:3: `loss=10`: expected 0 to 1"),

@@ -33,6 +33,13 @@ struct Object<'a> {
 struct Objects<'a>(BTreeMap<&'a str, Object<'a>>);
 
 pub fn read_traffic(text: &Text, names: &Names) -> Result<Vec<Cbr>> {
+    // cbrgen counts nodes from 0, whatever their IDs.
+    let mut ids =
+        text.text.lines().flat_map(|line| tcl::words(line.split('#').next().unwrap_or_default())).filter_map(tcl::node);
+    let counts_places =
+        ids.any(|id| names.place(id).is_err() && id.parse().is_ok_and(|place: usize| place < names.count()));
+    let names = &if counts_places { Names::numbered(0, names.count())? } else { names.clone() };
+
     let mut objects = Objects::default();
     text.for_each_line(|number, line| objects.read(number, line, names))?;
     let mut sources: Vec<_> = objects.0.iter().filter(|(_, object)| object.is_source).collect();
@@ -102,9 +109,13 @@ impl<'a> Objects<'a> {
         switches.sort_by_key(|&(at, _)| at);
         switches.dedup_by_key(|&mut (_, starts)| starts);
         let stops = switches.iter().skip(1).map(|&(at, _)| at).chain([Duration::MAX]);
-        let (dithered, max_packets) = (source.dithered, source.max_packets.unwrap_or(u64::MAX));
+        let (dithered, mut left) = (source.dithered, source.max_packets.unwrap_or(u64::MAX));
         let runs = switches.iter().zip(stops).filter(|((_, starts), _)| *starts);
-        let flow = |(&(start, _), stop)| Cbr { from, to, start, stop, interval, size, dithered, max_packets };
+        let flow = |(&(start, _), stop): (&(Duration, bool), Duration)| {
+            let max_packets = left;
+            left = left.saturating_sub((stop - start).div_duration_f64(interval).ceil() as u64);
+            Cbr { from, to, start, stop, interval, size, dithered, max_packets }
+        };
         Some(runs.map(flow).collect::<Vec<_>>()).filter(|flows| !flows.is_empty()).context("it is never started")
     }
 }

@@ -92,6 +92,9 @@ pub struct Options {
     /// Radios hand up no frames for other stations, as with most Wi-Fi drivers
     #[arg(long, help_heading = LINKS)]
     pub no_overhearing: bool,
+    /// Routers do not send again what a failed link has swallowed
+    #[arg(long, help_heading = LINKS)]
+    pub no_salvage: bool,
 }
 
 const NODES: &str = "Nodes (random waypoint, unless a file says otherwise)";

@@ -26,6 +26,7 @@ pub struct Report {
     pub duration_s: f64,
     pub packets_sent: u64,
     pub packets_received: u64,
+    pub duplicates_received: u64,
     pub delivery_ratio: Option<f64>,
     pub latency_s: Option<f64>,
     pub network_load: Option<f64>,
@@ -80,6 +81,7 @@ impl Report {
             duration_s: options.duration.as_secs_f64(),
             packets_sent: sent,
             packets_received: received,
+            duplicates_received: tally.duplicates,
             delivery_ratio: per(sent, received as f64),
             latency_s: per(received, tally.total_latency.as_secs_f64()),
             network_load: per(received, tally.control_frames as f64),
@@ -100,7 +102,10 @@ impl Report {
             [
                 "delivery ratio".into(),
                 figure(self.delivery_ratio, 4),
-                format!("{} of {} packets", self.packets_received, self.packets_sent),
+                format!(
+                    "{} of {} packets, and {} duplicates",
+                    self.packets_received, self.packets_sent, self.duplicates_received
+                ),
             ],
             ["latency".into(), figure(self.latency_s, 4), "seconds, mean".into()],
             ["network load".into(), figure(self.network_load, 3), "control frames per packet delivered".into()],

@@ -23,6 +23,7 @@ pub struct Tally {
     /// By serial number: when each packet was sent, in nanoseconds, until it arrives.
     sent_at: Vec<u64>,
     pub received: u64,
+    pub duplicates: u64,
     pub total_latency: Duration,
     pub data_frames: u64,
     pub control_frames: u64,
@@ -54,10 +55,11 @@ impl Tally {
         self.sent_at.len() as u32 - 1
     }
 
-    /// A second copy counts for nothing.
     pub(super) fn note_arrival(&mut self, serial: u32, now: Duration) {
         let sent_at = std::mem::replace(&mut self.sent_at[serial as usize], ARRIVED);
-        if sent_at != ARRIVED {
+        if sent_at == ARRIVED {
+            self.duplicates += 1;
+        } else {
             self.received += 1;
             self.total_latency += now - Duration::from_nanos(sent_at);
         }

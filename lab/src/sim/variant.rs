@@ -44,6 +44,7 @@ pub fn promises_no_loop(protocol: ProtocolName) -> bool {
 pub struct Variant {
     pub protocol: ProtocolName,
     pub without: Option<Safeguard>,
+    pub salvages: bool,
 }
 
 impl Variant {
@@ -51,7 +52,7 @@ impl Variant {
         if let Some(rule) = without {
             ensure!(rule.belongs_to(protocol), "{} has no {} to do without", name_of(protocol), name_of(rule));
         }
-        Ok(Self { protocol, without })
+        Ok(Self { protocol, without, salvages: true })
     }
 
     pub fn lacks(self, safeguard: Safeguard) -> bool {
@@ -66,6 +67,7 @@ impl Variant {
 
     /// As `xdpmesh run` has it by default.
     pub(super) fn set_up(self, config: &mut NodeConfig) -> Box<dyn Protocol> {
+        config.set_salvages(self.salvages);
         match self.protocol {
             ProtocolName::Dos => {
                 let mut dos = DosConfig::default();

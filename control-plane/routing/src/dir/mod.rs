@@ -167,6 +167,9 @@ impl Protocol for Dir {
         while let Some((from, request)) = self.deferred.pop_due(cx.now) {
             self.receive_request(cx, from, request);
         }
+        while let Some(request) = self.requests.pop_postponed(cx.now) {
+            self.relay_request(cx, request);
+        }
         self.requests.expire(cx.now);
         self.links.handle_timer(cx.now);
         self.table.handle_timer(cx);

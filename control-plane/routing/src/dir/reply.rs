@@ -41,7 +41,7 @@ impl Dir {
         let [.., last_hop, this] = reply.path[..=place] else { return };
         let (key, length) = (RequestKey::new(&reply.path, reply.dest, reply.id), place + usize::from(reply.distance));
         let is_dest = reply.dest == this.node;
-        if self.requests.get(key).is_some_and(|seen| !seen.is_news(length, last_hop.node, is_dest)) {
+        if !self.requests.is_news(key, length, last_hop.node, is_dest) {
             return;
         }
         if !is_dest {
@@ -50,9 +50,7 @@ impl Dir {
             };
             (reply.feasible, reply.distance, reply.lifetime) = offer;
         }
-        if let Some(seen) = self.requests.entry(key, cx.now) {
-            seen.note_reply(length, last_hop.node);
-        }
+        self.requests.note_reply(key, length, last_hop.node, cx.now);
         cx.count(Stat::RepliesSent);
         cx.send(to, &Message::Reply(reply).emit());
     }

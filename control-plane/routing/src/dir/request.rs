@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::RngExt;
 use xdpmesh_common::{Link, NodeAddr};
 
-use super::request_cache::{RequestKey, Seen};
+use super::request_cache::RequestKey;
 use super::wire::{MAX_PATH, Message, Request, Stop};
 use super::{Dir, Fd};
 use crate::Stat;
@@ -31,31 +31,48 @@ impl Dir {
         send_along(cx, request, &route)
     }
 
-    pub(super) fn receive_request(&mut self, cx: &mut Context<'_>, from: Link, mut request: Request) {
+    pub(super) fn receive_request(&mut self, cx: &mut Context<'_>, from: Link, request: Request) {
         let (node, key) = (cx.addr().node, RequestKey::new(&request.path, request.dest, request.id));
         let has_passed_here = request.path.iter().any(|stop| stop.node == node);
-        if has_passed_here || request.path.len() >= MAX_PATH || self.requests.get(key).is_some_and(|seen| seen.relayed)
-        {
+        if has_passed_here || request.path.len() >= MAX_PATH || self.requests.is_relayed(key) {
             return;
         }
-        let Some(&Stop { max_fd: least_on_path, .. }) = request.path.last() else { return };
+        let Some(&Stop { node: last_hop, max_fd: least_on_path }) = request.path.last() else { return };
         self.links.note_path(&request.path, Some(node), cx.now);
         if request.dest == node {
             return self.answer(cx, from, request, 0);
         }
 
         let entry = self.table.current(cx, request.dest);
-        let (route, max_fd) = (entry.successors(), entry.relayed_minimum(least_on_path));
+        let route = entry.successors();
         let is_offered = entry.can_answer(least_on_path) && route.remaining(cx.now) >= MIN_OFFERED_LIFETIME;
         if let Some(distance) = route.distance().filter(|_| is_offered) {
             return self.answer(cx, from, request, distance);
         }
-        // Only the destination is at 0.
-        if request.hop_limit <= 1 || max_fd == Fd(0) || self.requests.get(key).is_some_and(Seen::is_answered) {
+        if request.hop_limit <= 1 {
             return;
         }
-        let Some(seen) = self.requests.entry(key, cx.now) else { return cx.count(Stat::DropTableFull) };
-        seen.relayed = true;
+        if !self.requests.suspects(key).any(|suspect| suspect == last_hop) {
+            self.relay_request(cx, request);
+        } else if !self.requests.postpone(key, request, cx.now) {
+            cx.count(Stat::DropTableFull);
+        }
+    }
+
+    /// Its hop limit is above 1.
+    pub(super) fn relay_request(&mut self, cx: &mut Context<'_>, mut request: Request) {
+        let (node, key) = (cx.addr().node, RequestKey::new(&request.path, request.dest, request.id));
+        // One answer is enough, unless an earlier one was not.
+        let is_settled = self.requests.is_answered(key) && self.requests.suspects(key).next().is_none();
+        let Some(last) = request.path.last().filter(|_| !is_settled) else { return };
+        let max_fd = self.table.current(cx, request.dest).relayed_minimum(last.max_fd);
+        // Only the destination is at 0.
+        if max_fd == Fd(0) {
+            return;
+        }
+        if !self.requests.note_relayed(key, cx.now) {
+            return cx.count(Stat::DropTableFull);
+        }
         request.hop_limit -= 1;
         request.path.push(Stop { node, max_fd });
         match request.route.take() {

@@ -250,7 +250,11 @@ fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
             Action::GiveUp { link, neighbor, failure } => {
                 cx.count(if failure == Failure::Restarted { Stat::NeighborRestarts } else { Stat::LinkFailures });
                 protocol.handle_link_lost(cx, link);
-                cx.node.salvage.note_link_lost(link, cx.now);
+                match failure {
+                    // Most of what left by it has arrived.
+                    Failure::Lossy => cx.node.salvage.note_confirmed(link, cx.now),
+                    _ => cx.node.salvage.note_link_lost(link, cx.now),
+                }
                 cx.node.outputs.push_back(Output::LinkLost { link, neighbor, failure });
             }
         }

@@ -187,3 +187,19 @@ fn a_cold_grid_of_slow_links_answers_within_two_seconds() {
     net.run(ms(2000));
     assert_eq!((net.numbers_at(24), net.counter(24, Counter::Delivered)), (vec![0], 1));
 }
+
+#[test]
+fn a_node_that_has_answered_in_vain_relays_a_copy_that_it_cannot_answer() {
+    // 1 is one hop from 0, and hears 3 one way. 2 has been next to 0 too, and keeps that feasible distance.
+    let mut net = Net::dir(&[(0, 1), (0, 2), (1, 2), (2, 3)]);
+    [3, 1].into_iter().for_each(|source| net.flow(source, 0, ms(100)));
+    net.run(ms(2000));
+    net.cut(0, 2);
+    net.run(ms(3500));
+    net.paths.insert((3, 1), SOUND);
+    let received = net.numbers_at(0).len();
+    net.send(3, 0);
+    net.run(ms(1000));
+    assert_eq!(net.numbers_at(0).len(), received + 1);
+    assert!(requests(&net, 1).iter().any(|request| request.path.len() == 3));
+}

@@ -145,12 +145,15 @@ fn a_static_route_is_never_replaced_probed_or_expired() {
 
 #[test]
 fn a_one_way_shortcut_does_not_swallow_every_reply() {
-    for seed in 0..10 {
-        let mut net = Net::seeded(&[(0, 1), (1, 2), (2, 3), (0, 2)], seed);
-        net.paths.remove(&(2, 0));
-        net.overhearing = false;
-        net.send(0, 3);
-        net.run(ms(1000));
-        assert_eq!((net.numbers_at(3), net.successors(0, 3)), (vec![0], vec![1]), "seed {seed}");
+    // To a relay, and to the destination.
+    for (seed, setup) in (0..20).zip(ON_DEMAND.iter().cycle()) {
+        for dest in [3, 2] {
+            let mut net = Net::ready(&[(0, 1), (1, 2), (2, 3), (0, 2)], setup(), seed);
+            net.paths.remove(&(2, 0));
+            net.overhearing = false;
+            net.send(0, dest);
+            net.run(ms(1000));
+            assert_eq!((net.numbers_at(dest), net.successors(0, dest)), (vec![0], vec![1]), "seed {seed}");
+        }
     }
 }

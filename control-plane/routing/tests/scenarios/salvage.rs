@@ -58,3 +58,13 @@ fn a_fast_flow_is_copied_only_at_its_start() {
     net.flow(0, 2, ms(5000));
     assert!((0..2).all(|node| net.stat(node, Stat::PacketsCopied) <= 1));
 }
+
+#[test]
+fn rewriting_a_route_does_not_make_a_fast_flow_look_slow() {
+    let mut net = Net::dir(&[(0, 1), (1, 2), (1, 3)]);
+    net.flow(0, 2, ms(200));
+    let copied = net.stat(1, Stat::PacketsCopied);
+    net.send(3, 2);
+    net.flow(0, 2, ms(200));
+    assert_eq!((net.stat(1, Stat::RepliesSent), net.stat(1, Stat::PacketsCopied)), (2, copied));
+}

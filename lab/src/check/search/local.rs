@@ -128,11 +128,11 @@ impl Locals {
         to
     }
 
-    /// The destination's state once it has answered `frames`, each as if it had heard no other.
-    pub fn answering(&mut self, frames: &[FrameId]) -> StateId {
+    /// The destination's state once it has answered `frames` too, each as if it had heard no other.
+    pub fn answering(&mut self, earlier: StateId, frames: &[FrameId]) -> StateId {
         let answered: Vec<StateId> =
             frames.iter().map(|&frame| self.after(DESTINATION as StateId, Move::Hear(frame))).collect();
-        let sent = answered.iter().flat_map(|&state| &self.facts_of(state).sent).copied().collect();
+        let sent = answered.iter().chain([&earlier]).flat_map(|&state| &self.facts_of(state).sent).copied().collect();
         self.number(&Node::new(self.variant, DESTINATION), DESTINATION as u8, Facts { sent, ..Facts::default() }, None)
     }
 

@@ -6,10 +6,8 @@ mod network;
 mod node;
 mod trace;
 
-use std::collections::hash_map::Entry;
-
 use anyhow::{Result, ensure};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::local::{Locals, StateId};
 use self::model::{Global, Model, View};
@@ -22,8 +20,10 @@ use crate::sim::{Variant, cycle_through};
 
 const START: Global = [0, 1, 2, 3];
 const STATES_PER_REPORT: usize = 1024;
-/// Roughly what a network state, a view and a node's state take, with their tables.
-const BYTES: [usize; 3] = [64, 128, 256];
+/// Roughly what a state of the network, one of a node, and a cached summary take, with their tables.
+const STATE_BYTES: usize = 64;
+const NODE_STATE_BYTES: usize = 512;
+const SUMMARY_BYTES: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Bounds {
@@ -62,20 +62,19 @@ pub fn search(
     let mut summaries = FxHashMap::<View, Summary>::default();
     // Each with the index of the state that it came from.
     let mut queue: Vec<(Global, u32)> = vec![(START, 0)];
-    let mut seen: FxHashMap<Global, ()> = [(START, ())].into_iter().collect();
+    let mut seen: FxHashSet<Global> = [START].into_iter().collect();
 
     let mut index = 0;
     let mut violation = None;
     while let (None, Some(&(global, _))) = (&violation, queue.get(index)) {
         let mut next_hops = [[0; MAX_NODES]; MAX_NODES];
-        for node in DESTINATION + 1..network.nodes() {
+        for (node, hops) in next_hops.iter_mut().enumerate().take(network.nodes()).skip(DESTINATION + 1) {
             let summary =
                 summaries.entry(model.view(global, node)).or_insert_with_key(|view| summarize(&mut model, view));
-            next_hops[node] = summary.next_hops;
+            *hops = summary.next_hops;
             for &state in &summary.successors {
                 let next = model.after(global, node, state);
-                if let Entry::Vacant(place) = seen.entry(next) {
-                    place.insert(());
+                if seen.insert(next) {
                     queue.push((next, index as u32));
                 }
             }
@@ -90,8 +89,11 @@ pub fn search(
         if index % STATES_PER_REPORT == 0 {
             interrupt::check()?;
             report(queue.len());
-            let counts = [queue.len(), summaries.len(), model.locals.count()];
-            let bytes: usize = counts.iter().zip(BYTES).map(|(count, bytes)| count * bytes).sum();
+            let bytes = queue.len() * STATE_BYTES + model.locals.count() * NODE_STATE_BYTES;
+            if summaries.len() * SUMMARY_BYTES > max_bytes.saturating_sub(bytes).max(max_bytes / 16) / 2 {
+                summaries = FxHashMap::default();
+                model.clear_cache();
+            }
             ensure!(
                 bytes <= max_bytes,
                 "{network} has over {} states: lower the bounds, or raise --memory",

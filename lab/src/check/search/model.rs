@@ -53,8 +53,8 @@ pub struct Model {
     pub network: Network,
     bounds: Bounds,
     pub locals: Locals,
-    /// The destination's state, by its neighbours' facts.
-    destinations: FxHashMap<[FactsId; MAX_NODES], StateId>,
+    /// The destination's state, by one with earlier answers and its neighbours' facts.
+    destinations: FxHashMap<(StateId, [FactsId; MAX_NODES]), StateId>,
 }
 
 impl Model {
@@ -62,14 +62,21 @@ impl Model {
         Self { network, bounds, locals, destinations: FxHashMap::default() }
     }
 
+    pub fn clear_cache(&mut self) {
+        self.destinations = FxHashMap::default();
+    }
+
     /// `global`, with `node` in `state`.
     pub fn after(&mut self, mut global: Global, node: usize, state: StateId) -> Global {
         global[node] = state;
         let neighbors = self.facts_around(global, DESTINATION);
-        global[DESTINATION] = *self.destinations.entry(neighbors).or_insert_with(|| {
+        // Until a reboot takes frames away, the earlier answers follow from the same facts.
+        let has_rebooted = global.iter().any(|&state| self.locals.facts_of(state).has_rebooted);
+        let earlier = if has_rebooted { global[DESTINATION] } else { DESTINATION as StateId };
+        global[DESTINATION] = *self.destinations.entry((earlier, neighbors)).or_insert_with(|| {
             let heard: Vec<_> =
                 neighbors.iter().flat_map(|&facts| &self.locals.facts.get(facts).sent).copied().collect();
-            self.locals.answering(&heard)
+            self.locals.answering(earlier, &heard)
         });
         global
     }

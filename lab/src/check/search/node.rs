@@ -108,7 +108,6 @@ impl Node {
 
     /// Whether the link monitor, with no answer to its echoes, ends the routes by a rebooted neighbour before
     /// its hold-down ends. The old run's last frame may have come [`MAX_DELAY`] after that began.
-
     fn gives_up_in_time(&self, neighbor: u8) -> bool {
         let (mut copy, end) = (self.duplicate(), self.now + (HOLD_DOWN - MAX_DELAY));
         let uses_it = |node: &Self| node.next_hops().iter().any(|hops| hops >> neighbor & 1 != 0);
