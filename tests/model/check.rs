@@ -20,35 +20,22 @@ fn check(flags: &str, code: i32) -> Report {
     serde_json::from_slice(&json(&format!("check {flags}"), "", code)).unwrap()
 }
 
-#[track_caller]
-fn assert_no_loop(flags: &str, searches: usize, least_states: usize) {
-    let report = check(flags, 0);
+#[test]
+fn the_quick_searches_find_no_loop() {
+    let report = check("", 0);
     assert!(report.violation.is_none() && report.searches.iter().all(|search| !search.loops));
-    assert_eq!(report.searches.len(), searches);
-    assert!(report.searches.iter().map(|search| search.states).sum::<usize>() > least_states);
+    assert_eq!(report.searches.len(), 2 * (3 + 11 + 11));
+    assert!(report.searches.iter().map(|search| search.states).sum::<usize>() > 100_000);
 }
 
 #[test]
-fn no_network_of_four_loops_with_one_request_and_a_fault() {
-    assert_no_loop("--requests 1", 22, 20_000);
-}
-
-#[test]
-fn no_network_of_three_loops_with_two_requests_and_two_faults() {
-    assert_no_loop("--nodes 3 --faults 2", 6, 20_000);
-}
-
-#[test]
-fn the_search_finds_a_loop_without_each_safeguard_and_none_with_it() {
+fn they_find_a_loop_without_each_safeguard() {
     for (protocol, rule) in WEAKENED {
-        // The two nodes that take each other's replies need a third between them and D, or a fault each.
-        let bounds = if rule == "tie-break" { "--network DA,DB,AB --faults 2" } else { "--network DA,AB,BC" };
-        let found = check(&format!("--protocol {protocol} --without {rule} {bounds}"), 1).violation.unwrap();
+        let found = check(&format!("--protocol {protocol} --without {rule}"), 1).violation.unwrap();
         assert!(found.is_loop && (4..=25).contains(&found.trace.len()), "{found:?}");
         let again = check(found.replay.strip_prefix("xdpmesh-lab check ").unwrap(), 1).violation.unwrap();
         assert_eq!(again.trace, found.trace);
     }
-    assert_no_loop("--network DA,AB,BC", 2, 10_000);
 }
 
 #[test]
@@ -80,7 +67,11 @@ fn schedules_find_a_loop_without_each_safeguard_and_their_script_replays_it() {
 #[test]
 fn the_report_states_its_bounds_and_keeps_its_fields() {
     let text = String::from_utf8(lab("check --nodes 2 --requests 3", "").stdout).unwrap();
-    assert!(text.contains("requests for D: 3") && text.ends_with("No loop.\n"), "{text}");
+    assert!(
+        text.split_whitespace().collect::<Vec<_>>().join(" ").contains("FAULTS STATES NODE STATES RESULT dos DA 3 1 ")
+            && text.ends_with("No loop.\n"),
+        "{text}"
+    );
 
     // Released fields: more may come, and none may go.
     let value = |flags: &str| serde_json::from_slice::<serde_json::Value>(&json(flags, "", 1)).unwrap();

@@ -44,7 +44,8 @@ impl Choice {
         Self { link: hop.link, notable: first_of_tick && !is_static, follows_pause }
     }
 
-    /// Tells the daemon that `frame`, which is rewritten, leaves by this hop. The copy goes first, so that one echo follows both.
+    /// Tells the daemon that `frame`, which is rewritten, leaves by this hop.
+    /// The copy goes first, so that one echo follows both.
     #[inline(always)]
     pub(super) fn leave<F: Frame + ?Sized>(
         self,
@@ -57,7 +58,6 @@ impl Choice {
         if self.notable && self.follows_pause && may_copy {
             copy::offer(config, tables, frame, self.link, now);
         }
-
         if self.notable {
             report_use(tables, self.link, now);
         }

@@ -46,7 +46,6 @@ pub(super) fn receive<F: Frame + ?Sized>(
     let is_static = route.is_static();
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return miss(tables, stream.dest, now) };
     let choice = Choice::take(hop, is_static, now);
-
     let verdict = egress::relay(config, tables, frame, choice.link, now, hook);
     choice.leave(config, tables, frame, verdict != Verdict::DROP, now);
     verdict
@@ -66,7 +65,6 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     let is_static = route.is_static();
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return local_miss(tables, released) };
     let choice = Choice::take(hop, is_static, now);
-
     let verdict = send_first_hop(config, tables, frame, choice.link);
     // A released packet is not copied, or it could be salvaged again and again.
     choice.leave(config, tables, frame, verdict != Verdict::DROP && !released, now);

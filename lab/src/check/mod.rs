@@ -26,18 +26,18 @@ pub struct Options {
     #[arg(long, value_name = "RULE", value_enum, ignore_case = true)]
     pub without: Option<Safeguard>,
 
-    /// Search every connected network of this size
-    #[arg(long, default_value_t = 4, value_parser = value_parser!(u8).range(2..=4), help_heading = SEARCH)]
-    nodes: u8,
+    /// Search every connected network of this size [default: 4]
+    #[arg(long, value_parser = value_parser!(u8).range(2..=4), help_heading = SEARCH)]
+    nodes: Option<u8>,
     /// Search only this one, such as DA,AB,BC. D is the destination
     #[arg(long, value_name = "LINKS", conflicts_with = "nodes", help_heading = SEARCH)]
     network: Option<Network>,
-    /// How many requests the nodes make, together
-    #[arg(long, default_value_t = 2, value_parser = value_parser!(u8).range(1..=9), help_heading = SEARCH)]
-    requests: u8,
-    /// How many link failures, expiries and reboots there are, together; at most one is a reboot
-    #[arg(long, default_value_t = 1, value_parser = value_parser!(u8).range(0..=9), help_heading = SEARCH)]
-    faults: u8,
+    /// How many requests the nodes make, together [default: 2]
+    #[arg(long, value_parser = value_parser!(u8).range(1..=9), help_heading = SEARCH)]
+    requests: Option<u8>,
+    /// How many link failures, expiries and reboots there are, together; at most one is a reboot [default: 1]
+    #[arg(long, value_parser = value_parser!(u8).range(0..=9), help_heading = SEARCH)]
+    faults: Option<u8>,
     /// Give up rather than take about this many GiB
     #[arg(long, value_name = "GIB", default_value_t = 4, value_parser = value_parser!(u16).range(1..=200), help_heading = SEARCH)]
     memory: u16,
@@ -51,7 +51,9 @@ pub struct Options {
     pub seed: u64,
 }
 
-const SEARCH: &str = "Exhaustive search";
+/// Nodes, requests and faults. Together they take seconds, and find a loop without any one safeguard.
+const QUICK_SEARCHES: [(u8, u8, u8); 3] = [(3, 2, 2), (4, 2, 0), (4, 1, 1)];
+const SEARCH: &str = "Exhaustive search (three quick ones, unless a size or a bound is given)";
 const SCHEDULES: &str = "Fault schedules";
 
 pub fn run(options: &Options) -> Result<Report> {
@@ -74,15 +76,28 @@ fn variants(options: &Options) -> Result<Vec<Variant>> {
     Ok(vec![Variant::new(protocol, options.without)?])
 }
 
+fn networks_and_bounds(options: &Options) -> Vec<(Network, Bounds)> {
+    let passes = match *options {
+        Options { nodes: None, network: None, requests: None, faults: None, .. } => QUICK_SEARCHES.to_vec(),
+        Options { nodes, requests, faults, .. } => {
+            vec![(nodes.unwrap_or(4), requests.unwrap_or(2), faults.unwrap_or(1))]
+        }
+    };
+    let searches = |(nodes, requests, faults): (u8, u8, u8)| {
+        let networks = options.network.map_or_else(|| Network::all(nodes.into()), |network| vec![network]);
+        networks.into_iter().map(move |network| (network, Bounds { requests, faults }))
+    };
+    passes.into_iter().flat_map(searches).collect()
+}
+
 fn run_searches(variants: &[Variant], options: &Options, report: &mut Report) -> Result<()> {
-    let networks = options.network.map_or_else(|| Network::all(options.nodes.into()), |network| vec![network]);
-    let jobs: Vec<(Variant, Network)> =
-        networks.iter().flat_map(|&network| variants.iter().map(move |&variant| (variant, network))).collect();
-    let bounds @ Bounds { requests, faults } = Bounds { requests: options.requests, faults: options.faults };
+    let for_each_variant = |(network, bounds)| variants.iter().map(move |&variant| (variant, network, bounds));
+    let jobs: Vec<(Variant, Network, Bounds)> =
+        networks_and_bounds(options).into_iter().flat_map(for_each_variant).collect();
     let max_bytes = (usize::from(options.memory) << 30) / parallel::workers().min(jobs.len());
     let progress = Progress::new("searches", jobs.len() as u64);
     let job = |index: usize| {
-        let (variant, network) = jobs[index];
+        let (variant, network, bounds) = jobs[index];
         let show = |states: usize| {
             progress.set_detail(format!("({} on {network}: {states} states)", name_of(variant.protocol)))
         };
@@ -90,7 +105,9 @@ fn run_searches(variants: &[Variant], options: &Options, report: &mut Report) ->
     };
     let is_last = |outcome: &Result<Outcome>| !outcome.as_ref().is_ok_and(|outcome| outcome.violation.is_none());
 
-    for (outcome, (variant, network)) in parallel::run_until(jobs.len(), job, is_last).into_iter().zip(&jobs) {
+    for (outcome, &(variant, network, Bounds { requests, faults })) in
+        parallel::run_until(jobs.len(), job, is_last).into_iter().zip(&jobs)
+    {
         let (Outcome { states, node_states, violation }, protocol) = (outcome?, name_of(variant.protocol));
         let loops = violation.is_some();
         report.violation = violation.map(|trace| Violation {

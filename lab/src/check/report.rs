@@ -4,6 +4,8 @@ use serde::{Deserialize, Serialize};
 use xdpmesh::terminal::table;
 
 pub(super) const FORMAT_VERSION: u32 = 1;
+const LEGEND: &str = "Every order of moves, with frames delayed, lost and duplicated at will, up to so many requests\n\
+                      for D and so many faults: link failures, expiries, and at most one reboot.";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Report {
@@ -56,17 +58,15 @@ pub struct Violation {
 impl Report {
     pub fn table(&self) -> String {
         let mut sections = Vec::new();
-        if let Some(Search { requests, faults, .. }) = self.searches.first() {
+        if !self.searches.is_empty() {
             let rows = self.searches.iter().map(|search| {
-                let counts = [search.states, search.node_states].map(|count| count.to_string());
+                let counts = [search.requests.into(), search.faults.into(), search.states, search.node_states]
+                    .map(|count| count.to_string());
                 let verdict = if search.loops { "LOOP" } else { "no loop" };
                 [&[search.protocol.clone(), search.network.clone()], &counts[..], &[verdict.into()]].concat()
             });
-            sections.push(format!(
-                "Every order of moves, with frames delayed, lost and duplicated at will.\n\
-                 Bounds: requests for D: {requests}; link failures, expiries and one reboot, together: {faults}."
-            ));
-            sections.push(table(&["PROTOCOL", "LINKS", "STATES", "NODE STATES", "RESULT"], rows));
+            sections.push(LEGEND.into());
+            sections.push(table(&["PROTOCOL", "LINKS", "REQUESTS", "FAULTS", "STATES", "NODE STATES", "RESULT"], rows));
         }
         if !self.schedules.is_empty() {
             let rows = self.schedules.iter().map(|run| {

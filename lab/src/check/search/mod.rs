@@ -4,6 +4,8 @@ mod local;
 mod model;
 mod network;
 mod node;
+#[cfg(test)]
+mod tests;
 mod trace;
 
 use anyhow::{Result, ensure};
