@@ -157,7 +157,11 @@ fn run(command: Command) -> Result<()> {
         Command::Check { options, json } => {
             let report = check::run(&options)?;
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
-            report.violation.map_or(Ok(()), |violation| bail!("{}", violation.summary))
+            report
+                .violation
+                .map(|violation| violation.summary)
+                .or(report.unfinished)
+                .map_or(Ok(()), |cause| bail!("{cause}"))
         }
         Command::Sim { options, json } => {
             let report = sim::run(&options)?;

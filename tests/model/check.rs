@@ -3,7 +3,7 @@
 use xdpmesh_lab::check::Report;
 use xdpmesh_lab::sim;
 
-use crate::support::{assert_refused, json, keys, lab};
+use crate::support::{assert_refused, json, keys, lab, lab_interrupted};
 
 const WEAKENED: [(&str, &str); 8] = [
     ("dos", "sac"),
@@ -76,11 +76,19 @@ fn the_report_states_its_bounds_and_keeps_its_fields() {
     // Released fields: more may come, and none may go.
     let value = |flags: &str| serde_json::from_slice::<serde_json::Value>(&json(flags, "", 1)).unwrap();
     let (search, schedules) = (value("check --without sac"), value("check --without sac --schedules 99"));
-    assert_eq!(keys(&search), "format_version schedules searches violation without");
+    assert_eq!(keys(&search), "format_version schedules searches unfinished violation without");
     assert_eq!(keys(&search["searches"][0]), "faults loops network node_states protocol requests states");
     assert_eq!(keys(&search["violation"]), "is_loop protocol replay seed summary trace");
     let expected = "first_seed link_failures neighbor_restarts pairs_connected passed protocol table_changes";
     assert_eq!(keys(&schedules["schedules"][0]), expected);
+}
+
+#[test]
+fn an_interrupted_search_is_not_taken_for_a_pass() {
+    let (output, line) = (lab_interrupted("check --requests 3 --faults 3 --json"), "xdpmesh-lab: interrupted\n");
+    let report: Report = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!((output.status.code(), report.unfinished.as_deref()), (Some(1), Some("interrupted")));
+    assert!(output.stderr.ends_with(line.as_bytes()));
 }
 
 #[test]

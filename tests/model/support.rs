@@ -1,15 +1,33 @@
 use std::io::Write;
-use std::process::{Command, Output, Stdio};
+use std::process::{Child, Command, Output, Stdio};
+use std::time::Duration;
 
-use xdpmesh_lab::router_binary;
+use rustix::process::{Pid, Signal, kill_process};
+use xdpmesh_lab::{interrupt, router_binary};
 
-/// Runs `xdpmesh-lab` in the folder of the sample files, with `input` as /dev/stdin.
-pub fn lab(line: &str, input: &str) -> Output {
+/// In the folder of the sample files.
+fn start(line: &str) -> Child {
     let mut command = Command::new(router_binary().unwrap().with_file_name("xdpmesh-lab"));
     command.args(line.split_whitespace()).current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/model/data"));
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+}
+
+/// Runs `xdpmesh-lab` with `input` as /dev/stdin.
+pub fn lab(line: &str, input: &str) -> Output {
+    let mut child = start(line);
     child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
     child.wait_with_output().unwrap()
+}
+
+/// Sends Ctrl-C once it has started its threads.
+pub fn lab_interrupted(line: &str) -> Output {
+    let child = start(line);
+    let has_threads = || Ok(std::fs::read_dir(format!("/proc/{}/task", child.id()))?.count() > 1);
+    let started = interrupt::wait_for("its threads", Duration::from_secs(120), has_threads);
+    kill_process(Pid::from_child(&child), Signal::INT).unwrap();
+    let output = child.wait_with_output().unwrap();
+    started.unwrap();
+    output
 }
 
 /// The JSON of a run that ends with `code`.

@@ -108,7 +108,13 @@ fn run_searches(variants: &[Variant], options: &Options, report: &mut Report) ->
     for (outcome, &(variant, network, Bounds { requests, faults })) in
         parallel::run_until(jobs.len(), job, is_last).into_iter().zip(&jobs)
     {
-        let (Outcome { states, node_states, violation }, protocol) = (outcome?, name_of(variant.protocol));
+        // The searches before it may have taken an hour, so they are reported all the same.
+        let Ok(Outcome { states, node_states, violation }) =
+            outcome.inspect_err(|error| report.unfinished = Some(format!("{error:#}")))
+        else {
+            break;
+        };
+        let protocol = name_of(variant.protocol);
         let loops = violation.is_some();
         report.violation = violation.map(|trace| Violation {
             protocol: protocol.clone(),

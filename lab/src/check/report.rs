@@ -15,6 +15,8 @@ pub struct Report {
     pub schedules: Vec<Schedules>,
     /// The check ends with the first.
     pub violation: Option<Violation>,
+    /// Why the searches after those above were not finished.
+    pub unfinished: Option<String>,
 }
 
 /// The exhaustive search of one network.
@@ -78,6 +80,7 @@ impl Report {
             sections.push(table(&header, rows));
         }
         sections.push(match &self.violation {
+            None if self.unfinished.is_some() => "No loop so far, but the check is not finished.".into(),
             None => "No loop.".into(),
             Some(Violation { summary, seed: Some(_), trace, replay, .. }) => {
                 format!("{summary}. To replay it:\n\n{replay} <<'END'\n{}\nEND", trace.join("\n"))

@@ -171,8 +171,8 @@ fn the_daemon_hears_of_uses_misses_and_errors() {
             Event::LinkInUse(NEXT),
             Event::NoRoute(UNKNOWN),
             Event::TtlExpired { quote: &expired[14..82] },
-            Event::LinkInUse(NEXT_BY_SECOND),
             Event::TooBig { quote: &big[14..82], mtu: 1300 },
+            Event::LinkInUse(NEXT_BY_SECOND),
         ]
     );
 }
