@@ -128,14 +128,26 @@ impl Mac {
     /// Whether this can be one station's address.
     #[inline(always)]
     pub fn is_station(self) -> bool {
-        self.0[0] & 1 == 0 && !self.is(Self([0; 6]))
+        const GROUP: u64 = u16::from_ne_bytes([1, 0]) as u64;
+        self.to_bits() & GROUP == 0 && self.to_bits() != 0
     }
 
     /// `==` for the packet path, where the derived one could become a call to `memcmp`.
     #[inline(always)]
     pub fn is(self, other: Self) -> bool {
-        let number = |Self([a, b, c, d, e, f])| u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
-        number(self) == number(other)
+        self.to_bits() == other.to_bits()
+    }
+
+    /// In the low 48 bits, in an order that differs between machines. BPF would read it byte by byte otherwise.
+    #[inline(always)]
+    pub(crate) fn to_bits(self) -> u64 {
+        let [a, b, c]: [u16; 3] = zerocopy::transmute!(self);
+        u64::from(a) | u64::from(b) << 16 | u64::from(c) << 32
+    }
+
+    #[inline(always)]
+    pub(crate) fn from_bits(bits: u64) -> Self {
+        zerocopy::transmute!([bits as u16, (bits >> 16) as u16, (bits >> 32) as u16])
     }
 }
 

@@ -50,5 +50,9 @@ counters! {
         HopsLooped = "hops_looped",
         DummiesReceived = "dummies_received",
         TracesLost = "traces_lost",
+        ConstantIds = "constant_ids",
+        FullWindows = "full_windows",
+        FullIdCounters = "full_id_counters",
+        FullLearned = "full_learned",
     }
 }

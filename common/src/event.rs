@@ -2,8 +2,10 @@
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
+use crate::counters::Counter;
 use crate::packet::{ETH_LEN, Frame};
-use crate::{Link, NodeAddr};
+use crate::tables::Tables;
+use crate::{Link, Millis, NodeAddr};
 
 /// The longest IPv4 header and the eight bytes after it, as an ICMP error needs.
 const QUOTE_WORDS: usize = 17;
@@ -68,17 +70,20 @@ impl Report {
         Self { kind: IN_DEBT, dest, ..Self::new_zeroed() }
     }
 
-    /// The packet in `frame` exceeded `mtu` or, without one, its TTL.
+    /// A packet exceeded `mtu` or, without one, its TTL. It lacks [`Self::quote`].
     #[inline(always)]
-    pub(crate) fn undeliverable<F: Frame + ?Sized>(frame: &mut F, mtu: Option<u16>) -> Self {
-        let kind = if mtu.is_some() { TOO_BIG } else { TTL_EXPIRED };
-        let mut report = Self { kind, mtu: mtu.unwrap_or(0), ..Self::new_zeroed() };
-        for (index, word) in report.quote.iter_mut().enumerate() {
+    pub(crate) fn undeliverable(mtu: Option<u16>) -> Self {
+        Self { kind: if mtu.is_some() { TOO_BIG } else { TTL_EXPIRED }, mtu: mtu.unwrap_or(0), ..Self::new_zeroed() }
+    }
+
+    /// In place: BPF's stack has no room for a copy.
+    #[inline(always)]
+    pub(crate) fn quote<F: Frame + ?Sized>(&mut self, frame: &mut F) {
+        for (index, word) in self.quote.iter_mut().enumerate() {
             let Some(bytes) = frame.view::<[u8; 4]>(ETH_LEN + 4 * index) else { break };
             *word = *bytes;
-            report.quote_len += 4;
+            self.quote_len += 4;
         }
-        report
     }
 
     pub fn event(&self) -> Option<Event<'_>> {
@@ -92,5 +97,36 @@ impl Report {
             IN_DEBT => Some(Event::InDebt(self.dest)),
             _ => None,
         }
+    }
+}
+
+/// For the log: a counter that calls for action has moved. It shares the ring with the reports, and its length tells it apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Alarm {
+    counter: u32,
+    /// The packet was to or from it.
+    pub node: NodeAddr,
+}
+
+impl Alarm {
+    pub fn counter(&self) -> Option<Counter> {
+        Counter::ALL.get(self.counter as usize).copied()
+    }
+}
+
+/// Counts, and now and then tells the daemon.
+#[inline(always)]
+pub fn raise(tables: &mut impl Tables, counter: Counter, node: NodeAddr, now: Millis) {
+    tables.cpu().count(counter);
+    if tables.cpu().may_raise(counter, now) {
+        tables.alarm(&Alarm { counter: counter as u32, node });
+    }
+}
+
+#[inline(always)]
+pub(crate) fn report(tables: &mut impl Tables, report: &Report) {
+    if !tables.report(report) {
+        tables.cpu().count(Counter::ReportsLost);
     }
 }

@@ -30,14 +30,13 @@ impl Way {
     pub const NONE: Self = Self(0);
 
     #[inline(always)]
-    pub fn by(Link { mac: Mac([a, b, c, d, e, f]), iface }: Link) -> Self {
-        Self(u64::from_le_bytes([a, b, c, d, e, f, iface, 0]) | IS_HOP)
+    pub fn by(link: Link) -> Self {
+        Self(link.mac.to_bits() | u64::from(link.iface) << 48 | IS_HOP)
     }
 
     #[inline(always)]
     pub fn link(self) -> Link {
-        let [a, b, c, d, e, f, iface, _] = self.0.to_le_bytes();
-        Link { mac: Mac([a, b, c, d, e, f]), iface }
+        Link { mac: Mac::from_bits(self.0), iface: (self.0 >> 48) as u8 }
     }
 
     #[inline(always)]

@@ -17,14 +17,17 @@ pub mod config;
 pub mod control;
 pub mod copy;
 pub mod counters;
+mod cpu;
 pub mod damping;
 pub mod event;
 pub mod forward;
+mod hash;
 pub mod learned;
 #[cfg(feature = "memory")]
 pub mod memory;
 pub mod packet;
 pub mod route;
+pub mod route_table;
 pub mod stamp;
 pub mod tables;
 pub mod time;

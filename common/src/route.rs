@@ -79,7 +79,7 @@ impl RouteEntry {
     }
 
     #[inline(always)]
-    pub(crate) fn has_choice(&self) -> bool {
+    pub fn has_choice(&self) -> bool {
         self.len > 1
     }
 
@@ -128,6 +128,10 @@ impl RouteEntry {
             if hop.link.iface == link.iface && hop.link.mac.is(link.mac) && self.is_live(hop, now) {
                 self.hops[index].expires = now.plus(ROUTE_LIFETIME_MS);
                 return true;
+            }
+            // In the kernel, what follows the only hop is another route.
+            if !self.has_choice() {
+                break;
             }
         }
         false

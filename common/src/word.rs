@@ -15,6 +15,12 @@ pub(crate) fn store_whole(word: &mut u64, value: u64) {
     unsafe { core::ptr::write_volatile(word, value) }
 }
 
+/// Hides `value` from the optimiser, which would turn arithmetic back into a branch.
+#[inline(always)]
+pub(crate) fn opaque(value: u64) -> u64 {
+    load_whole(&value)
+}
+
 #[cfg(not(target_arch = "bpf"))]
 mod imp {
     use core::sync::atomic::AtomicU64;

@@ -18,6 +18,8 @@ static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 #[unsafe(no_mangle)]
 static XDP_LOADS_BYTES: Global<u8> = Global::new(0);
 
+const NET_IP_ALIGN: usize = 2;
+
 /// The verifier rejects any program that can get here.
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
@@ -34,6 +36,10 @@ unsafe fn view<'a, T: Header>(start: usize, end: usize, offset: usize) -> Option
     if at + size_of::<T>() > end {
         return None;
     }
+    let at = opaque(at);
+    // SAFETY: where alignment matters, the kernel puts the IP header on a multiple of four, and the verifier
+    // checks each access by that. Elsewhere any access works. Without this, every field is read byte by byte.
+    unsafe { core::hint::assert_unchecked(at % 4 == (NET_IP_ALIGN + offset) % 4) };
     // SAFETY: within the packet, and a `Header` is valid for any bytes at any alignment.
     Some(unsafe { &mut *(at as *mut T) })
 }

@@ -14,3 +14,11 @@ pub fn pin_to(cpu: usize) -> Result<()> {
     only.set(cpu);
     Ok(sched_setaffinity(None, &only)?)
 }
+
+/// Runs `work` on a thread that stays on `cpu`.
+pub fn run_on<T: Send>(cpu: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    std::thread::scope(|scope| {
+        let pinned = scope.spawn(|| pin_to(cpu).and_then(|()| work()));
+        pinned.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}

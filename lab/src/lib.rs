@@ -2,6 +2,7 @@
 //! Nothing here touches the machine's own interfaces.
 
 pub mod bench;
+mod chart;
 pub mod check;
 pub mod cpu;
 pub mod demo;
@@ -13,6 +14,7 @@ mod medium;
 mod mesh;
 mod netns;
 mod node;
+mod packet_socket;
 mod progress;
 pub mod sim;
 mod topology;

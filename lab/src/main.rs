@@ -4,11 +4,10 @@ use std::mem::ManuallyDrop;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Parser, Subcommand};
-use xdpmesh::cli::{XdpChoice, seconds};
+use xdpmesh::cli::XdpChoice;
 use xdpmesh::terminal::{self, print, table};
 use xdpmesh_lab::input::{Graph, Names};
 use xdpmesh_lab::{Mesh, MeshOptions, bench, check, demo, interrupt, loops, sim};
@@ -83,17 +82,16 @@ enum Command {
     },
     /// Show a route being found, used, cut and repaired
     Demo,
-    /// Measure forwarding, beside the kernel's
+    /// Measure forwarding, TCP, latency, discovery and the daemon, beside the kernel's forwarding
     Bench {
-        /// How often each forwarder is measured
-        #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
-        rounds: u32,
-        /// How long each measurement takes
-        #[arg(long, default_value = "2", value_parser = seconds(0.1..=60.0))]
-        seconds: Duration,
-        /// Print JSON instead of a table
+        #[command(flatten)]
+        options: bench::Options,
+        /// Print JSON instead of tables
         #[arg(long)]
         json: bool,
+        /// Also draw the results, as SVG
+        #[arg(long, value_name = "FILE.svg", value_parser = svg_path)]
+        plot: Option<PathBuf>,
     },
     /// Plant a forwarding loop among real routers, and compare the damping rules on it
     Loops {
@@ -171,9 +169,10 @@ fn run(command: Command) -> Result<()> {
                 bail!("{}. The same command replays it (--seed {})", first.sentence(), options.seed)
             })
         }
-        Command::Bench { rounds, seconds, json } => {
-            let report = bench::run(rounds, seconds)?;
-            print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })
+        Command::Bench { options, json, plot } => {
+            let report = bench::run_parts(&options)?;
+            print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
+            save_plot(plot, || report.plot())
         }
         Command::Loops { options, json, plot } => {
             let report = loops::run(&options, |rule| {
@@ -181,12 +180,16 @@ fn run(command: Command) -> Result<()> {
                     eprintln!("Measuring with damping {}...", rule.name());
                 }
             })?;
-            // First, so that a file that cannot be written does not cost the results.
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
-            let Some(path) = plot else { return Ok(()) };
-            std::fs::write(&path, report.plot()?).with_context(|| format!("cannot write {}", path.display()))
+            save_plot(plot, || report.plot())
         }
     }
+}
+
+/// Call it after printing, so that a file that cannot be written does not cost the results.
+fn save_plot(path: Option<PathBuf>, plot: impl FnOnce() -> Result<String>) -> Result<()> {
+    let Some(path) = path else { return Ok(()) };
+    std::fs::write(&path, plot()?).with_context(|| format!("cannot write {}", path.display()))
 }
 
 fn describe(mesh: &Mesh, names: &Names) -> String {

@@ -30,6 +30,12 @@ pub fn output_of(command: &mut Command, input: &str) -> Result<String> {
     Ok(stdout)
 }
 
+/// The kernel's index of an interface in this thread's namespace.
+pub(crate) fn ifindex(name: &str) -> Result<u32> {
+    let socket = std::os::unix::net::UnixDatagram::unbound()?;
+    rustix::net::netdevice::name_to_index(&socket, name).with_context(|| format!("no interface {name}"))
+}
+
 /// Dropping it deletes the namespace, and with that its interfaces.
 #[derive(Debug)]
 pub struct Netns {

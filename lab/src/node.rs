@@ -84,6 +84,11 @@ impl Node {
         Ok(fs::write(self.state_dir.with_extension("pid"), pid.to_string())?)
     }
 
+    /// The router's process, if this one started it.
+    pub fn pid(&self) -> Option<u32> {
+        self.child.as_ref().map(Child::id)
+    }
+
     pub fn wait_until_up(&mut self) -> Result<()> {
         interrupt::wait_for("a router to start", PATIENCE, || {
             if self.child.as_mut().map(Child::try_wait).transpose()?.flatten().is_some() {

@@ -2,9 +2,10 @@
 
 use anyhow::Result;
 use rustix::process::Signal;
-use xdpmesh_lab::{Node, Workdir, interrupt, unique_name};
+use xdpmesh::cli::XdpChoice;
+use xdpmesh_lab::{MeshOptions, Node, Workdir, interrupt, unique_name};
 
-use crate::support::{PATIENCE, ping, tcp_echo, udp_echo, with_each_protocol};
+use crate::support::{PATIENCE, mesh_with, ping, running, side_by_side, tcp_echo, udp_echo, with_each_protocol};
 
 struct Line {
     nodes: [Node; 3],
@@ -36,13 +37,14 @@ fn line_with(flags: &[&str], second_mtu: u16) -> Result<Line> {
 
 /// Over a bare veth pair, recent kernels skip generic XDP for a packet that its sender redirected, and TC relays it.
 fn relayed(relay: &Node, xdp: &str) -> Result<u64> {
-    Ok(relay.counter("forwarded_xdp")? + if xdp == "generic" { relay.counter("forwarded_tc")? } else { 0 })
+    let [by_xdp, by_tc] = [relay.counter("forwarded_xdp")?, relay.counter("forwarded_tc")?];
+    Ok(if xdp == "tc" { 0 } else { by_xdp } + if xdp == "native" { 0 } else { by_tc })
 }
 
 #[test]
 fn a_relay_redirects_between_its_interfaces() -> Result<()> {
     with_each_protocol(|protocol| {
-        for xdp in ["generic", "native"] {
+        for xdp in ["generic", "native", "tc"] {
             let line = line(protocol, xdp, 1500)?;
             let [near, relay, far] = &line.nodes;
             ping(near, far, 5)?;
@@ -141,4 +143,17 @@ fn a_lost_carrier_ends_a_learned_route_even_without_the_link_monitor() -> Result
     })?;
     far.netns.ip("link set dev west up")?;
     interrupt::wait_for("a ping", PATIENCE, || Ok(near.netns.run("ping -n -c 1 -W 1 10.42.0.3").is_ok()))
+}
+
+#[test]
+fn with_no_xdp_tc_relays_and_answers_echoes() -> Result<()> {
+    side_by_side(["dos", "dir", "ecmf"], |protocol| {
+        let mesh = mesh_with("line:3", &MeshOptions { xdp: XdpChoice::Tc, ..running(protocol) })?;
+        let relay = mesh.node(2)?;
+        ping(mesh.node(1)?, mesh.node(3)?, 20)?;
+        assert_eq!((relay.status()?.xdp.as_str(), relay.counter("forwarded_xdp")?), ("tc", 0));
+        assert!(relay.counter("forwarded_tc")? >= 40 && relay.counter("echoes_answered")? > 0);
+        assert!(!relay.netns.ip("link show dev radio0")?.contains("prog/xdp"));
+        Ok(())
+    })
 }

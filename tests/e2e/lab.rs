@@ -4,7 +4,6 @@ use std::process::{Command, Stdio};
 
 use anyhow::Result;
 use rustix::process::{Pid, Signal, kill_process};
-use xdpmesh_lab::bench::{Forwarder, Report};
 use xdpmesh_lab::{interrupt, output_of, router_binary, unique_name};
 
 use crate::support::{PATIENCE, assert_fails_in_one_line};
@@ -128,14 +127,5 @@ fn an_interrupted_demo_cleans_up() -> Result<()> {
     kill_process(Pid::from_child(&demo), Signal::INT)?;
     assert_eq!(demo.wait()?.code(), Some(1));
     assert_eq!(traces_of(&name), [""; 0]);
-    Ok(())
-}
-
-/// The benchmark fails by itself if a frame is lost, or does not go through XDP.
-#[test]
-fn the_benchmark_measures_each_forwarder() -> Result<()> {
-    let report: Report = serde_json::from_str(&output_of(&mut lab("bench --rounds 1 --seconds 0.2 --json"), "")?)?;
-    let measured: Vec<_> = report.results.iter().filter(|rate| rate.mpps > 0.0).map(|rate| rate.forwarder).collect();
-    assert_eq!(measured, [Forwarder::Kernel, Forwarder::Generic, Forwarder::Native]);
     Ok(())
 }

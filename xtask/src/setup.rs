@@ -17,6 +17,10 @@ pub const TEST_TOOLS: &Tools = &[
     ("setpriv", "util-linux"),
     ("setarch", "util-linux"),
     ("chrt", "util-linux"),
+    ("unshare", "util-linux"),
+    ("iperf3", "iperf3"),
+    ("trafgen", "netsniff-ng"),
+    ("tcpreplay", "tcpreplay"),
 ];
 
 const BPF_PACKAGES: &[&str] = &["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];

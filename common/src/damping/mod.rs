@@ -1,6 +1,7 @@
 //! Duplicate damping: which IP IDs of a source and destination passed lately.
 //! Each such stream has a [`Window`] of state, which the node's [`Rule`] reads its own way.
 
+pub mod directory;
 mod rules;
 mod window;
 
@@ -14,6 +15,9 @@ use crate::{Millis, NodeAddr};
 pub const STALE_MS: u32 = 200;
 /// The same for ECMF's floods, under the window rule. A power of two times as long, so that both clocks wrap together.
 pub const FLOOD_STALE_MS: u32 = 16 * STALE_MS;
+
+/// A power of two. See [`Admission::starts_period`].
+pub const PERIOD_MS: u32 = 128;
 
 /// ECMF, section V.
 pub const DEFAULT_K: u8 = 3;
@@ -54,4 +58,19 @@ pub enum Sighting {
     /// New, and the first like it at this reading of the clock. Work that
     /// only records the time need not be done for the others.
     FirstOfTick,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Admission {
+    pub sighting: Sighting,
+    /// Whether it is the first of its block of IDs in this [`PERIOD_MS`]. Work that may be that late can wait for one.
+    pub starts_period: bool,
+}
+
+impl Admission {
+    /// For a rule that knows only ticks.
+    #[inline(always)]
+    pub fn of(sighting: Sighting) -> Self {
+        Self { sighting, starts_period: sighting == Sighting::FirstOfTick }
+    }
 }

@@ -6,7 +6,7 @@
 //! "highest ID" for a wrap-around or a restart to confuse. An ID whose block
 //! has left the ring is admitted: late packets are never dropped for lateness.
 
-use super::{STALE_MS, Sighting};
+use super::{Admission, PERIOD_MS, STALE_MS, Sighting};
 use crate::Millis;
 use crate::word::Word;
 
@@ -56,25 +56,104 @@ impl Window {
     /// Records `id`, unless it is a duplicate.
     #[inline(always)]
     pub fn admit(&self, id: u16, now: Millis) -> Sighting {
-        let block = u32::from(id / BLOCK_IDS);
-        let bit = 1u32 << (id % BLOCK_IDS);
-        let word = &self.0[block as usize % WORDS];
-        let label = block << TIME_BITS | now.0 & TIME_MASK;
+        self.record(id, now).sighting
+    }
 
+    #[inline(always)]
+    pub(crate) fn record(&self, id: u16, now: Millis) -> Admission {
+        let mark = Mark::new(id, now);
+        let word = self.word_of(mark.word());
         let mut old = word.load();
         for _ in 0..ATTEMPTS {
-            let old_label = (old >> 32) as u32;
-            let seen = if is_current(old_label, label) { old as u32 } else { 0 };
-            if seen & bit != 0 {
-                return Sighting::Duplicate;
+            if mark.is_in(old) {
+                return Admission::of(Sighting::Duplicate);
             }
-            let was = word.compare_exchange(old, u64::from(label) << 32 | u64::from(seen | bit));
+            let was = word.compare_exchange(old, mark.added_to(old));
             if was == old {
-                return if old_label == label { Sighting::New } else { Sighting::FirstOfTick };
+                return mark.admission_after(old);
             }
             old = was;
         }
-        Sighting::New
+        Admission::of(Sighting::New)
+    }
+
+    /// Judges as [`Self::admit`] does, with the word that changed last kept in `front` instead of the ring.
+    /// The fronts of many streams fit a CPU's cache, and their rings do not.
+    #[inline(always)]
+    pub fn record_behind(&self, front: &Word, id: u16, now: Millis) -> Admission {
+        let mark = Mark::new(id, now);
+        for _ in 0..ATTEMPTS {
+            let held = front.load();
+            let is_held = place_of(held) == place_of(mark.word());
+            let old = if is_held { held } else { self.word_of(mark.word()).load() };
+            if mark.is_in(old) {
+                return Admission::of(Sighting::Duplicate);
+            }
+            if (is_held || self.put_back(front, held)) && front.compare_exchange(held, mark.added_to(old)) == held {
+                return mark.admission_after(old);
+            }
+        }
+        Admission::of(Sighting::New)
+    }
+
+    /// Copies `held`, which `front` had, to its place in the ring. False if another CPU may have put back a later one.
+    #[inline(always)]
+    pub fn put_back(&self, front: &Word, held: u64) -> bool {
+        let home = self.word_of(held);
+        let before = home.load();
+        front.load() == held && home.compare_exchange(before, held) == before
+    }
+
+    #[inline(always)]
+    fn word_of(&self, value: u64) -> &Word {
+        &self.0[place_of(value)]
+    }
+}
+
+/// Where in the ring a word with this value belongs.
+#[inline(always)]
+fn place_of(value: u64) -> usize {
+    (value >> (32 + TIME_BITS)) as usize % WORDS
+}
+
+/// What one packet adds to a word.
+#[derive(Clone, Copy)]
+struct Mark {
+    label: u32,
+    bit: u32,
+}
+
+impl Mark {
+    #[inline(always)]
+    fn new(id: u16, now: Millis) -> Self {
+        Self { label: u32::from(id / BLOCK_IDS) << TIME_BITS | now.0 & TIME_MASK, bit: 1 << (id % BLOCK_IDS) }
+    }
+
+    #[inline(always)]
+    fn word(self) -> u64 {
+        u64::from(self.label) << 32 | u64::from(self.bit)
+    }
+
+    #[inline(always)]
+    fn seen(self, old: u64) -> u32 {
+        if is_current((old >> 32) as u32, self.label) { old as u32 } else { 0 }
+    }
+
+    #[inline(always)]
+    fn is_in(self, old: u64) -> bool {
+        self.seen(old) & self.bit != 0
+    }
+
+    #[inline(always)]
+    fn added_to(self, old: u64) -> u64 {
+        self.word() | u64::from(self.seen(old))
+    }
+
+    #[inline(always)]
+    fn admission_after(self, old: u64) -> Admission {
+        let change = (old >> 32) as u32 ^ self.label;
+        let sighting = if change == 0 { Sighting::New } else { Sighting::FirstOfTick };
+        Admission { sighting, starts_period: change >= PERIOD_MS }
     }
 }
 
@@ -136,18 +215,45 @@ mod tests {
 
     #[test]
     fn of_two_cpus_with_the_same_packet_one_wins() {
-        for round in 0..200 {
-            let window = Window::default();
+        for round in 0..400 {
+            let (window, front) = (Window::default(), Word::new(0));
+            let record = |id| {
+                if round % 2 == 0 { window.record(id, Millis(5)) } else { window.record_behind(&front, id, Millis(5)) }
+            };
             let start = std::sync::Barrier::new(2);
             let race = || {
                 start.wait();
-                (0..WINDOW_IDS as u16).filter(|&id| admits(&window, id, 5)).count()
+                (0..WINDOW_IDS as u16).filter(|&id| record(id).sighting != Sighting::Duplicate).count()
             };
             let admitted = std::thread::scope(|scope| {
                 let other = scope.spawn(race);
                 race() + other.join().unwrap()
             });
+            assert!((0..WINDOW_IDS as u16).all(|id| record(id).sighting == Sighting::Duplicate), "round {round}");
             assert_eq!(admitted, WINDOW_IDS, "round {round}");
         }
+    }
+
+    #[test]
+    fn a_front_word_changes_no_judgement() {
+        let (plain, window, front) = (Window::default(), Window::default(), Word::new(0));
+        let (mut id, mut now, mut duplicates) = (0u16, Millis(0), 0);
+        for chance in (0..200_000).map(crate::hash::scramble) {
+            let reach = [2, 2, 40, 700][chance as usize % 4];
+            id = id.wrapping_add(((chance >> 8) % (2 * reach + 2)) as u16).wrapping_sub(reach as u16);
+            now = now.plus([0, 0, 0, 1, 4, 60][(chance >> 32) as usize % 6]);
+            let admission = plain.record(id, now);
+            assert_eq!(window.record_behind(&front, id, now), admission);
+            duplicates += u32::from(admission.sighting == Sighting::Duplicate);
+        }
+        assert!(duplicates > 10_000, "{duplicates}");
+    }
+
+    #[test]
+    fn a_period_starts_with_time_or_with_a_new_block() {
+        let window = Window::default();
+        let starts = [(40, 1024), (41, 1024), (42, 1151), (43, 1152), (64, 1152)]
+            .map(|(id, now)| window.record(id, Millis(now)).starts_period);
+        assert_eq!(starts, [true, false, false, true, true]);
     }
 }

@@ -2,7 +2,7 @@
 
 use super::egress::{self, Hook};
 use super::originate::{RELEASED, send_first_hop};
-use super::{Verdict, drop_as, learning, next_hop};
+use super::{Verdict, constant_id, drop_as, learning, next_hop};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
 use crate::damping::{FLOOD_STALE_MS, Rule, STALE_MS, Sighting, StreamKey};
@@ -47,6 +47,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
         learning::learn_alternative(config, tables, stream.source, from, PacketCopy::of(ip), now);
         if !is_flood {
             learning::suspect_loop(tables, ip, now);
+            constant_id::note_duplicate(tables, eth, ip, now);
         }
         return drop_as(tables, if is_own { Counter::DropOwnPacket } else { Counter::DropDuplicate });
     }
@@ -111,7 +112,7 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
 #[inline(always)]
 fn damp(config: &NodeConfig, tables: &mut impl Tables, stream: &StreamKey, ip: &Ipv4, now: Millis) -> Sighting {
     const FLOODS: u32 = 1 << 16;
-    let sighting = super::damp(config, tables, stream, ip, now);
+    let sighting = super::damp(config, tables, stream, ip, now).sighting;
     if !ip.wants_answer() || sighting == Sighting::Duplicate || tables.damping_rule(config) != Rule::Window as u8 {
         return sighting;
     }

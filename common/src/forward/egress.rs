@@ -85,7 +85,9 @@ pub(super) fn report_undeliverable<F: Frame + ?Sized>(
     now: Millis,
 ) {
     if tables.cpu().may_report_error(now) {
-        report(tables, &Report::undeliverable(frame, mtu));
+        let mut error = Report::undeliverable(mtu);
+        error.quote(frame);
+        report(tables, &error);
     } else {
         tables.cpu().count(Counter::ReportsLimited);
     }

@@ -1,6 +1,6 @@
 //! ECMF's learning phase: what a packet tells about the way back to its source.
 
-use super::{next_hop, report};
+use super::{next_hop, note_heard, report};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
 use crate::event::Report;
@@ -26,9 +26,7 @@ pub(super) fn learn(
     now: Millis,
 ) {
     let (source, copy) = (ip.source(), PacketCopy::of(ip));
-    if let Some(activity) = tables.link(&from.link()) {
-        activity.heard = now;
-    }
+    note_heard(tables, from.link(), now);
     if !config.addr.is_peer(source) {
         return;
     }

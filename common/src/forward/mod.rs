@@ -1,6 +1,7 @@
 //! The forwarding decision: [`originate`] for a packet from this node's
 //! applications, [`receive`] for a frame from a mesh interface.
 
+mod constant_id;
 mod ecmf;
 mod egress;
 mod learning;
@@ -15,11 +16,11 @@ pub use receive::{receive, receive_as};
 
 use crate::config::NodeConfig;
 use crate::counters::Counter;
-use crate::damping::{Arrival, Rule, Sighting, StreamKey};
-use crate::event::Report;
+use crate::damping::{Admission, Arrival, Rule, Sighting, StreamKey};
+use crate::event::report;
 use crate::packet::{Frame, Ipv4};
 use crate::tables::Tables;
-use crate::{Millis, trace};
+use crate::{Link, Millis, trace};
 
 /// One of the constants, or the kernel's index of the interface to send the rewritten frame on.
 /// Not an enum, whose other variants would leave the index unset.
@@ -42,10 +43,13 @@ impl Verdict {
 }
 
 #[inline(always)]
-fn damp(config: &NodeConfig, tables: &mut impl Tables, stream: &StreamKey, ip: &Ipv4, now: Millis) -> Sighting {
+fn damp(config: &NodeConfig, tables: &mut impl Tables, stream: &StreamKey, ip: &Ipv4, now: Millis) -> Admission {
     let (rule, k) = (tables.damping_rule(config), config.damping().1);
-    let Some(window) = tables.window(stream) else { return Sighting::FirstOfTick };
-    Rule::admit(rule, window, Arrival { id: ip.id(), ttl: ip.ttl(), k, now })
+    if rule == Rule::Window as u8 {
+        return tables.record(stream, ip.id(), now);
+    }
+    let Some(window) = tables.window(stream) else { return Admission::of(Sighting::FirstOfTick) };
+    Admission::of(Rule::admit(rule, window, Arrival { id: ip.id(), ttl: ip.ttl(), k, now }))
 }
 
 #[inline(always)]
@@ -62,9 +66,12 @@ fn drop_as(tables: &mut impl Tables, reason: Counter) -> Verdict {
     Verdict::DROP
 }
 
+/// The link monitor takes data from a neighbour as a sign of life.
 #[inline(always)]
-fn report(tables: &mut impl Tables, report: &Report) {
-    if !tables.report(report) {
-        tables.cpu().count(Counter::ReportsLost);
+fn note_heard(tables: &mut impl Tables, link: Link, now: Millis) {
+    if tables.cpu().is_newly_heard(link, now)
+        && let Some(activity) = tables.link(&link)
+    {
+        activity.heard = now;
     }
 }

@@ -67,7 +67,9 @@ impl Choice {
 /// Tells the daemon that the link carries data, which is what its echoes follow.
 #[inline(always)]
 pub(super) fn report_use(tables: &mut impl Tables, link: Link, now: Millis) {
-    if tables.link(&link).is_some_and(|activity| activity.reported.take_turn(ECHO_INTERVAL_MS, now)) {
+    if tables.cpu().is_newly_used(link, now)
+        && tables.link(&link).is_some_and(|activity| activity.reported.take_turn(ECHO_INTERVAL_MS, now))
+    {
         super::report(tables, &Report::link_in_use(link));
     }
 }

@@ -3,10 +3,10 @@
 use super::egress::{self, Hook};
 use super::next_hop::{self, Choice};
 use super::originate::{RELEASED, send_first_hop};
-use super::{Verdict, drop_as, report};
+use super::{Verdict, constant_id, drop_as, note_heard, report};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
-use crate::damping::{Sighting, StreamKey};
+use crate::damping::{Admission, Sighting, StreamKey};
 use crate::event::Report;
 use crate::packet::{DataHeaders, Frame};
 use crate::tables::Tables;
@@ -28,10 +28,20 @@ pub(super) fn receive<F: Frame + ?Sized>(
     if stream.source == config.addr.node {
         return drop_in_transit(tables, stream.dest, now, Counter::DropOwnPacket);
     }
-    match super::damp(config, tables, &stream, ip, now) {
-        Sighting::Duplicate => return drop_in_transit(tables, stream.dest, now, Counter::DropDuplicate),
-        Sighting::New => {}
-        Sighting::FirstOfTick => refresh(tables, stream.source, Link { mac: eth.source, iface: position }, now),
+    // With many streams, the window and the route are out of the cache. This way the CPU waits for both at once.
+    tables.expect_route(stream.dest);
+    let Admission { sighting, starts_period } = super::damp(config, tables, &stream, ip, now);
+    if sighting == Sighting::Duplicate {
+        constant_id::note_duplicate(tables, eth, ip, now);
+        return drop_in_transit(tables, stream.dest, now, Counter::DropDuplicate);
+    }
+    if sighting == Sighting::FirstOfTick {
+        let from = Link { mac: eth.source, iface: position };
+        note_heard(tables, from, now);
+        // Or, with many streams, most packets would wait for a second route.
+        if starts_period {
+            refresh(tables, stream.source, from, now);
+        }
     }
 
     if hook == Hook::Tc && stream.dest == config.addr.node {
@@ -94,9 +104,6 @@ fn miss(tables: &mut impl Tables, dest: NodeAddr, now: Millis) -> Verdict {
 /// A packet from `source` came over `link`, so the way back by that link still stands.
 #[inline(always)]
 fn refresh(tables: &mut impl Tables, source: NodeAddr, link: Link, now: Millis) {
-    if let Some(activity) = tables.link(&link) {
-        activity.heard = now;
-    }
     if let Some(route) = tables.route(source) {
         route.touch(now);
         if route.refresh(link, now) {

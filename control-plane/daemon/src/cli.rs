@@ -8,6 +8,8 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use xdpmesh_common::MeshAddr;
 use xdpmesh_common::damping::{MAX_K, Rule};
+use xdpmesh_common::tables::{MAX_LINKS, MAX_WINDOWS};
+use xdpmesh_routing::link::MAX_NEIGHBORS;
 
 pub use crate::statics::StaticRoute;
 
@@ -79,7 +81,19 @@ pub struct RunArgs {
     #[arg(long, value_enum, ignore_case = true, default_value_t)]
     pub salvage: Switch,
 
-    /// A next hop that is never probed and never expires; repeat for more
+    /// How many destinations can have a route, besides the static ones [default: 4096, or 16384 under ECMF]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(16..=65_536))]
+    pub max_routes: Option<u32>,
+
+    /// How many pairs of a source and a destination can be damped at once
+    #[arg(long, value_name = "COUNT", default_value_t = MAX_WINDOWS, value_parser = clap::value_parser!(u32).range(16..=1 << 20))]
+    pub max_streams: u32,
+
+    /// How many neighbours are known at once
+    #[arg(long, value_name = "COUNT", default_value_t = MAX_NEIGHBORS, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_LINKS)))]
+    pub max_neighbors: u32,
+
+    /// A next hop that is never probed and never expires; DEST may be a range, FIRST-LAST; repeat for more
     #[arg(long = "static", value_name = "DEST,IFACE,MAC")]
     pub statics: Vec<StaticRoute>,
 
@@ -152,8 +166,10 @@ pub enum XdpChoice {
     Auto,
     /// In the driver
     Native,
-    /// In the network stack; works everywhere, and is what Wi-Fi has
+    /// In the network stack; works everywhere, and is all the XDP that Wi-Fi has
     Generic,
+    /// No XDP: the same decision at TC ingress, which also works everywhere
+    Tc,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]

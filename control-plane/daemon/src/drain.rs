@@ -13,7 +13,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::Notify;
 use xdpmesh_common::Link;
 use xdpmesh_common::copy::PacketCopy;
-use xdpmesh_common::event::Report;
+use xdpmesh_common::event::{Alarm, Report};
 use zerocopy::FromBytes;
 
 /// When it is full the thread waits, and the kernel's own bounded queues fill and count their drops.
@@ -25,6 +25,7 @@ pub const MAX_FRAME: usize = u16::MAX as usize + xdpmesh_common::packet::ETH_LEN
 pub enum Upcall {
     Packet(Vec<u8>),
     Report(Report),
+    Alarm(Alarm),
     Copy(Link, Vec<u8>),
     /// The last one.
     Failed(anyhow::Error),
@@ -92,9 +93,8 @@ impl Worker {
                 copy.frame().map_or(Ok(()), |frame| self.send(Upcall::Copy(copy.link, frame.to_vec())))?;
             }
             for _ in 0..BATCH {
-                let report = self.reports.next().and_then(|bytes| Report::read_from_bytes(&bytes).ok());
-                let Some(report) = report else { break };
-                self.send(Upcall::Report(report))?;
+                let Some(upcall) = self.reports.next().and_then(|record| report_or_alarm(&record)) else { break };
+                self.send(upcall)?;
             }
             for _ in 0..BATCH {
                 match self.tap.read(&mut buffer) {
@@ -124,4 +124,8 @@ impl Worker {
         self.ready.notify_one();
         Ok(())
     }
+}
+
+fn report_or_alarm(record: &[u8]) -> Option<Upcall> {
+    Report::read_from_bytes(record).map(Upcall::Report).ok().or(Alarm::read_from_bytes(record).map(Upcall::Alarm).ok())
 }

@@ -9,6 +9,7 @@ use tracing::{debug, info, warn};
 use xdpmesh_common::NodeAddr;
 use xdpmesh_routing::{Input, Maps, Output, Router};
 
+use crate::alarms::Alarms;
 use crate::dataplane::{KernelMaps, now, time_suspended};
 use crate::drain::{Drain, MAX_FRAME, Upcall};
 use crate::monitor::Hub;
@@ -28,6 +29,7 @@ pub struct EventLoop {
     pub interfaces: Vec<Interface>,
     pub board: Arc<Board>,
     pub hub: Hub,
+    pub alarms: Alarms,
 }
 
 impl EventLoop {
@@ -46,6 +48,7 @@ impl EventLoop {
                 self.handle(Input::Timer);
                 self.flush()?;
             }
+            self.alarms.follow(self.router.stats(), now());
             self.board.publish(&self.router);
 
             // Lets the runtime look at signals and sockets, which a steady flood of upcalls would prevent.
@@ -99,6 +102,7 @@ impl EventLoop {
                 None => return Ok(false),
                 Some(Upcall::Packet(frame)) => self.handle(Input::LocalPacket(frame)),
                 Some(Upcall::Report(report)) => report.event().into_iter().for_each(|e| self.handle(Input::Event(e))),
+                Some(Upcall::Alarm(alarm)) => self.alarms.note(alarm, now()),
                 Some(Upcall::Copy(link, frame)) => self.router.handle_copy(now(), link, frame),
                 Some(Upcall::Failed(error)) => return Err(error),
             }

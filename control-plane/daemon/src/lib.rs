@@ -1,5 +1,6 @@
 //! The `xdpmesh` daemon: it loads the dataplane, and does the I/O for the routing library.
 
+mod alarms;
 pub mod cli;
 pub mod dataplane;
 mod drain;

@@ -13,7 +13,8 @@ use xdpmesh_common::control::BootId;
 use xdpmesh_common::damping::Rule;
 use xdpmesh_routing::{Maps, Router};
 
-use crate::cli::{RunArgs, name_of};
+use crate::alarms::Alarms;
+use crate::cli::{RunArgs, XdpChoice, name_of};
 use crate::dataplane::{self, Attached, Dataplane};
 use crate::drain::Drain;
 use crate::event_loop::EventLoop;
@@ -55,7 +56,8 @@ async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
 
     let (tap, device) = create_mesh_device(&netlink).await?;
     let config = node_config(args, settings, device.iface, &interfaces)?;
-    let Dataplane { mut programs, mut maps, reader, reports } = Dataplane::load(&config)?;
+    let Dataplane { mut programs, mut maps, reader, reports } =
+        Dataplane::load_sized(&config, settings.table_sizes(static_routes.len()))?;
     programs.forward_diagnostics()?;
     let watch = programs.take_watch()?;
     static_routes.into_iter().for_each(|(dest, entry)| maps.set_route(dest, entry));
@@ -67,11 +69,12 @@ async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
         let configured = netlink.configure(config.mesh_device, args.address).await;
         configured.with_context(|| format!("cannot set up {}", device.name))?;
         let sockets = Sockets::open(args.address.node)?;
-        let router = Router::new(config, settings.protocol(), random()?, started);
+        let router = Router::new(config, settings.protocol(), sys::random()?, started).with_limits(settings.limits);
 
+        let hook = if xdp == XdpChoice::Tc { "TC".to_owned() } else { format!("{} XDP", name_of(xdp)) };
         let (protocol, xdp) = (router.protocol_name(), name_of(xdp));
         info!(
-            "routing {} on {} over {}, with {protocol} and {xdp} XDP",
+            "routing {} on {} over {}, with {protocol} and {hook}",
             args.address,
             device.name,
             args.ifaces.join(", ")
@@ -86,8 +89,16 @@ async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
         let identity = Identity { config, device: device.name, protocol, xdp, multipath, started, hold_down_ends };
         let (board, reader) = (Arc::new(Board::new(identity, &interfaces)), Arc::new(reader));
         let hub = Hub::start(Arc::clone(&board), Arc::clone(&reader), watch)?;
-        let mut event_loop =
-            EventLoop { router, maps, sockets, drain, interfaces, board: Arc::clone(&board), hub: hub.clone() };
+        let mut event_loop = EventLoop {
+            router,
+            maps,
+            sockets,
+            drain,
+            interfaces,
+            board: Arc::clone(&board),
+            hub: hub.clone(),
+            alarms: Alarms::default(),
+        };
         event_loop.flush()?;
         status::serve(listener, board, reader, hub)?;
         event_loop.run(&mut netlink, stop).await
@@ -106,16 +117,10 @@ async fn create_mesh_device(netlink: &Netlink) -> Result<(File, Interface)> {
 }
 
 fn node_config(args: &RunArgs, settings: Settings, device: Iface, interfaces: &[Interface]) -> Result<NodeConfig> {
-    let mut config = NodeConfig::new(args.address, BootId(random()? as u32), device);
+    let mut config = NodeConfig::new(args.address, BootId(sys::random()? as u32), device);
     (0..).zip(interfaces).for_each(|(position, interface)| config.set_iface(position, interface.iface));
     settings.apply(&mut config);
     Ok(config)
-}
-
-fn random() -> Result<u64> {
-    let mut bytes = [0; 8];
-    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty()).context("cannot get random bytes")?;
-    Ok(u64::from_ne_bytes(bytes))
 }
 
 fn stop_signal() -> Result<impl Future<Output = ()>> {

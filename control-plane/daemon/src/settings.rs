@@ -3,12 +3,15 @@
 use anyhow::{Result, bail, ensure};
 use xdpmesh_common::config::{Learning, NodeConfig};
 use xdpmesh_common::damping::{DEFAULT_K, Rule};
+use xdpmesh_common::tables::MAX_LEARNED;
 use xdpmesh_routing::dir::{Dir, DirConfig};
 use xdpmesh_routing::dos::{Dos, DosConfig};
 use xdpmesh_routing::ecmf::Ecmf;
 use xdpmesh_routing::protocol::Protocol;
+use xdpmesh_routing::{Limits, MAX_SEARCHES};
 
 use crate::cli::{Multipath, ProtocolName, RunArgs, Switch};
+use crate::dataplane::TableSizes;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -18,6 +21,8 @@ pub struct Settings {
     learning: Option<Learning>,
     sends_echoes: bool,
     salvages: bool,
+    pub limits: Limits,
+    max_streams: u32,
 }
 
 impl Settings {
@@ -44,6 +49,8 @@ impl Settings {
             learning,
             sends_echoes: args.link_monitor == Switch::On,
             salvages: args.salvage == Switch::On,
+            limits: limits(args),
+            max_streams: args.max_streams,
         })
     }
 
@@ -55,6 +62,12 @@ impl Settings {
         self.learning.into_iter().for_each(|learning| config.set_learning(learning));
     }
 
+    pub fn table_sizes(&self, static_routes: usize) -> TableSizes {
+        // Under ECMF the daemon writes only a mark for each search.
+        let written = if self.learning.is_some() { MAX_SEARCHES as u32 } else { self.limits.routes };
+        TableSizes { routes: written + static_routes as u32, learned: self.limits.routes, streams: self.max_streams }
+    }
+
     pub fn protocol(&self) -> Box<dyn Protocol> {
         match self.protocol {
             ProtocolName::Dos => Box::new(Dos::new(DosConfig::default())),
@@ -62,6 +75,13 @@ impl Settings {
             ProtocolName::Ecmf => Box::new(Ecmf::default()),
         }
     }
+}
+
+fn limits(args: &RunArgs) -> Limits {
+    let mut limits = Limits::default();
+    let by_default = if args.protocol == ProtocolName::Ecmf { MAX_LEARNED } else { limits.routes };
+    (limits.routes, limits.neighbors) = (args.max_routes.unwrap_or(by_default), args.max_neighbors);
+    limits
 }
 
 fn learning(args: &RunArgs) -> Result<Learning> {
@@ -115,6 +135,9 @@ mod tests {
             ("--route-lifetime 3", "need --protocol ecmf"),
             ("--damping-k 4", "--damping window has no k"),
             ("--damping last-k --damping-k 15", "1..=14"),
+            ("--max-routes 0", "16..=65536"),
+            ("--max-streams 16k", "invalid digit"),
+            ("--max-neighbors 2000", "1..=1024"),
             ("--damping bloom", "window, last-k, off"),
             ("--protocol ecmf --activity-interval 5", "shorter than the route lifetime of 5 s"),
             ("--protocol ecmf --route-lifetime 0", "0.1 to 3600 seconds"),

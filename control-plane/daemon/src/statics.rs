@@ -6,16 +6,15 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
 use xdpmesh_common::route::{MAX_HOPS, RouteEntry};
-use xdpmesh_common::tables::MAX_ROUTES;
-use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
-use xdpmesh_routing::dos::MAX_DESTINATIONS;
 
-/// What the protocol leaves of the route map.
-const MAX_STATIC: usize = MAX_ROUTES as usize - MAX_DESTINATIONS;
+use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
+
+const MAX_STATIC: usize = 65_536;
 
 #[derive(Clone, Debug)]
 pub struct StaticRoute {
-    dest: NodeAddr,
+    first: NodeAddr,
+    last: NodeAddr,
     iface: String,
     mac: Mac,
 }
@@ -27,25 +26,31 @@ impl FromStr for StaticRoute {
         let [dest, iface, mac] = text.split(',').map(str::trim).collect::<Vec<_>>()[..] else {
             bail!("expected DEST,IFACE,MAC, such as 10.42.0.9,wlan0,02:00:00:00:00:09");
         };
-        let dest: Ipv4Addr = dest.parse().with_context(|| format!("{dest} is not an IPv4 address"))?;
+        let address =
+            |text: &str| text.trim().parse::<Ipv4Addr>().with_context(|| format!("{text} is not an IPv4 address"));
+        let (first, last) = dest.split_once('-').unwrap_or((dest, dest));
+        let (first, last) = (address(first)?, address(last)?);
+        ensure!(first <= last, "the range {dest} ends before it starts");
         let mac: Mac = mac.parse()?;
         ensure!(mac.is_station(), "{mac} is not the address of one station");
-        Ok(Self { dest: dest.into(), iface: iface.to_owned(), mac })
+        Ok(Self { first: first.into(), last: last.into(), iface: iface.to_owned(), mac })
     }
 }
 
 /// The map entries for `routes`. Several for one destination share its flows.
 pub fn entries(routes: &[StaticRoute], mesh: MeshAddr, ifaces: &[String]) -> Result<Vec<(NodeAddr, RouteEntry)>> {
     let mut hops: BTreeMap<NodeAddr, Vec<Link>> = BTreeMap::new();
-    for StaticRoute { dest, iface, mac } in routes {
-        ensure!(mesh.is_peer(*dest), "--static {dest}: that is not another node of {mesh}");
+    for StaticRoute { first, last, iface, mac } in routes {
         let position = ifaces.iter().position(|name| name == iface);
-        let position = position.with_context(|| format!("--static {dest}: {iface} is not given with --iface"))?;
-        let links = hops.entry(*dest).or_default();
-        links.push(Link { iface: position as u8, mac: *mac });
-        ensure!(links.len() <= MAX_HOPS, "--static {dest}: a destination has at most {MAX_HOPS} next hops");
+        let position = position.with_context(|| format!("--static {first}: {iface} is not given with --iface"))?;
+        for dest in (first.0..=last.0).map(NodeAddr) {
+            ensure!(mesh.is_peer(dest), "--static {dest}: that is not another node of {mesh}");
+            let links = hops.entry(dest).or_default();
+            links.push(Link { iface: position as u8, mac: *mac });
+            ensure!(links.len() <= MAX_HOPS, "--static {dest}: a destination has at most {MAX_HOPS} next hops");
+            ensure!(hops.len() <= MAX_STATIC, "--static: at most {MAX_STATIC} destinations fit");
+        }
     }
-    ensure!(hops.len() <= MAX_STATIC, "--static: at most {MAX_STATIC} destinations fit");
     Ok(hops.into_iter().map(|(dest, links)| (dest, RouteEntry::new_static(links))).collect())
 }
 
@@ -69,6 +74,13 @@ mod tests {
     }
 
     #[test]
+    fn a_range_is_a_route_to_each_of_its_addresses() {
+        let built = build(&["10.42.0.254 - 10.42.1.1,a,02:00:00:00:00:01"]).unwrap();
+        let dests: Vec<_> = built.iter().map(|(dest, _)| dest.to_string()).collect();
+        assert_eq!(dests, ["10.42.0.254", "10.42.0.255", "10.42.1.0", "10.42.1.1"]);
+    }
+
+    #[test]
     fn a_bad_route_names_its_fault() {
         for (routes, fault) in [
             (&["10.42.0.9,a"][..], "DEST,IFACE,MAC"),
@@ -76,6 +88,9 @@ mod tests {
             (&["10.42.0.9,a,ff:ff:ff:ff:ff:ff"], "one station"),
             (&["10.43.0.9,a,02:00:00:00:00:01"], "not another node"),
             (&["10.42.0.1,a,02:00:00:00:00:01"], "not another node"),
+            (&["10.42.0.9-10.42.0.8,a,02:00:00:00:00:01"], "ends before it starts"),
+            (&["10.42.0.9-20,a,02:00:00:00:00:01"], "20 is not an IPv4 address"),
+            (&["10.42.255.9-255.0.0.0,a,02:00:00:00:00:01"], "10.42.255.255: that is not another node"),
             (&["10.42.0.9,c,02:00:00:00:00:01"], "c is not given with --iface"),
             (&["10.42.0.9,a,02:00:00:00:00:01"; 5], "at most 4"),
         ] {

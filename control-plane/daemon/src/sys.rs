@@ -1,12 +1,17 @@
-//! The few kernel calls that need `unsafe`.
+//! Direct calls to the kernel, with all of the `unsafe` that they need.
 
 use std::ffi::CStr;
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::mem::MaybeUninit;
+use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::OpenOptionsExt;
+use std::ptr::NonNull;
+use std::sync::atomic::AtomicU32;
 
+use anyhow::Context;
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -90,6 +95,45 @@ pub fn receive_frame(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, u
     // SAFETY: `sockaddr_ll` is one of the platform's socket addresses, and the one that a packet socket gives.
     let ifindex = unsafe { from.as_storage().view_as::<libc::sockaddr_ll>().sll_ifindex };
     Ok((len, ifindex as u32))
+}
+
+/// The values of a BPF array, in this process's memory. The kernel's programs read and write them too.
+pub struct SharedWords(NonNull<[AtomicU32]>);
+
+// SAFETY: it owns its mapping, and hands out only atomics.
+unsafe impl Send for SharedWords {}
+
+impl SharedWords {
+    /// The kernel refuses `bytes` beyond the array's end.
+    pub fn map(array: impl AsFd, bytes: usize) -> io::Result<Self> {
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        // SAFETY: a new mapping, at an address of the kernel's choice.
+        let start = unsafe { mmap(std::ptr::null_mut(), bytes, access, MapFlags::SHARED, array, 0)? };
+        let start = NonNull::new(start.cast()).ok_or(io::ErrorKind::AddrNotAvailable)?;
+        Ok(Self(NonNull::slice_from_raw_parts(start, bytes / size_of::<AtomicU32>())))
+    }
+}
+
+impl Deref for SharedWords {
+    type Target = [AtomicU32];
+
+    fn deref(&self) -> &[AtomicU32] {
+        // SAFETY: mapped until `self` is dropped, aligned to a page, and any bytes are valid atomics.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl Drop for SharedWords {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is this value's own, and nothing borrows it.
+        let _ = unsafe { munmap(self.0.as_ptr().cast(), size_of_val::<[AtomicU32]>(self)) };
+    }
+}
+
+pub fn random() -> anyhow::Result<u64> {
+    let mut bytes = [0; 8];
+    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty()).context("cannot get random bytes")?;
+    Ok(u64::from_ne_bytes(bytes))
 }
 
 /// Whether the parent process has set `signal` to be ignored, as nohup does.

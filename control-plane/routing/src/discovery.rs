@@ -20,7 +20,7 @@ const FAILURE_HOLD_DOWN: Duration = Duration::from_secs(3);
 const DRAIN_QUIET: Duration = Duration::from_millis(3);
 /// ...or after this long, if they never pause.
 const DRAIN_LIMIT: Duration = Duration::from_millis(50);
-const MAX_SEARCHES: usize = 256;
+pub const MAX_SEARCHES: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 enum Search {

@@ -13,6 +13,7 @@ pub mod dos;
 pub mod ecmf;
 mod fib;
 mod icmp;
+mod limits;
 pub mod link;
 mod ordered;
 mod outbox;
@@ -23,7 +24,9 @@ mod stats;
 mod time;
 pub mod wire;
 
+pub use discovery::MAX_SEARCHES;
 pub use fib::Maps;
+pub use limits::Limits;
 pub use router::{HOLD_DOWN, Input, Output, Router};
 pub use stats::{Stat, Stats};
 pub use time::Instant;

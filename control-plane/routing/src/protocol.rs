@@ -19,7 +19,7 @@ use crate::link::LinkMonitor;
 use crate::outbox::Outbox;
 use crate::salvage::Salvage;
 use crate::wire::{ENVELOPE_LEN, WireError};
-use crate::{HOLD_DOWN, Instant, Maps, Output, Stat, Stats};
+use crate::{HOLD_DOWN, Instant, Limits, Maps, Output, Stat, Stats};
 
 /// Neighbours may have a smaller MTU than this node.
 const MAX_CONTROL_PACKET: usize = 1200;
@@ -124,6 +124,7 @@ pub struct HopDetail {
 #[derive(Clone)]
 pub(crate) struct Services {
     pub config: NodeConfig,
+    pub limits: Limits,
     pub hold_down_ends: Instant,
     pub fib: Fib,
     pub links: LinkMonitor,
@@ -157,6 +158,12 @@ impl Context<'_> {
 
     pub fn count(&mut self, stat: Stat) {
         self.node.stats.count(stat);
+    }
+
+    /// A message is ignored because the table that `full` names has no room.
+    pub fn count_full(&mut self, full: Stat) {
+        self.count(full);
+        self.count(Stat::DropTableFull);
     }
 
     /// The link on which a neighbour was heard last.

@@ -30,6 +30,9 @@ xdpmesh_common::counters! {
         LocalRepairs = "local_repairs",
         PacketsCopied = "packets_copied",
         PacketsSalvaged = "packets_salvaged",
+        FullRoutes = "full_routes",
+        FullNeighbors = "full_neighbors",
+        FullRequests = "full_requests",
     }
 }
 

@@ -1,94 +1,96 @@
-//! The forwarding benchmark. docs/performance.md has the method.
+//! The benchmarks. docs/benchmark.md has the methods.
 
+mod case;
+mod chain;
+mod ends;
+mod figure;
+mod footprint;
+mod latency;
+mod plot;
+mod report;
+mod requests;
 mod ring;
+mod tcp;
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use serde::{Deserialize, Serialize};
-use xdpmesh::terminal::table;
+use anyhow::{Result, bail, ensure};
+use clap::{Args, ValueEnum};
+use xdpmesh::cli::seconds;
 
-const FRAMES: u64 = 128;
-const FRAME_BYTES: usize = 64;
+pub use self::case::{Case, End, Forwarder, Part, Setting};
+use self::figure::{Experiment, interleave};
+pub use self::figure::{Figure, Quantity};
+pub use self::footprint::Footprint;
+pub use self::report::{Rate, Report};
+use crate::progress::Progress;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Forwarder {
-    Kernel,
-    Generic,
-    Native,
+#[derive(Clone, Debug, Args)]
+#[non_exhaustive]
+pub struct Options {
+    /// How often each case is measured
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=100))]
+    pub rounds: u32,
+
+    /// How long each measurement takes; iperf3 rounds it up to whole seconds
+    #[arg(long, default_value = "0.5", value_parser = seconds(0.1..=60.0))]
+    pub seconds: Duration,
+
+    /// The parts to run [default: all]
+    #[arg(long, value_name = "PART,...", value_enum, value_delimiter = ',', ignore_case = true)]
+    pub only: Vec<Part>,
 }
 
-const FORWARDERS: [Forwarder; 3] = [Forwarder::Kernel, Forwarder::Generic, Forwarder::Native];
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Report {
-    pub format_version: u32,
-    pub kernel: String,
-    pub frame_bytes: usize,
-    pub seconds_per_run: f64,
-    pub results: Vec<Rate>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Rate {
-    pub forwarder: Forwarder,
-    /// The median of the runs.
-    pub mpps: f64,
-    pub times_kernel: f64,
-    /// Slowest first.
-    pub runs_mpps: Vec<f64>,
-}
-
-/// Measures each forwarder `rounds` times, in turn, so that a drifting machine affects all alike.
+/// Measures the closed ring alone.
 pub fn run(rounds: u32, span: Duration) -> Result<Report> {
-    ensure!(rounds > 0, "the benchmark needs at least one round");
-    let cpu = crate::cpu::allowed()?.pop().context("no CPU to run on")?;
-    let mut runs = FORWARDERS.map(|_| Vec::new());
-    for _ in 0..rounds {
-        for (forwarder, runs) in FORWARDERS.into_iter().zip(&mut runs) {
-            runs.push(ring::measure(forwarder, cpu, span).with_context(|| forwarder.title())? / 1e6);
-        }
-    }
-    runs.iter_mut().for_each(|runs| runs.sort_by(f64::total_cmp));
-    let median = |runs: &[f64]| runs[runs.len() / 2].midpoint(runs[(runs.len() - 1) / 2]);
-    let kernel = median(&runs[0]);
-    let results = FORWARDERS.into_iter().zip(runs).map(|(forwarder, runs_mpps)| {
-        let mpps = median(&runs_mpps);
-        Rate { forwarder, mpps, times_kernel: mpps / kernel, runs_mpps }
-    });
-    Ok(Report {
-        format_version: 1,
-        kernel: rustix::system::uname().release().to_string_lossy().into_owned(),
-        frame_bytes: FRAME_BYTES,
-        seconds_per_run: span.as_secs_f64(),
-        results: results.collect(),
-    })
+    run_parts(&Options { rounds, seconds: span, only: vec![Part::Ring] })
 }
 
-impl Forwarder {
-    fn title(self) -> &'static str {
-        match self {
-            Self::Kernel => "kernel IP forwarding",
-            Self::Generic => "xdpmesh, generic XDP",
-            Self::Native => "xdpmesh, native XDP",
-        }
+pub fn run_parts(options: &Options) -> Result<Report> {
+    ensure!(options.rounds > 0, "the benchmark needs at least one round");
+    let cpus = crate::cpu::allowed()?;
+    let parts = parts_to_run(&options.only, cpus.len())?;
+
+    // The parts on the ring are compared with each other, so they take turns too.
+    let groups: Vec<&[Part]> = parts.chunk_by(|a, b| a.is_on_ring() && b.is_on_ring()).collect();
+    let progress = Progress::new("rounds", groups.len() as u64 * u64::from(options.rounds));
+    let mut figures = Vec::new();
+    for group in groups {
+        progress.set_detail(format!("({})", if group.len() > 1 { Part::Ring } else { group[0] }.name()));
+        figures.extend(interleave(set_up(group, &cpus)?, options.rounds, options.seconds, &progress)?);
     }
+    Ok(Report::new(options.seconds, figures))
 }
 
-impl Report {
-    pub fn table(&self) -> String {
-        let rows = self.results.iter().map(|rate| {
-            let [slowest, fastest] = [rate.runs_mpps.first(), rate.runs_mpps.last()].map(|run| run.unwrap_or(&0.0));
-            let figures = [
-                format!("{:.2}", rate.mpps),
-                format!("{slowest:.2} to {fastest:.2}"),
-                format!("{:.2}", rate.times_kernel),
-            ];
-            [rate.forwarder.title().to_owned()].into_iter().chain(figures).collect()
-        });
-        let heading =
-            format!("One core, {}-byte frames, a closed ring over veth, Linux {}", self.frame_bytes, self.kernel);
-        format!("{heading}\n\n{}", table(&["FORWARDER", "MPPS", "RANGE", "x KERNEL"], rows))
+/// Checked before anything is measured, so that no result is lost to it.
+fn parts_to_run(only: &[Part], cpus: usize) -> Result<Vec<Part>> {
+    let mut parts = Vec::new();
+    for &part in Part::value_variants().iter().filter(|part| only.is_empty() || only.contains(part)) {
+        let lack = match part {
+            Part::Cores | Part::Rewrites if cpus < 2 => Some("two CPUs"),
+            Part::Tcp if !tcp::has_iperf3() => Some("iperf3"),
+            _ => None,
+        };
+        match lack {
+            None => parts.push(part),
+            Some(lack) if only.is_empty() => eprintln!("Leaving out the part `{}`, which needs {lack}.", part.name()),
+            Some(lack) => bail!("the part `{}` needs {lack}", part.name()),
+        }
+    }
+    Ok(parts)
+}
+
+fn set_up(group: &[Part], cpus: &[usize]) -> Result<Vec<Box<dyn Experiment>>> {
+    let last_cpu = cpus[cpus.len() - 1];
+    match group[0] {
+        Part::Ring | Part::Sizes | Part::Destinations | Part::Protocols | Part::Cores | Part::Rewrites => {
+            ring::experiments(group, cpus)
+        }
+        Part::Ends => ends::experiments(last_cpu),
+        Part::Tcp => tcp::experiments(last_cpu),
+        Part::Latency => latency::round_trips(last_cpu),
+        Part::Discovery => Ok(latency::discoveries()),
+        Part::Requests => requests::experiments(),
+        Part::Footprint => footprint::experiments(),
     }
 }

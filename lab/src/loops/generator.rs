@@ -1,7 +1,5 @@
 //! Puts frames of its own making in front of a node's radio, as a neighbour would.
 
-use std::io;
-use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -10,7 +8,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use xdpmesh_common::packet::{DataHeaders, ETHERTYPE_IPV4, Frame};
 use xdpmesh_common::{Mac, NodeAddr};
 
-use crate::{Mesh, interrupt, medium};
+use crate::{Mesh, interrupt, medium, netns, packet_socket};
 
 pub const TTL: u8 = 64;
 /// No node has it.
@@ -33,8 +31,8 @@ impl Port {
     pub fn open(mesh: &Mesh, node: u8) -> Result<Self> {
         mesh.air().enter(|| {
             let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
-            take_offload_headers(&socket)?;
-            let ifindex = rustix::net::netdevice::name_to_index(&socket, &mesh.port(node))?;
+            packet_socket::turn_on(&socket, packet_socket::OFFLOAD_HEADERS)?;
+            let ifindex = netns::ifindex(&mesh.port(node))?;
             Ok(Self { socket, address: xdpmesh::link_address(ifindex, ETHERTYPE_IPV4), node })
         })
     }
@@ -95,14 +93,4 @@ impl Port {
         }
         Ok(sent)
     }
-}
-
-/// From now on each frame that is sent starts with a `virtio_net_hdr`.
-fn take_offload_headers(socket: &Socket) -> io::Result<()> {
-    const PACKET_VNET_HDR: libc::c_int = 15;
-    let on: libc::c_int = 1;
-    let (value, len) = (std::ptr::from_ref(&on).cast(), size_of_val(&on) as libc::socklen_t);
-    // SAFETY: the option takes an int, which outlives the call.
-    let result = unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, PACKET_VNET_HDR, value, len) };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

@@ -1,25 +1,13 @@
 //! The report as one SVG picture.
 
 use anyhow::Result;
-use plotters::coord::Shift;
+
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::report::{MISTAKES, Mistake};
 use super::{Outcome, Report};
-
-const FONT: &str = "sans-serif";
-/// Okabe and Ito's, which the colour-blind can tell apart.
-const COLOURS: [RGBColor; 6] = [
-    RGBColor(0, 114, 178),
-    RGBColor(230, 159, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(213, 94, 0),
-    RGBColor(86, 180, 233),
-];
-
-type Panel<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+use crate::chart::{COLOURS, FONT, Panel, at, places};
 
 impl Report {
     pub fn plot(&self) -> Result<String> {
@@ -78,13 +66,4 @@ fn frame<'a, 'b>(panel: &'a Panel<'b>, title: &str) -> ChartBuilder<'a, 'static,
     let mut builder = ChartBuilder::on(panel);
     builder.caption(title, (FONT, 18)).margin(15).x_label_area_size(40).y_label_area_size(55);
     builder
-}
-
-/// An axis on which `count` things stand at 0, 1, 2 and so on.
-fn places(count: usize) -> std::ops::Range<f64> {
-    -0.5..count as f64 - 0.5
-}
-
-fn at<T>(things: &[T], place: f64) -> Option<&T> {
-    things.get(place.round() as usize).filter(|_| (place - place.round()).abs() < 1e-6)
 }

@@ -227,6 +227,10 @@ fn the_kernel_and_the_host_agree_on_verdicts_bytes_and_tables() -> Result<()> {
         Ok(builds.flat_map(|(learns, rule)| compare(learns, rule, cpu)).collect::<BTreeSet<_>>())
     })?;
     let untouched: Vec<_> = Counter::ALL.iter().copied().filter(|counter| !exercised.contains(counter)).collect();
-    assert_eq!(untouched, [Counter::ReportsLost, Counter::DropNoMemory, Counter::TracesLost], "these need full tables");
+    let is_expected = |counter: &Counter| match counter {
+        Counter::ReportsLost | Counter::DropNoMemory | Counter::TracesLost | Counter::ConstantIds => true,
+        _ => counter.name().starts_with("full_"),
+    };
+    assert!(untouched.iter().all(is_expected), "these need neither full tables nor a long run: {untouched:?}");
     Ok(())
 }

@@ -4,5 +4,7 @@ mod agreement;
 mod learning;
 mod rig;
 mod state;
+mod tables;
 mod twin;
 mod verdicts;
+mod windows;

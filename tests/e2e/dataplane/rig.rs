@@ -6,7 +6,7 @@ use etherparse::{IpFragOffset, IpNumber, Ipv4Header};
 use xdpmesh::dataplane::{Dataplane, now};
 use xdpmesh_common::config::{Iface, NodeConfig};
 use xdpmesh_common::control::BootId;
-use xdpmesh_common::event::Report;
+use xdpmesh_common::event::{Alarm, Report};
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, Mac, NodeAddr};
 use xdpmesh_routing::Maps;
@@ -108,8 +108,17 @@ impl Rig {
         counters.filter(|&(_, value)| value > 0).map(|(counter, value)| (counter.name(), value)).collect()
     }
 
+    /// Empties the ring, as [`Self::alarms`] does.
     pub fn reports(&mut self) -> Vec<Report> {
-        std::iter::from_fn(|| Some(Report::read_from_bytes(&self.0.reports.next()?).unwrap())).collect()
+        self.records()
+    }
+
+    pub fn alarms(&mut self) -> Vec<(&'static str, NodeAddr)> {
+        self.records().iter().map(|alarm: &Alarm| (alarm.counter().unwrap().name(), alarm.node)).collect()
+    }
+
+    fn records<T: FromBytes>(&mut self) -> Vec<T> {
+        std::iter::from_fn(|| Some(T::read_from_bytes(&self.0.reports.next()?).ok())).flatten().collect()
     }
 }
 

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use aya::maps::{HashMap, Map, MapData, PerCpuArray, PerCpuValues, RingBuf};
+use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, PerCpuValues, RingBuf};
 use rustix::time::{ClockId, clock_gettime};
-use xdpmesh::dataplane::{Dataplane, Watch};
+use xdpmesh::dataplane::{Dataplane, TableSizes, Watch};
 use xdpmesh_common::Millis;
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::copy::PacketCopy;
@@ -13,12 +13,13 @@ use xdpmesh_common::counters::Counter;
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive};
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::packet::{Frame, Header};
-use xdpmesh_common::tables::CpuState;
+use xdpmesh_common::tables::{CpuState, TickClock};
 use xdpmesh_common::trace::Trace;
 use xdpmesh_routing::Maps;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::rig::{Action, Program, Rig, id_of};
+use super::windows::KernelWindows;
 
 type Table = BTreeMap<Vec<u8>, Vec<u8>>;
 type CpuBytes = [u8; size_of::<CpuState>()];
@@ -58,6 +59,8 @@ pub struct Twins {
     /// How many packets both have copied, in all runs.
     pub copied: usize,
     map_ids: BTreeMap<String, u32>,
+    cpus: PerCpuArray<MapData, CpuBytes>,
+    windows: KernelWindows,
     cpu: usize,
     config: NodeConfig,
     host: MemoryTables,
@@ -67,17 +70,22 @@ pub struct Twins {
 
 impl Twins {
     pub fn load(config: NodeConfig, cpu: usize) -> Self {
-        let mut dataplane = Dataplane::load(&config).unwrap();
+        let mut sizes = TableSizes::default();
+        sizes.streams = 512;
+        let mut dataplane = Dataplane::load_sized(&config, sizes).unwrap();
         let programs = &mut dataplane.programs;
         let infos = [programs.inbound().unwrap().info().unwrap(), programs.outbound().unwrap().info().unwrap()];
         let name = |id| MapData::from_id(id).unwrap().info().unwrap().name_as_str().unwrap().to_owned();
-        let map_ids = infos.iter().flat_map(|info| info.map_ids().unwrap().unwrap()).map(|id| (name(id), id)).collect();
+        let map_ids: BTreeMap<_, _> =
+            infos.iter().flat_map(|info| info.map_ids().unwrap().unwrap()).map(|id| (name(id), id)).collect();
         let (watch, copies) = (programs.take_watch().unwrap(), programs.take_copies().unwrap());
         Self {
             rig: Rig(dataplane),
             watch,
             copies,
             copied: 0,
+            cpus: open(map_ids["CPU_STATE"]).try_into().unwrap(),
+            windows: KernelWindows::new(|name| open(map_ids[name])),
             map_ids,
             cpu,
             config,
@@ -93,8 +101,11 @@ impl Twins {
     /// Empties both sides.
     pub fn reset(&mut self, watched: bool) {
         self.tables(true);
+        self.windows.clear();
+        Array::<_, [u64; 2]>::try_from(open(self.map_ids["ENTRIES_MADE"])).unwrap().set(0, [0; 2], 0).unwrap();
+        self.host.routes.keys().for_each(|&dest| self.rig.0.maps.remove_route(dest));
         let zeroes = PerCpuValues::try_from(vec![[0; size_of::<CpuState>()]; aya::util::nr_cpus().unwrap()]);
-        self.cpus().set(0, zeroes.unwrap(), 0).unwrap();
+        self.cpus.set(0, zeroes.unwrap(), 0).unwrap();
         self.rig.reports();
         while self.watch.next_trace().is_some() {}
         while self.copies.next().is_some() {}
@@ -119,7 +130,9 @@ impl Twins {
     pub fn run(&mut self, program: Program, frame: &[u8], gso_size: u32) -> Result<Action, ClockMoved> {
         self.host.now = dataplane_clock();
         let (action, bytes) = self.rig.run_aggregate(program, frame, gso_size);
-        if dataplane_clock() != self.host.now {
+        // A CPU reads the clock once in a tick, which may have been just before it moved.
+        let cpu = CpuState::read_from_bytes(&self.cpus.get(&0, 0).unwrap()[self.cpu]).unwrap();
+        if dataplane_clock() != self.host.now || cpu.clock.now != self.host.now {
             return Err(ClockMoved);
         }
         // A new ID counter starts at random, so the host's takes the kernel's start.
@@ -162,22 +175,26 @@ impl Twins {
         for (name, kernel, host) in self.tables(false) {
             assert_eq!(kernel, host, "{name}");
         }
-        assert_eq!(self.cpus().get(&0, 0).unwrap()[self.cpu], self.host.cpu.as_bytes(), "counters and rate limits");
+        for (&dest, &entry) in &self.host.routes {
+            assert_eq!(self.rig.0.maps.route(dest), Some(entry));
+        }
+        let streams: Vec<_> = self.host.windows.keys().copied().collect();
+        let windows = self.host.windows.values().map(|window| window.words().each_ref().map(|word| word.load()));
+        assert_eq!(self.windows.of(&streams), windows.collect::<Vec<_>>(), "{streams:?}");
+        let (kernel, after_clock) = (self.cpus.get(&0, 0).unwrap()[self.cpu], size_of::<TickClock>()..);
+        assert_eq!(kernel[after_clock.clone()], self.host.cpu.as_bytes()[after_clock], "counters and rate limits");
         self.exercised.extend(Counter::ALL.iter().filter(|&&counter| self.host.cpu.counter(counter) > 0));
     }
 
-    /// Each table's name, and its content in the kernel and on the host.
-    fn tables(&self, clear: bool) -> [(&'static str, Table, Table); 7] {
+    /// Each hash table's name, and its content in the kernel and on the host.
+    fn tables(&self, clear: bool) -> [(&'static str, Table, Table); 5] {
         let host = &self.host;
-        let windows = host.windows.iter().map(|(key, window)| (key, window.words().each_ref().map(|word| word.load())));
         let id_counters = host.id_counters.iter().map(|(key, counter)| (key, counter.count()));
         // The sizes are those of the keys and values. The kernel's maps refuse others.
         [
-            self.table::<4, 72>("ROUTES", clear, bytes_of(host.routes.clone())),
             self.table::<4, 80>("LEARNED", clear, bytes_of(host.learned.clone())),
             self.table::<7, 8>("LINKS", clear, bytes_of(host.links.clone())),
             self.table::<7, 4>("LINK_FAILURES", clear, bytes_of(host.link_failures.clone())),
-            self.table::<12, 128>("WINDOWS", clear, bytes_of(windows.map(|(key, words)| (*key, words)))),
             self.table::<12, 8>("ID_COUNTERS", clear, bytes_of(id_counters.map(|(key, count)| (*key, count)))),
             self.table::<12, 4>("DATAGRAMS", clear, bytes_of(host.datagram_stamps.clone())),
         ]
@@ -190,20 +207,16 @@ impl Twins {
         host: Table,
     ) -> (&'static str, Table, Table) {
         // Programs that do not learn have no learned tables, and then the host must have none either.
-        let Some(map) = self.map(name) else { return (name, Table::new(), host) };
-        let mut map = HashMap::<_, [u8; K], [u8; V]>::try_from(map).unwrap();
+        let Some(&id) = self.map_ids.get(name) else { return (name, Table::new(), host) };
+        let mut map = HashMap::<_, [u8; K], [u8; V]>::try_from(open(id)).unwrap();
         let entries: Vec<_> = map.iter().map(Result::unwrap).collect();
         entries.iter().filter(|_| clear).for_each(|(key, _)| map.remove(key).unwrap());
         (name, bytes_of(entries), host)
     }
+}
 
-    fn cpus(&self) -> PerCpuArray<MapData, CpuBytes> {
-        self.map("CPU_STATE").unwrap().try_into().unwrap()
-    }
-
-    fn map(&self, name: &str) -> Option<Map> {
-        Some(Map::from_map_data(MapData::from_id(*self.map_ids.get(name)?).unwrap()).unwrap())
-    }
+fn open(id: u32) -> Map {
+    Map::from_map_data(MapData::from_id(id).unwrap()).unwrap()
 }
 
 fn bytes_of<K: IntoBytes + Immutable, V: IntoBytes + Immutable>(entries: impl IntoIterator<Item = (K, V)>) -> Table {

@@ -1,12 +1,17 @@
 //! Finds a Rust toolchain for BPF and builds the eBPF crate with it, for
 //! `cargo xtask` and for the build scripts that embed the programs.
 
+#[cfg(feature = "embed")]
+mod embed;
+
 use std::env;
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
+
+#[cfg(feature = "embed")]
+pub use self::embed::embed;
 
 pub const LINKER_VERSION: &str = "0.13.0";
 
@@ -106,28 +111,6 @@ impl Toolchain {
         }
         cargo
     }
-}
-
-/// For a build script: compiles the eBPF binary `name` to `$OUT_DIR/name`, or ends the build with the reason.
-pub fn embed(name: &str) {
-    if let Err(error) = compile(name) {
-        eprintln!("{error:#}");
-        std::process::exit(1);
-    }
-}
-
-fn compile(name: &str) -> Result<()> {
-    for input in ["src", "Cargo.toml", "Cargo.lock", "../common/src"] {
-        println!("cargo::rerun-if-changed={}", ebpf_crate().join(input).display());
-    }
-    let out_dir = PathBuf::from(env::var_os("OUT_DIR").context("OUT_DIR is not set")?);
-    // OUT_DIR is TARGET/PROFILE/build/PACKAGE/out. One build serves every profile.
-    let target_dir = out_dir.ancestors().nth(4).unwrap_or(&out_dir);
-    let status = Toolchain::find()?.cargo("build", target_dir).args(["--bin", name]).status()?;
-    ensure!(status.success(), "the eBPF program {name} did not compile");
-    let object = target_dir.join("ebpf").join(target()).join("release").join(name);
-    fs::copy(&object, out_dir.join(name)).with_context(|| format!("cannot copy {}", object.display()))?;
-    Ok(())
 }
 
 /// Where the linker for Debian's toolchain is installed.

@@ -50,6 +50,7 @@ impl Attached {
             })?,
             XdpChoice::Native => self.attach_native(interfaces)?,
             XdpChoice::Generic => self.attach_generic(interfaces)?,
+            XdpChoice::Tc => XdpChoice::Tc,
         };
         for Interface { name, iface, .. } in interfaces {
             // If it fails because there is one already, that one serves.

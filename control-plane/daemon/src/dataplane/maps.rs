@@ -2,18 +2,24 @@
 
 use std::collections::BTreeSet;
 use std::os::fd::AsFd;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Error, Result, bail};
 use aya::Ebpf;
-use aya::maps::{Array, HashMap, IterableMap, Map, MapData, MapError, PerCpuArray, RingBuf};
+use aya::maps::{Array, HashMap, IterableMap, Map, MapData, PerCpuArray, RingBuf};
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::RouteEntry;
-use xdpmesh_common::tables::{CpuState, LinkActivity, MAX_LEARNED};
+use xdpmesh_common::route_table::{Chaining, Heads, Page};
+use xdpmesh_common::tables::{CpuState, LinkActivity};
 use xdpmesh_common::{Link, Millis, NodeAddr};
 use xdpmesh_routing::Maps;
 use zerocopy::{FromBytes, IntoBytes};
+
+use super::TableSizes;
+use super::routes::RouteTable;
+use crate::sys::SharedWords;
 
 /// Lets aya use a type that zerocopy has checked.
 #[derive(Clone, Copy)]
@@ -23,7 +29,8 @@ pub struct Plain<T>(pub T);
 // SAFETY: these traits prove that any bytes are a valid `T`, and that it has no padding.
 unsafe impl<T: FromBytes + IntoBytes + Copy + 'static> aya::Pod for Plain<T> {}
 
-type Routes = HashMap<MapData, Plain<NodeAddr>, Plain<RouteEntry>>;
+/// A reader holds the lock for one lookup.
+type Routes = Arc<Mutex<RouteTable>>;
 type Learned = HashMap<MapData, Plain<NodeAddr>, Plain<LearnedRoute>>;
 
 pub(super) fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map> {
@@ -34,11 +41,28 @@ fn second_handle(map: &MapData) -> Result<Map> {
     Ok(Map::from_map_data(MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?)?)
 }
 
-pub(super) fn take(ebpf: &mut Ebpf) -> Result<(KernelMaps, MapReader, RingBuf<MapData>)> {
+fn share<T>(map: Map) -> Result<SharedWords> {
+    let Map::Array(array) = map else { bail!("a map of the route table is no array") };
+    let bytes = array.info()?.max_entries() as usize * size_of::<T>();
+    SharedWords::map(array.fd(), bytes).context("cannot map the route table into memory")
+}
+
+fn lock(routes: &Routes) -> MutexGuard<'_, RouteTable> {
+    routes.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub(super) fn take(
+    ebpf: &mut Ebpf,
+    sizes: TableSizes,
+    chaining: Chaining,
+) -> Result<(KernelMaps, MapReader, RingBuf<MapData>)> {
     let mut take = |name: &str| take_map(ebpf, name);
-    let (routes, learned): (Routes, Learned) = (take("ROUTES")?.try_into()?, take("LEARNED")?.try_into()?);
+    let (heads, slots) = (share::<Heads>(take("ROUTE_HEADS")?)?, share::<Page>(take("ROUTE_PAGES")?)?);
+    let routes = Arc::new(Mutex::new(RouteTable::new(heads, slots, chaining, sizes.routes)));
+    let learned: Learned = take("LEARNED")?.try_into()?;
     let reader = MapReader {
-        routes: second_handle(routes.map())?.try_into()?,
+        routes: Arc::clone(&routes),
+        max_learned: sizes.learned,
         learned: second_handle(learned.map())?.try_into()?,
         cpus: take("CPU_STATE")?.try_into()?,
     };
@@ -62,7 +86,7 @@ pub struct KernelMaps {
     links: HashMap<MapData, Plain<Link>, Plain<LinkActivity>>,
     link_failures: HashMap<MapData, Plain<Link>, Plain<Millis>>,
     written: BTreeSet<NodeAddr>,
-    failure: Option<MapError>,
+    failure: Option<Error>,
 }
 
 impl KernelMaps {
@@ -82,28 +106,23 @@ impl KernelMaps {
             None => Ok(std::mem::take(&mut self.written)),
         }
     }
-
-    fn note(&mut self, dest: NodeAddr, result: Result<(), MapError>) {
-        self.written.insert(dest);
-        if let Err(error) = result {
-            self.failure.get_or_insert(error);
-        }
-    }
 }
 
 impl Maps for KernelMaps {
     fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
-        read(&self.routes, dest)
+        lock(&self.routes).get(dest)
     }
 
     fn set_route(&mut self, dest: NodeAddr, entry: RouteEntry) {
-        let result = self.routes.insert(Plain(dest), Plain(entry), 0);
-        self.note(dest, result);
+        self.written.insert(dest);
+        if let Err(error) = lock(&self.routes).set(dest, entry) {
+            self.failure.get_or_insert(error.into());
+        }
     }
 
     fn remove_route(&mut self, dest: NodeAddr) {
-        let result = self.routes.remove(&Plain(dest));
-        self.note(dest, result);
+        self.written.insert(dest);
+        lock(&self.routes).remove(dest);
     }
 
     fn last_heard(&self, link: Link) -> Option<Millis> {
@@ -120,21 +139,22 @@ impl Maps for KernelMaps {
             return drop(self.link_failures.remove(&Plain(link)));
         };
         if let Err(error) = self.link_failures.insert(Plain(link), Plain(at), 0) {
-            self.failure.get_or_insert(error);
+            self.failure.get_or_insert(error.into());
         }
     }
 }
 
-/// For status readers, which must not wait for the writer.
+/// For status readers, on other threads than the writer's.
 pub struct MapReader {
     routes: Routes,
     learned: Learned,
+    max_learned: u32,
     cpus: PerCpuArray<MapData, Plain<CpuState>>,
 }
 
 impl MapReader {
     pub fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
-        read(&self.routes, dest)
+        lock(&self.routes).get(dest)
     }
 
     pub fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {
@@ -144,7 +164,7 @@ impl MapReader {
     /// Expired ones included.
     pub fn learned_dests(&self) -> BTreeSet<NodeAddr> {
         // The kernel's walk starts over when its place is evicted.
-        let walk = self.learned.keys().take(2 * MAX_LEARNED as usize);
+        let walk = self.learned.keys().take(2 * self.max_learned as usize);
         walk.flatten().map(|dest| dest.0).collect()
     }
 
@@ -158,9 +178,6 @@ impl MapReader {
     }
 }
 
-fn read<T>(routes: &HashMap<MapData, Plain<NodeAddr>, Plain<T>>, dest: NodeAddr) -> Option<T>
-where
-    Plain<T>: aya::Pod,
-{
-    routes.get(&Plain(dest), 0).ok().map(|entry| entry.0)
+fn read(learned: &Learned, dest: NodeAddr) -> Option<LearnedRoute> {
+    learned.get(&Plain(dest), 0).ok().map(|entry| entry.0)
 }

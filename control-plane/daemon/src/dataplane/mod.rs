@@ -2,6 +2,8 @@
 
 mod attach;
 mod maps;
+mod routes;
+mod slots;
 mod watch;
 
 use std::time::Duration;
@@ -13,6 +15,9 @@ use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::damping::directory::{BUCKET_TAGS, buckets_for};
+use xdpmesh_common::route_table::Chaining;
+use xdpmesh_common::tables::{MAX_LEARNED, MAX_ROUTES, MAX_WINDOWS};
 use xdpmesh_routing::Instant;
 
 pub(crate) use self::attach::{Attached, remove_stale_filter};
@@ -42,6 +47,23 @@ fn read_clock(clock: ClockId) -> Duration {
     clock_gettime(clock).try_into().unwrap_or_default()
 }
 
+/// How many entries the dataplane's tables hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TableSizes {
+    /// Written by the daemon, static ones included.
+    pub routes: u32,
+    pub learned: u32,
+    /// With a damping window. Half as many have an ID counter.
+    pub streams: u32,
+}
+
+impl Default for TableSizes {
+    fn default() -> Self {
+        Self { routes: MAX_ROUTES, learned: MAX_LEARNED, streams: MAX_WINDOWS }
+    }
+}
+
 /// A loaded dataplane, attached to nothing yet.
 pub struct Dataplane {
     pub programs: Programs,
@@ -56,19 +78,36 @@ impl Dataplane {
     /// # Errors
     /// If the kernel refuses a map or a program.
     pub fn load(config: &NodeConfig) -> Result<Self> {
+        Self::load_sized(config, TableSizes::default())
+    }
+
+    /// # Errors
+    /// As for [`Self::load`].
+    pub fn load_sized(config: &NodeConfig, sizes: TableSizes) -> Result<Self> {
         let (rule, _) = config.damping();
         let xdp_loads_bytes = u8::from(crate::preflight::kernel_is_at_least(5, 18));
+        let chaining = Plain(Chaining::new(config.addr, crate::sys::random()? as u32));
+        let (buckets, id_counters) = (buckets_for(sizes.streams), sizes.streams / 2);
         let mut loader = loader()?;
         loader.override_global("DAMPING_RULE", &rule, true).override_global("XDP_LOADS_BYTES", &xdp_loads_bytes, true);
+        loader
+            .override_global("CHAINING", &chaining, true)
+            .map_max_entries("ROUTE_PAGES", routes::pages_for(sizes.routes));
+        loader.override_global("WINDOW_BUCKETS", &buckets, true).map_max_entries("WINDOW_TAGS", buckets);
+        let windows = buckets * BUCKET_TAGS as u32;
+        loader.map_max_entries("WINDOWS", windows).map_max_entries("WINDOW_FRONTS", windows);
+        loader.override_global("ID_COUNTERS_SIZE", &id_counters, true).map_max_entries("ID_COUNTERS", id_counters);
+        loader.override_global("LEARNED_SIZE", &sizes.learned, true).map_max_entries("LEARNED", sizes.learned);
         if !config.learns() {
             loader.map_max_entries("LEARNED", 1).map_max_entries("LINK_FAILURES", 1);
         }
-        let ebpf = loader.load(OBJECT).context("unsupported kernel: cannot create the BPF maps")?;
+        let ebpf =
+            loader.load(OBJECT).context("unsupported kernel, or too little memory: cannot create the BPF maps")?;
         let mut programs = Programs { ebpf, learns: config.learns() };
         programs.relay()?.load().map_err(refused)?;
         programs.inbound()?.load().map_err(refused)?;
         programs.outbound()?.load().map_err(refused)?;
-        let (mut maps, reader, reports) = maps::take(&mut programs.ebpf)?;
+        let (mut maps, reader, reports) = maps::take(&mut programs.ebpf, sizes, chaining.0)?;
         maps.set_config(config)?;
         Ok(Self { programs, maps, reader, reports })
     }

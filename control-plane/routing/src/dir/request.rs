@@ -55,7 +55,7 @@ impl Dir {
         if !self.requests.suspects(key).any(|suspect| suspect == last_hop) {
             self.relay_request(cx, request);
         } else if !self.requests.postpone(key, request, cx.now) {
-            cx.count(Stat::DropTableFull);
+            cx.count_full(Stat::FullRequests);
         }
     }
 
@@ -71,7 +71,7 @@ impl Dir {
             return;
         }
         if !self.requests.note_relayed(key, cx.now) {
-            return cx.count(Stat::DropTableFull);
+            return cx.count_full(Stat::FullRequests);
         }
         request.hop_limit -= 1;
         request.path.push(Stop { node, max_fd });

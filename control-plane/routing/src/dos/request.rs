@@ -76,7 +76,7 @@ impl Dos {
             return;
         }
         let Some(seen) = self.requests.insert(request, cx.now) else {
-            return cx.count(Stat::DropTableFull);
+            return cx.count_full(Stat::FullRequests);
         };
         seen.add_last_hop(from, &request);
         if self.answer_from_cache(cx, key) || request.hop_limit <= 1 {

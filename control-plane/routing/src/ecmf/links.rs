@@ -24,7 +24,7 @@ pub(super) struct Links {
 impl Links {
     pub fn note_use(&mut self, cx: &mut Context<'_>, link: Link) {
         if self.watched.get(link).is_none() && !cx.node.links.watch_stranger(link, cx.now) {
-            return cx.count(Stat::DropTableFull);
+            return cx.count_full(Stat::FullNeighbors);
         }
         self.watched.set(link, cx.now + WATCH_AFTER_USE);
     }

@@ -22,8 +22,8 @@ pub(super) struct Receiver(Timers<NodeAddr>);
 
 impl Receiver {
     pub fn note_debt(&mut self, cx: &mut Context<'_>, source: NodeAddr) {
-        if self.0.get(source).is_none() && self.0.len() >= MAX_LEARNED as usize {
-            return cx.count(Stat::DropTableFull);
+        if self.0.get(source).is_none() && self.0.len() >= MAX_LEARNED.max(cx.node.limits.routes) as usize {
+            return cx.count_full(Stat::FullRoutes);
         }
         let soon = cx.now + GRACE;
         self.0.set(source, self.0.get(source).map_or(soon, |at| at.min(soon)));

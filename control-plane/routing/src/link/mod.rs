@@ -13,9 +13,9 @@ use xdpmesh_common::{Link, Millis, NodeAddr};
 pub use self::probe::DEAD_INTERVAL;
 use self::probe::{Probe, RoundTrip};
 use self::quality::{Quality, Threshold};
-use crate::{HOLD_DOWN, Instant};
+use crate::{HOLD_DOWN, Instant, Limits};
 
-const MAX_NEIGHBORS: usize = 256;
+pub const MAX_NEIGHBORS: u32 = 256;
 /// How long a neighbour that is no next hop is remembered.
 const NEIGHBOR_LIFETIME: Duration = Duration::from_secs(30);
 /// The weight of a perfect link. Coarse, because each change moves some flows.
@@ -84,6 +84,7 @@ impl Neighbor {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct LinkMonitor {
+    pub limits: Limits,
     neighbors: BTreeMap<Link, Neighbor>,
     threshold: Threshold,
     next_sequence: u32,
@@ -93,7 +94,7 @@ pub(crate) struct LinkMonitor {
 impl LinkMonitor {
     /// Any control frame came over `link`. False if there is no room for its neighbour.
     pub fn note_frame(&mut self, link: Link, addr: NodeAddr, boot_id: BootId, now: Instant) -> bool {
-        let Some(neighbor) = known_or_new(&mut self.neighbors, link, now) else { return false };
+        let Some(neighbor) = known_or_new(&mut self.neighbors, self.limits, link, now) else { return false };
         if neighbor.identity.is_some_and(|known| known != (addr, boot_id)) {
             self.actions.push_back(neighbor.give_up(link, Failure::Restarted));
         }
@@ -178,7 +179,7 @@ impl LinkMonitor {
 
     /// Like [`Self::watch`], for a next hop that may have sent no control frame. False if there is no room.
     pub fn watch_stranger(&mut self, link: Link, now: Instant) -> bool {
-        let Some(neighbor) = known_or_new(&mut self.neighbors, link, now) else { return false };
+        let Some(neighbor) = known_or_new(&mut self.neighbors, self.limits, link, now) else { return false };
         neighbor.probe.get_or_insert_with(|| Probe::new(now));
         self.watch(link);
         true
@@ -249,11 +250,16 @@ impl LinkMonitor {
 }
 
 /// None if `link` is new and there is no room for its neighbour.
-fn known_or_new(neighbors: &mut BTreeMap<Link, Neighbor>, link: Link, now: Instant) -> Option<&mut Neighbor> {
-    if !neighbors.contains_key(&link) && neighbors.len() >= MAX_NEIGHBORS {
+fn known_or_new(
+    neighbors: &mut BTreeMap<Link, Neighbor>,
+    limits: Limits,
+    link: Link,
+    now: Instant,
+) -> Option<&mut Neighbor> {
+    if !neighbors.contains_key(&link) && neighbors.len() >= limits.neighbors as usize {
         // One heard since the hold-down began may yet become a next hop.
         neighbors.retain(|_, neighbor| neighbor.routes > 0 || now - neighbor.last_frame <= HOLD_DOWN);
-        if neighbors.len() >= MAX_NEIGHBORS {
+        if neighbors.len() >= limits.neighbors as usize {
             return None;
         }
     }

@@ -71,8 +71,8 @@ impl<P: Place> Table<P> {
             if cx.route(dest).is_some_and(|entry| entry.is_static()) {
                 return false;
             }
-            if self.places.len() >= MAX_DESTINATIONS {
-                cx.count(Stat::DropTableFull);
+            if self.places.len() >= cx.node.limits.routes as usize {
+                cx.count_full(Stat::FullRoutes);
                 return false;
             }
         }

@@ -22,7 +22,7 @@ use crate::protocol::{Context, Protocol, RouteDetail, Services};
 use crate::salvage::{self, Salvage};
 use crate::time::earliest;
 use crate::wire::{self, ControlFrame, WireError};
-use crate::{Instant, Maps, Stat, Stats};
+use crate::{Instant, Limits, Maps, Stat, Stats};
 
 /// How long a new router takes no route. By then every neighbour has dropped the
 /// hops through its earlier run; the margin is for a delayed message or timer.
@@ -84,6 +84,7 @@ impl Router {
     pub fn new(config: NodeConfig, protocol: Box<dyn Protocol>, seed: u64, now: Instant) -> Self {
         let node = Services {
             config,
+            limits: Limits::default(),
             hold_down_ends: now + protocol.hold_down(),
             fib: Fib::default(),
             links: LinkMonitor::default(),
@@ -94,6 +95,12 @@ impl Router {
             stats: Stats::default(),
         };
         Self { node, protocol, discovery: Discovery::default() }
+    }
+
+    #[must_use]
+    pub fn with_limits(mut self, limits: Limits) -> Self {
+        (self.node.limits, self.node.links.limits) = (limits, limits);
+        self
     }
 
     pub fn handle(&mut self, now: Instant, maps: &mut dyn Maps, input: Input<'_>) {
@@ -214,7 +221,7 @@ fn handle_frame(
     };
 
     if !cx.node.links.note_frame(from, frame.sender, frame.boot_id, cx.now) {
-        cx.count(Stat::DropTableFull);
+        cx.count_full(Stat::FullNeighbors);
         return Ok(());
     }
     if let Some(sequence) = echo {

@@ -7,6 +7,8 @@
 #![no_main]
 
 mod maps;
+mod routes;
+mod windows;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
@@ -21,31 +23,37 @@ use xdpmesh_ebpf::{TcFrame, XdpFrame};
 use crate::maps::Maps;
 
 #[xdp]
+#[inline(always)]
 fn xdpmesh_relay(ctx: XdpContext) -> u32 {
     relay(&ctx, false)
 }
 
 #[xdp]
+#[inline(always)]
 fn xdpmesh_l_relay(ctx: XdpContext) -> u32 {
     relay(&ctx, true)
 }
 
 #[classifier]
+#[inline(always)]
 fn xdpmesh_in(ctx: TcContext) -> i32 {
     inbound(&ctx, false)
 }
 
 #[classifier]
+#[inline(always)]
 fn xdpmesh_l_in(ctx: TcContext) -> i32 {
     inbound(&ctx, true)
 }
 
 #[classifier]
+#[inline(always)]
 fn xdpmesh_out(ctx: TcContext) -> i32 {
     outbound(&ctx, false)
 }
 
 #[classifier]
+#[inline(always)]
 fn xdpmesh_l_out(ctx: TcContext) -> i32 {
     outbound(&ctx, true)
 }

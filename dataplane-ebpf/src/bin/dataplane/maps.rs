@@ -2,31 +2,32 @@
 
 use aya_ebpf::Global;
 use aya_ebpf::bindings::{BPF_NOEXIST, BPF_RB_NO_WAKEUP};
-use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_coarse_ns};
+use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_jiffies64, bpf_ktime_get_coarse_ns};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
+use aya_ebpf::maps::{Array, LruHashMap, PerCpuArray, RingBuf};
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::copy::PacketCopy;
-use xdpmesh_common::damping::{StreamKey, Window};
-use xdpmesh_common::event::Report;
+use xdpmesh_common::counters::Counter;
+use xdpmesh_common::damping::directory::{self, NO_WINDOW, Storage};
+use xdpmesh_common::damping::{Admission, Sighting, StreamKey, Window, Word};
+use xdpmesh_common::event::{Alarm, Report, raise};
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::packet::Frame;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use xdpmesh_common::tables::{
     COPY_RING_BYTES, CpuState, LinkActivity, MAX_DATAGRAM_STAMPS, MAX_ID_COUNTERS, MAX_LEARNED, MAX_LINK_FAILURES,
-    MAX_LINKS, MAX_ROUTES, MAX_WINDOWS, REPORT_RING_BYTES, TRACE_RING_BYTES, Tables,
+    MAX_LINKS, REPORT_RING_BYTES, TRACE_RING_BYTES, Tables,
 };
 use xdpmesh_common::{Link, Millis, NodeAddr};
+
+use crate::routes;
+use crate::windows::{COST_A_WINDOW, Windows, xdpmesh_claim};
 
 #[map]
 static CONFIG: Array<NodeConfig> = Array::with_max_entries(1, 0);
 #[map]
 static CPU_STATE: PerCpuArray<CpuState> = PerCpuArray::with_max_entries(1, 0);
-#[map]
-static ROUTES: HashMap<NodeAddr, RouteEntry> = HashMap::with_max_entries(MAX_ROUTES, 0);
-#[map]
-static WINDOWS: LruHashMap<StreamKey, Window> = LruHashMap::with_max_entries(MAX_WINDOWS, 0);
 #[map]
 static ID_COUNTERS: LruHashMap<StreamKey, IdCounter> = LruHashMap::with_max_entries(MAX_ID_COUNTERS, 0);
 #[map]
@@ -46,9 +47,17 @@ static WATCHED: Array<u32> = Array::with_max_entries(1, 0);
 #[map]
 static TRACES: RingBuf = RingBuf::with_byte_size(TRACE_RING_BYTES, 0);
 
-/// Set by the loader.
+/// How many entries `ID_COUNTERS` and `LEARNED` have been given. The kernel tells of no eviction, but nothing else removes one.
+#[map]
+static ENTRIES_MADE: Array<[Word; 2]> = Array::with_max_entries(1, 0);
+
+// Set by the loader.
 #[unsafe(no_mangle)]
 static DAMPING_RULE: Global<u8> = Global::new(0);
+#[unsafe(no_mangle)]
+static ID_COUNTERS_SIZE: Global<u32> = Global::new(MAX_ID_COUNTERS);
+#[unsafe(no_mangle)]
+static LEARNED_SIZE: Global<u32> = Global::new(MAX_LEARNED);
 
 pub struct Maps {
     cpu: &'static mut CpuState,
@@ -59,17 +68,42 @@ impl Maps {
     pub fn open() -> Option<(&'static NodeConfig, Self)> {
         // SAFETY: this CPU's own value, and the programs do not interrupt each other.
         let cpu = unsafe { &mut *CPU_STATE.get_ptr_mut(0)? };
+        // SAFETY: the helpers take no arguments. The verifier makes the first a load, and the second is a call.
+        unsafe { cpu.clock.update(bpf_jiffies64(), || Millis((bpf_ktime_get_coarse_ns() / 1_000_000) as u32)) };
         Some((CONFIG.get(0)?, Self { cpu }))
+    }
+
+    #[inline(always)]
+    fn window_number(&mut self, key: &StreamKey) -> u32 {
+        let now = self.now();
+        let found = directory::find(&Windows, key, now);
+        if found != NO_WINDOW {
+            return found;
+        }
+        let claim = xdpmesh_claim(key.source.0, key.dest.0, key.piece, now.0);
+        if claim & COST_A_WINDOW != 0 {
+            raise(self, Counter::FullWindows, key.dest, now);
+        }
+        claim as u32
+    }
+
+    /// An entry about `node` is made in the table at `place` of `ENTRIES_MADE`.
+    #[inline(always)]
+    fn note_entry(&mut self, place: usize, size: u32, alarm: Counter, node: NodeAddr) {
+        if ENTRIES_MADE.get(0).is_some_and(|made| made[place].fetch_add(1) >= size.into()) {
+            raise(self, alarm, node, self.now());
+        }
     }
 }
 
 #[inline(always)]
 fn get_or_insert<K, V>(map: &LruHashMap<K, V>, key: &K, new: impl FnOnce() -> V) -> Option<*mut V> {
-    map.get_ptr_mut(key).or_else(|| {
-        // Failure may mean that another CPU was first, so look again either way.
-        let _ = map.insert(key, new(), BPF_NOEXIST.into());
-        map.get_ptr_mut(key)
-    })
+    if let found @ Some(_) = map.get_ptr_mut(key) {
+        return found;
+    }
+    // Failure may mean that another CPU was first, so look again either way.
+    let _ = map.insert(key, new(), BPF_NOEXIST.into());
+    map.get_ptr_mut(key)
 }
 
 // Map values stay allocated while a program runs. Other CPUs share them: the
@@ -78,8 +112,7 @@ fn get_or_insert<K, V>(map: &LruHashMap<K, V>, key: &K, new: impl FnOnce() -> V)
 impl Tables for Maps {
     #[inline(always)]
     fn now(&self) -> Millis {
-        // SAFETY: the helper takes no arguments.
-        Millis((unsafe { bpf_ktime_get_coarse_ns() } / 1_000_000) as u32)
+        self.cpu.clock.now
     }
 
     #[inline(always)]
@@ -90,20 +123,34 @@ impl Tables for Maps {
     #[inline(always)]
     fn route(&mut self, dest: NodeAddr) -> Option<&mut RouteEntry> {
         // SAFETY: see above.
-        Some(unsafe { &mut *ROUTES.get_ptr_mut(dest)? })
+        Some(unsafe { &mut *routes::find(dest)? })
+    }
+
+    #[inline(always)]
+    fn expect_route(&self, dest: NodeAddr) {
+        routes::prefetch(dest);
     }
 
     #[inline(always)]
     fn window(&mut self, key: &StreamKey) -> Option<&Window> {
-        let window = get_or_insert(&WINDOWS, key, Window::default)?;
-        // SAFETY: see above.
-        Some(unsafe { &*window })
+        Windows.window(self.window_number(key))
+    }
+
+    #[inline(always)]
+    fn record(&mut self, key: &StreamKey, id: u16, now: Millis) -> Admission {
+        let number = self.window_number(key);
+        let Some(window) = Windows.window(number) else { return Admission::of(Sighting::FirstOfTick) };
+        let Some(front) = Windows.front(number) else { return Admission::of(Sighting::FirstOfTick) };
+        window.record_behind(front, id, now)
     }
 
     #[inline(always)]
     fn id_counter(&mut self, key: &StreamKey) -> Option<&IdCounter> {
-        // SAFETY: the helper takes no arguments.
-        let new = || IdCounter::starting_at(unsafe { bpf_get_prandom_u32() } as u16);
+        let new = || {
+            self.note_entry(0, ID_COUNTERS_SIZE.load(), Counter::FullIdCounters, key.dest);
+            // SAFETY: the helper takes no arguments.
+            IdCounter::starting_at(unsafe { bpf_get_prandom_u32() } as u16)
+        };
         let counter = get_or_insert(&ID_COUNTERS, key, new)?;
         // SAFETY: see above.
         Some(unsafe { &*counter })
@@ -133,6 +180,11 @@ impl Tables for Maps {
     }
 
     #[inline(always)]
+    fn alarm(&mut self, alarm: &Alarm) {
+        let _ = REPORTS.output::<Alarm>(alarm, 0);
+    }
+
+    #[inline(always)]
     fn keep_copy<F: Frame + ?Sized>(&mut self, link: Link, frame: &F) {
         let Some(mut entry) = COPIES.reserve::<PacketCopy>(0) else { return };
         // SAFETY: the ring's memory is always initialised, and any bytes are a `PacketCopy`.
@@ -154,7 +206,10 @@ impl Tables for Maps {
 
     #[inline(always)]
     fn learn(&mut self, dest: NodeAddr, now: Millis) -> Option<&mut LearnedRoute> {
-        let route = get_or_insert(&LEARNED, &dest, || LearnedRoute::new(now))?;
+        let route = get_or_insert(&LEARNED, &dest, || {
+            self.note_entry(1, LEARNED_SIZE.load(), Counter::FullLearned, dest);
+            LearnedRoute::new(now)
+        })?;
         // SAFETY: see above.
         Some(unsafe { &mut *route })
     }

@@ -1,0 +1,161 @@
+//! What each CPU keeps for itself: counters, rate limits, and notes that save it lookups.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::counters::Counter;
+use crate::learned::Way;
+use crate::word::{load_whole, store_whole};
+use crate::{Link, Millis, NodeAddr};
+
+const MISS_SLOTS: usize = 64;
+const MISS_INTERVAL_MS: u32 = 50;
+const TURNS_PER_PERIOD: u32 = 20;
+const PERIOD_MS: u32 = 100;
+/// The shortest time between two samples of drops for one reason.
+pub const SAMPLE_INTERVAL_MS: u32 = 100;
+const ALARM_INTERVAL_MS: u32 = 1000;
+const RECENT_LINKS: usize = 16;
+const RUNS: usize = 8;
+const SAMPLE_SLOTS: usize = Counter::COUNT.next_power_of_two();
+
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct CpuState {
+    pub clock: TickClock,
+    counters: [u64; Counter::COUNT],
+    miss_reported: [Millis; MISS_SLOTS],
+    errors: Allowance,
+    copies: Allowance,
+    /// For each counter, when a drop was last sampled or an alarm raised.
+    shown: [Millis; SAMPLE_SLOTS],
+    /// Kept here, where the verifier does not follow it: it then checks the sampling once, not once per reason.
+    last_drop: u64,
+    heard: RecentLinks,
+    used: RecentLinks,
+    /// What some recent duplicates looked like, and how many in a row did.
+    runs: [[u64; 2]; RUNS],
+}
+
+impl CpuState {
+    pub fn counter(&self, counter: Counter) -> u64 {
+        self.counters[counter as usize]
+    }
+
+    #[inline(always)]
+    pub(crate) fn count(&mut self, counter: Counter) {
+        self.counters[counter as usize] += 1;
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_drop(&mut self, reason: Counter) {
+        self.count(reason);
+        store_whole(&mut self.last_drop, reason as u64);
+    }
+
+    #[inline(always)]
+    pub(crate) fn last_drop(&self) -> u8 {
+        load_whole(&self.last_drop) as u8
+    }
+
+    #[inline(always)]
+    pub(crate) fn may_sample_drop(&mut self, reason: u8, now: Millis) -> bool {
+        self.shown[usize::from(reason) % SAMPLE_SLOTS].take_turn(SAMPLE_INTERVAL_MS, now)
+    }
+
+    #[inline(always)]
+    pub(crate) fn may_raise(&mut self, alarm: Counter, now: Millis) -> bool {
+        self.shown[alarm as usize].take_turn(ALARM_INTERVAL_MS, now)
+    }
+
+    /// False if this CPU has seen data come over `link` since the clock last moved.
+    #[inline(always)]
+    pub(crate) fn is_newly_heard(&mut self, link: Link, now: Millis) -> bool {
+        self.heard.note(link, now)
+    }
+
+    /// The same for data that leaves by it.
+    #[inline(always)]
+    pub(crate) fn is_newly_used(&mut self, link: Link, now: Millis) -> bool {
+        self.used.note(link, now)
+    }
+
+    /// How many duplicates with `id` have had this `likeness`, in a row.
+    #[inline(always)]
+    pub(crate) fn extend_run(&mut self, id: u16, likeness: u64) -> u64 {
+        let run = &mut self.runs[usize::from(id) % RUNS];
+        *run = [likeness, if run[0] == likeness { run[1] + 1 } else { 1 }];
+        run[1]
+    }
+
+    /// Limited by destination, so that one dead route does not hide the others.
+    #[inline(always)]
+    pub(crate) fn may_report_miss(&mut self, dest: NodeAddr, now: Millis) -> bool {
+        self.miss_reported[(dest.0 ^ dest.0 >> 8) as usize % MISS_SLOTS].take_turn(MISS_INTERVAL_MS, now)
+    }
+
+    #[inline(always)]
+    pub(crate) fn may_report_error(&mut self, now: Millis) -> bool {
+        self.errors.take(now)
+    }
+
+    #[inline(always)]
+    pub(crate) fn may_copy(&mut self, now: Millis) -> bool {
+        self.copies.take(now)
+    }
+}
+
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Allowance {
+    period_start: Millis,
+    taken: u32,
+}
+
+impl Allowance {
+    #[inline(always)]
+    fn take(&mut self, now: Millis) -> bool {
+        if !now.is_within(PERIOD_MS, self.period_start) {
+            (self.period_start, self.taken) = (now, 0);
+        }
+        self.taken += 1;
+        self.taken <= TURNS_PER_PERIOD
+    }
+}
+
+/// The time, read once for each tick of the kernel.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct TickClock {
+    tick: u32,
+    pub now: Millis,
+}
+
+impl TickClock {
+    #[inline(always)]
+    pub fn update(&mut self, tick: u64, read: impl FnOnce() -> Millis) {
+        if self.tick != tick as u32 {
+            *self = Self { tick: tick as u32, now: read() };
+        }
+    }
+}
+
+/// With many streams, most packets are their stream's first of a tick, but few are their link's.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RecentLinks {
+    ways: [Way; RECENT_LINKS],
+    noted: [Millis; RECENT_LINKS],
+}
+
+impl RecentLinks {
+    #[inline(always)]
+    fn note(&mut self, link: Link, now: Millis) -> bool {
+        let last_bytes = (link.mac.to_bits() >> 32) as usize;
+        let (place, way) = ((last_bytes ^ last_bytes >> 8 ^ usize::from(link.iface)) % RECENT_LINKS, Way::by(link));
+        let is_new = self.ways[place] != way || self.noted[place] != now;
+        if is_new {
+            (self.ways[place], self.noted[place]) = (way, now);
+        }
+        is_new
+    }
+}

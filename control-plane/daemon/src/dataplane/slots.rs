@@ -1,0 +1,93 @@
+//! The free slots of the route table. One that held a route is free again only when no program can be reading it.
+
+use std::io;
+use std::thread::{self, JoinHandle};
+
+use socket2::{Domain, Socket, Type};
+
+/// How many slots of each length the table has beyond its routes. Half of them cool at a time, while the others are used.
+pub const SPARE_SLOTS: u32 = 2048;
+
+type Wait = fn() -> io::Result<()>;
+
+/// Returns once every BPF program that was running has ended. The kernel closes a packet
+/// socket only after an RCU grace period; `membarrier` would refuse on a machine with `nohz_full`.
+/// The process must not fork meanwhile, or the child would do the closing.
+pub fn wait_for_programs() -> io::Result<()> {
+    Socket::new(Domain::PACKET, Type::RAW, None).map(drop)
+}
+
+pub struct Slots {
+    free: Vec<u32>,
+    retired: Vec<u32>,
+    /// Gives its slots back when it ends.
+    cooling: Option<JoinHandle<io::Result<Vec<u32>>>>,
+    wait: Wait,
+}
+
+impl Slots {
+    pub fn new(numbers: impl Iterator<Item = u32>, wait: Wait) -> Self {
+        let mut free: Vec<u32> = numbers.collect();
+        free.reverse();
+        Self { free, retired: Vec::new(), cooling: None, wait }
+    }
+
+    /// Blocks only if all others are in use or cooling.
+    pub fn take(&mut self) -> io::Result<u32> {
+        if self.cooling.is_none() && (self.free.is_empty() || self.retired.len() >= SPARE_SLOTS as usize / 2) {
+            let (wait, retired) = (self.wait, std::mem::take(&mut self.retired));
+            self.cooling = Some(thread::Builder::new().name("slots".into()).spawn(move || wait().map(|()| retired))?);
+        }
+        if let Some(cooled) = self.cooling.take_if(|cooling| self.free.is_empty() || cooling.is_finished()) {
+            self.free.extend(cooled.join().map_err(|_| io::Error::other("a thread has panicked"))??);
+        }
+        self.free.pop().ok_or_else(|| io::Error::other("the route table has no free slot"))
+    }
+
+    /// No link leads to `slot` any more.
+    pub fn retire(&mut self, slot: u32) {
+        self.retired.push(slot);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+    use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+    use super::*;
+
+    static WAITS_BEGUN: AtomicU64 = AtomicU64::new(0);
+    static WAITS_ENDED: AtomicU64 = AtomicU64::new(0);
+
+    fn wait() -> io::Result<()> {
+        WAITS_BEGUN.fetch_add(1, SeqCst);
+        thread::sleep(std::time::Duration::from_millis(1));
+        WAITS_ENDED.fetch_add(1, SeqCst);
+        Ok(())
+    }
+
+    #[test]
+    fn a_slot_returns_only_after_a_wait_that_began_after_it_was_retired() {
+        for count in [2, SPARE_SLOTS + 1] {
+            let (mut slots, mut retired_at) = (Slots::new(0..count, wait), HashMap::new());
+            let mut current = slots.take().unwrap();
+            for _ in 0..20 * count {
+                let next = slots.take().unwrap();
+                assert!(retired_at.get(&next).is_none_or(|&begun| WAITS_ENDED.load(SeqCst) > begun));
+                retired_at.insert(current, WAITS_BEGUN.load(SeqCst));
+                slots.retire(std::mem::replace(&mut current, next));
+            }
+            slots.cooling.map(JoinHandle::join);
+        }
+    }
+
+    #[test]
+    fn a_failed_wait_frees_nothing() {
+        let mut slots = Slots::new(0..1, || Err(io::Error::other("refused")));
+        let only = slots.take().unwrap();
+        slots.retire(only);
+        assert_eq!(slots.take().unwrap_err().to_string(), "refused");
+        assert!(slots.take().is_err());
+    }
+}

@@ -1,0 +1,18 @@
+//! The bounds that a router's user may set.
+
+use crate::link::MAX_NEIGHBORS;
+use crate::ordered::MAX_DESTINATIONS;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The destinations that a protocol knows. The dataplane must have room for them.
+    pub routes: u32,
+    pub neighbors: u32,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { routes: MAX_DESTINATIONS as u32, neighbors: MAX_NEIGHBORS }
+    }
+}

@@ -1,0 +1,90 @@
+//! What a running router takes of memory and CPU time.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use xdpmesh::cli::ProtocolName;
+
+use super::chain::Chain;
+use super::figure::{Experiment, boxed};
+use super::{Case, Forwarder, Part, Quantity, Setting};
+use crate::{Node, interrupt};
+
+const MIB: f64 = (1 << 20) as f64;
+
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Footprint {
+    /// The most that it has been.
+    pub resident_bytes: u64,
+    /// As the kernel accounts them. Before Linux 6.4 that is a low estimate.
+    pub map_bytes: u64,
+    pub cpu_time: Duration,
+}
+
+impl Footprint {
+    pub fn of(node: &Node) -> Result<Self> {
+        let process = format!("/proc/{}", node.pid().context("the router is not running")?);
+        let resident_kib = field(&fs::read_to_string(format!("{process}/status"))?, "VmHWM:");
+        // A map may be open twice.
+        let maps: BTreeMap<u64, u64> = files_in(&format!("{process}/fdinfo"), "")?
+            .filter_map(|info| field(&info, "map_id:").zip(field(&info, "memlock:")))
+            .collect();
+        let nanos = files_in(&format!("{process}/task"), "/schedstat")?.map(|times| field(&times, ""));
+        Ok(Self {
+            resident_bytes: resident_kib.context("the kernel tells no resident size")? * 1024,
+            map_bytes: maps.values().sum(),
+            cpu_time: Duration::from_nanos(
+                nanos.flatten().reduce(|a, b| a + b).context("the kernel tells no CPU time")?,
+            ),
+        })
+    }
+}
+
+/// The text at each entry's path with `suffix`. An entry may go meanwhile.
+fn files_in(folder: &str, suffix: &'static str) -> Result<impl Iterator<Item = String> + use<>> {
+    let entries = fs::read_dir(folder)?.flatten();
+    Ok(entries.filter_map(move |entry| fs::read_to_string(format!("{}{suffix}", entry.path().display())).ok()))
+}
+
+/// The first number after `name` at the start of a line.
+fn field(text: &str, name: &str) -> Option<u64> {
+    text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
+}
+
+pub(super) fn experiments() -> Result<Vec<Box<dyn Experiment>>> {
+    let case =
+        |&protocol: &ProtocolName| Case::new(Part::Footprint, Forwarder::Auto, Setting::default()).under(protocol);
+    boxed(ProtocolName::value_variants().iter().map(case), |case| {
+        // It has found a route and been asked for its status, so the code for both is resident.
+        let chain = Chain::new(case)?;
+        chain.wait_out_hold_down()?;
+        let [near, far] = chain.sockets()?;
+        near.send(&[0])?;
+        far.recv(&mut [0]).context("a datagram was lost")?;
+        Ok(Idle(chain))
+    })
+}
+
+struct Idle(Chain);
+
+impl Experiment for Idle {
+    fn case(&self) -> &Case {
+        &self.0.case
+    }
+
+    fn measure(&mut self, span: Duration) -> Result<Vec<(Quantity, f64)>> {
+        let (before, started) = (Footprint::of(self.0.first())?, Instant::now());
+        interrupt::sleep(span)?;
+        let after = Footprint::of(self.0.first())?;
+        let busy = after.cpu_time.saturating_sub(before.cpu_time).div_duration_f64(started.elapsed());
+        Ok(vec![
+            (Quantity::ResidentMib, after.resident_bytes as f64 / MIB),
+            (Quantity::MapsMib, after.map_bytes as f64 / MIB),
+            (Quantity::IdlePercentOfCore, busy * 100.0),
+        ])
+    }
+}

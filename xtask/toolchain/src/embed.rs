@@ -1,0 +1,47 @@
+//! What the build scripts call.
+
+use std::path::PathBuf;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+use object::build::elf::{Builder, SectionData};
+use object::elf::SHT_STRTAB;
+
+use crate::{Toolchain, ebpf_crate, target};
+
+/// Compiles the eBPF binary `name` to `$OUT_DIR/name`, or ends the build with the reason.
+pub fn embed(name: &str) {
+    if let Err(error) = compile(name) {
+        eprintln!("{error:#}");
+        std::process::exit(1);
+    }
+}
+
+fn compile(name: &str) -> Result<()> {
+    for input in ["src", "Cargo.toml", "Cargo.lock", "../common/src"] {
+        println!("cargo::rerun-if-changed={}", ebpf_crate().join(input).display());
+    }
+    let out_dir = PathBuf::from(env::var_os("OUT_DIR").context("OUT_DIR is not set")?);
+    // OUT_DIR is TARGET/PROFILE/build/PACKAGE/out. One build serves every profile.
+    let target_dir = out_dir.ancestors().nth(4).unwrap_or(&out_dir);
+    let status = Toolchain::find()?.cargo("build", target_dir).args(["--bin", name]).status()?;
+    ensure!(status.success(), "the eBPF program {name} did not compile");
+    let path = target_dir.join("ebpf").join(target()).join("release").join(name);
+    let object = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    Ok(fs::write(out_dir.join(name), without_dwarf(&object)?)?)
+}
+
+/// The linker needs it to make BTF. It is most of the file, and would stay in the router's memory.
+fn without_dwarf(object: &[u8]) -> Result<Vec<u8>> {
+    let (mut elf, mut stripped) = (Builder::read(object)?, Vec::new());
+    for section in &mut elf.sections {
+        section.delete = section.name.starts_with(b".debug_") || section.name.starts_with(b".rel.debug_");
+    }
+    // LLVM keeps the sections' names with the symbols', which the writer cannot.
+    if !elf.sections.iter().any(|section| matches!(section.data, SectionData::SectionString)) {
+        let names = elf.sections.add();
+        (names.name, names.sh_type, names.data) = (".shstrtab".into(), SHT_STRTAB, SectionData::SectionString);
+    }
+    elf.write(&mut stripped)?;
+    Ok(stripped)
+}
