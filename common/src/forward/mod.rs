@@ -66,12 +66,12 @@ fn drop_as(tables: &mut impl Tables, reason: Counter) -> Verdict {
     Verdict::DROP
 }
 
-/// The link monitor takes data from a neighbour as a sign of life.
+/// The link monitor takes data from a neighbour as a sign of life. False if it has just been told.
 #[inline(always)]
-fn note_heard(tables: &mut impl Tables, link: Link, now: Millis) {
-    if tables.cpu().is_newly_heard(link, now)
-        && let Some(activity) = tables.link(&link)
-    {
+fn note_heard(tables: &mut impl Tables, link: Link, now: Millis) -> bool {
+    let is_news = tables.cpu().is_newly_heard(link, now);
+    if is_news && let Some(activity) = tables.link(&link) {
         activity.heard = now;
     }
+    is_news
 }

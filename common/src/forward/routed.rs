@@ -37,9 +37,8 @@ pub(super) fn receive<F: Frame + ?Sized>(
     }
     if sighting == Sighting::FirstOfTick {
         let from = Link { mac: eth.source, iface: position };
-        note_heard(tables, from, now);
-        // Or, with many streams, most packets would wait for a second route.
-        if starts_period {
+        // Not each time, or with many streams most packets would wait for a second route.
+        if note_heard(tables, from, now) || starts_period {
             refresh(tables, stream.source, from, now);
         }
     }

@@ -85,7 +85,7 @@ pub struct RunArgs {
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(16..=65_536))]
     pub max_routes: Option<u32>,
 
-    /// How many pairs of a source and a destination can be damped at once
+    /// How many pairs of a source and a destination can be damped at once; fragments and floods take more
     #[arg(long, value_name = "COUNT", default_value_t = MAX_WINDOWS, value_parser = clap::value_parser!(u32).range(16..=1 << 20))]
     pub max_streams: u32,
 

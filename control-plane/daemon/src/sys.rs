@@ -98,7 +98,11 @@ pub fn receive_frame(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, u
 }
 
 /// The values of a BPF array, in this process's memory. The kernel's programs read and write them too.
-pub struct SharedWords(NonNull<[AtomicU32]>);
+pub struct SharedWords {
+    words: NonNull<[AtomicU32]>,
+    /// Open, so that the kernel lists the array among this process's maps.
+    _array: OwnedFd,
+}
 
 // SAFETY: it owns its mapping, and hands out only atomics.
 unsafe impl Send for SharedWords {}
@@ -106,11 +110,11 @@ unsafe impl Send for SharedWords {}
 impl SharedWords {
     /// The kernel refuses `bytes` beyond the array's end.
     pub fn map(array: impl AsFd, bytes: usize) -> io::Result<Self> {
-        let access = ProtFlags::READ | ProtFlags::WRITE;
+        let (array, access) = (array.as_fd().try_clone_to_owned()?, ProtFlags::READ | ProtFlags::WRITE);
         // SAFETY: a new mapping, at an address of the kernel's choice.
-        let start = unsafe { mmap(std::ptr::null_mut(), bytes, access, MapFlags::SHARED, array, 0)? };
+        let start = unsafe { mmap(std::ptr::null_mut(), bytes, access, MapFlags::SHARED, &array, 0)? };
         let start = NonNull::new(start.cast()).ok_or(io::ErrorKind::AddrNotAvailable)?;
-        Ok(Self(NonNull::slice_from_raw_parts(start, bytes / size_of::<AtomicU32>())))
+        Ok(Self { words: NonNull::slice_from_raw_parts(start, bytes / size_of::<AtomicU32>()), _array: array })
     }
 }
 
@@ -119,14 +123,14 @@ impl Deref for SharedWords {
 
     fn deref(&self) -> &[AtomicU32] {
         // SAFETY: mapped until `self` is dropped, aligned to a page, and any bytes are valid atomics.
-        unsafe { self.0.as_ref() }
+        unsafe { self.words.as_ref() }
     }
 }
 
 impl Drop for SharedWords {
     fn drop(&mut self) {
         // SAFETY: the mapping is this value's own, and nothing borrows it.
-        let _ = unsafe { munmap(self.0.as_ptr().cast(), size_of_val::<[AtomicU32]>(self)) };
+        let _ = unsafe { munmap(self.words.as_ptr().cast(), size_of_val::<[AtomicU32]>(self)) };
     }
 }
 

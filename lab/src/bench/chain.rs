@@ -4,6 +4,7 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use rustix::process::Signal;
 
 use super::{Case, Forwarder};
 use crate::{Netns, Node, Workdir, unique_name};
@@ -14,6 +15,8 @@ const NO_OFFLOADS: &str = "tx off sg off tso off gso off";
 pub struct Chain {
     pub case: Case,
     nodes: Vec<Node>,
+    /// What each node had relayed at the last check.
+    relayed: Vec<u64>,
     _bridges: Option<Netns>,
     _workdir: Workdir,
 }
@@ -48,7 +51,7 @@ impl Chain {
         } else {
             nodes.iter().try_for_each(|node| route_in_kernel(node, hops + 1))?;
         }
-        Ok(Self { case, nodes, _bridges: bridges, _workdir: workdir })
+        Ok(Self { case, relayed: vec![0; nodes.len()], nodes, _bridges: bridges, _workdir: workdir })
     }
 
     pub fn first(&self) -> &Node {
@@ -68,8 +71,8 @@ impl Chain {
         connected_sockets([self.first(), self.last()])
     }
 
-    /// Fails unless each relay has forwarded, and in the way that the case names.
-    pub fn check_relays(&self) -> Result<()> {
+    /// Fails unless each relay has forwarded since the last call, and in the way that the case names.
+    pub fn check_relays(&mut self) -> Result<()> {
         let (by, not_by): (&[&str], &[&str]) = match self.case.forwarder {
             Forwarder::Tc => (&["forwarded_tc"], &["forwarded_xdp"]),
             // It leaves GSO aggregates to TC.
@@ -79,11 +82,19 @@ impl Chain {
             Forwarder::Auto => (&["forwarded_xdp", "forwarded_tc"], &[]),
             Forwarder::Kernel | Forwarder::Bare => return Ok(()),
         };
-        for relay in &self.nodes[1..self.nodes.len() - 1] {
+        for (relay, relayed) in self.nodes[1..self.nodes.len() - 1].iter().zip(&mut self.relayed[1..]) {
             let sum = |names: &[&str]| names.iter().map(|name| relay.counter(name)).sum::<Result<u64>>();
-            ensure!(sum(by)? > 0 && sum(not_by)? == 0, "a relay's packets were not all {}", by.join(" or "));
+            let before = std::mem::replace(relayed, sum(by)?);
+            ensure!(*relayed > before && sum(not_by)? == 0, "a relay's packets were not all {}", by.join(" or "));
         }
         Ok(())
+    }
+}
+
+impl Drop for Chain {
+    fn drop(&mut self) {
+        // All at once; each node then waits for its own.
+        self.nodes.iter_mut().for_each(|node| node.signal(Signal::TERM));
     }
 }
 

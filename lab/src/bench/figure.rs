@@ -1,5 +1,6 @@
 //! From runs that take turns to figures: a median, the spread, and ratios.
 
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -69,8 +70,13 @@ impl Figure {
 }
 
 /// A case that is set up, and idle between its runs.
-pub(super) trait Experiment {
+pub(super) trait Experiment: Send {
     fn case(&self) -> &Case;
+
+    /// Before each round.
+    fn prepare(&mut self) -> Result<()> {
+        Ok(())
+    }
 
     /// One run. It fails if its packets were lost or took another way than the case names.
     fn measure(&mut self, span: Duration) -> Result<Vec<(Quantity, f64)>>;
@@ -95,16 +101,32 @@ pub(super) fn interleave(
     span: Duration,
     progress: &Progress,
 ) -> Result<Vec<Figure>> {
+    let samples = take_turns(&mut experiments, rounds, span, progress);
+    // Side by side: taking one down is mostly waiting for the kernel.
+    thread::scope(|scope| experiments.into_iter().for_each(|experiment| _ = scope.spawn(|| drop(experiment))));
+    samples.map(summarise)
+}
+
+fn take_turns(
+    experiments: &mut [Box<dyn Experiment>],
+    rounds: u32,
+    span: Duration,
+    progress: &Progress,
+) -> Result<Vec<(Case, Quantity, f64)>> {
     let mut samples = Vec::new();
     for _ in 0..rounds {
-        for experiment in &mut experiments {
+        for experiment in &mut *experiments {
+            interrupt::check()?;
+            experiment.prepare().with_context(|| experiment.case().title())?;
+        }
+        for experiment in &mut *experiments {
             interrupt::check()?;
             let values = experiment.measure(span).with_context(|| experiment.case().title())?;
             samples.extend(values.into_iter().map(|(quantity, value)| (experiment.case().clone(), quantity, value)));
         }
         progress.add(1);
     }
-    Ok(summarise(samples))
+    Ok(samples)
 }
 
 fn summarise(samples: Vec<(Case, Quantity, f64)>) -> Vec<Figure> {

@@ -29,7 +29,7 @@ pub fn discoveries() -> Vec<Box<dyn Experiment>> {
     for &protocol in ProtocolName::value_variants() {
         for hops in [1, 4, 8] {
             let case = Case::new(Part::Discovery, Auto, Setting { hops: Some(hops), ..Setting::default() });
-            experiments.push(Box::new(Discovery(case.under(protocol))));
+            experiments.push(Box::new(Discovery { case: case.under(protocol), chain: None }));
         }
     }
     experiments
@@ -78,15 +78,23 @@ impl Experiment for RoundTrips {
 }
 
 /// Each run has new routers, which have never heard of each other.
-struct Discovery(Case);
+struct Discovery {
+    case: Case,
+    chain: Option<Chain>,
+}
 
 impl Experiment for Discovery {
     fn case(&self) -> &Case {
-        &self.0
+        &self.case
+    }
+
+    fn prepare(&mut self) -> Result<()> {
+        self.chain = Some(Chain::new(self.case.clone())?);
+        Ok(())
     }
 
     fn measure(&mut self, _: Duration) -> Result<Vec<(Quantity, f64)>> {
-        let chain = Chain::new(self.0.clone())?;
+        let chain = self.chain.take().context("no routers were started")?;
         chain.wait_out_hold_down()?;
         Ok(vec![(Quantity::FirstRoundTripMs, round_trip(&chain.sockets()?)?.as_secs_f64() * 1e3)])
     }

@@ -103,6 +103,17 @@ fn traffic_extends_only_the_hops_that_it_takes() {
 }
 
 #[test]
+fn a_stream_that_comes_by_two_hops_extends_both() {
+    let mut rig = Rig::new();
+    rig.route(SOURCE, &[(NEXT, 1, 3000), (PREVIOUS, 1, 3000)]);
+    rig.run(Xdp, &TRANSIT.bytes());
+    // Longer than any kernel's tick.
+    sleep(Duration::from_millis(15));
+    rig.run(Xdp, &Packet { from: NEXT.mac, id: TRANSIT.id + 1, ..TRANSIT }.bytes());
+    assert_eq!(lifetimes(&rig, SOURCE), (vec![10, 10], true));
+}
+
+#[test]
 fn reverse_traffic_holds_a_label_but_makes_and_revives_no_route() {
     let mut rig = Rig::new();
     rig.route(SOURCE, &[(PREVIOUS, 1, -2000)]);

@@ -127,6 +127,8 @@ fn too_many_id_counters_and_learned_routes_are_counted_and_told() -> Result<()> 
         rig.0.maps.set_route(FAR, RouteEntry::new_static([NEXT]));
         (0..520).for_each(|number| drop(rig.run(Xdp, &Packet { source: host(number), ..TRANSIT }.bytes())));
         assert_eq!((counter(&rig, "full_learned"), rig.alarms()[0]), (8, ("full_learned", host(512))));
+        // The kernel has evicted none before the count said so.
+        assert!((0..512).all(|number| rig.0.maps.learned(host(number)).is_some()));
     })
 }
 

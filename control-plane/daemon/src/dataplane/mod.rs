@@ -96,8 +96,10 @@ impl Dataplane {
         loader.override_global("WINDOW_BUCKETS", &buckets, true).map_max_entries("WINDOW_TAGS", buckets);
         let windows = buckets * BUCKET_TAGS as u32;
         loader.map_max_entries("WINDOWS", windows).map_max_entries("WINDOW_FRONTS", windows);
-        loader.override_global("ID_COUNTERS_SIZE", &id_counters, true).map_max_entries("ID_COUNTERS", id_counters);
-        loader.override_global("LEARNED_SIZE", &sizes.learned, true).map_max_entries("LEARNED", sizes.learned);
+        loader.override_global("ID_COUNTERS_SIZE", &id_counters, true);
+        loader.map_max_entries("ID_COUNTERS", with_headroom(id_counters));
+        loader.override_global("LEARNED_SIZE", &sizes.learned, true);
+        loader.map_max_entries("LEARNED", with_headroom(sizes.learned));
         if !config.learns() {
             loader.map_max_entries("LEARNED", 1).map_max_entries("LINK_FAILURES", 1);
         }
@@ -111,6 +113,12 @@ impl Dataplane {
         maps.set_config(config)?;
         Ok(Self { programs, maps, reader, reports })
     }
+}
+
+/// An LRU map sets up to 128 free entries aside for each CPU that adds to it, and evicts to get them.
+/// Few routers add from more than eight.
+fn with_headroom(entries: u32) -> u32 {
+    entries + 128 * aya::util::nr_cpus().unwrap_or(1).min(8) as u32
 }
 
 /// A new loader parses all of the kernel's type information if it can open it, which

@@ -8,21 +8,20 @@ use xdpmesh_common::NodeAddr;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::route_table::{Chaining, LONG_SLOT_UNITS, NO_SLOT, PAGE_STARTS, Page, Slot, Unit};
 
-use super::slots::{SPARE_SLOTS, Slots, wait_for_programs};
+use super::slots::{Slots, spare_slots, wait_for_programs};
 use crate::sys::SharedWords;
 
 const SLOT_WORDS: usize = size_of::<Slot>() / 4;
-
 const UNIT_WORDS: usize = size_of::<Unit>() / 4;
 const PAGE_WORDS: usize = size_of::<Page>() / 4;
 
 /// Any number of the routes may be short or long. The short ones' pages come first.
 pub fn pages_for(routes: u32) -> u32 {
-    short_pages(routes) + (routes + SPARE_SLOTS).div_ceil(PAGE_STARTS.div_ceil(LONG_SLOT_UNITS))
+    short_pages(routes) + (routes + spare_slots(routes)).div_ceil(PAGE_STARTS.div_ceil(LONG_SLOT_UNITS))
 }
 
 fn short_pages(routes: u32) -> u32 {
-    (1 + routes + SPARE_SLOTS).div_ceil(PAGE_STARTS)
+    (1 + routes + spare_slots(routes)).div_ceil(PAGE_STARTS)
 }
 
 pub struct RouteTable {
@@ -49,7 +48,8 @@ impl RouteTable {
     pub fn new(heads: SharedWords, words: SharedWords, chaining: Chaining, routes: u32) -> Self {
         let [first_long, end] = [short_pages(routes), pages_for(routes)].map(|pages| pages * PAGE_STARTS);
         let long = (first_long..end).filter(|number| (number % PAGE_STARTS).is_multiple_of(LONG_SLOT_UNITS));
-        let slots = [Slots::new(NO_SLOT + 1..first_long, wait_for_programs), Slots::new(long, wait_for_programs)];
+        let (short, spare) = (NO_SLOT + 1..first_long, spare_slots(routes));
+        let slots = [Slots::new(short, spare, wait_for_programs), Slots::new(long, spare, wait_for_programs)];
         Self { heads, words, chaining, slots, first_long, room: routes }
     }
 

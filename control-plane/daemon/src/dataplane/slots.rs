@@ -5,8 +5,11 @@ use std::thread::{self, JoinHandle};
 
 use socket2::{Domain, Socket, Type};
 
-/// How many slots of each length the table has beyond its routes. Half of them cool at a time, while the others are used.
-pub const SPARE_SLOTS: u32 = 2048;
+/// How many slots of each length the table has beyond its routes. It grows with them,
+/// so that a link that takes every route with it costs the daemon few waits.
+pub fn spare_slots(routes: u32) -> u32 {
+    (routes / 2).max(512)
+}
 
 type Wait = fn() -> io::Result<()>;
 
@@ -22,19 +25,21 @@ pub struct Slots {
     retired: Vec<u32>,
     /// Gives its slots back when it ends.
     cooling: Option<JoinHandle<io::Result<Vec<u32>>>>,
+    /// So many retired slots start to cool, while the other spare ones are used.
+    batch: usize,
     wait: Wait,
 }
 
 impl Slots {
-    pub fn new(numbers: impl Iterator<Item = u32>, wait: Wait) -> Self {
+    pub fn new(numbers: impl Iterator<Item = u32>, spare: u32, wait: Wait) -> Self {
         let mut free: Vec<u32> = numbers.collect();
         free.reverse();
-        Self { free, retired: Vec::new(), cooling: None, wait }
+        Self { free, retired: Vec::new(), cooling: None, batch: spare as usize / 2, wait }
     }
 
     /// Blocks only if all others are in use or cooling.
     pub fn take(&mut self) -> io::Result<u32> {
-        if self.cooling.is_none() && (self.free.is_empty() || self.retired.len() >= SPARE_SLOTS as usize / 2) {
+        if self.cooling.is_none() && (self.free.is_empty() || self.retired.len() >= self.batch) {
             let (wait, retired) = (self.wait, std::mem::take(&mut self.retired));
             self.cooling = Some(thread::Builder::new().name("slots".into()).spawn(move || wait().map(|()| retired))?);
         }
@@ -69,8 +74,8 @@ mod tests {
 
     #[test]
     fn a_slot_returns_only_after_a_wait_that_began_after_it_was_retired() {
-        for count in [2, SPARE_SLOTS + 1] {
-            let (mut slots, mut retired_at) = (Slots::new(0..count, wait), HashMap::new());
+        for count in [2, 513] {
+            let (mut slots, mut retired_at) = (Slots::new(0..count, 512, wait), HashMap::new());
             let mut current = slots.take().unwrap();
             for _ in 0..20 * count {
                 let next = slots.take().unwrap();
@@ -83,8 +88,25 @@ mod tests {
     }
 
     #[test]
+    fn rewriting_every_route_of_a_large_table_takes_few_waits() {
+        static WAITS: AtomicU64 = AtomicU64::new(0);
+        let slow_wait = || {
+            WAITS.fetch_add(1, SeqCst);
+            thread::sleep(std::time::Duration::from_millis(50));
+            Ok(())
+        };
+        let (routes, spare) = (65_536, spare_slots(65_536));
+        let mut slots = Slots::new(0..routes + spare, spare, slow_wait);
+        for old in (0..routes).map(|_| slots.take().unwrap()).collect::<Vec<_>>() {
+            slots.take().unwrap();
+            slots.retire(old);
+        }
+        assert!(WAITS.load(SeqCst) <= 4);
+    }
+
+    #[test]
     fn a_failed_wait_frees_nothing() {
-        let mut slots = Slots::new(0..1, || Err(io::Error::other("refused")));
+        let mut slots = Slots::new(0..1, 512, || Err(io::Error::other("refused")));
         let only = slots.take().unwrap();
         slots.retire(only);
         assert_eq!(slots.take().unwrap_err().to_string(), "refused");

@@ -29,6 +29,8 @@ pub struct Ring {
     expected: Expected,
     /// Put in so far, in all runs.
     frames: u64,
+    /// After the last run.
+    refreshes: u64,
     reflector: Reflector,
     _bare: Option<Ebpf>,
     rewriter: Option<Rewriter>,
@@ -73,6 +75,7 @@ impl Ring {
             cpus,
             expected,
             frames: 0,
+            refreshes: 0,
             reflector,
             _bare: bare,
             rewriter,
@@ -103,10 +106,11 @@ impl Ring {
         self.rewriter.as_ref().map_or_else(|| self.router.counter(counter.name()), |rewriter| rewriter.counter(counter))
     }
 
-    fn check_counters(&self) -> Result<()> {
+    fn check_counters(&mut self) -> Result<()> {
         let relayed = if self.case.forwarder == Forwarder::Tc { Counter::ForwardedTc } else { Counter::ForwardedXdp };
         ensure!(self.counter(relayed)? == self.reflector.reflected()?, "{} is not the sink's count", relayed.name());
-        ensure!(self.counter(Counter::RoutesRefreshed)? > 0, "the route back was not refreshed");
+        let refreshes = self.counter(Counter::RoutesRefreshed)?;
+        ensure!(refreshes > std::mem::replace(&mut self.refreshes, refreshes), "the route back was not refreshed");
         ensure!(self.counter(Counter::FullWindows)? == 0, "some streams were not damped");
         Ok(())
     }
