@@ -1,7 +1,8 @@
 //! Finds a stream's window in an array, with no call and no lock.
 //!
 //! Each window has a tag: 43 bits of its stream's hash, and when it was last used. A stream's tag is in one
-//! of two buckets. A new stream takes the window that has been idle longest in the first, or in the second if that is far idler.
+//! of two buckets. A new stream takes the window that has been idle longest in the first, or in the second
+//! if the first is more than half in use and the second is idler.
 
 use super::{FLOOD_STALE_MS, STALE_MS, StreamKey, Window, Word};
 use crate::Millis;
@@ -20,6 +21,8 @@ const STAMP_MASK: u64 = (1 << STAMP_BITS) - 1;
 /// A power of two, so that stamps wrap with the clock.
 const STAMP_MS: u32 = 64;
 const IS_TAKEN: u64 = 1 << 63;
+/// An age at which no rule remembers a window any more.
+const FORGOTTEN: u64 = (FLOOD_STALE_MS / STAMP_MS + 2) as u64;
 
 /// A third stays free, or some pair of buckets would fill long before the rest.
 pub const fn buckets_for(streams: u32) -> u32 {
@@ -62,7 +65,9 @@ pub fn claim(storage: &impl Storage, key: &StreamKey, now: Millis) -> Claim {
     let fresh = fresh_tag(hash, now);
     let (first, second) = (first_bucket(storage, hash), second_bucket(storage, hash));
     // The first is quicker to find.
-    let number = if idleness(storage, second, fresh) > 2 * idleness(storage, first, fresh) { second } else { first };
+    let room = idleness(storage, first, fresh);
+    let is_crowded = room < BUCKET_TAGS as u64 / 2 * FORGOTTEN;
+    let number = if is_crowded && idleness(storage, second, fresh) > room { second } else { first };
     let Some(bucket) = storage.bucket(number) else { return FAILED };
 
     // Another CPU may have just made it.
@@ -134,10 +139,9 @@ fn age(tag: u64, fresh: u64) -> u64 {
     fresh.wrapping_sub(tag).wrapping_add(1) & STAMP_MASK | opaque(!tag >> 63) << STAMP_BITS
 }
 
-/// Windows that no rule remembers any more count alike.
+/// Forgotten windows count alike.
 #[inline(always)]
 fn idleness(storage: &impl Storage, number: u32, fresh: u64) -> u64 {
-    const FORGOTTEN: u64 = (FLOOD_STALE_MS / STAMP_MS + 2) as u64;
     let Some(bucket) = storage.bucket(number) else { return 0 };
     bucket.iter().map(|tag| age(tag.load(), fresh)).map(|age| age + FORGOTTEN - larger(age, FORGOTTEN)).sum()
 }

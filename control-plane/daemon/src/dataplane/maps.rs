@@ -62,7 +62,7 @@ pub(super) fn take(
     let learned: Learned = take("LEARNED")?.try_into()?;
     let reader = MapReader {
         routes: Arc::clone(&routes),
-        max_learned: super::with_headroom(sizes.learned),
+        max_learned: super::LruSize::of(sizes.learned).entries,
         learned: second_handle(learned.map())?.try_into()?,
         cpus: take("CPU_STATE")?.try_into()?,
     };

@@ -87,7 +87,8 @@ impl Dataplane {
         let (rule, _) = config.damping();
         let xdp_loads_bytes = u8::from(crate::preflight::kernel_is_at_least(5, 18));
         let chaining = Plain(Chaining::new(config.addr, crate::sys::random()? as u32));
-        let (buckets, id_counters) = (buckets_for(sizes.streams), sizes.streams / 2);
+        let buckets = buckets_for(sizes.streams);
+        let (id_counters, learned) = (LruSize::of(sizes.streams / 2), LruSize::of(sizes.learned));
         let mut loader = loader()?;
         loader.override_global("DAMPING_RULE", &rule, true).override_global("XDP_LOADS_BYTES", &xdp_loads_bytes, true);
         loader
@@ -96,10 +97,9 @@ impl Dataplane {
         loader.override_global("WINDOW_BUCKETS", &buckets, true).map_max_entries("WINDOW_TAGS", buckets);
         let windows = buckets * BUCKET_TAGS as u32;
         loader.map_max_entries("WINDOWS", windows).map_max_entries("WINDOW_FRONTS", windows);
-        loader.override_global("ID_COUNTERS_SIZE", &id_counters, true);
-        loader.map_max_entries("ID_COUNTERS", with_headroom(id_counters));
-        loader.override_global("LEARNED_SIZE", &sizes.learned, true);
-        loader.map_max_entries("LEARNED", with_headroom(sizes.learned));
+        loader.override_global("ID_COUNTERS_SIZE", &id_counters.safe, true);
+        loader.map_max_entries("ID_COUNTERS", id_counters.entries);
+        loader.override_global("LEARNED_SIZE", &learned.safe, true).map_max_entries("LEARNED", learned.entries);
         if !config.learns() {
             loader.map_max_entries("LEARNED", 1).map_max_entries("LINK_FAILURES", 1);
         }
@@ -116,9 +116,20 @@ impl Dataplane {
 }
 
 /// An LRU map sets up to 128 free entries aside for each CPU that adds to it, and evicts to get them.
-/// Few routers add from more than eight.
-fn with_headroom(entries: u32) -> u32 {
-    entries + 128 * aya::util::nr_cpus().unwrap_or(1).min(8) as u32
+struct LruSize {
+    entries: u32,
+    /// So many fit before the first is evicted.
+    safe: u32,
+}
+
+impl LruSize {
+    fn of(wanted: u32) -> Self {
+        // Few routers add from more than eight CPUs.
+        let aside = 128 * aya::util::nr_cpus().unwrap_or(1).min(8) as u32;
+        // A large map gets no extra: just past a power of two, its buckets would double.
+        let entries = if wanted < 4096 { wanted + aside } else { wanted };
+        Self { entries, safe: entries - aside }
+    }
 }
 
 /// A new loader parses all of the kernel's type information if it can open it, which
