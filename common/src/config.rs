@@ -4,6 +4,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::control::BootId;
 use crate::damping::{DEFAULT_K, MAX_K, Rule};
+use crate::echo::EchoKey;
 use crate::{Mac, MeshAddr};
 
 pub const MAX_IFACES: usize = 8;
@@ -18,7 +19,7 @@ pub const ECHO_INTERVAL_MS: u32 = 50;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Iface {
-    /// The kernel's index; 0 marks an unused place.
+    /// The kernel's index; 0 marks an unused place, or an interface that is missing.
     pub ifindex: u32,
     pub mtu: u16,
     pub mac: Mac,
@@ -42,6 +43,8 @@ impl Learning {
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct NodeConfig {
+    /// All zero in a mesh with no key. A single key stands twice.
+    echo_keys: [EchoKey; 2],
     pub addr: MeshAddr,
     pub boot_id: BootId,
     /// The device that applications route into.
@@ -50,6 +53,10 @@ pub struct NodeConfig {
     /// Each is its own index. A position read from here is unknown to the verifier,
     /// which then checks the rest of the program once instead of once per interface.
     positions: [u8; MAX_IFACES],
+    /// For each position, the MTU of its narrowest neighbour, or 0.
+    narrowest: [u16; MAX_IFACES],
+    /// For each position, the smaller of that and its own.
+    link_mtus: [u16; MAX_IFACES],
     smallest_mtu: u16,
     per_packet: u8,
     no_salvage: u8,
@@ -61,6 +68,7 @@ pub struct NodeConfig {
     no_echoes: u8,
     /// A bit for each position.
     no_carrier: u8,
+    unused: u32,
 }
 
 impl NodeConfig {
@@ -75,9 +83,35 @@ impl NodeConfig {
     /// If `position` is not below [`MAX_IFACES`].
     pub fn set_iface(&mut self, position: u8, iface: Iface) {
         self.ifaces[usize::from(position)] = iface;
-        self.smallest_mtu = self.ifaces().map(|(_, iface)| iface.mtu).min().unwrap_or(0);
         self.iface_count = self.ifaces().count() as u32;
-        self.mesh_device.mtu = self.smallest_mtu.min(MAX_TAP_MTU);
+        let smallest = self.ifaces().map(|(_, iface)| iface.mtu).min();
+        self.mesh_device.mtu = smallest.map_or(self.mesh_device.mtu, |mtu| mtu.min(MAX_TAP_MTU));
+        self.set_narrowest(position, self.narrowest[usize::from(position)]);
+    }
+
+    /// Nothing longer than `mtu` leaves by that interface. 0 lifts the limit.
+    ///
+    /// # Panics
+    /// As [`Self::set_iface`] does.
+    pub fn set_narrowest(&mut self, position: u8, mtu: u16) {
+        let (place, own) = (usize::from(position), self.iface(position).mtu);
+        (self.narrowest[place], self.link_mtus[place]) = (mtu, if mtu == 0 { own } else { own.min(mtu) });
+        self.smallest_mtu = self.ifaces().map(|(position, _)| self.link_mtu(position)).min().unwrap_or(0);
+    }
+
+    /// The longest packet that every neighbour on that interface takes.
+    #[inline(always)]
+    pub fn link_mtu(&self, position: u8) -> u16 {
+        self.link_mtus[usize::from(position) % MAX_IFACES]
+    }
+
+    #[inline(always)]
+    pub fn echo_keys(&self) -> Option<&[EchoKey; 2]> {
+        (self.echo_keys[0].0[0] | self.echo_keys[0].0[1] != 0).then_some(&self.echo_keys)
+    }
+
+    pub fn set_echo_keys(&mut self, keys: [EchoKey; 2]) {
+        self.echo_keys = keys;
     }
 
     /// The mesh interfaces, each with its position.

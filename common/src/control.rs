@@ -14,11 +14,14 @@ pub const WIRE_VERSION: u8 = 1;
 pub const KIND_NONE: u8 = 0;
 pub const KIND_ECHO_REQUEST: u8 = 1;
 pub const KIND_ECHO_REPLY: u8 = 2;
+pub const KIND_DOUBT: u8 = 3;
+pub const KIND_CHALLENGE: u8 = 4;
+pub const KIND_RESPONSE: u8 = 5;
 pub const KIND_DOS: u8 = 16;
 pub const KIND_DIR: u8 = 17;
 
-/// Tells one run of a router from the next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable)]
+/// Changes whenever a router has forgotten its labels.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
 pub struct BootId(pub u32);
 

@@ -54,5 +54,9 @@ counters! {
         FullWindows = "full_windows",
         FullIdCounters = "full_id_counters",
         FullLearned = "full_learned",
+        DropNoDaemon = "drop_no_daemon",
+        DropFailedLink = "drop_failed_link",
+        SentToFragment = "sent_to_fragment",
+        ForeignFloods = "foreign_floods",
     }
 }

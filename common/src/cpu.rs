@@ -4,6 +4,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::counters::Counter;
 use crate::learned::Way;
+use crate::lease::{Absence, Lease};
 use crate::word::{load_whole, store_whole};
 use crate::{Link, Millis, NodeAddr};
 
@@ -16,18 +17,20 @@ pub const SAMPLE_INTERVAL_MS: u32 = 100;
 const ALARM_INTERVAL_MS: u32 = 1000;
 const RECENT_LINKS: usize = 16;
 const RUNS: usize = 8;
-const SAMPLE_SLOTS: usize = Counter::COUNT.next_power_of_two();
+/// With room to spare, so that a release with a new counter can adopt the maps of the one before.
+const COUNTER_SLOTS: usize = 64;
+const _: () = assert!(Counter::COUNT <= COUNTER_SLOTS);
 
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct CpuState {
     pub clock: TickClock,
-    counters: [u64; Counter::COUNT],
+    counters: [u64; COUNTER_SLOTS],
     miss_reported: [Millis; MISS_SLOTS],
     errors: Allowance,
     copies: Allowance,
     /// For each counter, when a drop was last sampled or an alarm raised.
-    shown: [Millis; SAMPLE_SLOTS],
+    shown: [Millis; COUNTER_SLOTS],
     /// Kept here, where the verifier does not follow it: it then checks the sampling once, not once per reason.
     last_drop: u64,
     heard: RecentLinks,
@@ -59,7 +62,7 @@ impl CpuState {
 
     #[inline(always)]
     pub(crate) fn may_sample_drop(&mut self, reason: u8, now: Millis) -> bool {
-        self.shown[usize::from(reason) % SAMPLE_SLOTS].take_turn(SAMPLE_INTERVAL_MS, now)
+        self.shown[usize::from(reason) % COUNTER_SLOTS].take_turn(SAMPLE_INTERVAL_MS, now)
     }
 
     #[inline(always)]
@@ -122,19 +125,22 @@ impl Allowance {
     }
 }
 
-/// The time, read once for each tick of the kernel.
+/// The time and the lease, read once for each tick of the kernel.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct TickClock {
     tick: u32,
     pub now: Millis,
+    pub absence: Absence,
+    unused: u32,
 }
 
 impl TickClock {
     #[inline(always)]
-    pub fn update(&mut self, tick: u64, read: impl FnOnce() -> Millis) {
+    pub fn update(&mut self, tick: u64, read: impl FnOnce() -> (Millis, Lease)) {
         if self.tick != tick as u32 {
-            *self = Self { tick: tick as u32, now: read() };
+            let (now, lease) = read();
+            (self.tick, self.now, self.absence) = (tick as u32, now, lease.absence(now));
         }
     }
 }

@@ -16,6 +16,7 @@ const TTL_EXPIRED: u8 = 3;
 const TOO_BIG: u8 = 4;
 const LEARNED: u8 = 5;
 const IN_DEBT: u8 = 6;
+const LAST_RESORT: u8 = 7;
 
 /// A report, as the daemon reads it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +36,8 @@ pub enum Event<'a> {
     Learned(NodeAddr),
     /// Packets come from this node, and none has gone to it since. See [`crate::learned::Debt`].
     InDebt(NodeAddr),
+    /// Some node has found no way to its destination but, perhaps, by a lossy link.
+    LastResort,
 }
 
 /// A report, as it lies in the ring buffer.
@@ -70,6 +73,11 @@ impl Report {
         Self { kind: IN_DEBT, dest, ..Self::new_zeroed() }
     }
 
+    #[inline(always)]
+    pub(crate) fn last_resort() -> Self {
+        Self { kind: LAST_RESORT, ..Self::new_zeroed() }
+    }
+
     /// A packet exceeded `mtu` or, without one, its TTL. It lacks [`Self::quote`].
     #[inline(always)]
     pub(crate) fn undeliverable(mtu: Option<u16>) -> Self {
@@ -95,6 +103,7 @@ impl Report {
             TOO_BIG => Some(Event::TooBig { quote, mtu: self.mtu }),
             LEARNED => Some(Event::Learned(self.dest)),
             IN_DEBT => Some(Event::InDebt(self.dest)),
+            LAST_RESORT => Some(Event::LastResort),
             _ => None,
         }
     }

@@ -229,6 +229,11 @@ impl LearnedRoute {
         false
     }
 
+    /// Whether a packet has ever come from the node.
+    pub fn was_heard(&self) -> bool {
+        self.first_copy != 0
+    }
+
     pub fn debt(&self) -> Debt {
         [Debt::Nothing, Debt::Data, Debt::Answer].get(self.debt as usize).copied().unwrap_or(Debt::Nothing)
     }

@@ -19,10 +19,12 @@ pub mod copy;
 pub mod counters;
 mod cpu;
 pub mod damping;
+pub mod echo;
 pub mod event;
 pub mod forward;
 mod hash;
 pub mod learned;
+pub mod lease;
 #[cfg(feature = "memory")]
 pub mod memory;
 pub mod packet;

@@ -13,7 +13,7 @@ use crate::learned::LearnedRoute;
 use crate::packet::Frame;
 use crate::route::RouteEntry;
 use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
-use crate::tables::{CpuState, LinkActivity, Tables};
+use crate::tables::{CpuState, LinkActivity, Note, Tables};
 use crate::{Link, Millis, NodeAddr};
 
 #[derive(Debug)]
@@ -30,6 +30,8 @@ pub struct MemoryTables {
     /// Set it to get the copies of packets, each with the link that it left by.
     pub copies: Option<VecDeque<(Link, Vec<u8>)>>,
     pub windows: BTreeMap<StreamKey, Window>,
+    /// Set it to get the notes that a router leaves for the next.
+    pub notes: Option<BTreeMap<NodeAddr, Note>>,
     pub id_counters: BTreeMap<StreamKey, IdCounter>,
     pub datagram_stamps: BTreeMap<DatagramKey, DatagramStamp>,
     /// Stands in for the kernel's random start of each ID counter.
@@ -49,6 +51,7 @@ impl MemoryTables {
             traces: None,
             copies: None,
             windows: BTreeMap::new(),
+            notes: None,
             id_counters: BTreeMap::new(),
             datagram_stamps: BTreeMap::new(),
             first_id,

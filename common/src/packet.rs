@@ -14,6 +14,9 @@ pub const PROTOCOL_UDP: u8 = 17;
 /// "No next header", which IPsec also uses for dummy packets.
 pub const PROTOCOL_DUMMY: u8 = 59;
 
+/// The payload of a dummy that may cross lossy links.
+pub const DUMMY_LAST_RESORT: u8 = 1;
+
 /// A type that any bytes at any address can be viewed as.
 pub trait Header: FromBytes + IntoBytes + KnownLayout + Unaligned {}
 impl<T: FromBytes + IntoBytes + KnownLayout + Unaligned> Header for T {}
@@ -94,6 +97,7 @@ pub struct DataHeaders {
 
 /// The flag that IPv4 reserves. ECMF uses it between mesh nodes only.
 const WANTS_ANSWER: u16 = 0x8000;
+const DONT_FRAGMENT: u16 = 0x4000;
 const MORE_FRAGMENTS: u16 = 0x2000;
 const FRAGMENT_OFFSET: u16 = 0x1fff;
 
@@ -137,6 +141,11 @@ impl Ipv4 {
     #[inline(always)]
     pub fn piece(&self) -> u16 {
         self.flags_and_offset.get() & (MORE_FRAGMENTS | FRAGMENT_OFFSET)
+    }
+
+    #[inline(always)]
+    pub fn may_fragment(&self) -> bool {
+        self.flags_and_offset.get() & DONT_FRAGMENT == 0
     }
 
     /// Whether the transport header follows.

@@ -3,15 +3,22 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::config::NodeConfig;
+use crate::control::BootId;
 pub use crate::cpu::{CpuState, SAMPLE_INTERVAL_MS, TickClock};
 use crate::damping::{Admission, Sighting, StreamKey, Window};
+use crate::echo::EchoKey;
 use crate::event::{Alarm, Report};
 use crate::learned::LearnedRoute;
 use crate::packet::Frame;
 use crate::route::RouteEntry;
 use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
-
 use crate::{Link, Millis, NodeAddr};
+
+/// A daemon adopts only maps of its own version. Raise it when their content takes another meaning, notes included.
+pub const LAYOUT_VERSION: u32 = 1;
+
+/// What a protocol must remember of a destination across a restart. The programs never read it.
+pub type Note = [u8; 192];
 
 // The sizes that a dataplane has unless its loader says otherwise.
 pub const MAX_ROUTES: u32 = 16_384;
@@ -65,6 +72,11 @@ pub trait Tables {
         config.damping().0
     }
 
+    /// A BPF program has it as a function of its own.
+    fn echo_tag(&self, key: EchoKey, claim: [u64; 3]) -> u64 {
+        key.tag(claim)
+    }
+
     // Only a node that learns needs these three.
     fn learned(&mut self, _dest: NodeAddr) -> Option<&mut LearnedRoute> {
         None
@@ -98,4 +110,8 @@ pub struct LinkActivity {
     pub heard: Millis,
     /// When the daemon was last told that data leaves by it.
     pub reported: Millis,
+    /// Of its last control frame.
+    pub boot_id: BootId,
+    /// When that changed.
+    pub restarted: Millis,
 }

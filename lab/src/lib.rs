@@ -17,6 +17,7 @@ mod node;
 mod packet_socket;
 mod progress;
 pub mod sim;
+pub mod soak;
 mod topology;
 mod workdir;
 

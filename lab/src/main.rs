@@ -10,7 +10,7 @@ use clap::{Args, Parser, Subcommand};
 use xdpmesh::cli::XdpChoice;
 use xdpmesh::terminal::{self, print, table};
 use xdpmesh_lab::input::{Graph, Names};
-use xdpmesh_lab::{Mesh, MeshOptions, bench, check, demo, interrupt, loops, sim};
+use xdpmesh_lab::{Mesh, MeshOptions, bench, check, demo, interrupt, loops, sim, soak};
 
 /// Meshes of real xdpmesh routers in network namespaces, benchmarks, a simulator and a loop checker.
 #[derive(Parser)]
@@ -64,6 +64,9 @@ enum Command {
         /// Only the frames from A to B
         #[arg(long)]
         one_way: bool,
+        /// Lose only this share of the unicast frames, and no broadcast
+        #[arg(long, value_name = "PERCENT", value_parser = clap::value_parser!(u8).range(0..=100))]
+        unicasts: Option<u8>,
         #[command(flatten)]
         mesh: Which,
     },
@@ -103,6 +106,14 @@ enum Command {
         /// Also draw the results, as SVG
         #[arg(long, value_name = "FILE.svg", value_parser = svg_path)]
         plot: Option<PathBuf>,
+    },
+    /// Cut links and restart real routers at random, then check that all pairs connect and that memory is flat
+    Soak {
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        options: soak::Options,
     },
     /// Simulate the router's own code on a virtual clock, with no radio contention
     Sim {
@@ -146,8 +157,13 @@ fn run(command: Command) -> Result<()> {
             let (program, arguments) = command.split_first().context("no command")?;
             Err(Mesh::open(&mesh.name)?.node(node)?.command(program)?.args(arguments).exec()).context("cannot run ip")
         }
-        Command::Cut { a, b, one_way: true, mesh } => Mesh::open(&mesh.name)?.cut_one_way(a, b),
-        Command::Cut { a, b, one_way: false, mesh } => Mesh::open(&mesh.name)?.cut(a, b),
+        Command::Cut { a, b, one_way, unicasts: Some(percent), mesh } => {
+            let mesh = Mesh::open(&mesh.name)?;
+            mesh.lose_unicasts(a, b, percent)?;
+            if one_way { Ok(()) } else { mesh.lose_unicasts(b, a, percent) }
+        }
+        Command::Cut { a, b, one_way: true, mesh, .. } => Mesh::open(&mesh.name)?.cut_one_way(a, b),
+        Command::Cut { a, b, one_way: false, mesh, .. } => Mesh::open(&mesh.name)?.cut(a, b),
         Command::Heal { a: Some(a), b: Some(b), mesh } => Mesh::open(&mesh.name)?.heal(a, b),
         Command::Heal { mesh, .. } => Mesh::open(&mesh.name)?.heal_all(),
         Command::Down { mesh } => Mesh::open(&mesh.name).map(ManuallyDrop::into_inner).map(drop),
@@ -160,6 +176,11 @@ fn run(command: Command) -> Result<()> {
                 .map(|violation| violation.summary)
                 .or(report.unfinished)
                 .map_or(Ok(()), |cause| bail!("{cause}"))
+        }
+        Command::Soak { options, json } => {
+            let report = soak::run(&options)?;
+            print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
+            report.failure().map_or(Ok(()), |cause| bail!("{cause}"))
         }
         Command::Sim { options, json } => {
             let report = sim::run(&options)?;

@@ -1,6 +1,8 @@
 //! The air: a bridge that learns nothing, so that it offers every frame to every
 //! node, and an nftables set of who hears whom. Cuts leave the carrier up.
 
+use std::ops::Range;
+
 use anyhow::Result;
 use xdpmesh_common::Mac;
 
@@ -14,6 +16,17 @@ table bridge air {
         iifname . oifname @hears accept
     }
 }";
+
+/// Made when it is first needed. A unicast frame draws a lot from 0 to 99, and the set has those that lose.
+const LOSS_RULES: &str = "
+table bridge loss {
+    set loses { type ifname . ifname . mark; }
+    chain forward { type filter hook forward priority 1; }
+}
+flush chain bridge loss forward
+add rule bridge loss forward ether daddr & 01:00:00:00:00:00 == 00:00:00:00:00:00 \
+    meta mark set numgen random mod 100 iifname . oifname . meta mark @loses drop
+";
 
 #[derive(Debug)]
 pub struct Medium {
@@ -63,6 +76,26 @@ impl Medium {
         let change = |verb: &str| format!("{verb} element bridge air hears {{ {} }}\n", elements.join(", "));
         // Adding first makes it no error to delete what is not there. Both are one transaction.
         self.nft(&if hears { change("add") } else { change("add") + &change("delete") })
+    }
+
+    /// From the first node of each pair to the second, so many of a hundred unicast frames are lost.
+    pub fn set_unicast_loss(&self, pairs: &[(u8, u8)], percent: u8) -> Result<()> {
+        let change = |verb: &str, lots: Range<u8>| {
+            let of_pair = |&(from, to): &(u8, u8)| {
+                lots.clone().map(move |lot| format!("\"{}\" . \"{}\" . {lot}", port(from), port(to)))
+            };
+            let elements: Vec<_> = pairs.iter().flat_map(of_pair).collect();
+            if elements.is_empty() {
+                String::new()
+            } else {
+                format!("{verb} element bridge loss loses {{ {} }}\n", elements.join(", "))
+            }
+        };
+        self.nft(&[LOSS_RULES, &change("add", 0..100), &change("delete", percent..100)].concat())
+    }
+
+    pub fn end_unicast_loss(&self) -> Result<()> {
+        self.nft("add table bridge loss\ndelete table bridge loss")
     }
 
     fn nft(&self, script: &str) -> Result<()> {

@@ -116,10 +116,15 @@ impl Mesh {
         self.index_of(number).map(|index| self.nodes[index].signal(signal))
     }
 
+    /// Ends a router's daemon with `signal`, and waits for that.
+    pub fn stop_router(&mut self, number: u8, signal: Signal) -> Result<()> {
+        self.index_of(number).map(|index| _ = self.nodes[index].stop(signal))
+    }
+
     /// Kills a router, and starts it again with no memory.
     pub fn crash_and_restart(&mut self, number: u8) -> Result<()> {
-        let index = self.index_of(number)?;
-        self.nodes[index].stop(Signal::KILL);
+        self.stop_router(number, Signal::KILL)?;
+        self.node(number)?.lose_state()?;
         self.start_router(number, &[])
     }
 
@@ -166,12 +171,21 @@ impl Mesh {
         self.medium.set_hearing([(from, to)], false)
     }
 
+    /// `to` still hears all broadcasts of `from`.
+    pub fn lose_unicasts(&self, from: u8, to: u8, percent: u8) -> Result<()> {
+        self.check_link(from, to)?;
+        ensure!(percent <= 100, "a link cannot lose {percent}% of its frames");
+        self.medium.set_unicast_loss(&[(from, to)], percent)
+    }
+
     pub fn heal(&self, a: u8, b: u8) -> Result<()> {
         self.check_link(a, b)?;
+        self.medium.set_unicast_loss(&[(a, b), (b, a)], 0)?;
         self.medium.set_hearing([(a, b), (b, a)], true)
     }
 
     pub fn heal_all(&self) -> Result<()> {
+        self.medium.end_unicast_loss()?;
         self.medium.set_hearing(self.topology.links.iter().flat_map(|&(a, b)| [(a, b), (b, a)]), true)
     }
 

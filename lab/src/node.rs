@@ -75,10 +75,15 @@ impl Node {
 
     /// Starts `xdpmesh run` with this node's address and `flags`. See [`Self::wait_until_up`].
     pub fn start(&mut self, flags: &[impl AsRef<str>]) -> Result<()> {
+        self.start_in(&[], flags)
+    }
+
+    /// The same, with more environment variables.
+    pub fn start_in(&mut self, environment: &[(&str, &str)], flags: &[impl AsRef<str>]) -> Result<()> {
         let log = File::options().create(true).append(true).open(self.state_dir.with_extension("log"))?;
         let mut command = self.netns.command(router_binary()?);
         command.args(["run", "--address", &format!("{}/16", self.address()), "--state-dir"]).arg(&self.state_dir);
-        command.args(flags.iter().map(AsRef::as_ref)).process_group(0);
+        command.args(flags.iter().map(AsRef::as_ref)).envs(environment.iter().copied()).process_group(0);
         let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn().context("cannot run ip")?;
         let pid = self.child.insert(child).id();
         Ok(fs::write(self.state_dir.with_extension("pid"), pid.to_string())?)
@@ -130,6 +135,14 @@ impl Node {
         }
         self.signal(Signal::KILL);
         self.child.take()?.wait().ok()
+    }
+
+    /// As a reboot does to the state directory of a router that is not running.
+    pub fn lose_state(&self) -> Result<()> {
+        match fs::remove_dir_all(&self.state_dir) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+            result => result.with_context(|| format!("cannot remove {}", self.state_dir.display())),
+        }
     }
 
     pub fn log(&self) -> String {

@@ -9,7 +9,7 @@ use xdpmesh_lab::{Node, Workdir, interrupt, output_of, router_binary, unique_nam
 
 use crate::support::{PATIENCE, assert_fails_in_one_line, mesh, ping, udp_socket};
 
-fn lone_node() -> Result<(Workdir, Node)> {
+pub fn lone_node() -> Result<(Workdir, Node)> {
     let workdir = Workdir::create(&unique_name("test"))?;
     let node = Node::create(&workdir, 1)?;
     node.netns.wire("wlan0", &node.netns, "wlan1")?;
@@ -19,7 +19,7 @@ fn lone_node() -> Result<(Workdir, Node)> {
 }
 
 /// All that a router could leave changed.
-fn machine_state(node: &Node) -> Result<String> {
+pub fn machine_state(node: &Node) -> Result<String> {
     let views = [
         "ip -details address",
         "ip route show table all",
@@ -32,7 +32,7 @@ fn machine_state(node: &Node) -> Result<String> {
 }
 
 /// `xdpmesh run FLAGS`, started through the program and arguments in `wrapper`.
-fn run(node: &Node, wrapper: &str, flags: &str) -> Result<Command> {
+pub fn run(node: &Node, wrapper: &str, flags: &str) -> Result<Command> {
     let mut command = node.command("timeout")?;
     command.arg("20").args(wrapper.split_whitespace()).arg("xdpmesh").arg("run").args(flags.split(' '));
     Ok(command)
@@ -59,7 +59,10 @@ fn each_reason_not_to_start_gets_one_line_and_changes_nothing() -> Result<()> {
     let before = machine_state(&node)?;
     let good = "--iface wlan0 --address 10.42.0.1/16";
     for (wrapper, flags, expected) in [
-        ("", "--iface wlan7 --address 10.42.0.1/16", "no interface named wlan7"),
+        ("", "--iface wlan7 --address 10.42.0.1/16 --wait 0.1", "no interface named wlan7"),
+        ("", &format!("{good} --key-file /proc/nowhere"), "cannot use the key file /proc/nowhere"),
+        ("", &format!("{good} --key-file /dev/zero"), "longer than"),
+        ("", &format!("{good} --key-file /dev/null"), "it has no key"),
         ("", "--iface lo --address 10.42.0.1/16", "lo is not an Ethernet or Wi-Fi interface"),
         ("", "--iface wlan0 --iface wlan0 --address 10.42.0.1/16", "given twice"),
         ("", "--address 10.42.0.1/16", "--iface"),
@@ -174,8 +177,8 @@ fn show_gives_tables_and_json() -> Result<()> {
     let (route, neighbor) = (&routes["routes"][0], &neighbors["neighbors"][0]);
     assert_eq!(
         keys(&status),
-        "activity_interval_s address boot_id damping damping_k device format_version hold_down interfaces link_monitor \
-         multipath neighbors protocol route_lifetime_s routes salvage uptime_s version xdp"
+        "activity_interval_s address boot_id damping damping_k device format_version grace_s hold_down interfaces keys link_monitor \
+         multipath neighbors protocol resumed route_lifetime_s routes salvage uptime_s version xdp"
     );
     assert_eq!(
         status["interfaces"],
@@ -184,7 +187,7 @@ fn show_gives_tables_and_json() -> Result<()> {
     assert_eq!(keys(route), "destination label next_hops static");
     assert_eq!(keys(&route["next_hops"][0]), "expires_s hops interface label mac neighbor weight");
     assert_eq!(route["next_hops"][0]["label"], "fffffffffffffffffffffffeffffffff");
-    assert_eq!(keys(neighbor), "address interface last_heard_s mac quality round_trip_ms routes");
+    assert_eq!(keys(neighbor), "address distrusted interface last_heard_s mac quality round_trip_ms routes");
     assert_eq!((&counters["dataplane"]["delivered"], &counters["control"]["discoveries"]), (&json!(3), &json!(1)));
 
     let manual = include_str!("../../docs/counters.md");
@@ -192,6 +195,33 @@ fn show_gives_tables_and_json() -> Result<()> {
         assert!(manual.contains(&format!("`{name}`")), "{name} is not documented");
     }
     Ok(())
+}
+
+#[test]
+fn the_status_socket_is_for_root_and_one_group() -> Result<()> {
+    let (workdir, mut node) = lone_node()?;
+    // Where others may run it.
+    let binary = std::env::temp_dir().join(workdir.name());
+    std::fs::copy(router_binary()?, &binary)?;
+    let mut check = |flags: &[&str], allowed: [bool; 2]| {
+        node.start(flags)?;
+        node.wait_until_up()?;
+        for (groups, is_allowed) in ["--groups=4242", "--clear-groups"].into_iter().zip(allowed) {
+            let mut show = node.command("setpriv")?;
+            show.args(["--reuid=65534", "--regid=65534", groups]).arg(&binary).arg("show");
+            if is_allowed {
+                assert!(output_of(&mut show, "")?.contains("10.42.0.1/16"));
+            } else {
+                assert_fails_in_one_line(&mut show, "only the router's user and its --status-group");
+            }
+        }
+        node.stop(Signal::TERM);
+        anyhow::Ok(())
+    };
+    let result = check(&["--iface=wlan0"], [false, false])
+        .and_then(|()| check(&["--iface=wlan0", "--status-group=4242"], [true, false]));
+    std::fs::remove_file(&binary)?;
+    result
 }
 
 #[test]

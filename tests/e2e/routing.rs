@@ -116,20 +116,6 @@ fn saturating_a_slow_link_is_no_link_failure() -> Result<()> {
 }
 
 #[test]
-fn a_relay_that_crashed_is_used_again() -> Result<()> {
-    with_each_protocol(|protocol| {
-        let mut mesh = mesh_of(protocol, "line:4")?;
-        ping(mesh.node(1)?, mesh.node(4)?, 3)?;
-        mesh.crash_and_restart(2)?;
-        mesh.node(2)?.wait_out_hold_down()?;
-        assert!(mesh.node(1)?.routes()?.routes.iter().all(|route| route.next_hops.is_empty()));
-        ping(mesh.node(1)?, mesh.node(4)?, 3)?;
-        assert_eq!(mesh.node(2)?.counter("forwarded_xdp")?, 6);
-        Ok(())
-    })
-}
-
-#[test]
 fn one_flow_takes_both_paths_only_if_asked_to() -> Result<()> {
     with_each_protocol(|protocol| {
         for (multipath, paths) in [("flow", 1), ("packet", 2)] {

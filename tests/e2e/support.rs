@@ -5,10 +5,10 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::process::Command;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-use xdpmesh_lab::{Mesh, MeshOptions, Node, Topology, unique_name};
+use anyhow::{Context, Result, ensure};
+use xdpmesh_lab::{FlowReport, Mesh, MeshOptions, Node, Topology, interrupt, unique_name};
 
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -31,6 +31,8 @@ pub fn mesh_with_flags(shape: &str, flags: &str) -> Result<Mesh> {
 
 /// The protocols that find routes by asking, and so share their scenarios.
 pub const ON_DEMAND: [&str; 2] = ["dos", "dir"];
+
+pub const PROTOCOLS: [&str; 3] = ["dos", "dir", "ecmf"];
 
 /// DOS goes unnamed, so that the default is tested too.
 pub fn running(protocol: &str) -> MeshOptions {
@@ -84,6 +86,27 @@ pub fn ping(from: &Node, to: &Node, count: u32) -> Result<()> {
     let output = from.netns.run(&format!("ping -n -c {count} -i 0.01 -W 10 {}", to.address()))?;
     assert!(output.contains(&format!("{count} received, 0% packet loss")), "{output}");
     Ok(())
+}
+
+/// How long it takes, with a packet every 20 ms, until one that is sent from now on arrives.
+pub fn time_to_flow(from: &Node, to: &Node) -> Result<Duration> {
+    let (started, source, sink) = (Instant::now(), udp_socket(from)?, udp_socket(to)?);
+    sink.set_read_timeout(Some(Duration::from_millis(20)))?;
+    loop {
+        source.send_to(&[0], sink.local_addr()?)?;
+        if sink.recv(&mut [0]).is_ok() {
+            return Ok(started.elapsed());
+        }
+        ensure!(started.elapsed() < PATIENCE, "nothing flows");
+    }
+}
+
+pub fn loss_of(report: FlowReport) -> f64 {
+    1.0 - report.received as f64 / report.sent as f64
+}
+
+pub fn wait_for_log(node: &Node, words: &str) -> Result<()> {
+    interrupt::wait_for(words, PATIENCE, || Ok(node.log().contains(words))).with_context(|| node.log())
 }
 
 /// Bytes in which a moved, lost or foreign piece shows.

@@ -21,6 +21,8 @@ pub const TEST_TOOLS: &Tools = &[
     ("iperf3", "iperf3"),
     ("trafgen", "netsniff-ng"),
     ("tcpreplay", "tcpreplay"),
+    ("faketime", "faketime"),
+    ("c++", "g++"),
 ];
 
 const BPF_PACKAGES: &[&str] = &["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];

@@ -29,6 +29,9 @@ pub(super) fn receive<F: Frame + ?Sized>(
     let is_local = hook == Hook::Tc && stream.dest == config.addr.node;
     if is_flood {
         learning::withdraw(tables, stream.dest, from, now);
+        if !learning::heeds_flood(config, tables, frame, from, now) {
+            return drop_as(tables, Counter::DropFailedLink);
+        }
     }
 
     // Chosen before the packet is recorded: XDP can send only one frame, and leaves a wider flood to TC.
@@ -45,6 +48,9 @@ pub(super) fn receive<F: Frame + ?Sized>(
     let is_flood = eth.dest.is(Mac::BROADCAST);
     if sighting == Sighting::Duplicate {
         learning::learn_alternative(config, tables, stream.source, from, PacketCopy::of(ip), now);
+        if is_own {
+            learning::suspect_twin(config, tables, stream.dest, from, now);
+        }
         if !is_flood {
             learning::suspect_loop(tables, ip, now);
             constant_id::note_duplicate(tables, eth, ip, now);
@@ -63,6 +69,10 @@ pub(super) fn receive<F: Frame + ?Sized>(
         }
         if ip.is_dummy() {
             tables.cpu().count(Counter::DummiesReceived);
+            // A relay with a route may have made a unicast of it.
+            if !is_flood {
+                learning::note_last_resort(tables, frame, now);
+            }
             return Verdict::CONSUMED;
         }
         ip.set_wants_answer(false);

@@ -6,7 +6,10 @@ use crate::counters::Counter;
 use crate::event::Report;
 use crate::packet::{DataHeaders, ETH_LEN, Ethernet, Frame, Ipv4, PROTOCOL_TCP};
 use crate::tables::Tables;
-use crate::{Link, Millis};
+use crate::{Link, Mac, Millis};
+
+/// A group address, which no local packet comes from.
+const TO_FRAGMENT: Mac = Mac([1, 0, 0, 0, 0, 0]);
 
 /// Where the decision runs. TC sees every frame that XDP passes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,19 +36,74 @@ pub(super) fn relay<F: Frame + ?Sized>(
     now: Millis,
     hook: Hook,
 ) -> Verdict {
-    let egress = config.iface(link.iface);
-    if hook == Hook::Tc && wire_len(frame) > egress.mtu.into() {
-        report_undeliverable(tables, frame, Some(egress.mtu), now);
-        return drop_as(tables, Counter::DropTooBig);
+    let fits = hook == Hook::Xdp || fits(config, frame, link);
+    if !fits && !may_fragment(frame, link) {
+        return drop_as_too_big(config, tables, frame, link, now);
     }
     let Some(DataHeaders { eth, ip }) = frame.view(0) else {
         return drop_as(tables, Counter::DropMalformed);
     };
     ip.set_ttl(ip.ttl().wrapping_sub(1));
+    if !fits {
+        return send_to_fragment(config, tables, eth, link);
+    }
+    tables.cpu().count(if hook == Hook::Xdp { Counter::ForwardedXdp } else { Counter::ForwardedTc });
+    send(config, eth, link)
+}
+
+#[inline(always)]
+pub(super) fn send(config: &NodeConfig, eth: &mut Ethernet, link: Link) -> Verdict {
+    let egress = config.iface(link.iface);
     eth.dest = link.mac;
     eth.source = egress.mac;
-    tables.cpu().count(if hook == Hook::Xdp { Counter::ForwardedXdp } else { Counter::ForwardedTc });
     Verdict { ifindex: egress.ifindex }
+}
+
+#[inline(always)]
+pub(super) fn fits<F: Frame + ?Sized>(config: &NodeConfig, frame: &mut F, link: Link) -> bool {
+    wire_len(frame) <= config.link_mtu(link.iface).into()
+}
+
+#[inline(always)]
+pub(super) fn may_fragment<F: Frame + ?Sized>(frame: &mut F, link: Link) -> bool {
+    !link.mac.is(Mac::BROADCAST) && frame.view::<Ipv4>(ETH_LEN).is_some_and(|ip| ip.may_fragment())
+}
+
+#[inline(always)]
+pub(super) fn drop_as_too_big<F: Frame + ?Sized>(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+    link: Link,
+    now: Millis,
+) -> Verdict {
+    report_undeliverable(tables, frame, Some(config.link_mtu(link.iface)), now);
+    drop_as(tables, Counter::DropTooBig)
+}
+
+/// To the daemon, through the mesh device. The source address marks the frame, and names the interface.
+#[inline(always)]
+pub(super) fn send_to_fragment(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    eth: &mut Ethernet,
+    link: Link,
+) -> Verdict {
+    eth.dest = link.mac;
+    eth.source = TO_FRAGMENT;
+    eth.source.0[5] = link.iface;
+    tables.cpu().count(Counter::SentToFragment);
+    Verdict { ifindex: config.mesh_device.ifindex }
+}
+
+#[inline(always)]
+pub(super) fn is_to_fragment(eth: &Ethernet) -> bool {
+    eth.source.0[0] == TO_FRAGMENT.0[0]
+}
+
+/// The position of the interface, if a frame from the mesh device is one that the daemon must fragment.
+pub fn iface_to_fragment_for(eth: &Ethernet) -> Option<u8> {
+    is_to_fragment(eth).then_some(eth.source.0[5])
 }
 
 /// Carries out [`Verdict::FLOOD`]. `send_copy` gets the frame as it leaves by each interface but the
@@ -63,7 +121,7 @@ pub fn flood<F: Frame + ?Sized>(
         if egress.ifindex == 0 {
             continue;
         }
-        if len > egress.mtu.into() {
+        if len > config.link_mtu(position).into() {
             tables.cpu().count(Counter::DropTooBig);
             continue;
         }

@@ -3,9 +3,10 @@
 use super::{next_hop, note_heard, report};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
+use crate::damping::FLOOD_STALE_MS;
 use crate::event::Report;
 use crate::learned::{Debt, PacketCopy, Way};
-use crate::packet::Ipv4;
+use crate::packet::{DUMMY_LAST_RESORT, ETH_LEN, Frame, Ipv4};
 use crate::route::MAX_HOPS;
 use crate::tables::Tables;
 use crate::trace::note_change;
@@ -80,6 +81,45 @@ fn wake_held_packets(tables: &mut impl Tables, dest: NodeAddr) {
 pub(super) fn withdraw(tables: &mut impl Tables, dest: NodeAddr, from: Way, now: Millis) {
     if tables.learned(dest).is_some_and(|route| route.hops.remove(from, 0)) {
         note_change(tables, dest, Counter::HopsWithdrawn, now);
+    }
+}
+
+/// A flood that came by a failed link would make duplicates of the copies that come by sound ones.
+#[inline(always)]
+pub(super) fn heeds_flood<F: Frame + ?Sized>(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+    from: Way,
+    now: Millis,
+) -> bool {
+    if note_last_resort(tables, frame, now) {
+        return true;
+    }
+    let has_failed = has_failed(config, tables, from, now);
+    if has_failed {
+        report_use(config, tables, from, now);
+    }
+    !has_failed
+}
+
+/// Tells the daemon, if `frame` is such a dummy.
+#[inline(always)]
+pub(super) fn note_last_resort<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &mut F, now: Millis) -> bool {
+    let is_last_resort =
+        frame.view::<Ipv4>(ETH_LEN).is_some_and(|ip| ip.is_dummy() && ip.total_len() > size_of::<Ipv4>())
+            && frame.view::<u8>(ETH_LEN + size_of::<Ipv4>()).is_some_and(|byte| *byte == DUMMY_LAST_RESORT);
+    if is_last_resort && tables.cpu().may_report_error(now) {
+        report(tables, &Report::last_resort());
+    }
+    is_last_resort
+}
+
+/// A packet with this node's address came by `from`. If it sent none such, an echo will tell whether that neighbour has the address too.
+#[inline(always)]
+pub(super) fn suspect_twin(config: &NodeConfig, tables: &mut impl Tables, dest: NodeAddr, from: Way, now: Millis) {
+    if !tables.learned(dest).is_some_and(|route| now.is_within(FLOOD_STALE_MS, route.sent)) {
+        report_use(config, tables, from, now);
     }
 }
 

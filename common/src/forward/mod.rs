@@ -2,6 +2,7 @@
 //! applications, [`receive`] for a frame from a mesh interface.
 
 mod constant_id;
+mod control;
 mod ecmf;
 mod egress;
 mod learning;
@@ -10,7 +11,7 @@ mod originate;
 mod receive;
 mod routed;
 
-pub use egress::{Hook, flood};
+pub use egress::{Hook, flood, iface_to_fragment_for};
 pub use originate::{RELEASED, originate, originate_as};
 pub use receive::{receive, receive_as};
 

@@ -1,8 +1,9 @@
 //! A packet's way out: from the mesh device to the first hop.
 
-use super::{Verdict, drop_as, ecmf, finish, routed};
+use super::{Verdict, drop_as, ecmf, egress, finish, routed};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
+use crate::lease::Absence;
 use crate::packet::{DataHeaders, ETHERTYPE_IPV4, Frame};
 use crate::tables::Tables;
 use crate::trace::FROM_MESH_DEVICE;
@@ -27,6 +28,8 @@ pub fn originate_as<F: Frame + ?Sized>(
 ) -> Verdict {
     let size = frame.size();
     let verdict = match frame.view(0) {
+        _ if tables.cpu().clock.absence == Absence::BEYOND_GRACE => drop_as(tables, Counter::DropNoDaemon),
+        Some(DataHeaders { eth, .. }) if egress::is_to_fragment(eth) => Verdict::PASS,
         Some(DataHeaders { eth, ip }) if eth.ethertype != ETHERTYPE_IPV4 || !config.addr.is_peer(ip.dest()) => {
             drop_as(tables, Counter::DropNotMesh)
         }
@@ -49,6 +52,12 @@ pub(super) fn send_first_hop<F: Frame + ?Sized>(
     frame: &mut F,
     link: Link,
 ) -> Verdict {
+    // A flood is measured for each interface.
+    let fits = link.mac.is(Mac::BROADCAST) || egress::fits(config, frame, link);
+    if !fits && !egress::may_fragment(frame, link) {
+        let now = tables.now();
+        return egress::drop_as_too_big(config, tables, frame, link, now);
+    }
     let segment_payload = frame.segment_payload();
     let Some(DataHeaders { eth, ip }) = frame.view(0) else {
         return drop_as(tables, Counter::DropMalformed);
@@ -58,9 +67,9 @@ pub(super) fn send_first_hop<F: Frame + ?Sized>(
     if !stamp::stamp(tables, ip, segments) {
         return drop_as(tables, Counter::DropNoMemory);
     }
-    let egress = config.iface(link.iface);
-    eth.dest = link.mac;
-    eth.source = egress.mac;
+    if !fits {
+        return egress::send_to_fragment(config, tables, eth, link);
+    }
     tables.cpu().count(Counter::Originated);
-    Verdict { ifindex: egress.ifindex }
+    egress::send(config, eth, link)
 }

@@ -1,10 +1,12 @@
 //! Sorts the frames from a mesh interface: data to forward, echoes to answer, and what is not the mesh's.
 
-use super::{Hook, Verdict, drop_as, ecmf, finish, routed};
+use super::{Hook, Verdict, control, drop_as, ecmf, finish, routed};
 use crate::Mac;
-use crate::config::{Iface, NodeConfig};
-use crate::control::{ControlHeaders, ETHERTYPE_CONTROL, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, WIRE_VERSION};
+use crate::config::NodeConfig;
+use crate::control::ETHERTYPE_CONTROL;
 use crate::counters::Counter;
+use crate::event::raise;
+use crate::lease::Absence;
 use crate::packet::{DataHeaders, ETHERTYPE_IPV4, Ethernet, Frame};
 use crate::tables::Tables;
 
@@ -35,7 +37,9 @@ pub fn receive_as<F: Frame + ?Sized>(
     };
     let verdict = match eth.ethertype.get() {
         ETHERTYPE_IPV4 => receive_data(learns, config, tables, frame, position, hook),
-        ETHERTYPE_CONTROL => receive_control(config, tables, frame, config.iface(position)),
+        // With no answers to their echoes, the neighbours route around this node.
+        ETHERTYPE_CONTROL if tables.cpu().clock.absence == Absence::BEYOND_GRACE => Verdict::PASS,
+        ETHERTYPE_CONTROL => control::receive(learns, config, tables, frame, position),
         _ => Verdict::PASS,
     };
     finish(tables, frame, position, verdict)
@@ -58,7 +62,14 @@ fn receive_data<F: Frame + ?Sized>(
         return Verdict::PASS;
     }
     if !(eth.dest.is(config.iface(position).mac) || learns && eth.dest.is(Mac::BROADCAST)) {
+        if eth.dest.is(Mac::BROADCAST) && ip.wants_answer() {
+            let now = tables.now();
+            raise(tables, Counter::ForeignFloods, ip.source(), now);
+        }
         return drop_as(tables, Counter::DropOtherStation);
+    }
+    if tables.cpu().clock.absence == Absence::BEYOND_GRACE {
+        return drop_as(tables, Counter::DropNoDaemon);
     }
     if !ip.is_well_formed(size) {
         return drop_as(tables, Counter::DropMalformed);
@@ -71,36 +82,4 @@ fn receive_data<F: Frame + ?Sized>(
     } else {
         routed::receive(config, tables, frame, position, hook)
     }
-}
-
-/// Answers an echo request. Other control frames are the daemon's, overheard ones too.
-#[inline(always)]
-fn receive_control<F: Frame + ?Sized>(
-    config: &NodeConfig,
-    tables: &mut impl Tables,
-    frame: &mut F,
-    iface: Iface,
-) -> Verdict {
-    let Some(headers) = frame.view::<ControlHeaders>(0) else {
-        return Verdict::PASS;
-    };
-    if headers.version != WIRE_VERSION || !matches!(headers.kind, KIND_ECHO_REQUEST | KIND_ECHO_REPLY) {
-        return Verdict::PASS;
-    }
-    if !headers.eth.dest.is(iface.mac) {
-        return drop_as(tables, Counter::DropOtherStation);
-    }
-    if headers.kind == KIND_ECHO_REPLY {
-        return Verdict::PASS;
-    }
-    if !headers.eth.source.is_station() {
-        return drop_as(tables, Counter::DropMalformed);
-    }
-    headers.eth.dest = headers.eth.source;
-    headers.eth.source = iface.mac;
-    headers.kind = KIND_ECHO_REPLY;
-    headers.sender.set(config.addr.node.0);
-    headers.boot_id.set(config.boot_id.0);
-    tables.cpu().count(Counter::EchoesAnswered);
-    Verdict { ifindex: iface.ifindex }
 }

@@ -3,7 +3,7 @@
 use super::egress::{self, Hook};
 use super::next_hop::{self, Choice};
 use super::originate::{RELEASED, send_first_hop};
-use super::{Verdict, constant_id, drop_as, note_heard, report};
+use super::{Verdict, constant_id, control, drop_as, note_heard, report};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
 use crate::damping::{Admission, Sighting, StreamKey};
@@ -55,6 +55,9 @@ pub(super) fn receive<F: Frame + ?Sized>(
     let is_static = route.is_static();
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return miss(tables, stream.dest, now) };
     let choice = Choice::take(hop, is_static, now);
+    if !is_static && control::has_restarted_unnoticed(tables, choice.link, now) {
+        return drop_as(tables, Counter::DropNoDaemon);
+    }
     let verdict = egress::relay(config, tables, frame, choice.link, now, hook);
     choice.leave(config, tables, frame, verdict != Verdict::DROP, now);
     verdict
@@ -74,6 +77,9 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     let is_static = route.is_static();
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return local_miss(tables, released) };
     let choice = Choice::take(hop, is_static, now);
+    if !is_static && control::has_restarted_unnoticed(tables, choice.link, now) {
+        return drop_as(tables, Counter::DropNoDaemon);
+    }
     let verdict = send_first_hop(config, tables, frame, choice.link);
     // A released packet is not copied, or it could be salvaged again and again.
     choice.leave(config, tables, frame, verdict != Verdict::DROP && !released, now);

@@ -1,4 +1,4 @@
-//! Log lines for the counters that call for action. Each names the way out.
+//! Log lines for the counters and the neighbours that call for action. Each names the way out.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,12 +6,25 @@ use std::time::Duration;
 use tracing::warn;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::event::Alarm;
-use xdpmesh_routing::{Instant, Stat, Stats};
+use xdpmesh_common::{Link, NodeAddr};
+use xdpmesh_routing::{Concern, Instant, Stat, Stats};
 
 /// The shortest time between two lines about one counter.
 const QUIET: Duration = Duration::from_secs(60);
 
-const OF_CONTROL_PLANE: [(Stat, &str); 3] = [
+/// So many concerns are remembered as logged. Others wait until one of those is this old.
+const MAX_CONCERNS: usize = 256;
+const CONCERN_MEMORY: Duration = Duration::from_secs(3600);
+
+const OF_CONTROL_PLANE: [(Stat, &str); 5] = [
+    (
+        Stat::RequestsLimited,
+        "a neighbour sends more requests than are taken: find the node that scans, or raise --max-request-rate",
+    ),
+    (
+        Stat::SearchesLimited,
+        "this node seeks more than 10 new destinations a second, so packets for others are dropped",
+    ),
     (Stat::FullRoutes, "the route table is full, so new destinations cannot be reached: raise --max-routes"),
     (Stat::FullNeighbors, "the neighbour table is full, so new neighbours are ignored: raise --max-neighbors"),
     (
@@ -20,10 +33,18 @@ const OF_CONTROL_PLANE: [(Stat, &str); 3] = [
     ),
 ];
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Subject {
+    Link(Link),
+    Address(NodeAddr),
+}
+
 #[derive(Default)]
 pub struct Alarms {
     logged: BTreeMap<&'static str, Instant>,
     counts: [u64; OF_CONTROL_PLANE.len()],
+    concerns: BTreeMap<(Subject, Concern), Instant>,
+    has_named_floods: bool,
 }
 
 impl Alarms {
@@ -37,9 +58,24 @@ impl Alarms {
             Counter::FullWindows => "the table of damping windows is full, so duplicates may pass: raise --max-streams",
             Counter::FullIdCounters => "the table of ID counters is full, so the idlest make room: raise --max-streams",
             Counter::FullLearned => "the table of learned routes is full, so the idlest make room: raise --max-routes",
+            Counter::ForeignFloods if !std::mem::replace(&mut self.has_named_floods, true) => &format!(
+                "a neighbour runs another protocol, ecmf, and floods packets of {node}: give every node the same --protocol"
+            ),
             _ => return,
         };
         self.log(counter.name(), words, now);
+    }
+
+    /// True once for each concern about each neighbour, or about each address that several have.
+    pub fn is_news(&mut self, link: Link, neighbor: NodeAddr, concern: Concern, now: Instant) -> bool {
+        let subject = if concern == Concern::SharedAddress { Subject::Address(neighbor) } else { Subject::Link(link) };
+        if self.concerns.contains_key(&(subject, concern)) {
+            return false;
+        }
+        if self.concerns.len() >= MAX_CONCERNS {
+            self.concerns.retain(|_, &mut logged| now - logged < CONCERN_MEMORY);
+        }
+        self.concerns.len() < MAX_CONCERNS && self.concerns.insert((subject, concern), now).is_none()
     }
 
     pub fn follow(&mut self, stats: &Stats, now: Instant) {

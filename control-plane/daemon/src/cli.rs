@@ -9,6 +9,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use xdpmesh_common::MeshAddr;
 use xdpmesh_common::damping::{MAX_K, Rule};
 use xdpmesh_common::tables::{MAX_LINKS, MAX_WINDOWS};
+use xdpmesh_routing::Limits;
 use xdpmesh_routing::link::MAX_NEIGHBORS;
 
 pub use crate::statics::StaticRoute;
@@ -16,6 +17,8 @@ pub use crate::statics::StaticRoute;
 pub const STATE_DIR_VARIABLE: &str = "XDPMESH_STATE_DIR";
 const DEFAULT_STATE_DIR: &str = "/run/xdpmesh";
 pub const TIMER_SECONDS: RangeInclusive<f64> = 0.1..=3600.0;
+/// A label outlasts the routes through its node by 20 s, and only a daemon can tell whether that node is still there.
+const GRACE_SECONDS: RangeInclusive<f64> = 2.0..=20.0;
 
 /// A wireless mesh router that forwards in XDP.
 #[derive(Debug, Parser)]
@@ -27,12 +30,14 @@ pub struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Route until Ctrl-C or SIGTERM
+    /// Route until Ctrl-C or SIGTERM; SIGUSR1 leaves forwarding to the next daemon
     Run(RunArgs),
     /// Show the state of a running router
     Show(ShowArgs),
     /// Follow the route changes and drops of a running router
     Monitor(MonitorArgs),
+    /// Stop a router, and remove all that it or a crashed one has left
+    Down(DownArgs),
 }
 
 #[derive(Debug, Args)]
@@ -97,7 +102,27 @@ pub struct RunArgs {
     #[arg(long = "static", value_name = "DEST,IFACE,MAC")]
     pub statics: Vec<StaticRoute>,
 
-    /// Holds the status socket; each router on a machine needs its own
+    /// How many route requests a second are taken from each neighbour; ten seconds' worth may come at once
+    #[arg(long, value_name = "COUNT", default_value_t = Limits::default().request_rate, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    pub max_request_rate: u32,
+
+    /// One key a line, or two during a change of keys; routers without one of them are ignored
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+
+    /// How long forwarding goes on without a daemon, from 2 to 20
+    #[arg(long, value_name = "SECONDS", default_value = "20", value_parser = seconds(GRACE_SECONDS))]
+    pub grace: Duration,
+
+    /// How long to wait if none of the interfaces exists yet, or "forever"
+    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = patience)]
+    pub wait: Duration,
+
+    /// A group, by name or number, that may use `show` and `monitor`
+    #[arg(long, value_name = "GROUP", value_parser = group)]
+    pub status_group: Option<u32>,
+
+    /// Holds the status socket and what a restart needs; each router on a machine needs its own
     #[arg(long, value_name = "DIR", env = STATE_DIR_VARIABLE, default_value = DEFAULT_STATE_DIR)]
     pub state_dir: PathBuf,
 
@@ -130,6 +155,13 @@ pub struct MonitorArgs {
     #[arg(long, value_enum, ignore_case = true)]
     pub only: Option<EventKind>,
 
+    /// The router's state directory
+    #[arg(long, value_name = "DIR", env = STATE_DIR_VARIABLE, default_value = DEFAULT_STATE_DIR)]
+    pub state_dir: PathBuf,
+}
+
+#[derive(Debug, Args)]
+pub struct DownArgs {
     /// The router's state directory
     #[arg(long, value_name = "DIR", env = STATE_DIR_VARIABLE, default_value = DEFAULT_STATE_DIR)]
     pub state_dir: PathBuf,
@@ -204,6 +236,18 @@ pub fn damping_rule() -> impl TypedValueParser<Value = Rule> {
 
 pub fn damping_k() -> impl TypedValueParser<Value = u8> {
     clap::value_parser!(u8).range(1..=i64::from(MAX_K))
+}
+
+fn patience(text: &str) -> Result<Duration, String> {
+    if text.trim().eq_ignore_ascii_case("forever") {
+        return Ok(Duration::from_secs(u32::MAX.into()));
+    }
+    seconds(0.0..=86_400.0)(text).map_err(|error| format!("{error}, or forever"))
+}
+
+fn group(text: &str) -> Result<u32, &'static str> {
+    // To chown, the highest number means no change.
+    crate::sys::group_id(text).or(text.parse().ok().filter(|&id| id != u32::MAX)).ok_or("there is no such group")
 }
 
 /// Reads a span of time to the millisecond, such as `2.5`, `2.5s` or `2500ms`.

@@ -31,7 +31,7 @@ pub enum Upcall {
     Failed(anyhow::Error),
 }
 
-/// Dropping it ends the thread and removes the mesh device.
+/// Dropping it ends the thread.
 pub struct Drain {
     // In this order: the first two wake the thread, which the last waits for.
     upcalls: Receiver<Upcall>,

@@ -1,68 +1,124 @@
 //! The protocol task: feeds the router, and carries out what it says.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use tracing::{debug, info, warn};
-use xdpmesh_common::NodeAddr;
-use xdpmesh_routing::{Input, Maps, Output, Router};
+use xdpmesh_common::config::{ECHO_INTERVAL_MS, NodeConfig};
+use xdpmesh_common::lease::UNREAD_MS;
+use xdpmesh_common::{Link, NodeAddr};
+use xdpmesh_routing::{Input, Instant, Maps, Output, Router};
+use zerocopy::IntoBytes;
 
 use crate::alarms::Alarms;
-use crate::dataplane::{KernelMaps, now, time_suspended};
+use crate::dataplane::{Heartbeat, KernelMaps, now, time_suspended};
+use crate::device::MeshDevice;
 use crate::drain::{Drain, MAX_FRAME, Upcall};
+use crate::interfaces::Interfaces;
 use crate::monitor::Hub;
-use crate::netlink::{Interface, Netlink};
+use crate::netlink::Netlink;
+use crate::preflight;
 use crate::sockets::Sockets;
 use crate::status::Board;
 
 /// How many inputs of each kind are taken before timers and signals get their turn.
 const BATCH: usize = 256;
 const LONG_SUSPEND: Duration = Duration::from_millis(200);
+/// An idle daemon renews its lease this often within one grace time.
+const RENEWALS: u32 = 8;
+/// One more renewal after any input shows the dataplane that it was read, with all that its rate limit held back.
+const RENEWAL_AFTER_INPUT: Duration = Duration::from_millis((ECHO_INTERVAL_MS + 2 * UNREAD_MS) as u64);
 
-pub struct EventLoop {
+#[derive(Clone, Copy, Debug)]
+pub enum Stop {
+    Remove,
+    /// Leave the dataplane to the next daemon.
+    HandOver,
+}
+
+pub struct EventLoop<'a> {
     pub router: Router,
+    /// As the dataplane has it.
+    pub config: NodeConfig,
     pub maps: KernelMaps,
+    pub heartbeat: Heartbeat,
+    pub renews_from: Instant,
     pub sockets: Sockets,
     pub drain: Drain,
-    pub interfaces: Vec<Interface>,
+    pub device: &'a mut MeshDevice,
+    pub interfaces: Interfaces,
     pub board: Arc<Board>,
     pub hub: Hub,
     pub alarms: Alarms,
 }
 
-impl EventLoop {
-    pub async fn run(mut self, netlink: &mut Netlink, stop: impl Future<Output = ()>) -> Result<()> {
-        let mut stop = pin!(stop);
+impl EventLoop<'_> {
+    /// Returns once one of the interfaces exists, or with the signal that came first.
+    pub async fn wait_for_interface(
+        &mut self,
+        netlink: &mut Netlink,
+        mut stop: impl Future<Output = Stop> + Unpin,
+        patience: Duration,
+    ) -> Result<Option<Stop>> {
+        let deadline = now() + patience;
+        while !self.interfaces.any_exists() {
+            if deadline <= now() {
+                return Err(preflight::no_interface(&self.interfaces.all[0].name, &netlink.interfaces().await?));
+            }
+            self.heartbeat.renew(now());
+            tokio::select! {
+                stop = &mut stop => return Ok(Some(stop)),
+                deleted = netlink.changed() => self.follow_interfaces(netlink, &deleted).await?,
+                () = sleep((deadline - now()).min(self.heartbeat.grace / RENEWALS)) => {}
+            }
+        }
+        Ok(None)
+    }
+
+    pub async fn run(mut self, netlink: &mut Netlink, mut stop: impl Future<Output = Stop> + Unpin) -> Result<Stop> {
         let mut buffer = vec![0; MAX_FRAME];
-        let mut slept = time_suspended();
+        let (mut slept, mut last_input) = (time_suspended(), Instant::default());
         loop {
             if time_suspended() > slept + LONG_SUSPEND {
                 slept = time_suspended();
                 self.drop_all_next_hops();
             }
-            let more_waiting = self.read_frames(&mut buffer) | self.read_upcalls()?;
+            let (woke, frames, upcalls) = (now(), self.read_frames(&mut buffer), self.read_upcalls()?);
+            last_input = if frames + upcalls > 0 { now() } else { last_input };
+            let more_waiting = frames == BATCH || upcalls == BATCH;
             self.flush()?;
-            if self.time_to_deadline() == Some(Duration::ZERO) {
+            if self.router.deadline().is_some_and(|deadline| deadline <= now()) {
                 self.handle(Input::Timer);
                 self.flush()?;
             }
+            let renewal = self.renew_lease(woke, last_input);
             self.alarms.follow(self.router.stats(), now());
             self.board.publish(&self.router);
 
             // Lets the runtime look at signals and sockets, which a steady flood of upcalls would prevent.
             tokio::task::yield_now().await;
-            let wait = if more_waiting { Some(Duration::ZERO) } else { self.time_to_deadline() };
+            let deadline = self.router.deadline().map_or(renewal, |deadline| deadline.min(renewal));
             tokio::select! {
                 biased;
-                () = &mut stop => return Ok(()),
-                () = netlink.changed() => self.follow_interfaces(netlink).await?,
+                stop = &mut stop => return Ok(stop),
+                deleted = netlink.changed() => self.follow_interfaces(netlink, &deleted).await?,
                 ready = self.sockets.readable() => ready?,
                 () = self.drain.ready() => {}
-                () = sleep(wait) => {}
+                () = sleep(if more_waiting { Duration::ZERO } else { deadline - now() }) => {}
             }
         }
+    }
+
+    /// All that came until `woke` has been dealt with. Returns when the next renewal is due.
+    fn renew_lease(&self, woke: Instant, last_input: Instant) -> Instant {
+        if woke < self.renews_from {
+            return self.renews_from;
+        }
+        self.heartbeat.renew(woke);
+        Some(last_input + RENEWAL_AFTER_INPUT)
+            .filter(|&due| due > woke)
+            .unwrap_or(woke + self.heartbeat.grace / RENEWALS)
     }
 
     /// The routes' clock stood still, but the neighbours may have forgotten their labels.
@@ -76,30 +132,27 @@ impl EventLoop {
         }
     }
 
-    fn time_to_deadline(&self) -> Option<Duration> {
-        self.router.deadline().map(|deadline| deadline - now())
-    }
-
     fn handle(&mut self, input: Input<'_>) {
         self.router.handle(now(), &mut self.maps, input);
     }
 
-    /// True if there may be more.
-    fn read_frames(&mut self, buffer: &mut [u8]) -> bool {
-        for _ in 0..BATCH {
-            let Some((bytes, ifindex)) = self.sockets.receive(buffer) else { return false };
+    /// Returns how many it has read.
+    fn read_frames(&mut self, buffer: &mut [u8]) -> usize {
+        for count in 0..BATCH {
+            let Some((bytes, ifindex)) = self.sockets.receive(buffer) else { return count };
             if let Some(&iface) = self.router.config().position_of(ifindex) {
                 self.handle(Input::Frame { iface, bytes });
             }
         }
-        true
+        self.router.note_overload(now());
+        BATCH
     }
 
-    /// True if there may be more.
-    fn read_upcalls(&mut self) -> Result<bool> {
-        for _ in 0..BATCH {
+    /// The same.
+    fn read_upcalls(&mut self) -> Result<usize> {
+        for count in 0..BATCH {
             match self.drain.next() {
-                None => return Ok(false),
+                None => return Ok(count),
                 Some(Upcall::Packet(frame)) => self.handle(Input::LocalPacket(frame)),
                 Some(Upcall::Report(report)) => report.event().into_iter().for_each(|e| self.handle(Input::Event(e))),
                 Some(Upcall::Alarm(alarm)) => self.alarms.note(alarm, now()),
@@ -107,11 +160,15 @@ impl EventLoop {
                 Some(Upcall::Failed(error)) => return Err(error),
             }
         }
-        Ok(true)
+        Ok(BATCH)
     }
 
     /// Sends the router's output, once its map writes are known to have worked.
     pub fn flush(&mut self) -> Result<()> {
+        if self.router.config().as_bytes() != self.config.as_bytes() {
+            self.config = *self.router.config();
+            self.maps.set_config(&self.config)?;
+        }
         for dest in self.maps.take_written()? {
             self.board.publish_route(dest, &self.router, &self.maps);
             self.hub.note_write(dest, || self.maps.route(dest));
@@ -125,63 +182,51 @@ impl EventLoop {
         Ok(())
     }
 
-    fn carry_out(&self, output: Output) -> std::io::Result<()> {
-        let config = self.router.config();
-        let name = |position: u8| self.interfaces.get(usize::from(position)).map_or("", |interface| &interface.name);
+    fn carry_out(&mut self, output: Output) -> std::io::Result<()> {
+        let (config, interfaces) = (&self.config, &self.interfaces.all);
+        let name = |position: u8| interfaces.get(usize::from(position)).map_or("", |interface| &interface.name);
         match output {
-            Output::Frame { iface, bytes } => _ = self.sockets.send_control(config.iface(iface).ifindex, &bytes)?,
-            Output::Release(frame) => _ = self.sockets.release(config.mesh_device.ifindex, &frame)?,
+            Output::Frame { iface, bytes } => _ = self.sockets.send_frame(config.iface(iface).ifindex, &bytes)?,
+            Output::Release(frame) => _ = self.sockets.send_data(config.mesh_device.ifindex, &frame)?,
             Output::Icmp { to, message } => _ = self.sockets.send_icmp(to, &message)?,
             Output::LinkLost { link, neighbor, failure } => {
-                let neighbor =
-                    if neighbor == NodeAddr::default() { link.mac.to_string() } else { neighbor.to_string() };
-                info!("dropped the routes through {neighbor} on {}: {failure}", name(link.iface));
+                info!("dropped the routes through {} on {}: {failure}", name_of(link, neighbor), name(link.iface));
             }
             Output::BadFrame { iface, error } => debug!("dropped a control frame on {}: {error}", name(iface)),
+            Output::Concern { link, neighbor, concern } => {
+                if self.alarms.is_news(link, neighbor, concern, now()) {
+                    let addr =
+                        if neighbor == NodeAddr::default() { "a neighbour".to_owned() } else { neighbor.to_string() };
+                    warn!("{addr} ({} on {}) {concern}", link.mac, name(link.iface));
+                }
+            }
         }
         Ok(())
     }
 
-    /// Takes over changes of carrier, MAC and MTU.
-    async fn follow_interfaces(&mut self, netlink: &Netlink) -> Result<()> {
-        let present = match netlink.interfaces().await {
-            Ok(present) => present,
-            Err(error) => {
-                warn!("{error:#}");
-                return Ok(());
-            }
-        };
-        let mut changed = false;
-        for (position, known) in (0..).zip(&mut self.interfaces) {
-            let current = present.iter().find(|other| other.iface.ifindex == known.iface.ifindex).cloned();
-            let current = current.unwrap_or(Interface { carrier: false, ..known.clone() });
-            if current.carrier != known.carrier {
-                info!("{} is {}", current.name, if current.carrier { "up" } else { "down" });
-            }
-            if (current.iface, current.carrier) != (known.iface, known.carrier) {
-                let input = Input::IfaceChanged { position, iface: current.iface, carrier: current.carrier };
-                self.router.handle(now(), &mut self.maps, input);
-                changed = true;
-            }
-            *known = current;
-        }
+    async fn follow_interfaces(&mut self, netlink: &Netlink, deleted: &[u32]) -> Result<()> {
+        let inputs =
+            self.interfaces.follow(netlink, self.device, deleted).await.inspect_err(|error| warn!("{error:#}"));
+        let old_mtu = self.config.mesh_device.mtu;
+        inputs.into_iter().flatten().for_each(|input| self.handle(input));
+        self.flush()?;
         self.board.publish_interfaces(&self.interfaces);
-        if changed {
-            let config = self.router.config();
-            self.maps.set_config(config)?;
-            if let Err(error) = netlink.set_mtu(config.mesh_device).await {
-                warn!("cannot set the MTU of the mesh device: {error:#}");
-            }
+        if self.config.mesh_device.mtu != old_mtu
+            && let Err(error) = netlink.set_mtu(self.config.mesh_device).await
+        {
+            warn!("cannot set the MTU of the mesh device: {error:#}");
         }
         Ok(())
     }
 }
 
-async fn sleep(span: Option<Duration>) {
-    match span {
-        // tokio's timer would round this up to a millisecond.
-        Some(Duration::ZERO) => {}
-        Some(span) => tokio::time::sleep(span).await,
-        None => std::future::pending().await,
+fn name_of(link: Link, neighbor: NodeAddr) -> String {
+    if neighbor == NodeAddr::default() { link.mac.to_string() } else { neighbor.to_string() }
+}
+
+async fn sleep(span: Duration) {
+    // tokio's timer would round zero up to a millisecond.
+    if !span.is_zero() {
+        tokio::time::sleep(span).await;
     }
 }

@@ -1,13 +1,19 @@
 //! The `xdpmesh` daemon: it loads the dataplane, and does the I/O for the routing library.
 
 mod alarms;
+mod claims;
 pub mod cli;
 pub mod dataplane;
+mod device;
+mod down;
 mod drain;
 mod event_loop;
+mod interfaces;
+mod key_file;
 pub mod monitor;
 mod netlink;
 mod preflight;
+mod record;
 mod run;
 mod settings;
 mod sockets;
@@ -15,7 +21,11 @@ mod state_dir;
 mod statics;
 pub mod status;
 mod sys;
+mod takeover;
 pub mod terminal;
+#[cfg(test)]
+mod testing;
 
+pub use down::down;
 pub use run::run;
 pub use sys::link_address;

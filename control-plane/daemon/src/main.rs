@@ -9,6 +9,7 @@ fn main() -> ExitCode {
             Command::Run(args) => xdpmesh::run(&args)?,
             Command::Show(args) => terminal::print(&status::show(&args)?)?,
             Command::Monitor(args) => monitor::monitor(&args)?,
+            Command::Down(args) => xdpmesh::down(&args)?,
         }
         Ok(ExitCode::SUCCESS)
     })

@@ -1,18 +1,28 @@
 //! Interfaces and addresses, through rtnetlink.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::os::fd::RawFd;
 use std::pin::Pin;
 
 use anyhow::{Context, Result};
 use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt};
+use rtnetlink::packet_core::NetlinkPayload;
 use rtnetlink::packet_route::address::AddressAttribute;
 use rtnetlink::packet_route::link::{
     InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
 };
 use rtnetlink::packet_route::tc::TcHandle;
+use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 use rtnetlink::{Handle, LinkUnspec, MulticastGroup};
 use xdpmesh_common::config::Iface;
 use xdpmesh_common::{Mac, MeshAddr};
+
+/// Each is the kernel's flag for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XdpHook {
+    Generic = 2,
+    Native = 4,
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Interface {
@@ -21,7 +31,10 @@ pub struct Interface {
     pub carrier: bool,
     pub is_ethernet: bool,
     pub is_veth: bool,
-    pub has_xdp: bool,
+    /// Of the program that is attached, whoever's it is.
+    pub xdp: Option<XdpHook>,
+    pub xdp_program: u32,
+    pub alias: String,
 }
 
 impl From<LinkMessage> for Interface {
@@ -38,7 +51,14 @@ impl From<LinkMessage> for Interface {
                 LinkAttribute::Address(mac) => interface.iface.mac = Mac(mac.try_into().unwrap_or_default()),
                 LinkAttribute::Mtu(mtu) => interface.iface.mtu = mtu.try_into().unwrap_or(u16::MAX),
                 LinkAttribute::LinkInfo(info) => interface.is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth)),
-                LinkAttribute::Xdp(xdp) => interface.has_xdp = !xdp.contains(&LinkXdp::Attached(XdpAttached::None)),
+                LinkAttribute::IfAlias(alias) => interface.alias = alias,
+                LinkAttribute::Xdp(xdp) => xdp.into_iter().for_each(|attribute| match attribute {
+                    LinkXdp::Attached(XdpAttached::None) => {}
+                    LinkXdp::Attached(XdpAttached::SocketBuffer) => interface.xdp = Some(XdpHook::Generic),
+                    LinkXdp::Attached(_) => interface.xdp = Some(XdpHook::Native),
+                    LinkXdp::ProgId(id) => interface.xdp_program = id,
+                    _ => {}
+                }),
                 _ => {}
             }
         }
@@ -48,7 +68,8 @@ impl From<LinkMessage> for Interface {
 
 pub struct Netlink {
     handle: Handle,
-    changes: Pin<Box<dyn Stream<Item = ()>>>,
+    /// Each has the index of the interface, if that was deleted.
+    changes: Pin<Box<dyn Stream<Item = Option<u32>>>>,
 }
 
 impl Netlink {
@@ -58,13 +79,23 @@ impl Netlink {
         let (notifications, _, changes) = rtnetlink::new_multicast_connection(&[MulticastGroup::Link])?;
         tokio::spawn(requests);
         tokio::spawn(notifications);
-        Ok(Self { handle, changes: Box::pin(changes.map(drop).chain(futures_util::stream::pending())) })
+        let changes = changes.map(|(message, _)| match message.payload {
+            // A bridge says the same, in a family of its own, of a port that leaves it.
+            NetlinkPayload::InnerMessage(RouteNetlinkMessage::DelLink(link))
+                if link.header.interface_family == AddressFamily::Unspec =>
+            {
+                Some(link.header.index)
+            }
+            _ => None,
+        });
+        Ok(Self { handle, changes: Box::pin(changes.chain(futures_util::stream::pending())) })
     }
 
-    /// Waits until some interface may have changed.
-    pub async fn changed(&mut self) {
-        self.changes.next().await;
-        while self.changes.next().now_or_never().is_some() {}
+    /// Waits until some interface may have changed. Returns those that were deleted, since an index may come back.
+    pub async fn changed(&mut self) -> Vec<u32> {
+        let first = self.changes.next().await;
+        let others = std::iter::from_fn(|| self.changes.next().now_or_never().flatten());
+        first.into_iter().chain(others).flatten().collect()
     }
 
     pub async fn interfaces(&self) -> Result<Vec<Interface>> {
@@ -91,15 +122,38 @@ impl Netlink {
         let link = LinkUnspec::new_with_index(device.ifindex).address(device.mac.0.to_vec()).mtu(device.mtu.into());
         self.handle.link().set(link.arp(false).multicast(false).up().build()).execute().await?;
         let address = self.handle.address().add(device.ifindex, Ipv4Addr::from(addr.node).into(), addr.prefix_len());
-        Ok(address.execute().await?)
+        Ok(address.replace().execute().await?)
     }
 
     pub async fn set_mtu(&self, device: Iface) -> Result<()> {
-        let link = LinkUnspec::new_with_index(device.ifindex).mtu(device.mtu.into());
+        self.set(device.ifindex, LinkAttribute::Mtu(device.mtu.into())).await
+    }
+
+    pub async fn set_alias(&self, ifindex: u32, alias: String) -> Result<()> {
+        self.set(ifindex, LinkAttribute::IfAlias(alias)).await
+    }
+
+    /// Not by a BPF link, which would end with this process. It replaces a program atomically, or with none removes it.
+    pub async fn set_xdp(&self, ifindex: u32, hook: XdpHook, program: Option<RawFd>) -> Result<()> {
+        self.set(ifindex, LinkAttribute::Xdp(vec![LinkXdp::Fd(program.unwrap_or(-1)), LinkXdp::Flags(hook as u32)]))
+            .await
+    }
+
+    async fn set(&self, ifindex: u32, attribute: LinkAttribute) -> Result<()> {
+        let link = LinkUnspec::new_with_index(ifindex).append_extra_attribute(attribute);
         Ok(self.handle.link().set(link.build()).execute().await?)
     }
 
+    pub async fn delete(&self, ifindex: u32) -> Result<()> {
+        Ok(self.handle.link().del(ifindex).execute().await?)
+    }
+
+    /// Unless someone has a filter on it.
     pub async fn remove_clsact(&self, ifindex: u32) -> Result<()> {
+        let filters = || self.handle.traffic_filter(ifindex as i32).get();
+        if filters().ingress().execute().count().await + filters().egress().execute().count().await > 0 {
+            return Ok(());
+        }
         let mut request = self.handle.qdisc().del(ifindex as i32);
         request.message_mut().header.parent = TcHandle::CLSACT;
         Ok(request.execute().await?)

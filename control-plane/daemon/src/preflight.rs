@@ -2,11 +2,14 @@
 
 use std::net::Ipv4Addr;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustix::thread::{CapabilitySet, capabilities};
 use xdpmesh_common::MeshAddr;
 use xdpmesh_common::config::MAX_IFACES;
 
+use crate::claims::Claims;
+use crate::dataplane::has_our_xdp;
+use crate::device::MeshDevice;
 use crate::netlink::Interface;
 
 /// Room for the longest control message, and what every IPv4 host must take.
@@ -47,23 +50,34 @@ pub fn privileges() -> Result<()> {
     Ok(())
 }
 
-/// The interfaces that `names` asks for, if a router can have them.
-pub fn interfaces(names: &[String], present: &[Interface]) -> Result<Vec<Interface>> {
+pub fn names(names: &[String]) -> Result<()> {
     ensure!(names.len() <= MAX_IFACES, "a router takes at most {MAX_IFACES} interfaces");
-    let mut chosen: Vec<Interface> = Vec::new();
-    for name in names {
-        let Some(found) = present.iter().find(|interface| interface.name == *name) else {
-            let usable: Vec<_> = present.iter().filter(|other| other.is_ethernet).map(|other| &*other.name).collect();
-            let usable = if usable.is_empty() { "none".to_owned() } else { usable.join(", ") };
-            bail!("no interface named {name} (Ethernet and Wi-Fi interfaces here: {usable})");
-        };
-        ensure!(chosen.iter().all(|other| other.name != *name), "--iface {name} is given twice");
-        ensure!(found.is_ethernet, "{name} is not an Ethernet or Wi-Fi interface");
-        ensure!(found.iface.mtu >= MIN_MTU, "{name} has an MTU of {}, and a mesh needs {MIN_MTU}", found.iface.mtu);
-        ensure!(!found.has_xdp, "{name} is in use: another router, or another XDP program, is attached to it");
-        chosen.push(found.clone());
+    for (place, name) in names.iter().enumerate() {
+        ensure!(!names[..place].contains(name), "--iface {name} is given twice");
+        let is_possible = (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains(['/', ':', ' ']);
+        ensure!(is_possible, "no interface named {name} can exist: a name has 1 to 15 bytes, and no /, : or space");
     }
-    Ok(chosen)
+    Ok(())
+}
+
+pub fn no_interface(name: &str, present: &[Interface]) -> anyhow::Error {
+    let usable = present.iter().filter(|other| other.is_ethernet && Claims::parse(&other.alias).is_none());
+    let usable: Vec<_> = usable.map(|other| &*other.name).collect();
+    let usable = if usable.is_empty() { "none".to_owned() } else { usable.join(", ") };
+    anyhow!("no interface named {name} (Ethernet and Wi-Fi interfaces here: {usable})")
+}
+
+/// Whether a router can have `interface`. What the devices in `ours` claim is free to it.
+pub fn interface(interface: &Interface, present: &[Interface], ours: &[&MeshDevice]) -> Result<()> {
+    let Interface { name, iface, .. } = interface;
+    let is_ours = ours.iter().any(|device| device.claims.interfaces.contains_key(&iface.ifindex));
+    // One of ours with no claim has been in another namespace, or its mesh device was deleted.
+    let may_replace = interface.xdp.is_none() || has_our_xdp(interface).unwrap_or(is_ours);
+    let is_free = may_replace && (is_ours || !Claims::exist_on(interface, present));
+    ensure!(interface.is_ethernet, "{name} is not an Ethernet or Wi-Fi interface");
+    ensure!(iface.mtu >= MIN_MTU, "{name} has an MTU of {}, and a mesh needs {MIN_MTU}", iface.mtu);
+    ensure!(is_free, "{name} is in use: another router, or another XDP program, is attached to it");
+    Ok(())
 }
 
 /// The kernel would have two routes into the mesh, and might pick the wrong one.

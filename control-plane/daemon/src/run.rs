@@ -1,6 +1,6 @@
 //! `xdpmesh run`: checks, sets up, routes, and leaves the machine as it was.
 
-use std::fs::{self, File};
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -8,25 +8,33 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::{Level, info, warn};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
-use xdpmesh_common::config::{Iface, NodeConfig};
-use xdpmesh_common::control::BootId;
+use xdpmesh_common::NodeAddr;
 use xdpmesh_common::damping::Rule;
+use xdpmesh_common::route::RouteEntry;
+use xdpmesh_common::tables::LAYOUT_VERSION;
+use xdpmesh_routing::link::RESUME_INTERVAL;
 use xdpmesh_routing::{Maps, Router};
 
 use crate::alarms::Alarms;
+use crate::claims::Claims;
 use crate::cli::{RunArgs, XdpChoice, name_of};
-use crate::dataplane::{self, Attached, Dataplane};
+use crate::dataplane::{Dataplane, now};
+use crate::device::MeshDevice;
 use crate::drain::Drain;
-use crate::event_loop::EventLoop;
+use crate::event_loop::{EventLoop, Stop};
+use crate::interfaces::{self, Interfaces};
+use crate::key_file::KeyFile;
 use crate::monitor::Hub;
 use crate::netlink::{Interface, Netlink};
+use crate::record::{self, Record};
 use crate::settings::Settings;
 use crate::sockets::Sockets;
 use crate::state_dir::StateDir;
 use crate::status::{self, Board, Identity};
+use crate::takeover::{Loaded, Plan};
 use crate::{preflight, statics, sys};
 
-/// Routes until Ctrl-C, SIGTERM or SIGHUP.
+/// Routes until Ctrl-C, SIGTERM or SIGHUP, or until SIGUSR1, which leaves the dataplane to the next daemon.
 ///
 /// # Errors
 /// If the router cannot start or go on. What it had set up is gone by then.
@@ -35,6 +43,7 @@ pub fn run(args: &RunArgs) -> Result<()> {
     let settings = Settings::from_flags(args)?;
     preflight::kernel()?;
     preflight::privileges()?;
+    preflight::names(&args.ifaces)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(set_up_and_route(args, settings))
 }
@@ -42,101 +51,181 @@ pub fn run(args: &RunArgs) -> Result<()> {
 async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
     // First, so that a signal during set-up waits until there is something whole to undo.
     let stop = stop_signal()?;
-    let mut netlink = Netlink::connect()?;
-    let present = netlink.interfaces().await?;
-    let interfaces = preflight::interfaces(&args.ifaces, &present)?;
     let static_routes = statics::entries(&args.statics, args.address, &args.ifaces)?;
+    let key_file = args.key_file.as_deref().map(KeyFile::read).transpose()?;
     let mut state_dir = StateDir::claim(&args.state_dir)?;
-    preflight::address_is_free(args.address, &netlink.addresses().await?, &present)?;
-    let listener = state_dir.listen()?;
+    let mut netlink = Netlink::connect()?;
+    let (interfaces, orphans) = survey(args, &netlink, state_dir.owner).await?;
+    let listener = state_dir.listen(args.status_group)?;
+    state_dir.inherit_folders(Record::read(&args.state_dir).map_or(0, |record| record.folders_made));
 
-    // From here on nothing answers for an earlier run, so the hold-down can count.
-    interfaces.iter().for_each(dataplane::remove_stale_filter);
-    let started = dataplane::now();
-
-    let (tap, device) = create_mesh_device(&netlink).await?;
-    let config = node_config(args, settings, device.iface, &interfaces)?;
-    let Dataplane { mut programs, mut maps, reader, reports } =
-        Dataplane::load_sized(&config, settings.table_sizes(static_routes.len()))?;
-    programs.forward_diagnostics()?;
-    let watch = programs.take_watch()?;
-    static_routes.into_iter().for_each(|(dest, entry)| maps.set_route(dest, entry));
-    let drain = Drain::start(tap, reports, programs.take_copies()?)?;
-
-    let mut attached = Attached::new(programs);
+    let plan = Plan {
+        args,
+        settings,
+        keys: key_file.as_ref().map(|file| &file.keys),
+        interfaces: &interfaces,
+        sizes: settings.table_sizes(static_routes.len()),
+        shape: settings.shape(args, &static_routes),
+        owner: state_dir.owner,
+    };
+    let (mut device, loaded) = plan.load(&netlink, orphans).await?;
     let result = async {
-        let xdp = attached.attach(&device.name, &interfaces, args.xdp)?;
-        let configured = netlink.configure(config.mesh_device, args.address).await;
-        configured.with_context(|| format!("cannot set up {}", device.name))?;
-        let sockets = Sockets::open(args.address.node)?;
-        let router = Router::new(config, settings.protocol(), sys::random()?, started).with_limits(settings.limits);
-
-        let hook = if xdp == XdpChoice::Tc { "TC".to_owned() } else { format!("{} XDP", name_of(xdp)) };
-        let (protocol, xdp) = (router.protocol_name(), name_of(xdp));
-        info!(
-            "routing {} on {} over {}, with {protocol} and {hook}",
-            args.address,
-            device.name,
-            args.ifaces.join(", ")
-        );
-        for interface in interfaces.iter().filter(|interface| !interface.carrier) {
-            warn!("{} is down or has no carrier; it is used once it is up", interface.name);
-        }
-        if config.learns() && args.damping == Rule::Off {
-            warn!("with damping off, a flood multiplies at every hop until its TTL ends");
-        }
-        let (multipath, hold_down_ends) = (name_of(args.multipath), router.hold_down_ends());
-        let identity = Identity { config, device: device.name, protocol, xdp, multipath, started, hold_down_ends };
-        let (board, reader) = (Arc::new(Board::new(identity, &interfaces)), Arc::new(reader));
-        let hub = Hub::start(Arc::clone(&board), Arc::clone(&reader), watch)?;
-        let mut event_loop = EventLoop {
-            router,
-            maps,
-            sockets,
-            drain,
-            interfaces,
-            board: Arc::clone(&board),
-            hub: hub.clone(),
-            alarms: Alarms::default(),
+        let record = Record {
+            format_version: record::FORMAT_VERSION,
+            layout_version: LAYOUT_VERSION,
+            boot_id: loaded.config.boot_id.0,
+            booted_ms: loaded.booted.0.as_millis() as u64,
+            folders_made: state_dir.folders_made(),
+            shape: plan.shape.clone(),
+            maps: loaded.dataplane.programs.map_ids.clone(),
         };
-        event_loop.flush()?;
-        status::serve(listener, board, reader, hub)?;
+        let mut event_loop = start(&plan, loaded, static_routes, listener, &netlink, &mut device).await?;
+        record.write(&args.state_dir)?;
+        let mut stop = std::pin::pin!(stop);
+        if let Some(stop) = event_loop.wait_for_interface(&mut netlink, &mut stop, args.wait).await? {
+            return Ok(stop);
+        }
+        announce(args, &event_loop, key_file.as_ref());
         event_loop.run(&mut netlink, stop).await
     }
     .await;
-    attached.detach(&netlink).await;
-    result.inspect(|()| info!("stopped"))
+    if let Ok(Stop::HandOver) = result {
+        info!("stopped; forwarding goes on for {:?}, or until a new daemon takes over", args.grace);
+        return Ok(());
+    }
+    let forgotten = Record::remove(&args.state_dir);
+    device.remove(&netlink).await;
+    result.and(forgotten).inspect(|()| info!("stopped"))
 }
 
-async fn create_mesh_device(netlink: &Netlink) -> Result<(File, Interface)> {
-    let (tap, name) = sys::open_tap("mesh%d").context("cannot create the mesh device through /dev/net/tun")?;
-    // The mesh does not carry the IPv6 that the kernel would send. Without IPv6 this fails, and need not work.
-    let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "1");
-    let device = netlink.interfaces().await?.into_iter().find(|interface| interface.name == name);
-    Ok((tap, device.with_context(|| format!("{name} vanished"))?))
+/// The interfaces, if a router can have them, and the mesh devices with no daemon that are in its way.
+async fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<Interface>, Vec<MeshDevice>)> {
+    let (present, mut addresses) = (netlink.interfaces().await?, netlink.addresses().await?);
+    let find = |name: &String| present.iter().find(|interface| interface.name == *name);
+    let found: Vec<&Interface> = args.ifaces.iter().filter_map(find).collect();
+    let orphans = MeshDevice::orphans(&present, |device: &Interface, claims: &Claims| {
+        claims.owner == owner
+            || found.iter().any(|interface| claims.interfaces.contains_key(&interface.iface.ifindex))
+            || addresses
+                .iter()
+                .any(|&(ifindex, addr)| ifindex == device.iface.ifindex && args.address.contains(addr.into()))
+    });
+    found.iter().try_for_each(|interface| preflight::interface(interface, &present, &Vec::from_iter(&orphans)))?;
+    addresses.retain(|&(ifindex, _)| orphans.iter().all(|device| device.iface.ifindex != ifindex));
+    preflight::address_is_free(args.address, &addresses, &present)?;
+    let interfaces = args.ifaces.iter().map(|name| find(name).cloned().unwrap_or_else(|| interfaces::missing(name)));
+    Ok((interfaces.collect(), orphans))
 }
 
-fn node_config(args: &RunArgs, settings: Settings, device: Iface, interfaces: &[Interface]) -> Result<NodeConfig> {
-    let mut config = NodeConfig::new(args.address, BootId(sys::random()? as u32), device);
-    (0..).zip(interfaces).for_each(|(position, interface)| config.set_iface(position, interface.iface));
-    settings.apply(&mut config);
-    Ok(config)
+async fn start<'a>(
+    plan: &Plan<'_>,
+    loaded: Loaded,
+    static_routes: Vec<(NodeAddr, RouteEntry)>,
+    listener: UnixListener,
+    netlink: &Netlink,
+    device: &'a mut MeshDevice,
+) -> Result<EventLoop<'a>> {
+    let (Loaded { dataplane, config, booted, is_resumed }, args) = (loaded, plan.args);
+    let Dataplane { mut programs, mut maps, reader, reports } = dataplane;
+    programs.forward_diagnostics()?;
+    let (mut watch, mut copies, heartbeat) =
+        (programs.take_watch()?, programs.take_copies()?, programs.take_heartbeat(args.grace)?);
+    let mut inherited = Default::default();
+    if is_resumed {
+        inherited = &maps.take_over()? | &reader.learned_dests();
+        watch.set(false)?;
+        // No echo can tell any more what became of these.
+        while copies.next().is_some() {}
+    } else {
+        heartbeat.renew(now());
+    }
+    static_routes.into_iter().for_each(|(dest, entry)| maps.set_route(dest, entry));
+    let drain = Drain::start(device.tap.try_clone()?, reports, copies)?;
+
+    let interfaces = Interfaces::attach(plan.interfaces.to_vec(), programs, args.xdp, netlink, device).await?;
+    netlink
+        .configure(config.mesh_device, args.address)
+        .await
+        .with_context(|| format!("cannot set up {}", device.name))?;
+    let sockets = Sockets::open(args.address.node)?;
+    let mut router =
+        Router::new(config, plan.settings.protocol(), sys::random()?, booted).with_limits(plan.settings.limits);
+    let started = now();
+    if let Some(keys) = plan.keys {
+        router = router.with_keys(keys.clone(), started);
+    }
+    for dest in inherited {
+        let note = maps.note(dest);
+        router.resume(now(), &mut maps, dest, note.as_ref());
+    }
+
+    let identity = Identity {
+        config,
+        device: device.name.clone(),
+        protocol: router.protocol_name(),
+        multipath: name_of(args.multipath),
+        started: if is_resumed { started } else { booted },
+        hold_down_ends: router.hold_down_ends(),
+        is_resumed,
+        grace: args.grace,
+        keys: plan.keys.map_or(0, |keys| keys.count()),
+    };
+    let (board, reader) = (Arc::new(Board::new(identity, &interfaces)), Arc::new(reader));
+    let hub = Hub::start(Arc::clone(&board), Arc::clone(&reader), watch)?;
+    // Until the inherited hops have answered, the dataplane must go on guarding against their restarts.
+    let renews_from = if is_resumed { now() + RESUME_INTERVAL } else { booted };
+    let alarms = Alarms::default();
+    let mut event_loop = EventLoop {
+        router,
+        config,
+        maps,
+        heartbeat,
+        renews_from,
+        sockets,
+        drain,
+        device,
+        interfaces,
+        board,
+        hub,
+        alarms,
+    };
+    event_loop.flush()?;
+    status::serve(listener, Arc::clone(&event_loop.board), reader, event_loop.hub.clone())?;
+    Ok(event_loop)
 }
 
-fn stop_signal() -> Result<impl Future<Output = ()>> {
+fn announce(args: &RunArgs, event_loop: &EventLoop<'_>, key_file: Option<&KeyFile>) {
+    let (Identity { device, protocol, config, is_resumed, .. }, mode) =
+        (&event_loop.board.identity, event_loop.interfaces.mode);
+    let hook = if mode == XdpChoice::Tc { "TC".to_owned() } else { format!("{} XDP", name_of(mode)) };
+    info!("routing {} on {device} over {}, with {protocol} and {hook}", args.address, args.ifaces.join(", "));
+    if *is_resumed {
+        info!("took over the earlier daemon's dataplane, with its routes");
+    }
+    event_loop.interfaces.log_unusable();
+    if config.learns() && args.damping == Rule::Off {
+        warn!("with damping off, a flood multiplies at every hop until its TTL ends");
+    }
+    if key_file.is_some_and(|file| file.is_public) {
+        warn!("every user may read the key file: chmod 600 it");
+    }
+}
+
+fn stop_signal() -> Result<impl Future<Output = Stop>> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let heeds_hangup = !sys::is_ignored(libc::SIGHUP);
-    let mut hangup = signal(SignalKind::hangup())?;
+    let (mut hangup, mut hand_over) = (signal(SignalKind::hangup())?, signal(SignalKind::user_defined1())?);
     Ok(async move {
         tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-            _ = hangup.recv(), if heeds_hangup => {}
+            _ = interrupt.recv() => Stop::Remove,
+            _ = terminate.recv() => Stop::Remove,
+            _ = hangup.recv(), if heeds_hangup => Stop::Remove,
+            _ = hand_over.recv() => Stop::HandOver,
         }
     })
 }
 
-fn start_log(verbose: bool) {
+pub fn start_log(verbose: bool) {
     let level = if verbose { Level::DEBUG } else { Level::INFO };
     // Libraries stay quiet: netlink's warns of every attribute that is newer than it.
     let targets = Targets::new().with_target("xdpmesh", level).with_target("dataplane", level);

@@ -1,17 +1,22 @@
 //! The flags that say how a router forwards, checked against each other.
 
 use anyhow::{Result, bail, ensure};
+use xdpmesh_common::NodeAddr;
 use xdpmesh_common::config::{Learning, NodeConfig};
 use xdpmesh_common::damping::{DEFAULT_K, Rule};
+use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::MAX_LEARNED;
 use xdpmesh_routing::dir::{Dir, DirConfig};
 use xdpmesh_routing::dos::{Dos, DosConfig};
 use xdpmesh_routing::ecmf::Ecmf;
 use xdpmesh_routing::protocol::Protocol;
 use xdpmesh_routing::{Limits, MAX_SEARCHES};
+use zerocopy::IntoBytes;
 
-use crate::cli::{Multipath, ProtocolName, RunArgs, Switch};
+use crate::cli::{Multipath, ProtocolName, RunArgs, Switch, name_of};
 use crate::dataplane::TableSizes;
+use crate::record::Shape;
+use crate::state_dir::fingerprint;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -64,8 +69,29 @@ impl Settings {
 
     pub fn table_sizes(&self, static_routes: usize) -> TableSizes {
         // Under ECMF the daemon writes only a mark for each search.
-        let written = if self.learning.is_some() { MAX_SEARCHES as u32 } else { self.limits.routes };
-        TableSizes { routes: written + static_routes as u32, learned: self.limits.routes, streams: self.max_streams }
+        let written = if self.learning.is_some() { 2 * MAX_SEARCHES as u32 } else { self.limits.routes };
+        let notes = if self.learning.is_some() { 1 } else { written + 1 };
+        TableSizes {
+            routes: written + static_routes as u32,
+            learned: self.limits.routes,
+            streams: self.max_streams,
+            notes,
+        }
+    }
+
+    pub fn shape(&self, args: &RunArgs, static_routes: &[(NodeAddr, RouteEntry)]) -> Shape {
+        let hops = static_routes.iter().flat_map(|(dest, entry)| entry.hops().iter().map(move |hop| (dest, hop.link)));
+        let bytes: Vec<u8> = hops.flat_map(|(dest, link)| [dest.as_bytes(), link.as_bytes()].concat()).collect();
+        Shape {
+            address: args.address.to_string(),
+            interfaces: args.ifaces.clone(),
+            protocol: name_of(self.protocol),
+            damping: self.damping.0.name().into(),
+            damping_k: self.damping.1,
+            max_routes: self.limits.routes,
+            max_streams: self.max_streams,
+            static_routes: format!("{:016x}", fingerprint(&bytes)),
+        }
     }
 
     pub fn protocol(&self) -> Box<dyn Protocol> {
@@ -81,6 +107,7 @@ fn limits(args: &RunArgs) -> Limits {
     let mut limits = Limits::default();
     let by_default = if args.protocol == ProtocolName::Ecmf { MAX_LEARNED } else { limits.routes };
     (limits.routes, limits.neighbors) = (args.max_routes.unwrap_or(by_default), args.max_neighbors);
+    limits.request_rate = args.max_request_rate;
     limits
 }
 
@@ -138,6 +165,10 @@ mod tests {
             ("--max-routes 0", "16..=65536"),
             ("--max-streams 16k", "invalid digit"),
             ("--max-neighbors 2000", "1..=1024"),
+            ("--max-request-rate 0", "1..=10000000"),
+            ("--grace 21", "2 to 20 seconds"),
+            ("--wait never", "0 to 86400 seconds, or forever"),
+            ("--status-group no-such-group", "there is no such group"),
             ("--damping bloom", "window, last-k, off"),
             ("--protocol ecmf --activity-interval 5", "shorter than the route lifetime of 5 s"),
             ("--protocol ecmf --route-lifetime 0", "0.1 to 3600 seconds"),

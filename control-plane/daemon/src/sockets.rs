@@ -5,24 +5,26 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::OwnedFd;
 
 use anyhow::{Context, Result};
+use rustix::net::sockopt::set_socket_recv_buffer_size_force;
 use socket2::{Domain, Protocol, SockAddr, Socket, Type};
 use tokio::io::unix::AsyncFd;
 use xdpmesh_common::NodeAddr;
 use xdpmesh_common::control::ETHERTYPE_CONTROL;
-use xdpmesh_common::packet::ETHERTYPE_IPV4;
+use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet};
+use zerocopy::FromBytes;
 
 use crate::sys;
 
 /// Queues that honour priorities send control frames ahead of data.
 const TC_PRIO_CONTROL: u32 = 7;
-/// The kernel caps this at `net.core.wmem_max` and `rmem_max`.
+/// The kernel doubles this, after capping it at `net.core.wmem_max` and `rmem_max`.
 const BUFFER_BYTES: usize = 2 << 20;
 
 /// None of them blocks: a frame that finds a full queue is lost, as it might be on the air.
 pub struct Sockets {
     control: Socket,
     control_ready: AsyncFd<OwnedFd>,
-    released: Socket,
+    data: Socket,
     icmp: Socket,
 }
 
@@ -32,14 +34,16 @@ impl Sockets {
         let ethertype = Protocol::from(i32::from(ETHERTYPE_CONTROL.to_be()));
         let control = raw(Domain::PACKET, Some(ethertype)).context("cannot open a packet socket")?;
         control.set_priority(TC_PRIO_CONTROL)?;
-        control.set_recv_buffer_size(BUFFER_BYTES)?;
+        // Beyond the cap, so that a burst of frames does not push out the echo replies among them.
+        set_socket_recv_buffer_size_force(&control, BUFFER_BYTES)
+            .or_else(|_| control.set_recv_buffer_size(BUFFER_BYTES))?;
 
         let icmp = raw(Domain::IPV4, Some(Protocol::ICMPV4)).context("cannot open an ICMP socket")?;
         icmp.bind(&ip_address(node))?;
         // It is never read.
         icmp.set_recv_buffer_size(0)?;
 
-        Ok(Self { control_ready: sys::watch(&control)?, control, released: raw(Domain::PACKET, None)?, icmp })
+        Ok(Self { control_ready: sys::watch(&control)?, control, data: raw(Domain::PACKET, None)?, icmp })
     }
 
     /// Waits until [`Self::receive`] may have a frame.
@@ -53,13 +57,17 @@ impl Sockets {
         Some((buffer.get(..len)?, ifindex))
     }
 
-    pub fn send_control(&self, ifindex: u32, frame: &[u8]) -> io::Result<usize> {
+    /// A control frame, or a fragment.
+    pub fn send_frame(&self, ifindex: u32, frame: &[u8]) -> io::Result<usize> {
+        if Ethernet::ref_from_prefix(frame).is_ok_and(|(eth, _)| eth.ethertype == ETHERTYPE_IPV4) {
+            return self.send_data(ifindex, frame);
+        }
         self.control.send_to(frame, &sys::link_address(ifindex, ETHERTYPE_CONTROL))
     }
 
-    /// Sends a held frame through the mesh device again, past the firewall that it has passed once.
-    pub fn release(&self, mesh_ifindex: u32, frame: &[u8]) -> io::Result<usize> {
-        self.released.send_to(frame, &sys::link_address(mesh_ifindex, ETHERTYPE_IPV4))
+    /// Past the firewall, which a held frame has passed once.
+    pub fn send_data(&self, ifindex: u32, frame: &[u8]) -> io::Result<usize> {
+        self.data.send_to(frame, &sys::link_address(ifindex, ETHERTYPE_IPV4))
     }
 
     pub fn send_icmp(&self, to: NodeAddr, message: &[u8]) -> io::Result<usize> {

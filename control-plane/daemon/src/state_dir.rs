@@ -7,6 +7,15 @@ use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use blake2::{Blake2s256, Digest};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+const BACKLOG: i32 = 128;
+
+/// The same in every release.
+pub fn fingerprint(bytes: &[u8]) -> u64 {
+    Blake2s256::digest(bytes).iter().take(8).fold(0, |number, &byte| number << 8 | u64::from(byte))
+}
 
 pub fn socket_path(state_dir: &Path) -> PathBuf {
     state_dir.join("status.sock")
@@ -19,13 +28,15 @@ pub struct StateDir {
     created: Vec<PathBuf>,
     lock: Option<File>,
     listening: bool,
+    /// Tells this directory's mesh device from other routers'.
+    pub owner: u64,
 }
 
 impl StateDir {
     pub fn claim(path: &Path) -> Result<Self> {
         let missing = path.ancestors().take_while(|dir| !dir.as_os_str().is_empty() && !dir.exists());
         let created = missing.map(Path::to_owned).collect();
-        let mut claimed = Self { path: path.to_owned(), created, lock: None, listening: false };
+        let mut claimed = Self { path: path.to_owned(), created, lock: None, listening: false, owner: 0 };
         let dir = fs::create_dir_all(path).and_then(|()| File::open(path));
         let dir = dir.with_context(|| format!("cannot use {} as the state directory", path.display()))?;
         match dir.try_lock() {
@@ -36,23 +47,51 @@ impl StateDir {
             }
             Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
         }
+        claimed.owner = fingerprint(path.canonicalize()?.as_os_str().as_encoded_bytes());
         Ok(claimed)
     }
 
-    /// Opens the status socket, for this user only.
-    pub fn listen(&mut self) -> Result<UnixListener> {
+    pub fn is_claimed(path: &Path) -> bool {
+        File::open(path).is_ok_and(|dir| matches!(dir.try_lock(), Err(TryLockError::WouldBlock)))
+    }
+
+    pub fn folders_made(&self) -> usize {
+        self.created.len()
+    }
+
+    /// An earlier daemon has made so many, which this one is to remove.
+    pub fn inherit_folders(&mut self, count: usize) {
+        self.created = self.path.ancestors().take(count.max(self.created.len())).map(Path::to_owned).collect();
+    }
+
+    /// Removes the socket of a router that was killed: the lock shows that none is running.
+    pub fn remove_old_socket(&self) -> std::io::Result<()> {
         let socket = socket_path(&self.path);
-        let failed = || format!("cannot open the status socket {}", socket.display());
         match fs::symlink_metadata(&socket) {
-            // Left by a router that was killed: the lock shows that none is running.
-            Ok(old) if old.file_type().is_socket() => fs::remove_file(&socket).with_context(failed)?,
-            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error).with_context(failed),
-            _ => {}
+            Ok(old) if old.file_type().is_socket() => fs::remove_file(&socket),
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+            _ => Ok(()),
         }
-        let listener = UnixListener::bind(&socket).with_context(failed)?;
+    }
+
+    /// Opens the status socket, for this user and `group` only.
+    pub fn listen(&mut self, group: Option<u32>) -> Result<UnixListener> {
+        let path = socket_path(&self.path);
+        let failed = || format!("cannot open the status socket {}", path.display());
+        self.remove_old_socket().with_context(failed)?;
+        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        SockAddr::unix(&path).and_then(|address| socket.bind(&address)).with_context(failed)?;
         self.listening = true;
-        fs::set_permissions(&socket, Permissions::from_mode(0o600)).with_context(failed)?;
-        Ok(listener)
+        // Nobody can connect before it listens.
+        std::os::unix::fs::chown(&path, None, group).context("cannot give the status socket to --status-group")?;
+        fs::set_permissions(&path, Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }))
+            .with_context(failed)?;
+        // Whatever the umask, the group must get to it.
+        for folder in self.created.iter().filter(|_| group.is_some()) {
+            fs::set_permissions(folder, Permissions::from_mode(0o755)).with_context(failed)?;
+        }
+        socket.listen(BACKLOG).with_context(failed)?;
+        Ok(std::os::fd::OwnedFd::from(socket).into())
     }
 }
 

@@ -80,6 +80,22 @@ mod tests {
         assert_eq!(dests, ["10.42.0.254", "10.42.0.255", "10.42.1.0", "10.42.1.1"]);
     }
 
+    proptest::proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn any_text_gives_routes_to_peers_or_an_error(text in "10\\.4[23]\\.0\\.[0-9]{1,3}(-10\\.42\\.[01]\\.[0-9]{1,3})?, ?[abc],0[123](:0[0-9g]){5}|\\PC{0,40}") {
+            let mesh: MeshAddr = "10.42.0.1/16".parse().unwrap();
+            proptest::prop_assert!(build(&[&text]).unwrap_or_default().iter().all(|(dest, _)| mesh.is_peer(*dest)));
+        }
+
+        #[test]
+        fn any_text_gives_a_time_in_its_range_or_an_error(text in "[-+]?[0-9]{0,4}\\.?[0-9]{0,4}(e-?[0-9]{1,3})? ?(ms|S)?|inf|nan|\\PC{0,9}") {
+            let span = crate::cli::seconds(0.1..=3600.0)(&text);
+            proptest::prop_assert!(span.iter().all(|span| (100..=3_600_000).contains(&span.as_millis())));
+        }
+    }
+
     #[test]
     fn a_bad_route_names_its_fault() {
         for (routes, fault) in [

@@ -1,6 +1,6 @@
 //! Direct calls to the kernel, with all of the `unsafe` that they need.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::mem::MaybeUninit;
@@ -11,6 +11,8 @@ use std::ptr::NonNull;
 use std::sync::atomic::AtomicU32;
 
 use anyhow::Context;
+use aya::maps::MapFd;
+use aya::programs::ProgramFd;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 use tokio::io::Interest;
@@ -36,13 +38,10 @@ fn interface_request(name: &str) -> libc::ifreq {
 /// `command` must take an `ifreq`, and any pointer in `request` must be valid for it.
 unsafe fn ioctl(fd: RawFd, command: libc::Ioctl, request: &mut libc::ifreq) -> io::Result<()> {
     // SAFETY: the caller's promise.
-    if unsafe { libc::ioctl(fd, command, std::ptr::from_mut(request)) } < 0 {
-        return Err(io::Error::last_os_error());
-    }
-    Ok(())
+    checked(unsafe { libc::ioctl(fd, command, std::ptr::from_mut(request)) }.into())
 }
 
-/// Makes a TAP device that lasts as long as the file. `%d` in `pattern` becomes the first free number.
+/// Makes a TAP device, or opens one that nobody has open. `%d` in `pattern` becomes the first free number.
 pub fn open_tap(pattern: &str) -> io::Result<(File, String)> {
     let tap = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
     let mut request = interface_request(pattern);
@@ -52,6 +51,41 @@ pub fn open_tap(pattern: &str) -> io::Result<(File, String)> {
     // SAFETY: the kernel ends the name with a NUL, inside the array.
     let name = unsafe { CStr::from_ptr(request.ifr_name.as_ptr()) };
     Ok((tap, name.to_string_lossy().into_owned()))
+}
+
+/// Lets the device outlast the file.
+pub fn persist_tap(tap: &File) -> io::Result<()> {
+    // SAFETY: TUNSETPERSIST takes a number.
+    checked(unsafe { libc::ioctl(tap.as_raw_fd(), libc::TUNSETPERSIST, 1 as libc::c_ulong) }.into())
+}
+
+fn checked(result: libc::c_long) -> io::Result<()> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// From now on `target` names the map that `source` does.
+pub fn replace_map(target: &MapFd, source: &MapFd) -> io::Result<()> {
+    // SAFETY: both are open, and `target` stays open, as a map, for its owner to close.
+    checked(unsafe { libc::dup3(source.as_fd().as_raw_fd(), target.as_fd().as_raw_fd(), libc::O_CLOEXEC) }.into())
+}
+
+/// Makes `map` last as long as `program`, whether or not that uses it.
+pub fn bind_map(program: &ProgramFd, map: &MapFd) -> io::Result<()> {
+    const BPF_PROG_BIND_MAP: libc::c_int = 35;
+    let attribute: [RawFd; 3] = [program.as_fd().as_raw_fd(), map.as_fd().as_raw_fd(), 0];
+    // SAFETY: the command reads these three words: the program, the map, and flags.
+    checked(unsafe { libc::syscall(libc::SYS_bpf, BPF_PROG_BIND_MAP, attribute.as_ptr(), size_of_val(&attribute)) })
+}
+
+pub fn group_id(name: &str) -> Option<u32> {
+    let (name, mut group) = (CString::new(name).ok()?, MaybeUninit::<libc::group>::zeroed());
+    // Room for a long list of members.
+    let (mut strings, mut found) = (vec![0; 1 << 20], std::ptr::null_mut());
+    // SAFETY: every pointer is to a live value of the stated size, and `found` is null or points at `group`.
+    unsafe {
+        libc::getgrnam_r(name.as_ptr(), group.as_mut_ptr(), strings.as_mut_ptr(), strings.len(), &raw mut found);
+        found.as_ref().map(|group| group.gr_gid)
+    }
 }
 
 fn ethtool_value(interface: &str, command: u32, value: u32) -> io::Result<u32> {

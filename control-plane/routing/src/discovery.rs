@@ -11,15 +11,22 @@ use xdpmesh_common::packet::{DataHeaders, ETH_LEN, Ethernet, Frame};
 use crate::buffer::PacketBuffer;
 use crate::icmp::{MAX_QUOTE, Problem};
 use crate::protocol::{Context, Protocol};
+use crate::rate::{Pace, Rate};
 use crate::time::Timers;
 use crate::{Instant, Output, Stat};
 
 /// How long a destination that was not found is not sought again.
-const FAILURE_HOLD_DOWN: Duration = Duration::from_secs(3);
+const FAILURE_HOLD_DOWN: Duration = Duration::from_millis(700);
+/// For this long after that, a packet starts only the last attempt...
+const RETRY_WINDOW: Duration = Duration::from_secs(3);
+/// ...which waits this long.
+const RETRY_WAIT: Duration = Duration::from_millis(800);
+const SEARCH_RATE: Rate = Rate { per_second: 10, burst: MAX_SEARCHES as u32 };
 /// Local packets return to the fast path once none has come for this long...
 const DRAIN_QUIET: Duration = Duration::from_millis(3);
 /// ...or after this long, if they never pause.
 const DRAIN_LIMIT: Duration = Duration::from_millis(50);
+/// As many again are kept for destinations whose route has just broken.
 pub const MAX_SEARCHES: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +39,8 @@ enum Search {
         limit: Instant,
     },
     Failed,
+    /// It has failed lately.
+    Lapsed,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -41,6 +50,7 @@ pub(crate) struct Discovery {
     buffer: PacketBuffer,
     /// The start of each packet that left as a first attempt, for the error if no answer comes.
     sent_ahead: BTreeMap<NodeAddr, Vec<u8>>,
+    pace: Pace,
 }
 
 impl Discovery {
@@ -67,7 +77,13 @@ impl Discovery {
         }
         match search {
             Some(Search::Failed) => return reject(cx, &frame),
-            None if self.searches.len() >= MAX_SEARCHES => return cx.count(Stat::DropBufferFull),
+            None | Some(Search::Lapsed) if !self.may_start(cx, dest) => return,
+            Some(Search::Lapsed) => {
+                self.start(cx, dest);
+                let last = protocol.attempts().len().saturating_sub(1);
+                self.ask(cx, protocol, dest, last);
+                self.timers.set(dest, cx.now + RETRY_WAIT);
+            }
             None | Some(Search::Draining { .. }) => {
                 self.start(cx, dest);
                 if protocol.searches_with(cx, &ip) {
@@ -81,8 +97,22 @@ impl Discovery {
         cx.node.stats.add(Stat::DropBufferFull, self.buffer.push(dest, frame));
     }
 
+    /// A scan must not keep a broken route from being repaired.
+    fn may_start(&mut self, cx: &mut Context<'_>, dest: NodeAddr) -> bool {
+        let is_known =
+            cx.node.fib.is_missed(dest, cx.now) || cx.maps.learned(dest).is_some_and(|route| route.was_heard());
+        let room = if is_known { 2 * MAX_SEARCHES } else { MAX_SEARCHES };
+        let refusal = if self.searches.len() >= room && !self.searches.contains_key(&dest) {
+            Some(Stat::DropBufferFull)
+        } else {
+            (!is_known && !self.pace.allows(SEARCH_RATE, cx.now)).then_some(Stat::SearchesLimited)
+        };
+        refusal.inspect(|&stat| cx.count(stat)).is_none()
+    }
+
     fn start(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
         cx.count(Stat::Discoveries);
+        cx.set_last_resort(dest, false);
         cx.node.fib.start_draining(dest);
         self.searches.insert(dest, Search::Asking { attempts_made: 0 });
         self.timers.set(dest, cx.now.max(cx.hold_down_ends()));
@@ -105,7 +135,11 @@ impl Discovery {
             match self.searches.remove(&dest) {
                 Some(Search::Asking { attempts_made }) => self.ask(cx, protocol, dest, attempts_made),
                 Some(Search::Draining { .. }) => end_search(cx, protocol, dest),
-                Some(Search::Failed) | None => {}
+                Some(Search::Failed) => {
+                    self.searches.insert(dest, Search::Lapsed);
+                    self.timers.set(dest, cx.now + RETRY_WINDOW);
+                }
+                Some(Search::Lapsed) | None => {}
             }
         }
     }
@@ -129,6 +163,7 @@ impl Discovery {
             self.searches.insert(dest, Search::Failed);
             return self.timers.set(dest, cx.now + FAILURE_HOLD_DOWN);
         };
+        cx.set_last_resort(dest, attempts_made >= protocol.first_last_resort());
         protocol.request_route(cx, dest, hop_limit);
         self.await_reply(cx, protocol, dest, attempts_made);
     }

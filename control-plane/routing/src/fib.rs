@@ -1,13 +1,21 @@
 //! Writes routes into the dataplane, and keeps the link monitor on their next hops.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::{Hop, RouteEntry};
+use xdpmesh_common::tables::Note;
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
 use crate::Instant;
 use crate::link::LinkMonitor;
+use crate::recent::Recent;
+
+/// A destination that lost a next hop within this time of a packet...
+const IN_USE_MS: u32 = 5000;
+/// ...is sought without a rate limit for this long.
+const MISSED_FOR: Duration = Duration::from_secs(60);
 
 /// The dataplane's tables, as routing sees them. A write has taken effect when it returns.
 /// If one can fail, the caller must send no more of the router's output.
@@ -25,6 +33,13 @@ pub trait Maps {
 
     /// Keeps learned routes off a link that failed at this time or, with none, lets them back.
     fn set_link_failure(&mut self, _link: Link, _at: Option<Millis>) {}
+
+    // Only a dataplane that can outlive its router has these two.
+    fn keeps_notes(&self) -> bool {
+        false
+    }
+
+    fn set_note(&mut self, _dest: NodeAddr, _note: Option<&Note>) {}
 }
 
 #[cfg(feature = "memory")]
@@ -55,6 +70,17 @@ impl Maps for xdpmesh_common::memory::MemoryTables {
             None => self.link_failures.remove(&link),
         };
     }
+
+    fn keeps_notes(&self) -> bool {
+        self.notes.is_some()
+    }
+
+    fn set_note(&mut self, dest: NodeAddr, note: Option<&Note>) {
+        self.notes.as_mut().and_then(|notes| match note {
+            Some(note) => notes.insert(dest, *note),
+            None => notes.remove(&dest),
+        });
+    }
 }
 
 /// A next hop, as a protocol names it.
@@ -75,6 +101,8 @@ pub(crate) struct Fib {
     multipath: BTreeSet<NodeAddr>,
     /// Of `draining`, those written or learned since the router last looked.
     arrived: BTreeSet<NodeAddr>,
+    /// Where a route in use has broken.
+    missed: Recent,
 }
 
 impl Fib {
@@ -105,11 +133,33 @@ impl Fib {
 
         new.hops().iter().for_each(|hop| links.watch(hop.link));
         old.hops().iter().for_each(|hop| links.unwatch(hop.link));
+        if hops.is_empty() && old.hops().iter().any(|hop| hop.used.is_within(IN_USE_MS, now.millis())) {
+            self.missed.note(dest, now, MISSED_FOR);
+        }
         if hops.iter().filter(|hop| hop.active).count() > 1 {
             self.multipath.insert(dest);
         } else {
             self.multipath.remove(&dest);
         }
+    }
+
+    /// Of an earlier daemon's entry, keeps and watches the hops that pass `keep`.
+    pub fn adopt(
+        &self,
+        maps: &mut dyn Maps,
+        links: &mut LinkMonitor,
+        now: Instant,
+        dest: NodeAddr,
+        keep: impl Fn(Link) -> bool,
+    ) {
+        let old = maps.route(dest).unwrap_or_default();
+        let kept = RouteEntry::new(old.hops().iter().copied().filter(|hop| keep(hop.link)), now.millis());
+        maps.set_route(dest, kept);
+        kept.hops().iter().for_each(|hop| links.watch(hop.link));
+    }
+
+    pub fn is_missed(&self, dest: NodeAddr, now: Instant) -> bool {
+        self.missed.has(dest, now)
     }
 
     pub fn remove(&mut self, maps: &mut dyn Maps, links: &mut LinkMonitor, dest: NodeAddr) {

@@ -6,27 +6,33 @@
 
 #![forbid(unsafe_code)]
 
+mod auth;
 mod buffer;
+mod context;
 pub mod dir;
 mod discovery;
 pub mod dos;
 pub mod ecmf;
 mod fib;
+mod fragment;
 mod icmp;
 mod limits;
 pub mod link;
 mod ordered;
 mod outbox;
 pub mod protocol;
+mod rate;
+mod recent;
 mod router;
 mod salvage;
 mod stats;
 mod time;
 pub mod wire;
 
+pub use auth::{KeyError, Keys};
 pub use discovery::MAX_SEARCHES;
 pub use fib::Maps;
 pub use limits::Limits;
-pub use router::{HOLD_DOWN, Input, Output, Router};
+pub use router::{Concern, HOLD_DOWN, Input, Output, Router};
 pub use stats::{Stat, Stats};
 pub use time::Instant;

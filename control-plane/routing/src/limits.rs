@@ -9,10 +9,12 @@ pub struct Limits {
     /// The destinations that a protocol knows. The dataplane must have room for them.
     pub routes: u32,
     pub neighbors: u32,
+    /// How many route requests a second are taken from one neighbour.
+    pub request_rate: u32,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { routes: MAX_DESTINATIONS as u32, neighbors: MAX_NEIGHBORS }
+        Self { routes: MAX_DESTINATIONS as u32, neighbors: MAX_NEIGHBORS, request_rate: 100 }
     }
 }

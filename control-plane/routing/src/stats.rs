@@ -33,11 +33,27 @@ xdpmesh_common::counters! {
         FullRoutes = "full_routes",
         FullNeighbors = "full_neighbors",
         FullRequests = "full_requests",
+        LinksDistrusted = "links_distrusted",
+        DropDistrusted = "drop_distrusted",
+        DropUnauthentic = "drop_unauthentic",
+        DropReplayed = "drop_replayed",
+        ChallengesSent = "challenges_sent",
+        FragmentsSent = "fragments_sent",
+        SearchesLimited = "searches_limited",
+        RequestsLimited = "requests_limited",
+        ErrorsLimited = "errors_limited",
+        IcmpLimited = "icmp_limited",
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Stats([u64; Stat::COUNT]);
+
+impl Default for Stats {
+    fn default() -> Self {
+        Self([0; Stat::COUNT])
+    }
+}
 
 impl Stats {
     pub fn get(&self, stat: Stat) -> u64 {

@@ -3,6 +3,7 @@
 
 use bytes::{Buf, BufMut};
 use xdpmesh_common::control::{BootId, ControlHeaders, ETHERTYPE_CONTROL, WIRE_VERSION};
+use xdpmesh_common::echo::MTU_ITEM;
 use xdpmesh_common::packet::{ETH_LEN, Ethernet};
 use xdpmesh_common::{Mac, NodeAddr};
 use zerocopy::{FromBytes, IntoBytes};
@@ -98,17 +99,66 @@ pub fn put_item(out: &mut Vec<u8>, kind: u8, write: impl FnOnce(&mut Vec<u8>)) {
     out[start - 1] = (out.len() - start) as u8;
 }
 
-const ECHO_SEQUENCE: u8 = 1;
+pub(crate) const MTU_ITEM_LEN: usize = 4;
+/// What every IPv4 host must take. A smaller claim is ignored.
+const MIN_MTU: u16 = 576;
+const LAST_RESORT: u8 = 241;
+/// The one item of a warning, a challenge or a response.
+const SUBJECT: u8 = 1;
 
+/// The items that any kind of frame may have.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct CommonItems {
+    /// Of the sender's interface.
+    pub mtu: Option<u16>,
+    /// The destinations that are sought over lossy links too.
+    pub last_resorts: Vec<NodeAddr>,
+}
+
+impl CommonItems {
+    /// # Errors
+    /// If any item of `body` is cut short.
+    pub fn parse(body: &[u8]) -> Result<Self, WireError> {
+        let mut common = Self::default();
+        for (kind, mut value) in items(body)? {
+            match kind {
+                _ if kind == MTU_ITEM[0] => common.mtu = Some(value.try_get_u16()?).filter(|&mtu| mtu >= MIN_MTU),
+                LAST_RESORT => common.last_resorts.push(NodeAddr(value.try_get_u32()?)),
+                _ => {}
+            }
+        }
+        Ok(common)
+    }
+}
+
+pub(crate) fn mtu_item(mtu: u16) -> Vec<u8> {
+    [MTU_ITEM, mtu.to_be_bytes()].concat()
+}
+
+pub(crate) fn last_resort_item(dest: NodeAddr) -> Vec<u8> {
+    let mut item = Vec::new();
+    put_item(&mut item, LAST_RESORT, |value| value.put_u32(dest.0));
+    item
+}
+
+pub(crate) fn subject_item(subject: &[u8]) -> Vec<u8> {
+    let mut item = Vec::new();
+    put_item(&mut item, SUBJECT, |value| value.extend(subject));
+    item
+}
+
+pub(crate) fn parse_subject<const LEN: usize>(body: &[u8]) -> Result<[u8; LEN], WireError> {
+    let subject = items(body)?.into_iter().find(|&(kind, _)| kind == SUBJECT);
+    subject.and_then(|(_, value)| value.first_chunk().copied()).ok_or(WireError::Truncated)
+}
+
+/// With room for the responder's MTU.
 pub(crate) fn echo_body(sequence: u32) -> Vec<u8> {
-    let mut body = Vec::new();
-    put_item(&mut body, ECHO_SEQUENCE, |value| value.put_u32(sequence));
-    body
+    [subject_item(&sequence.to_be_bytes()), mtu_item(0)].concat()
 }
 
 pub(crate) fn parse_echo(body: &[u8]) -> Result<u32, WireError> {
-    let sequence = items(body)?.into_iter().find(|&(kind, _)| kind == ECHO_SEQUENCE);
-    Ok(sequence.ok_or(WireError::Truncated)?.1.try_get_u32()?)
+    parse_subject(body).map(u32::from_be_bytes)
 }
 
 #[cfg(test)]
@@ -117,10 +167,10 @@ mod tests {
 
     use super::*;
 
-    const ECHO: [u8; 32] = [
+    const ECHO: [u8; 36] = [
         2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1, 0x88, 0xb5, // Ethernet
-        1, 1, 0, 6, 10, 42, 0, 1, 0xaa, 0xbb, 0xcc, 0xdd, // envelope
-        1, 4, 0, 0, 0, 9,
+        1, 1, 0, 10, 10, 42, 0, 1, 0xaa, 0xbb, 0xcc, 0xdd, // envelope
+        1, 4, 0, 0, 0, 9, 240, 2, 0, 0,
     ];
 
     #[test]
@@ -136,6 +186,7 @@ mod tests {
         assert_eq!(frame.emit(), ECHO);
         assert_eq!(ControlFrame::parse(&[&ECHO[..], &[0; 28]].concat()), Ok(frame));
         assert_eq!(parse_echo(frame.body), Ok(9));
+        assert_eq!(parse_echo(&frame.body[..6]), Ok(9), "the MTU is optional");
     }
 
     #[test]

@@ -20,6 +20,8 @@ const MIB: f64 = (1 << 20) as f64;
 pub struct Footprint {
     /// The most that it has been.
     pub resident_bytes: u64,
+    /// What it has allocated and is resident now.
+    pub heap_bytes: u64,
     /// As the kernel accounts them. Before Linux 6.4 that is a low estimate.
     pub map_bytes: u64,
     pub cpu_time: Duration,
@@ -28,14 +30,17 @@ pub struct Footprint {
 impl Footprint {
     pub fn of(node: &Node) -> Result<Self> {
         let process = format!("/proc/{}", node.pid().context("the router is not running")?);
-        let resident_kib = field(&fs::read_to_string(format!("{process}/status"))?, "VmHWM:");
+        let status = fs::read_to_string(format!("{process}/status"))?;
+        let bytes =
+            |name: &str| field(&status, name).map(|kib| kib * 1024).context("the kernel tells no resident size");
         // A map may be open twice.
         let maps: BTreeMap<u64, u64> = files_in(&format!("{process}/fdinfo"), "")?
             .filter_map(|info| field(&info, "map_id:").zip(field(&info, "memlock:")))
             .collect();
         let nanos = files_in(&format!("{process}/task"), "/schedstat")?.map(|times| field(&times, ""));
         Ok(Self {
-            resident_bytes: resident_kib.context("the kernel tells no resident size")? * 1024,
+            resident_bytes: bytes("VmHWM:")?,
+            heap_bytes: bytes("RssAnon:")?,
             map_bytes: maps.values().sum(),
             cpu_time: Duration::from_nanos(
                 nanos.flatten().reduce(|a, b| a + b).context("the kernel tells no CPU time")?,

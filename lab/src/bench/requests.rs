@@ -45,7 +45,9 @@ impl Asker {
         let tester = Netns::create(workdir.netns_name("tester"))?;
         tester.wire(RADIO, &router.netns, RADIO)?;
         let flags = case.router_flags().unwrap_or_default();
-        router.start(&format!("--iface {RADIO} {flags}").split_whitespace().collect::<Vec<_>>())?;
+        router.start(
+            &format!("--iface {RADIO} --max-request-rate 10000000 {flags}").split_whitespace().collect::<Vec<_>>(),
+        )?;
         router.wait_until_up()?;
         let (socket, ifindex) = tester.enter(|| {
             let control = Protocol::from(i32::from(ETHERTYPE_CONTROL.to_be()));

@@ -126,7 +126,7 @@ impl Station {
                 Output::Frame { bytes, .. } => self.maps.effects.push(Effect::Transmit(bytes)),
                 Output::Release(frame) => self.send(now, frame),
                 // Simulated applications heed no errors.
-                Output::Icmp { .. } | Output::LinkLost { .. } | Output::BadFrame { .. } => {}
+                Output::Icmp { .. } | Output::LinkLost { .. } | Output::BadFrame { .. } | Output::Concern { .. } => {}
             }
         }
     }

@@ -12,11 +12,13 @@ use xdpmesh_common::config::{Iface, Learning};
 use xdpmesh_common::control::{BootId, KIND_ECHO_REQUEST};
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::damping::{MAX_K, Rule};
+use xdpmesh_common::echo::{EchoKey, MTU_ITEM, PROOF_ITEM, ProvenEcho, SEQUENCE_ITEM};
 use xdpmesh_common::forward::RELEASED;
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, Mac, NodeAddr};
 use xdpmesh_lab::{Netns, cpu, unique_name};
 use xdpmesh_routing::wire::ControlFrame;
+use zerocopy::FromBytes;
 
 use super::rig::*;
 use super::twin::{ClockMoved, Twins, dataplane_clock};
@@ -24,6 +26,8 @@ use super::twin::{ClockMoved, Twins, dataplane_clock};
 const CASES_PER_BUILD: u32 = 150;
 const NEIGHBORS: [Mac; 5] = [PREVIOUS.mac, NEXT.mac, Mac([2, 0, 0, 0, 0, 7]), Mac([2, 0, 0, 0, 0, 8]), Mac([2; 6])];
 const PEERS: [NodeAddr; 2] = [SOURCE, FAR];
+/// A node with keys has the first two.
+const KEYS: [EchoKey; 3] = [EchoKey([1, 2]), EchoKey([3, u64::MAX]), EchoKey([5, 6])];
 
 /// A frame's damage: one byte to overwrite, and a length to cut it to.
 type Damage = Option<(usize, u8, usize)>;
@@ -48,6 +52,9 @@ enum Step {
     },
     Echo {
         to: Mac,
+        boot_id: u32,
+        /// Of the key that signs it.
+        key: Option<usize>,
         damage: Damage,
     },
     Route {
@@ -67,6 +74,7 @@ struct Case {
     per_packet: bool,
     echoes: bool,
     watched: bool,
+    keyed: bool,
     k: u8,
     steps: Vec<Step>,
 }
@@ -80,12 +88,37 @@ fn packet(to: BoxedStrategy<Mac>, from: BoxedStrategy<Mac>, source: BoxedStrateg
     let id = prop_oneof![4 => (0..8u16).prop_map(|id| id.wrapping_sub(4)), 1 => 508..516u16, 1 => any::<u16>()];
     let fragment = mostly(&[(0, false)], &[(0, true), (10, true), (20, false)]);
     let protocol_and_len = mostly(&[(17, 100), (6, 100)], &[(59, 20), (59, 21), (1, 28), (17, 1400), (6, 3000)]);
-    let details = (mostly(&[64, 63], &[0, 1, 2, 255]), any::<bool>(), mostly(&[0], &[8, 40]), any::<u16>());
+    let details = (mostly(&[64, 63], &[0, 1, 2, 255]), any::<[bool; 2]>(), mostly(&[0], &[8, 40]), any::<u16>());
     (to, from, source, dest, id, fragment, protocol_and_len, details)
-        .prop_map(|(to, from, source, dest, id, fragment, (protocol, len), (ttl, wants_answer, options, port))| {
-            let (options, len) = (&[1; 40][..options], len + options);
-            Packet { to, from, source, dest, id, ttl, options, fragment, port, len, protocol, wants_answer }
-        })
+        .prop_map(
+            |(
+                to,
+                from,
+                source,
+                dest,
+                id,
+                fragment,
+                (protocol, len),
+                (ttl, [wants_answer, may_fragment], options, port),
+            )| {
+                let (options, len) = (&[1; 40][..options], len + options);
+                Packet {
+                    to,
+                    from,
+                    source,
+                    dest,
+                    id,
+                    ttl,
+                    options,
+                    fragment,
+                    port,
+                    len,
+                    protocol,
+                    wants_answer,
+                    may_fragment,
+                }
+            },
+        )
         .boxed()
 }
 
@@ -102,7 +135,7 @@ fn step() -> impl Strategy<Value = Step> {
         160 => (received, damage(), gso_size()).prop_map(|(packet, damage, gso_size)| Step::Receive { packet, damage, gso_size }),
         100 => (to(), from(), 0..3u8).prop_map(|(to, from, later)| Step::Copy { to, from, later }),
         60 => (sent, damage(), gso_size()).prop_map(|(packet, damage, gso_size)| Step::Send { packet, damage, gso_size }),
-        8 => (to(), damage()).prop_map(|(to, damage)| Step::Echo { to, damage }),
+        20 => (to(), 1..3u32, prop::option::of(0..3usize), damage()).prop_map(|(to, boot_id, key, damage)| Step::Echo { to, boot_id, key, damage }),
         24 => (select(&PEERS[..]), hops, prop::bool::weighted(0.15), prop::bool::weighted(0.3))
             .prop_map(|(dest, hops, is_static, draining)| Step::Route { dest, hops, is_static, draining }),
         20 => (link(), prop::bool::weighted(0.8)).prop_map(|(link, failed)| Step::LinkFailure(link, failed)),
@@ -113,12 +146,13 @@ fn step() -> impl Strategy<Value = Step> {
 }
 
 fn case() -> impl Strategy<Value = Case> {
-    (any::<[bool; 4]>(), 1..=MAX_K, prop::collection::vec(step(), 1..60)).prop_map(
-        |([second_iface, per_packet, echoes, watched], k, steps)| Case {
+    (any::<[bool; 5]>(), 1..=MAX_K, prop::collection::vec(step(), 1..60)).prop_map(
+        |([second_iface, per_packet, echoes, watched, keyed], k, steps)| Case {
             second_iface,
             per_packet,
             echoes,
             watched,
+            keyed,
             k,
             steps,
         },
@@ -130,6 +164,16 @@ fn damaged(mut frame: Vec<u8>, damage: Damage) -> Vec<u8> {
         frame.iter_mut().skip(at).take(1).for_each(|old| *old = byte);
         frame.truncate(len);
     }
+    frame
+}
+
+fn echo(to: Mac, boot_id: BootId, key: Option<EchoKey>) -> Vec<u8> {
+    let proof = if key.is_some() { PROOF_ITEM } else { [7, 24] };
+    let body = [&SEQUENCE_ITEM[..], &[7; 4], &MTU_ITEM, &[0; 2], &proof, &[7; 24]].concat();
+    let mut frame =
+        ControlFrame { to, from: NEXT.mac, kind: KIND_ECHO_REQUEST, sender: FAR, boot_id, body: &body }.emit();
+    let proven = ProvenEcho::mut_from_bytes(&mut frame).unwrap();
+    key.into_iter().for_each(|key| proven.tags[1].set(key.tag(proven.claim(to))));
     frame
 }
 
@@ -149,6 +193,7 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
         (0..2).for_each(|position| config.set_carrier(position, true));
         config.set_per_packet(case.per_packet);
         config.set_sends_echoes(case.echoes);
+        config.set_echo_keys(if case.keyed { [KEYS[0], KEYS[1]] } else { [EchoKey([0; 2]); 2] });
         config.set_damping(rule, case.k);
     });
     let mut last = TRANSIT;
@@ -165,10 +210,8 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
             Step::Send { packet, damage, gso_size } => {
                 twins.run(Program::TcOut, &damaged(packet.bytes(), damage), gso_size)?;
             }
-            Step::Echo { to, damage } => {
-                let (from, kind, boot_id) = (NEXT.mac, KIND_ECHO_REQUEST, BootId(1));
-                let echo = ControlFrame { to, from, kind, sender: FAR, boot_id, body: &[7; 34] };
-                arrive(twins, &damaged(echo.emit(), damage), 0)?;
+            Step::Echo { to, boot_id, key, damage } => {
+                arrive(twins, &damaged(echo(to, BootId(boot_id), key.map(|key| KEYS[key])), damage), 0)?;
             }
             Step::Route { dest, hops, is_static, draining } => {
                 let hop = |&(link, weight, left)| Hop { link, weight, expires: now.plus(left), ..Hop::default() };
@@ -229,6 +272,8 @@ fn the_kernel_and_the_host_agree_on_verdicts_bytes_and_tables() -> Result<()> {
     let untouched: Vec<_> = Counter::ALL.iter().copied().filter(|counter| !exercised.contains(counter)).collect();
     let is_expected = |counter: &Counter| match counter {
         Counter::ReportsLost | Counter::DropNoMemory | Counter::TracesLost | Counter::ConstantIds => true,
+        // Their lease never ends.
+        Counter::DropNoDaemon => true,
         _ => counter.name().starts_with("full_"),
     };
     assert!(untouched.iter().all(is_expected), "these need neither full tables nor a long run: {untouched:?}");

@@ -138,6 +138,7 @@ pub struct Packet {
     pub len: usize,
     pub protocol: u8,
     pub wants_answer: bool,
+    pub may_fragment: bool,
 }
 
 pub const TRANSIT: Packet = Packet {
@@ -153,6 +154,7 @@ pub const TRANSIT: Packet = Packet {
     len: 100,
     protocol: 17,
     wants_answer: false,
+    may_fragment: false,
 };
 pub const LOCAL: Packet = Packet { to: DEVICE, from: DEVICE, source: ME, ..TRANSIT };
 
@@ -162,7 +164,7 @@ impl Packet {
         let (source, dest) = (self.source.0.to_be_bytes(), self.dest.0.to_be_bytes());
         let mut ip = Ipv4Header::new(payload_len as u16, self.ttl, IpNumber(self.protocol), source, dest).unwrap();
         ip.options = self.options.try_into().unwrap();
-        (ip.total_len, ip.identification, ip.dont_fragment) = (self.len as u16, self.id, false);
+        (ip.total_len, ip.identification, ip.dont_fragment) = (self.len as u16, self.id, !self.may_fragment);
         (ip.fragment_offset, ip.more_fragments) = (IpFragOffset::try_new(self.fragment.0).unwrap(), self.fragment.1);
         let mut ip = ip.to_bytes();
         ip[6] |= u8::from(self.wants_answer) << 7;

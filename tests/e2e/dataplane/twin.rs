@@ -193,7 +193,7 @@ impl Twins {
         // The sizes are those of the keys and values. The kernel's maps refuse others.
         [
             self.table::<4, 80>("LEARNED", clear, bytes_of(host.learned.clone())),
-            self.table::<7, 8>("LINKS", clear, bytes_of(host.links.clone())),
+            self.table::<7, 16>("LINKS", clear, bytes_of(host.links.clone())),
             self.table::<7, 4>("LINK_FAILURES", clear, bytes_of(host.link_failures.clone())),
             self.table::<12, 8>("ID_COUNTERS", clear, bytes_of(id_counters.map(|(key, count)| (*key, count)))),
             self.table::<12, 4>("DATAGRAMS", clear, bytes_of(host.datagram_stamps.clone())),

@@ -135,12 +135,15 @@ fn tc_on_a_mesh_interface() {
         (name, packet.bytes(), Redirect, Some(Packet { to: DEVICE, ..packet }.bytes()), "delivered")
     };
     let full = Packet { len: 1500, ..TRANSIT };
+    let splittable = Packet { len: 1301, may_fragment: true, ..to(NARROW) };
+    let for_the_daemon = Packet { from: Mac([1, 0, 0, 0, 0, 1]), ..splittable.relayed_to(NEXT_BY_SECOND) };
     let own = [
         delivered("for this node", to(ME)),
         delivered("for this node, with TTL 1", Packet { ttl: 1, ..to(ME) }),
         delivered("for this node, with options", Packet { options: RECORD_ROUTE, ..to(ME) }),
         ("big, but it fits", full.bytes(), Redirect, Some(full.relayed_to(NEXT).bytes()), "forwarded_tc"),
         ("too big", Packet { len: 1301, ..to(NARROW) }.bytes(), Drop, None, "drop_too_big"),
+        ("too big, with no DF", splittable.bytes(), Redirect, Some(for_the_daemon.bytes()), "sent_to_fragment"),
     ];
     check(TcIn, common_cases(Redirect, "forwarded_tc").into_iter().chain(own).collect());
 }
@@ -165,6 +168,8 @@ fn tc_on_the_mesh_device() {
             sent("TTL 1", Packet { ttl: 1, ..LOCAL }, NEXT),
             sent("IP options", Packet { options: RECORD_ROUTE, ..LOCAL }, NEXT),
             sent("released", Packet { from: RELEASED, ..LOCAL }, NEXT),
+            ("too big", Packet { len: 1301, ..local(NARROW) }.bytes(), Drop, None, "drop_too_big"),
+            ("to be fragmented", Packet { from: Mac([1, 0, 0, 0, 0, 1]), ..TRANSIT }.bytes(), Pass, None, ""),
             ("no route", local(UNKNOWN).bytes(), Pass, None, "sent_to_daemon"),
             ("an expired route", local(EXPIRED).bytes(), Pass, None, "sent_to_daemon"),
             ("released in vain", Packet { from: RELEASED, ..local(UNKNOWN) }.bytes(), Drop, None, "drop_no_route"),

@@ -1,119 +1,159 @@
-//! Putting the programs on interfaces, and leaving those as they were.
+//! Putting the programs on interfaces, where they stay when the daemon ends, and taking them off.
+
+use std::os::fd::{AsFd, AsRawFd};
 
 use anyhow::{Context, Result};
-use aya::programs::XdpMode;
-use aya::programs::tc::{self, TcAttachType};
-use aya::util::KernelVersion;
-use tracing::{debug, info, warn};
+use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcAttachType, TcHandle};
+use aya::programs::{Link, SchedClassifier};
+use tracing::{debug, info};
 
-use super::{INBOUND, Programs};
+use super::{INBOUND, Programs, RELAY};
+use crate::claims::Changes;
 use crate::cli::XdpChoice;
-use crate::netlink::{Interface, Netlink};
+use crate::device::MeshDevice;
+use crate::netlink::{Interface, Netlink, XdpHook};
 use crate::sys;
 
-/// From Linux 6.6 a TC program needs no qdisc, and ends with its process.
-fn has_tcx() -> bool {
-    KernelVersion::current().is_ok_and(|running| running >= KernelVersion::new(6, 6, 0))
-}
+// Every release has its filter in this place, so that the next can replace it. `tc` counts down from the one before.
+const PRIORITY: u16 = 0xc001;
+const HANDLE: TcHandle = TcHandle::new(0, 1);
 
-/// Without TCX, a killed router's filter stays behind and goes on answering echoes.
-pub fn remove_stale_filter(interface: &Interface) {
-    let remove = |name: &&str| tc::qdisc_detach_program(&interface.name, TcAttachType::Ingress, name).is_ok();
-    if !has_tcx() && INBOUND.iter().any(remove) {
-        info!("removed the filter that an earlier router left on {}", interface.name);
-    }
-}
-
-/// The programs, and what was changed for them. [`Self::detach`] undoes it, also after a failure.
-pub struct Attached {
-    programs: Programs,
-    offload_disabled: Vec<String>,
-    clsact_added: Vec<u32>,
-}
-
-impl Attached {
-    pub fn new(programs: Programs) -> Self {
-        Self { programs, offload_disabled: Vec::new(), clsact_added: Vec::new() }
-    }
-
-    /// Returns the XDP mode that it took.
-    pub fn attach(&mut self, mesh_device: &str, interfaces: &[Interface], choice: XdpChoice) -> Result<XdpChoice> {
-        // One mode for all: a native program cannot redirect to a driver without XDP.
-        let mode = match choice {
-            // What native XDP sends on veth is lost without a word, unless the peer is prepared.
-            XdpChoice::Auto if interfaces.iter().any(|interface| interface.is_veth) => {
-                self.attach_generic(interfaces)?
-            }
-            XdpChoice::Auto => self.attach_native(interfaces).or_else(|error| {
-                debug!("{error:#}");
-                self.attach_generic(interfaces)
-            })?,
-            XdpChoice::Native => self.attach_native(interfaces)?,
-            XdpChoice::Generic => self.attach_generic(interfaces)?,
-            XdpChoice::Tc => XdpChoice::Tc,
-        };
+impl Programs {
+    /// Attaches to the mesh device and to `interfaces`, atomically where an earlier program is. Returns the XDP mode
+    /// that it took. Also after a failure, the device's claims have all that was changed.
+    pub(crate) async fn attach(
+        &mut self,
+        netlink: &Netlink,
+        device: &mut MeshDevice,
+        interfaces: &[Interface],
+        choice: XdpChoice,
+    ) -> Result<XdpChoice> {
         for Interface { name, iface, .. } in interfaces {
-            // If it fails because there is one already, that one serves.
-            if !has_tcx() && tc::qdisc_add_clsact(name).is_ok() {
-                self.clsact_added.push(iface.ifindex);
-            }
-            let attached = self.programs.inbound()?.attach(name, TcAttachType::Ingress);
-            attached.with_context(|| format!("cannot attach the TC program to {name}"))?;
+            device.claims.interfaces.entry(iface.ifindex).or_insert_with(|| {
+                // Before Linux 6.6, a router from before the claims left its filter behind if it was killed.
+                INBOUND.iter().for_each(|program| _ = tc::qdisc_detach_program(name, TcAttachType::Ingress, program));
+                Changes::default()
+            });
         }
-        if !has_tcx() {
-            tc::qdisc_add_clsact(mesh_device).context("unsupported kernel: it has no clsact qdisc")?;
+        device.save_claims(netlink).await?;
+        let result = self.attach_claimed(netlink, device, interfaces, choice).await;
+        device.save_claims(netlink).await.and(result)
+    }
+
+    async fn attach_claimed(
+        &mut self,
+        netlink: &Netlink,
+        device: &mut MeshDevice,
+        interfaces: &[Interface],
+        choice: XdpChoice,
+    ) -> Result<XdpChoice> {
+        // First, so that TC relays while XDP changes its mode. If there is a qdisc already, that one serves.
+        for Interface { name, iface, .. } in interfaces {
+            device.claims.interfaces.entry(iface.ifindex).or_default().clsact_added |=
+                tc::qdisc_add_clsact(name).is_ok();
+            set_filter(self.inbound()?, name, TcAttachType::Ingress)?;
         }
-        let attached = self.programs.outbound()?.attach(mesh_device, TcAttachType::Egress);
-        attached.with_context(|| format!("cannot attach the TC program to {mesh_device}"))?;
+        let _ = tc::qdisc_add_clsact(&device.name);
+        set_filter(self.outbound()?, &device.name, TcAttachType::Egress)?;
+
+        // One mode for all: a native program cannot redirect to a driver without XDP.
+        // What native XDP sends on veth is lost without a word, unless the peer is prepared.
+        let needs_generic = |interface: &Interface| interface.is_veth || interface.xdp == Some(XdpHook::Generic);
+        let mode = match choice {
+            XdpChoice::Auto if interfaces.iter().any(needs_generic) => XdpChoice::Generic,
+            XdpChoice::Auto => match self.set_xdp(netlink, interfaces, XdpChoice::Native).await {
+                Ok(()) => return Ok(XdpChoice::Native),
+                Err(error) => {
+                    debug!("{error:#}");
+                    XdpChoice::Generic
+                }
+            },
+            chosen => chosen,
+        };
+        self.set_xdp(netlink, interfaces, mode).await?;
+        for Interface { name, iface, .. } in
+            interfaces.iter().filter(|interface| interface.is_veth && mode == XdpChoice::Native)
+        {
+            info!("{name} is a veth: native XDP gets through only if its peer has GRO on or an XDP program");
+            // veth leaves checksums unfinished, and a neighbour's native XDP loses the note that says so.
+            let was_on = sys::set_checksum_offload(name, false)
+                .with_context(|| format!("{name}: cannot turn off checksum offload"))?;
+            device.claims.interfaces.entry(iface.ifindex).or_default().offload_disabled |= was_on;
+        }
         Ok(mode)
     }
 
-    fn attach_generic(&mut self, interfaces: &[Interface]) -> Result<XdpChoice> {
-        self.attach_xdp(interfaces, XdpMode::Skb, "cannot attach generic XDP")?;
-        Ok(XdpChoice::Generic)
-    }
-
-    fn attach_native(&mut self, interfaces: &[Interface]) -> Result<XdpChoice> {
-        self.attach_xdp(interfaces, XdpMode::Driver, "the driver refuses native XDP (try --xdp generic)")?;
-        for Interface { name, .. } in interfaces.iter().filter(|interface| interface.is_veth) {
-            info!("{name} is a veth: native XDP gets through only if its peer has GRO on or an XDP program");
-            // veth leaves checksums unfinished, and a neighbour's native XDP loses the note that says so.
-            if sys::set_checksum_offload(name, false)
-                .with_context(|| format!("{name}: cannot turn off checksum offload"))?
-            {
-                self.offload_disabled.push(name.clone());
+    async fn set_xdp(&mut self, netlink: &Netlink, interfaces: &[Interface], mode: XdpChoice) -> Result<()> {
+        let wanted = match mode {
+            XdpChoice::Native => Some((XdpHook::Native, "the driver refuses native XDP (try --xdp generic)")),
+            XdpChoice::Generic | XdpChoice::Auto => Some((XdpHook::Generic, "cannot attach generic XDP")),
+            XdpChoice::Tc => None,
+        };
+        let program = self.relay()?.fd()?.as_fd().as_raw_fd();
+        // As they are now: a try of native XDP may have got halfway.
+        let present = netlink.interfaces().await?;
+        for Interface { name, iface, xdp, .. } in &present {
+            if interfaces.iter().all(|interface| interface.iface.ifindex != iface.ifindex) {
+                continue;
             }
-        }
-        Ok(XdpChoice::Native)
-    }
-
-    /// To all of `interfaces`, or to none.
-    fn attach_xdp(&mut self, interfaces: &[Interface], mode: XdpMode, failure: &str) -> Result<()> {
-        let relay = self.programs.relay()?;
-        let mut links = Vec::new();
-        for interface in interfaces {
-            match relay.attach_to_if_index(interface.iface.ifindex, mode) {
-                Ok(link) => links.push(link),
-                Err(error) => {
-                    links.into_iter().try_for_each(|link| relay.detach(link))?;
-                    return Err(error).with_context(|| format!("{}: {failure}", interface.name));
-                }
+            if let Some(other) = xdp.filter(|&hook| wanted.is_none_or(|(wanted, _)| hook != wanted)) {
+                netlink
+                    .set_xdp(iface.ifindex, other, None)
+                    .await
+                    .with_context(|| format!("{name}: cannot change the XDP mode"))?;
+            }
+            if let Some((hook, failure)) = wanted {
+                netlink
+                    .set_xdp(iface.ifindex, hook, Some(program))
+                    .await
+                    .with_context(|| format!("{name}: {failure}"))?;
             }
         }
         Ok(())
     }
+}
 
-    pub async fn detach(self, netlink: &Netlink) {
-        drop(self.programs);
-        for name in self.offload_disabled {
-            if let Err(error) = sys::set_checksum_offload(&name, true) {
-                warn!("cannot turn checksum offload on {name} back on: {error}");
-            }
-        }
-        for ifindex in self.clsact_added {
-            if let Err(error) = netlink.remove_clsact(ifindex).await {
-                warn!("cannot remove the clsact qdisc of interface {ifindex}: {error}");
-            }
-        }
+fn filter_on(interface: &str, side: TcAttachType) -> Result<SchedClassifierLink> {
+    Ok(SchedClassifierLink::attached(interface, side, PRIORITY, HANDLE, None)?)
+}
+
+/// As a filter of the clsact qdisc: a TCX link would end with this process.
+fn set_filter(program: &mut SchedClassifier, interface: &str, side: TcAttachType) -> Result<()> {
+    let place = TcAttachOptions::Netlink(NlOptions { priority: PRIORITY, handle: HANDLE, classid: None });
+    let link = program
+        .attach_with_options(interface, side, place)
+        .or_else(|error| filter_on(interface, side).ok().and_then(|old| program.attach_to_link(old).ok()).ok_or(error))
+        .with_context(|| {
+            format!("cannot attach the TC program to {interface}, which takes a kernel with clsact and cls_bpf")
+        })?;
+    // Dropping it would detach it. It owns no memory and no file.
+    std::mem::forget(program.take_link(link)?);
+    Ok(())
+}
+
+/// Whether an xdpmesh has attached the XDP program on `interface`. None if there is none, or no privilege to look.
+pub(crate) fn has_our_xdp(interface: &Interface) -> Option<bool> {
+    interface.xdp?;
+    let program = aya::programs::loaded_programs().flatten().find(|program| program.id() == interface.xdp_program)?;
+    Some(RELAY.iter().any(|name| name.as_bytes() == program.name()))
+}
+
+/// Leaves a claimed interface as it was before, but for what others have done to it since.
+pub(crate) async fn detach(netlink: &Netlink, interface: &Interface, changes: Changes) -> Result<()> {
+    let Interface { name, iface, xdp, .. } = interface;
+    let mut results = Vec::new();
+    if let Some(hook) = xdp.filter(|_| has_our_xdp(interface) != Some(false)) {
+        results.push(netlink.set_xdp(iface.ifindex, hook, None).await.context("its XDP program"));
     }
+    // These fail if the set-up did not get so far, or if someone has been quicker.
+    let _ = filter_on(name, TcAttachType::Ingress).map(Link::detach);
+    if changes.clsact_added {
+        let _ = netlink.remove_clsact(iface.ifindex).await;
+    }
+    if changes.offload_disabled {
+        results.push(sys::set_checksum_offload(name, true).map(drop).context("its checksum offload"));
+    }
+    let Some(error) = results.into_iter().find_map(Result::err) else { return Ok(()) };
+    let is_gone = netlink.interfaces().await?.iter().all(|other| other.iface.ifindex != iface.ifindex);
+    if is_gone { Ok(()) } else { Err(error.context(format!("cannot restore {name}"))) }
 }

@@ -12,7 +12,7 @@ use xdpmesh_common::counters::Counter;
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::route_table::{Chaining, Heads, Page};
-use xdpmesh_common::tables::{CpuState, LinkActivity};
+use xdpmesh_common::tables::{CpuState, LinkActivity, Note};
 use xdpmesh_common::{Link, Millis, NodeAddr};
 use xdpmesh_routing::Maps;
 use zerocopy::{FromBytes, IntoBytes};
@@ -37,14 +37,14 @@ pub(super) fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map> {
     ebpf.take_map(name).with_context(|| format!("the dataplane has no map {name}"))
 }
 
-fn second_handle(map: &MapData) -> Result<Map> {
+pub(super) fn second_handle(map: &MapData) -> Result<Map> {
     Ok(Map::from_map_data(MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?)?)
 }
 
-fn share<T>(map: Map) -> Result<SharedWords> {
-    let Map::Array(array) = map else { bail!("a map of the route table is no array") };
+pub(super) fn share<T>(map: Map) -> Result<SharedWords> {
+    let Map::Array(array) = map else { bail!("a shared map is no array") };
     let bytes = array.info()?.max_entries() as usize * size_of::<T>();
-    SharedWords::map(array.fd(), bytes).context("cannot map the route table into memory")
+    SharedWords::map(array.fd(), bytes).context("cannot map a table of the dataplane into memory")
 }
 
 fn lock(routes: &Routes) -> MutexGuard<'_, RouteTable> {
@@ -72,6 +72,7 @@ pub(super) fn take(
         learned,
         links: take("LINKS")?.try_into()?,
         link_failures: take("LINK_FAILURES")?.try_into()?,
+        notes: take("NOTES")?.try_into()?,
         written: BTreeSet::new(),
         failure: None,
     };
@@ -85,6 +86,7 @@ pub struct KernelMaps {
     learned: Learned,
     links: HashMap<MapData, Plain<Link>, Plain<LinkActivity>>,
     link_failures: HashMap<MapData, Plain<Link>, Plain<Millis>>,
+    notes: HashMap<MapData, Plain<NodeAddr>, Plain<Note>>,
     written: BTreeSet<NodeAddr>,
     failure: Option<Error>,
 }
@@ -94,6 +96,20 @@ impl KernelMaps {
     /// If the kernel refuses the write.
     pub fn set_config(&mut self, config: &NodeConfig) -> Result<()> {
         self.config.set(0, Plain(*config), 0).context("cannot configure the dataplane")
+    }
+
+    /// Reads what an earlier daemon has written, before the first write. Returns the destinations with a route or a note.
+    pub(crate) fn take_over(&mut self) -> Result<BTreeSet<NodeAddr>> {
+        // The link monitor finds them again, and only then can clear them.
+        let failed: Vec<_> = self.link_failures.keys().flatten().collect();
+        failed.iter().for_each(|link| _ = self.link_failures.remove(link));
+        let mut dests = lock(&self.routes).take_over().context("cannot take over the route table")?;
+        dests.extend(self.notes.keys().flatten().map(|dest| dest.0));
+        Ok(dests)
+    }
+
+    pub(crate) fn note(&self, dest: NodeAddr) -> Option<Note> {
+        self.notes.get(&Plain(dest), 0).ok().map(|note| note.0)
     }
 
     /// The destinations written or removed since the last call.
@@ -131,6 +147,17 @@ impl Maps for KernelMaps {
 
     fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {
         read(&self.learned, dest)
+    }
+
+    fn keeps_notes(&self) -> bool {
+        true
+    }
+
+    fn set_note(&mut self, dest: NodeAddr, note: Option<&Note>) {
+        let Some(note) = note else { return drop(self.notes.remove(&Plain(dest))) };
+        if let Err(error) = self.notes.insert(Plain(dest), Plain(*note), 0) {
+            self.failure.get_or_insert(error.into());
+        }
     }
 
     fn set_link_failure(&mut self, link: Link, at: Option<Millis>) {

@@ -1,6 +1,7 @@
 //! The BPF programs and their maps, from user space.
 
 mod attach;
+mod heritage;
 mod maps;
 mod routes;
 mod slots;
@@ -16,11 +17,13 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::damping::directory::{BUCKET_TAGS, buckets_for};
+use xdpmesh_common::lease::Lease;
 use xdpmesh_common::route_table::Chaining;
 use xdpmesh_common::tables::{MAX_LEARNED, MAX_ROUTES, MAX_WINDOWS};
 use xdpmesh_routing::Instant;
 
-pub(crate) use self::attach::{Attached, remove_stale_filter};
+pub(crate) use self::attach::{detach, has_our_xdp};
+pub(crate) use self::heritage::{Heartbeat, Heritage, MapIds};
 pub use self::maps::{KernelMaps, MapReader, Plain};
 pub use self::watch::Watch;
 
@@ -56,11 +59,13 @@ pub struct TableSizes {
     pub learned: u32,
     /// With a damping window. Half as many have an ID counter.
     pub streams: u32,
+    /// For a later daemon: one for each route that a protocol finds, and one more.
+    pub notes: u32,
 }
 
 impl Default for TableSizes {
     fn default() -> Self {
-        Self { routes: MAX_ROUTES, learned: MAX_LEARNED, streams: MAX_WINDOWS }
+        Self { routes: MAX_ROUTES, learned: MAX_LEARNED, streams: MAX_WINDOWS, notes: MAX_ROUTES + 1 }
     }
 }
 
@@ -84,35 +89,58 @@ impl Dataplane {
     /// # Errors
     /// As for [`Self::load`].
     pub fn load_sized(config: &NodeConfig, sizes: TableSizes) -> Result<Self> {
-        let (rule, _) = config.damping();
-        let xdp_loads_bytes = u8::from(crate::preflight::kernel_is_at_least(5, 18));
-        let chaining = Plain(Chaining::new(config.addr, crate::sys::random()? as u32));
-        let buckets = buckets_for(sizes.streams);
-        let (id_counters, learned) = (LruSize::of(sizes.streams / 2), LruSize::of(sizes.learned));
-        let mut loader = loader()?;
-        loader.override_global("DAMPING_RULE", &rule, true).override_global("XDP_LOADS_BYTES", &xdp_loads_bytes, true);
-        loader
-            .override_global("CHAINING", &chaining, true)
-            .map_max_entries("ROUTE_PAGES", routes::pages_for(sizes.routes));
-        loader.override_global("WINDOW_BUCKETS", &buckets, true).map_max_entries("WINDOW_TAGS", buckets);
-        let windows = buckets * BUCKET_TAGS as u32;
-        loader.map_max_entries("WINDOWS", windows).map_max_entries("WINDOW_FRONTS", windows);
-        loader.override_global("ID_COUNTERS_SIZE", &id_counters.safe, true);
-        loader.map_max_entries("ID_COUNTERS", id_counters.entries);
-        loader.override_global("LEARNED_SIZE", &learned.safe, true).map_max_entries("LEARNED", learned.entries);
-        if !config.learns() {
-            loader.map_max_entries("LEARNED", 1).map_max_entries("LINK_FAILURES", 1);
+        let secret = crate::sys::random()? as u32;
+        Self::load_programs(make_maps(config, sizes, secret)?, config, sizes, secret)
+    }
+
+    /// New programs on the maps of an earlier daemon, whose programs still run. None if those have another layout.
+    pub(crate) fn adopt(config: &NodeConfig, sizes: TableSizes, heritage: &Heritage) -> Result<Option<Self>> {
+        let ebpf = make_maps(config, sizes, heritage.chaining_secret)?;
+        if !heritage.fits(&ebpf) {
+            return Ok(None);
         }
-        let ebpf =
-            loader.load(OBJECT).context("unsupported kernel, or too little memory: cannot create the BPF maps")?;
-        let mut programs = Programs { ebpf, learns: config.learns() };
+        heritage.supplant(&ebpf)?;
+        Self::load_programs(ebpf, config, sizes, heritage.chaining_secret).map(Some)
+    }
+
+    fn load_programs(ebpf: Ebpf, config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Result<Self> {
+        let mut programs =
+            Programs { ebpf, learns: config.learns(), map_ids: MapIds { chaining_secret, ..MapIds::default() } };
         programs.relay()?.load().map_err(refused)?;
         programs.inbound()?.load().map_err(refused)?;
         programs.outbound()?.load().map_err(refused)?;
-        let (mut maps, reader, reports) = maps::take(&mut programs.ebpf, sizes, chaining.0)?;
+        let outbound = programs.outbound()?.fd()?.try_clone()?;
+        for (name, map) in heritage::lasting_maps(&programs.ebpf) {
+            crate::sys::bind_map(&outbound, map.fd()).with_context(|| format!("cannot bind the map {name}"))?;
+            programs.map_ids.ids.insert(name.to_owned(), map.info()?.id());
+        }
+        let (mut maps, reader, reports) =
+            maps::take(&mut programs.ebpf, sizes, Chaining::new(config.addr, chaining_secret))?;
         maps.set_config(config)?;
         Ok(Self { programs, maps, reader, reports })
     }
+}
+
+fn make_maps(config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Result<Ebpf> {
+    let (rule, _) = config.damping();
+    let xdp_loads_bytes = u8::from(crate::preflight::kernel_is_at_least(5, 18));
+    let chaining = Plain(Chaining::new(config.addr, chaining_secret));
+    let buckets = buckets_for(sizes.streams);
+    let (id_counters, learned) = (LruSize::of(sizes.streams / 2), LruSize::of(sizes.learned));
+    let mut loader = loader()?;
+    loader.override_global("DAMPING_RULE", &rule, true).override_global("XDP_LOADS_BYTES", &xdp_loads_bytes, true);
+    loader.override_global("CHAINING", &chaining, true).map_max_entries("ROUTE_PAGES", routes::pages_for(sizes.routes));
+    loader.override_global("WINDOW_BUCKETS", &buckets, true).map_max_entries("WINDOW_TAGS", buckets);
+    let windows = buckets * BUCKET_TAGS as u32;
+    loader.map_max_entries("WINDOWS", windows).map_max_entries("WINDOW_FRONTS", windows);
+    loader.override_global("ID_COUNTERS_SIZE", &id_counters.safe, true);
+    loader.map_max_entries("ID_COUNTERS", id_counters.entries);
+    loader.override_global("LEARNED_SIZE", &learned.safe, true).map_max_entries("LEARNED", learned.entries);
+    if !config.learns() {
+        loader.map_max_entries("LEARNED", 1).map_max_entries("LINK_FAILURES", 1);
+    }
+    loader.map_max_entries("NOTES", sizes.notes);
+    loader.load(OBJECT).context("unsupported kernel, or too little memory: cannot create the BPF maps")
 }
 
 /// An LRU map sets up to 128 free entries aside for each CPU that adds to it, and evicts to get them.
@@ -154,10 +182,11 @@ fn refused(error: ProgramError) -> anyhow::Error {
     anyhow!("unsupported kernel: it refuses the dataplane: {io_error}: {reason} (--verbose shows all)")
 }
 
-/// Dropping it detaches them.
+/// Dropping it detaches those that were attached through aya.
 pub struct Programs {
     ebpf: Ebpf,
     learns: bool,
+    pub(crate) map_ids: MapIds,
 }
 
 impl Programs {
@@ -189,6 +218,11 @@ impl Programs {
     pub fn take_watch(&mut self) -> Result<Watch> {
         let (switch, traces) = (maps::take_map(&mut self.ebpf, "WATCHED")?, maps::take_map(&mut self.ebpf, "TRACES")?);
         Ok(Watch { switch: switch.try_into()?, traces: traces.try_into()? })
+    }
+
+    /// The lease stays as it is until the first renewal.
+    pub(crate) fn take_heartbeat(&mut self, grace: Duration) -> Result<Heartbeat> {
+        Ok(Heartbeat { lease: maps::share::<Lease>(maps::take_map(&mut self.ebpf, "LEASE")?)?, grace })
     }
 
     /// The ring of [`xdpmesh_common::copy::PacketCopy`] records.

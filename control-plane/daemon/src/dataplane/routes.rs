@@ -1,5 +1,6 @@
 //! Writes and reads the route table, which [`xdpmesh_common::route_table`] lays out, in shared memory.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, fence};
@@ -53,6 +54,17 @@ impl RouteTable {
         Self { heads, words, chaining, slots, first_long, room: routes }
     }
 
+    /// Learns which slots an earlier daemon has filled. Returns their destinations.
+    pub fn take_over(&mut self) -> io::Result<BTreeSet<NodeAddr>> {
+        let chains = self.heads.iter().flat_map(|head| self.chain_from(head).take(self.chaining.max_len as usize));
+        let (numbers, dests): (BTreeSet<u32>, BTreeSet<NodeAddr>) =
+            chains.map(|place| (place.number, place.slot.dest)).unzip();
+        self.slots.iter_mut().for_each(|slots| slots.exclude(&numbers));
+        self.room = self.room.saturating_sub(numbers.len() as u32);
+        // Some of the others may have been retired a moment ago.
+        wait_for_programs().map(|()| dests)
+    }
+
     pub fn get(&self, dest: NodeAddr) -> Option<RouteEntry> {
         self.find(dest).map(|place| place.slot.entry)
     }
@@ -92,7 +104,11 @@ impl RouteTable {
     }
 
     fn chain(&self, dest: NodeAddr) -> impl Iterator<Item = Place<'_>> {
-        std::iter::successors(self.follow(self.head(dest)), |place| self.follow(&self.slot_words(place.number)[0]))
+        self.chain_from(self.head(dest))
+    }
+
+    fn chain_from<'a>(&'a self, head: &'a AtomicU32) -> impl Iterator<Item = Place<'a>> {
+        std::iter::successors(self.follow(head), |place| self.follow(&self.slot_words(place.number)[0]))
     }
 
     fn follow<'a>(&'a self, link: &'a AtomicU32) -> Option<Place<'a>> {

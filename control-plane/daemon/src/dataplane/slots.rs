@@ -1,5 +1,6 @@
 //! The free slots of the route table. One that held a route is free again only when no program can be reading it.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::thread::{self, JoinHandle};
 
@@ -35,6 +36,10 @@ impl Slots {
         let mut free: Vec<u32> = numbers.collect();
         free.reverse();
         Self { free, retired: Vec::new(), cooling: None, batch: spare as usize / 2, wait }
+    }
+
+    pub fn exclude(&mut self, in_use: &BTreeSet<u32>) {
+        self.free.retain(|slot| !in_use.contains(slot));
     }
 
     /// Blocks only if all others are in use or cooling.

@@ -3,6 +3,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
 
 use anyhow::Result;
 use dashmap::DashMap;
@@ -15,7 +17,9 @@ use xdpmesh_routing::protocol::RouteDetail;
 use xdpmesh_routing::{Instant, Maps, Router, Stat};
 
 use super::model::{Counters, FORMAT_VERSION, InterfaceStatus, Neighbor, Neighbors, NextHop, Route, Routes, Status};
+use crate::cli::name_of;
 use crate::dataplane::{MapReader, now};
+use crate::interfaces::Interfaces;
 use crate::netlink::Interface;
 
 /// What does not change while the router runs.
@@ -23,14 +27,17 @@ pub struct Identity {
     pub config: NodeConfig,
     pub device: String,
     pub protocol: &'static str,
-    pub xdp: String,
     pub multipath: String,
     pub started: Instant,
     pub hold_down_ends: Instant,
+    pub is_resumed: bool,
+    pub grace: Duration,
+    pub keys: usize,
 }
 
 pub struct Board {
     pub identity: Identity,
+    xdp: Mutex<String>,
     interfaces: DashMap<u8, InterfaceStatus>,
     routes: DashMap<NodeAddr, RouteDetail>,
     neighbors: DashMap<Link, NeighborDetail>,
@@ -39,9 +46,10 @@ pub struct Board {
 }
 
 impl Board {
-    pub fn new(identity: Identity, interfaces: &[Interface]) -> Self {
+    pub fn new(identity: Identity, interfaces: &Interfaces) -> Self {
         let board = Self {
             identity,
+            xdp: Mutex::default(),
             interfaces: DashMap::new(),
             routes: DashMap::new(),
             neighbors: DashMap::new(),
@@ -52,8 +60,9 @@ impl Board {
         board
     }
 
-    pub fn publish_interfaces(&self, interfaces: &[Interface]) {
-        for (position, Interface { name, iface, carrier, .. }) in (0..).zip(interfaces) {
+    pub fn publish_interfaces(&self, interfaces: &Interfaces) {
+        *self.xdp.lock().unwrap_or_else(PoisonError::into_inner) = name_of(interfaces.mode);
+        for (position, Interface { name, iface, carrier, .. }) in (0..).zip(&interfaces.all) {
             let status =
                 InterfaceStatus { name: name.clone(), mac: iface.mac.to_string(), mtu: iface.mtu, carrier: *carrier };
             self.interfaces.insert(position, status);
@@ -84,7 +93,8 @@ impl Board {
     }
 
     pub fn status(&self, maps: &MapReader) -> Status {
-        let Identity { config, device, protocol, xdp, multipath, started, hold_down_ends } = &self.identity;
+        let Identity { config, device, protocol, multipath, started, hold_down_ends, is_resumed, grace, keys } =
+            &self.identity;
         let (rule, k) = config.damping();
         let rule = Rule::ALL[usize::from(rule)];
         let timer = |millis: u32| config.learns().then_some(f64::from(millis) / 1e3);
@@ -95,7 +105,7 @@ impl Board {
             address: config.addr.to_string(),
             device: device.clone(),
             protocol: (*protocol).into(),
-            xdp: xdp.clone(),
+            xdp: self.xdp.lock().unwrap_or_else(PoisonError::into_inner).clone(),
             multipath: multipath.clone(),
             boot_id: format!("{:08x}", config.boot_id.0),
             uptime_s: rounded(uptime.as_secs_f64()),
@@ -109,6 +119,9 @@ impl Board {
             salvage: config.salvages() && !config.learns(),
             route_lifetime_s: timer(config.learning().route_lifetime_ms),
             activity_interval_s: timer(config.learning().activity_interval_ms),
+            resumed: *is_resumed,
+            grace_s: Some(grace.as_secs_f64()),
+            keys: *keys,
         }
     }
 
@@ -172,6 +185,7 @@ impl Board {
                 round_trip_ms: neighbor.round_trip.map(|time| rounded(time.as_secs_f64() * 1e3)),
                 routes: routes_by(neighbor.link).unwrap_or(neighbor.routes),
                 last_heard_s: rounded((now() - neighbor.last_frame).as_secs_f64()),
+                distrusted: neighbor.is_distrusted,
             })
             .collect();
         neighbors.sort_by_key(|neighbor| neighbor.address);

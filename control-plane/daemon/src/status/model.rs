@@ -34,6 +34,12 @@ pub struct Status {
     pub activity_interval_s: Option<f64>,
     #[serde(default)]
     pub salvage: bool,
+    /// Whether it has taken over an earlier daemon's dataplane.
+    #[serde(default)]
+    pub resumed: bool,
+    pub grace_s: Option<f64>,
+    #[serde(default)]
+    pub keys: usize,
 }
 
 fn window() -> String {
@@ -97,6 +103,9 @@ pub struct Neighbor {
     /// How many routes have it as a next hop.
     pub routes: usize,
     pub last_heard_s: f64,
+    /// Whether it is only a last resort.
+    #[serde(default)]
+    pub distrusted: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -57,7 +57,9 @@ pub(crate) fn connect(state_dir: &Path) -> Result<UnixStream> {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
             anyhow!("no router is running with the state directory {dir} (see --state-dir)")
         }
-        ErrorKind::PermissionDenied => anyhow!("missing privileges: only the router's user may read {dir}"),
+        ErrorKind::PermissionDenied => {
+            anyhow!("missing privileges: only the router's user and its --status-group may read {dir}")
+        }
         _ => anyhow!("cannot reach the router in {dir}: {error}"),
     })?;
     router.set_read_timeout(Some(ROUTER_PATIENCE))?;

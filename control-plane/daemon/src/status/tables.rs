@@ -24,9 +24,10 @@ pub fn status_table(status: &Status) -> String {
         row("damping", status.damping.clone() + &status.damping_k.map(|k| format!(", k = {k}")).unwrap_or_default()),
         row("link monitor", if status.link_monitor { "on" } else { "off" }.into()),
         row("salvage", if status.salvage { "on" } else { "off" }.into()),
+        row("keys", status.keys.to_string()),
         row("routes", status.routes.to_string()),
         row("neighbors", status.neighbors.to_string()),
-        row("uptime", format!("{:.0} s", status.uptime_s)),
+        row("uptime", format!("{:.0} s{}", status.uptime_s, if status.resumed { ", after a warm start" } else { "" })),
         row("version", status.version.clone()),
     ];
     let timers = [("route lifetime", status.route_lifetime_s), ("activity interval", status.activity_interval_s)];
@@ -67,7 +68,7 @@ pub fn neighbors_table(neighbors: &Neighbors) -> String {
             neighbor.address.to_string(),
             neighbor.interface.clone(),
             neighbor.mac.clone(),
-            format!("{:.2}", neighbor.quality),
+            format!("{:.2}{}", neighbor.quality, if neighbor.distrusted { " (distrusted)" } else { "" }),
             or_dash(neighbor.round_trip_ms.map(|millis| format!("{millis:.2} ms"))),
             neighbor.routes.to_string(),
             format!("{:.1} s ago", neighbor.last_heard_s),

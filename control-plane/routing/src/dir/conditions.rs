@@ -134,6 +134,22 @@ impl Place for Entry {
         !self.predecessors.is_empty()
     }
 
+    fn standing(&self) -> (Fd, &[Link]) {
+        (self.feasible, &self.predecessors)
+    }
+
+    fn restore(&mut self, feasible: Fd, predecessors: &[Link]) {
+        (self.feasible, self.predecessors) = (feasible, predecessors.to_vec());
+    }
+
+    fn number(fd: Fd) -> u128 {
+        fd.0.into()
+    }
+
+    fn label(number: u128) -> Fd {
+        Fd(number as u32)
+    }
+
     fn note_successor_lost(&mut self) {
         if self.may_reset() {
             self.feasible = Fd::INFINITY;

@@ -11,6 +11,7 @@ pub mod wire;
 use std::time::Duration;
 
 use xdpmesh_common::control::KIND_DIR;
+use xdpmesh_common::tables::Note;
 use xdpmesh_common::{Link, NodeAddr};
 
 use self::conditions::Entry;
@@ -95,6 +96,12 @@ impl Dir {
     }
 }
 
+fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Vec<Message>, WireError> {
+    let messages = Message::parse_all(body)?;
+    cx.check_nodes(messages.iter().flat_map(Message::nodes))?;
+    Ok(messages)
+}
+
 fn send_error(cx: &mut Context<'_>, dest: NodeAddr) {
     cx.count(Stat::ErrorsSent);
     cx.broadcast(&Message::Error { dest }.emit(), Duration::ZERO);
@@ -116,11 +123,12 @@ impl Protocol for Dir {
         overheard: bool,
         body: &[u8],
     ) -> Result<(), WireError> {
-        let messages = Message::parse_all(body)?;
-        cx.check_nodes(messages.iter().flat_map(Message::nodes))?;
+        let messages = parse(cx, body)?;
         // The sender of an overheard reply does not count this node as a predecessor.
         for message in messages.into_iter().filter(|_| !overheard) {
             match message {
+                Message::Request(ref request) if !cx.heeds_request(from, request.dest) => {}
+                Message::Reply(ref reply) if !cx.heeds_offer(from, reply.dest, reply.dest) => {}
                 _ if cx.now < cx.hold_down_ends() => self.receive_in_hold_down(cx, from, message),
                 Message::Request(request) => self.receive_request(cx, from, request),
                 Message::Reply(reply) => {
@@ -145,6 +153,14 @@ impl Protocol for Dir {
         if self.table.current(cx, dest).successors().is_empty() && relayed {
             send_error(cx, dest);
         }
+    }
+
+    fn check_frame(&self, cx: &Context<'_>, body: &[u8]) -> Result<(), WireError> {
+        parse(cx, body).map(drop)
+    }
+
+    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
+        note.inspect(|note| self.table.resume(cx, dest, note)).is_some()
     }
 
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {

@@ -84,7 +84,7 @@ impl Dir {
 
 fn broadcast(cx: &mut Context<'_>, request: Request, jitter: Duration) {
     cx.count(Stat::RequestsSent);
-    cx.broadcast(&Message::Request(request).emit(), jitter);
+    cx.broadcast_request(request.dest, &Message::Request(request).emit(), jitter);
 }
 
 /// False if the first node of `route` is no neighbour.

@@ -11,6 +11,7 @@ pub mod wire;
 use std::time::Duration;
 
 use xdpmesh_common::control::KIND_DOS;
+use xdpmesh_common::tables::Note;
 use xdpmesh_common::{Link, NodeAddr};
 
 pub use self::ordering::Label;
@@ -93,6 +94,24 @@ impl Dos {
     }
 }
 
+fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Vec<Message>, WireError> {
+    let messages = Message::parse_all(body)?;
+    cx.check_nodes(messages.iter().flat_map(Message::nodes))?;
+    Ok(messages)
+}
+
+/// What the link's standing and the rate limit leave of `message`.
+fn heeded(cx: &mut Context<'_>, from: Link, message: Message) -> Option<Message> {
+    match message {
+        Message::Request(request) => cx.heeds_request(from, request.dest).then(|| {
+            let origin_advert = request.origin_advert.filter(|_| cx.heeds_offer(from, request.origin, request.dest));
+            Message::Request(Request { origin_advert, ..request })
+        }),
+        Message::Reply { dest, .. } => cx.heeds_offer(from, dest, dest).then_some(message),
+        Message::Error { .. } => Some(message),
+    }
+}
+
 fn send_error(cx: &mut Context<'_>, dest: NodeAddr) {
     cx.count(Stat::ErrorsSent);
     cx.broadcast(&Message::Error { dest }.emit(), Duration::ZERO);
@@ -114,9 +133,9 @@ impl Protocol for Dos {
         overheard: bool,
         body: &[u8],
     ) -> Result<(), WireError> {
-        let messages = Message::parse_all(body)?;
-        cx.check_nodes(messages.iter().flat_map(Message::nodes))?;
+        let messages = parse(cx, body)?;
         for message in messages {
+            let Some(message) = heeded(cx, from, message) else { continue };
             match message {
                 _ if cx.now < cx.hold_down_ends() => self.receive_in_hold_down(cx, from, message),
                 Message::Request(request) => self.receive_request(cx, from, request),
@@ -136,6 +155,19 @@ impl Protocol for Dos {
         if self.table.current(cx, dest).successors().is_empty() && relayed {
             send_error(cx, dest);
         }
+    }
+
+    fn check_frame(&self, cx: &Context<'_>, body: &[u8]) -> Result<(), WireError> {
+        parse(cx, body).map(drop)
+    }
+
+    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
+        match note {
+            Some(note) if dest == cx.addr().node => self.restore_origin_label(note),
+            Some(note) => self.table.resume(cx, dest, note),
+            None => {}
+        }
+        note.is_some()
     }
 
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {

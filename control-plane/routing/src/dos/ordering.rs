@@ -1,5 +1,7 @@
 //! Labels, and the rules that keep them in order: NIAO, SAC and IOC.
 
+use xdpmesh_common::Link;
+
 use super::DosRule;
 use crate::ordered::{Place, Successor, Successors};
 
@@ -107,12 +109,26 @@ impl Place for Ordering {
     fn has_advertised(&self) -> bool {
         self.advertised != Label::INFINITY
     }
+
+    fn standing(&self) -> (Label, &[Link]) {
+        (self.advertised, &[])
+    }
+
+    fn restore(&mut self, label: Label, _: &[Link]) {
+        self.advertised = label;
+    }
+
+    fn number(label: Label) -> u128 {
+        label.0
+    }
+
+    fn label(number: u128) -> Label {
+        Label(number)
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use xdpmesh_common::Link;
-
     use super::*;
     use crate::Instant;
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use rand::RngExt;
+use xdpmesh_common::tables::Note;
 use xdpmesh_common::{Link, NodeAddr};
 
 use super::request_cache::{RequestKey, Sent};
@@ -27,6 +28,7 @@ impl Dos {
         // Labels rise along a flood and never rise in time, so each flood starts below the last.
         let stride = self.config.skip.saturating_mul(ORIGIN_STRIDE_SKIPS);
         self.origin_label = Label(self.origin_label.0.saturating_sub(stride)).max(Label::DESTINATION);
+        self.note_origin_label(cx);
         let request = Request {
             dest,
             origin: cx.addr().node,
@@ -38,6 +40,17 @@ impl Dos {
         };
         self.requests.insert(request, cx.now);
         self.broadcast_request(cx, request, Duration::ZERO);
+    }
+
+    /// Under this node's own address, which has no route.
+    fn note_origin_label(&self, cx: &mut Context<'_>) {
+        let mut note = [0; size_of::<Note>()];
+        note[..size_of::<Label>()].copy_from_slice(&self.origin_label.0.to_be_bytes());
+        cx.maps.set_note(cx.node.config.addr.node, Some(&note));
+    }
+
+    pub(super) fn restore_origin_label(&mut self, note: &Note) {
+        self.origin_label = note.first_chunk().map_or(self.origin_label, |bytes| Label(u128::from_be_bytes(*bytes)));
     }
 
     /// The half of procedure 3 that is for the destination: it answers each last hop once.
@@ -71,7 +84,11 @@ impl Dos {
             let deserves_reply = answered_from_cache && (is_nearer || seen.answered_in_vain);
             if seen.add_last_hop(from, &request) && deserves_reply {
                 seen.open = true;
-                self.answer_from_cache(cx, key);
+                let is_needed = seen.answered_in_vain && request.hop_limit > 1;
+                // The label that answered the first copy may be too high for one that came a longer way.
+                if !self.answer_from_cache(cx, key) && is_needed {
+                    self.relay_request(cx, request);
+                }
             }
             return;
         }
@@ -138,6 +155,6 @@ impl Dos {
             seen.sent = Some(Sent { at: cx.now, label: request.label, hop_limit: request.hop_limit });
         }
         cx.count(Stat::RequestsSent);
-        cx.broadcast(&Message::Request(request).emit(), jitter);
+        cx.broadcast_request(request.dest, &Message::Request(request).emit(), jitter);
     }
 }

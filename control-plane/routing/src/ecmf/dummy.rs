@@ -2,7 +2,7 @@
 
 use etherparse::{IpNumber, Ipv4Header};
 use xdpmesh_common::forward::RELEASED;
-use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet, PROTOCOL_DUMMY};
+use xdpmesh_common::packet::{DUMMY_LAST_RESORT, ETHERTYPE_IPV4, Ethernet, PROTOCOL_DUMMY};
 use xdpmesh_common::{Mac, NodeAddr};
 use zerocopy::IntoBytes;
 
@@ -17,12 +17,18 @@ pub enum Dummy {
     Answer,
     /// One byte long. It stands in for a first packet, and is answered like one.
     Question,
+    /// A question that also crosses distrusted links, and makes their nodes tolerate them.
+    LastResort,
 }
 
 impl Dummy {
     /// The IP packet, before the origin has stamped it.
     pub fn packet(self, source: NodeAddr, dest: NodeAddr) -> Vec<u8> {
-        let payload: &[u8] = if self == Self::Question { &[0] } else { &[] };
+        let payload: &[u8] = match self {
+            Self::Answer => &[],
+            Self::Question => &[0],
+            Self::LastResort => &[DUMMY_LAST_RESORT],
+        };
         let mut header = Ipv4Header {
             total_len: (Ipv4Header::MIN_LEN + payload.len()) as u16,
             time_to_live: TTL,
@@ -55,5 +61,6 @@ mod tests {
             ([0x45, 0, 0, 20, 0, 0, 0x40, 0, 64, 59, 0x26, 0x59], [0x45, 0, 0, 21, 0, 0, 0x40, 0, 64, 59, 0x26, 0x58]);
         assert_eq!(packet(Dummy::Answer), [&answer[..], &addresses].concat());
         assert_eq!(packet(Dummy::Question), [&question[..], &addresses, &[0]].concat());
+        assert_eq!(packet(Dummy::LastResort), [&question[..], &addresses, &[1]].concat());
     }
 }

@@ -23,9 +23,13 @@ pub(super) struct Links {
 
 impl Links {
     pub fn note_use(&mut self, cx: &mut Context<'_>, link: Link) {
+        if cx.node.links.is_shunned(link, cx.now) {
+            return self.note_failure(cx, link);
+        }
         if self.watched.get(link).is_none() && !cx.node.links.watch_stranger(link, cx.now) {
             return cx.count_full(Stat::FullNeighbors);
         }
+        cx.node.links.note_unicast(link, cx.now);
         self.watched.set(link, cx.now + WATCH_AFTER_USE);
     }
 
@@ -39,6 +43,16 @@ impl Links {
         }
         cx.maps.set_link_failure(link, Some(cx.now.millis()));
         self.failed.set(link, cx.now + Duration::from_millis(cx.node.config.learning().route_lifetime_ms.into()));
+    }
+
+    pub fn tolerate_distrusted(&mut self, cx: &mut Context<'_>) {
+        for link in cx.node.links.distrusted() {
+            if cx.node.links.tolerate(link, cx.now) {
+                self.clear_failure(cx, link);
+            } else {
+                cx.node.links.retry(link, cx.now);
+            }
+        }
     }
 
     /// True if it had failed.

@@ -12,6 +12,7 @@ use std::time::Duration;
 use xdpmesh_common::control::KIND_NONE;
 use xdpmesh_common::event::Event;
 use xdpmesh_common::packet::Ipv4;
+use xdpmesh_common::tables::Note;
 use xdpmesh_common::{Link, NodeAddr};
 
 pub use self::dummy::Dummy;
@@ -23,7 +24,11 @@ use crate::time::earliest;
 use crate::wire::WireError;
 
 /// With no expanding ring: the first flood is the application's packet, which must get there.
-const ATTEMPTS: [Attempt; 4] = [(dummy::TTL, 250), (dummy::TTL, 500), (dummy::TTL, 1000), (dummy::TTL, 1000)];
+/// The third only opens distrusted links for the fourth, which therefore follows soon.
+const ATTEMPTS: [Attempt; 5] =
+    [(dummy::TTL, 250), (dummy::TTL, 500), (dummy::TTL, 100), (dummy::TTL, 900), (dummy::TTL, 1000)];
+/// Floods are not fragmented, so a longer packet may not get there either. This is IPv6's smallest MTU.
+const MAX_FLOOD_LEN: usize = 1280;
 /// A packet with less, such as traceroute's, may not reach its destination.
 const MIN_FLOOD_TTL: u8 = 32;
 
@@ -59,12 +64,29 @@ impl Protocol for Ecmf {
     /// The answer goes to the packet's source, so that must be this node.
     fn searches_with(&mut self, cx: &mut Context<'_>, packet: &Ipv4) -> bool {
         hold_local_packets(cx, packet.dest());
-        packet.source() == cx.addr().node && packet.ttl() >= MIN_FLOOD_TTL
+        packet.source() == cx.addr().node && packet.ttl() >= MIN_FLOOD_TTL && packet.total_len() <= MAX_FLOOD_LEN
     }
 
     fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, _: u8) {
         hold_local_packets(cx, dest);
-        Dummy::Question.send(cx, dest);
+        if cx.is_last_resort(dest) {
+            self.links.tolerate_distrusted(cx);
+            Dummy::LastResort.send(cx, dest);
+        } else {
+            Dummy::Question.send(cx, dest);
+        }
+    }
+
+    fn first_last_resort(&self) -> usize {
+        2
+    }
+
+    /// The dataplane will not report a debt again for a while.
+    fn resume(&mut self, cx: &mut Context<'_>, source: NodeAddr, _: Option<&Note>) -> bool {
+        if cx.maps.learned(source).is_some() {
+            self.receiver.note_debt(cx, source);
+        }
+        false
     }
 
     fn handle_search_ended(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
@@ -77,6 +99,10 @@ impl Protocol for Ecmf {
         match event {
             Event::InDebt(source) => self.receiver.note_debt(cx, source),
             Event::LinkInUse(link) => self.links.note_use(cx, link),
+            Event::LastResort => {
+                self.links.tolerate_distrusted(cx);
+                self.receiver.note_last_resort(cx.now);
+            }
             _ => {}
         }
     }

@@ -1,25 +1,31 @@
-//! The link monitor. XDP gets no report of a failed unicast, so next hops get
-//! echoes, which the neighbour's dataplane answers. Other neighbours get none.
+//! The link monitor. XDP gets no report of a failed unicast, so next hops get echoes, which the
+//! neighbour's dataplane answers. Other neighbours get them only to show that unicasts get through.
 
+mod neighbor;
 mod probe;
 mod quality;
+mod trust;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
+use self::neighbor::{FULL_WEIGHT, Neighbor, Shared};
 pub use self::probe::DEAD_INTERVAL;
-use self::probe::{Probe, RoundTrip};
-use self::quality::{Quality, Threshold};
+use self::probe::Probe;
+use self::trust::{Cause, Trust};
+use crate::rate::Rate;
 use crate::{HOLD_DOWN, Instant, Limits};
 
 pub const MAX_NEIGHBORS: u32 = 256;
-/// How long a neighbour that is no next hop is remembered.
-const NEIGHBOR_LIFETIME: Duration = Duration::from_secs(30);
-/// The weight of a perfect link. Coarse, because each change moves some flows.
-const FULL_WEIGHT: u8 = 8;
+/// How often a message is sent that has a distrusted link to cross.
+pub(crate) const LOSSY_COPIES: usize = 3;
+/// So long after [`crate::Router::resume`], each next hop has answered an echo or is given up.
+pub const RESUME_INTERVAL: Duration = DEAD_INTERVAL.saturating_sub(probe::IDLE_INTERVAL);
+/// A neighbour may send the requests of so many seconds at once.
+const REQUEST_BURST_SECONDS: u32 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
@@ -35,10 +41,26 @@ pub enum Failure {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Action {
-    SendEcho { link: Link, sequence: u32 },
+    SendEcho {
+        link: Link,
+        sequence: u32,
+    },
     EchoesLost(usize),
-    Reweigh { link: Link, weight: u8 },
-    GiveUp { link: Link, neighbor: NodeAddr, failure: Failure },
+    Reweigh {
+        link: Link,
+        weight: u8,
+    },
+    GiveUp {
+        link: Link,
+        neighbor: NodeAddr,
+        failure: Failure,
+    },
+    Distrust {
+        link: Link,
+        neighbor: NodeAddr,
+    },
+    /// Tell the neighbour, by broadcast, that the link is distrusted.
+    Warn(Link),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -50,80 +72,119 @@ pub struct NeighborDetail {
     /// How many routes have it as a next hop.
     pub routes: usize,
     pub last_frame: Instant,
-}
-
-#[derive(Clone, Debug)]
-struct Neighbor {
-    /// None for a learned next hop, until it answers an echo.
-    identity: Option<(NodeAddr, BootId)>,
-    last_frame: Instant,
-    routes: usize,
-    /// Present while it is a next hop.
-    probe: Option<Probe>,
-    round_trip: Option<RoundTrip>,
-    congested_until: Instant,
-    quality: Quality,
-}
-
-impl Neighbor {
-    fn weight(&self) -> u8 {
-        ((self.quality.value() * f64::from(FULL_WEIGHT)).round() as u8).max(1)
-    }
-
-    fn deadline(&self) -> Instant {
-        match &self.probe {
-            Some(probe) => probe.next_echo().min(probe.fails_at(&self.round_trip)),
-            None => self.last_frame + NEIGHBOR_LIFETIME,
-        }
-    }
-
-    fn give_up(&self, link: Link, failure: Failure) -> Action {
-        Action::GiveUp { link, neighbor: self.identity.map(|(addr, _)| addr).unwrap_or_default(), failure }
-    }
+    pub is_distrusted: bool,
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct LinkMonitor {
     pub limits: Limits,
     neighbors: BTreeMap<Link, Neighbor>,
-    threshold: Threshold,
-    next_sequence: u32,
-    actions: VecDeque<Action>,
+    shared: Shared,
 }
 
 impl LinkMonitor {
+    pub fn identity(&self, link: Link) -> Option<(NodeAddr, BootId)> {
+        self.neighbors.get(&link)?.identity
+    }
+
     /// Any control frame came over `link`. False if there is no room for its neighbour.
     pub fn note_frame(&mut self, link: Link, addr: NodeAddr, boot_id: BootId, now: Instant) -> bool {
         let Some(neighbor) = known_or_new(&mut self.neighbors, self.limits, link, now) else { return false };
         if neighbor.identity.is_some_and(|known| known != (addr, boot_id)) {
-            self.actions.push_back(neighbor.give_up(link, Failure::Restarted));
+            self.shared.actions.push_back(neighbor.give_up(Failure::Restarted));
+            (neighbor.trust, neighbor.since) = (Trust::default(), now);
         }
         (neighbor.identity, neighbor.last_frame) = (Some((addr, boot_id)), now);
         true
     }
 
-    pub fn note_echo_reply(&mut self, link: Link, sequence: u32, now: Instant) {
-        let Some(neighbor) = self.neighbors.get_mut(&link) else { return };
-        let Some((sample, lost)) = neighbor.probe.as_mut().and_then(|probe| probe.note_reply(sequence, now)) else {
-            return;
+    /// A next hop of an earlier daemon, which an echo must confirm at once. False if it cannot be taken over.
+    pub fn resume(&mut self, link: Link, addr: NodeAddr, boot_id: BootId, now: Instant) -> bool {
+        let heard = Instant(now.0.saturating_sub(probe::IDLE_INTERVAL));
+        self.identity(link).is_none_or(|known| known == (addr, boot_id)) && self.note_frame(link, addr, boot_id, heard)
+    }
+
+    /// Whether another router has been heard with the address of the one on `link`, since that one first was.
+    pub fn has_twin(&self, link: Link) -> bool {
+        let Some(&Neighbor { identity: Some((addr, boot_id)), since, .. }) = self.neighbors.get(&link) else {
+            return false;
         };
-        self.actions.push_back(Action::EchoesLost(lost));
-        if neighbor.round_trip.insert(RoundTrip::with(neighbor.round_trip, sample)).shows_queue() {
-            neighbor.congested_until = now + probe::MEMORY;
+        let is_twin = |identity: (NodeAddr, BootId)| identity.0 == addr && identity.1 != boot_id;
+        self.neighbors.values().any(|other| other.identity.is_some_and(is_twin) && other.last_frame > since)
+    }
+
+    pub fn awaits(&self, link: Link, sequence: u32) -> bool {
+        self.neighbors.get(&link).is_some_and(|neighbor| {
+            neighbor.trust.awaits(sequence) || neighbor.probe.as_ref().is_some_and(|probe| probe.awaits(sequence))
+        })
+    }
+
+    pub fn note_echo_reply(&mut self, link: Link, sequence: u32, now: Instant) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            neighbor.note_echo_reply(sequence, &mut self.shared, now);
         }
-        // A full queue drops echoes too, and that is no fault of the link.
-        let lost = if now < neighbor.congested_until { 0 } else { lost };
-        let old_weight = neighbor.weight();
-        neighbor.quality.record(now, 1, lost);
-        if lost > 0 {
-            self.threshold.note_loss(now);
-            if neighbor.quality.value() < self.threshold.at(now) {
-                return self.actions.push_back(neighbor.give_up(link, Failure::Lossy));
-            }
+    }
+
+    /// True if that is news.
+    pub fn note_mtu(&mut self, link: Link, mtu: u16) -> bool {
+        self.neighbors.get_mut(&link).is_some_and(|neighbor| neighbor.mtu.replace(mtu) != Some(mtu))
+    }
+
+    /// The smallest MTU that a neighbour on the interface has told.
+    pub fn narrowest(&self, iface: u8) -> Option<u16> {
+        self.neighbors.iter().filter(|(link, _)| link.iface == iface).filter_map(|(_, neighbor)| neighbor.mtu).min()
+    }
+
+    pub fn allows_request(&mut self, link: Link, now: Instant) -> bool {
+        let per_second = self.limits.request_rate;
+        let rate = Rate { per_second, burst: per_second.saturating_mul(REQUEST_BURST_SECONDS) };
+        self.neighbors.get_mut(&link).is_none_or(|neighbor| neighbor.requests.allows(rate, now))
+    }
+
+    pub fn is_distrusted(&self, link: Link) -> bool {
+        self.neighbors.get(&link).is_some_and(Neighbor::is_distrusted)
+    }
+
+    /// Distrusted, and not needed as a last resort either.
+    pub fn is_shunned(&self, link: Link, now: Instant) -> bool {
+        self.neighbors.get(&link).is_some_and(|neighbor| neighbor.is_distrusted() && !neighbor.trust.is_tolerated(now))
+    }
+
+    pub fn distrusted(&self) -> Vec<Link> {
+        self.neighbors.iter().filter(|(_, neighbor)| neighbor.is_distrusted()).map(|(&link, _)| link).collect()
+    }
+
+    /// Lets a distrusted link be a next hop for a while. False if it loses every unicast.
+    pub fn tolerate(&mut self, link: Link, now: Instant) -> bool {
+        self.neighbors.get_mut(&link).is_some_and(|neighbor| neighbor.trust.tolerate(now))
+    }
+
+    /// The link is of interest: it is tried if anything is held against it.
+    pub fn retry(&mut self, link: Link, now: Instant) {
+        self.try_for(Cause::Heard, link, now);
+    }
+
+    /// Something leaves by `link` that a search depends on, and nothing else would tell soon if it is lost.
+    pub fn note_unicast(&mut self, link: Link, now: Instant) {
+        self.try_for(Cause::Unicast, link, now);
+    }
+
+    /// The neighbour distrusts `link`.
+    pub fn note_warning(&mut self, link: Link, now: Instant) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            neighbor.distrust(&mut self.shared, now);
+            neighbor.try_for(Cause::Told, &self.shared, now);
         }
-        if neighbor.weight() != old_weight {
-            self.actions.push_back(Action::Reweigh { link, weight: neighbor.weight() });
+    }
+
+    fn try_for(&mut self, cause: Cause, link: Link, now: Instant) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            neighbor.try_for(cause, &self.shared, now);
         }
+    }
+
+    pub fn note_overload(&mut self, now: Instant) {
+        self.shared.overloaded_until = now + DEAD_INTERVAL;
     }
 
     pub fn note_use(&mut self, link: Link, now: Instant) {
@@ -146,17 +207,17 @@ impl LinkMonitor {
 
     /// This node has had to ask for a route.
     pub fn note_request(&mut self, now: Instant) {
-        self.threshold.note_request(now);
+        self.shared.threshold.note_request(now);
     }
 
     pub fn note_carrier_lost(&mut self, iface: u8) {
         let lost = self.neighbors.iter().filter(|(link, neighbor)| link.iface == iface && neighbor.routes > 0);
-        self.actions.extend(lost.map(|(&link, neighbor)| neighbor.give_up(link, Failure::NoCarrier)));
+        self.shared.actions.extend(lost.map(|(_, neighbor)| neighbor.give_up(Failure::NoCarrier)));
     }
 
     #[cfg(feature = "memory")]
     pub fn note_failure(&mut self, link: Link) {
-        self.actions.extend(self.neighbors.get(&link).map(|neighbor| neighbor.give_up(link, Failure::Silent)));
+        self.shared.actions.extend(self.neighbors.get(&link).map(|neighbor| neighbor.give_up(Failure::Silent)));
     }
 
     /// Who the neighbours are, and since when each next hop is unproven. The rest follows from echo replies.
@@ -198,37 +259,22 @@ impl LinkMonitor {
         }
     }
 
-    /// `data_heard` tells when data last came over a link.
-    pub fn handle_timer(&mut self, now: Instant, data_heard: impl Fn(Link) -> Option<Millis>) {
-        self.neighbors.retain(|_, neighbor| neighbor.probe.is_some() || now < neighbor.deadline());
+    /// `data_heard` tells when data last came over a link. True if a neighbour was forgotten.
+    pub fn handle_timer(&mut self, now: Instant, data_heard: impl Fn(Link) -> Option<Millis>) -> bool {
+        let known = self.neighbors.len();
+        self.neighbors.retain(|_, neighbor| !neighbor.is_forgotten(now));
         for (&link, neighbor) in &mut self.neighbors {
-            let Some(probe) = &mut neighbor.probe else { continue };
-
-            if probe.fails_at(&neighbor.round_trip) <= now
-                && let Some(heard) = data_heard(link)
-                // An old stamp, or none, may look like a future one.
-                && heard.is_within(DEAD_INTERVAL.as_millis() as u32, now.millis())
-            {
-                probe.note_heard(now.nearest(heard));
-            }
-            if probe.fails_at(&neighbor.round_trip) <= now {
-                self.actions.push_back(Action::EchoesLost(probe.unanswered()));
-                neighbor.quality.record(now, 0, probe.unanswered());
-                self.actions.push_back(neighbor.give_up(link, Failure::Silent));
-            } else if probe.next_echo() <= now {
-                self.next_sequence = self.next_sequence.wrapping_add(1);
-                probe.note_sent(self.next_sequence, now);
-                self.actions.push_back(Action::SendEcho { link, sequence: self.next_sequence });
-            }
+            neighbor.handle_timer(&mut self.shared, now, || data_heard(link));
         }
+        self.neighbors.len() < known
     }
 
     pub fn poll_action(&mut self) -> Option<Action> {
-        self.actions.pop_front()
+        self.shared.actions.pop_front()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.neighbors.values().map(Neighbor::deadline).min()
+        self.neighbors.values().filter_map(|neighbor| neighbor.deadline(&self.shared)).min()
     }
 
     pub fn weight(&self, link: Link) -> u8 {
@@ -244,6 +290,7 @@ impl LinkMonitor {
                 round_trip: neighbor.round_trip.map(|rtt| rtt.smoothed),
                 routes: neighbor.routes,
                 last_frame: neighbor.last_frame,
+                is_distrusted: neighbor.is_distrusted(),
             })
         })
     }
@@ -263,13 +310,5 @@ fn known_or_new(
             return None;
         }
     }
-    Some(neighbors.entry(link).or_insert_with(|| Neighbor {
-        identity: None,
-        last_frame: now,
-        routes: 0,
-        probe: None,
-        round_trip: None,
-        congested_until: now,
-        quality: Quality::new(now),
-    }))
+    Some(neighbors.entry(link).or_insert_with(|| Neighbor::new(link, now)))
 }

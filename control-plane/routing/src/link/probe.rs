@@ -12,7 +12,7 @@ pub const DEAD_INTERVAL: Duration = Duration::from_secs(1);
 
 const ECHO_INTERVAL: Duration = Duration::from_millis(ECHO_INTERVAL_MS as u64);
 /// Leaves the rest of the dead interval for retries.
-const IDLE_INTERVAL: Duration = Duration::from_millis(600);
+pub(super) const IDLE_INTERVAL: Duration = Duration::from_millis(600);
 /// Uses closer than this are a stream, whose last packets may have gone unreported.
 const STREAM_GAP: Duration = ECHO_INTERVAL.saturating_mul(3);
 const MIN_TIMEOUT: Duration = Duration::from_millis(40);
@@ -73,9 +73,9 @@ impl RoundTrip {
 }
 
 #[derive(Clone, Copy, Debug, Hash)]
-struct Echo {
-    sequence: u32,
-    sent: Instant,
+pub(super) struct Echo {
+    pub sequence: u32,
+    pub sent: Instant,
 }
 
 #[derive(Clone, Debug, Hash)]
@@ -124,12 +124,12 @@ impl Probe {
         self.heard = self.heard.max(at);
     }
 
-    pub fn note_sent(&mut self, sequence: u32, now: Instant) {
+    pub fn note_sent(&mut self, echo: Echo) {
         if self.unanswered.len() == MAX_UNANSWERED {
             self.unanswered.pop_front();
         }
-        self.unanswered.push_back(Echo { sequence, sent: now });
-        self.last_sent = Some(now);
+        self.unanswered.push_back(echo);
+        self.last_sent = Some(echo.sent);
         self.owed = self.owed.saturating_sub(1);
     }
 
@@ -148,6 +148,14 @@ impl Probe {
         self.last_use.is_some_and(|used| self.confirmed < used)
     }
 
+    pub fn awaits(&self, sequence: u32) -> bool {
+        self.unanswered.iter().any(|echo| echo.sequence == sequence)
+    }
+
+    pub fn dead_at(&self) -> Instant {
+        self.confirmed + DEAD_INTERVAL
+    }
+
     pub fn unanswered(&self) -> usize {
         self.unanswered.len()
     }
@@ -160,7 +168,7 @@ impl Probe {
     /// A neighbour that is still heard gets the whole dead interval: its echoes
     /// may be waiting in a queue that filled all at once.
     pub fn fails_at(&self, round_trip: &Option<RoundTrip>) -> Instant {
-        let dead = self.confirmed + DEAD_INTERVAL;
+        let dead = self.dead_at();
         let echoes = if self.last_loss.is_some() { ECHOES_TO_FAIL_AFTER_LOSS } else { ECHOES_TO_FAIL };
         let Some(decisive) = self.unanswered.get(echoes as usize - 1) else { return dead };
         let quiet = self.heard + ECHO_INTERVAL * (ECHOES_TO_FAIL - 1);

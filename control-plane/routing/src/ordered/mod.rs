@@ -4,6 +4,7 @@
 //! and no lower than the label that the successor has now.
 
 mod deferred;
+mod note;
 mod successors;
 mod table;
 

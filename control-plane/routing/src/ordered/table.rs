@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use xdpmesh_common::config::ROUTE_LIFETIME_MS;
+use xdpmesh_common::tables::Note;
 use xdpmesh_common::{Link, NodeAddr};
 
-use super::{Successor, Successors};
+use super::{Successor, Successors, note};
 use crate::protocol::{Context, NextHop};
 use crate::time::Timers;
 use crate::{Instant, Stat};
@@ -30,6 +31,13 @@ pub(crate) trait Place: Clone {
     fn has_advertised(&self) -> bool;
 
     fn note_successor_lost(&mut self) {}
+
+    /// Its own label and its predecessors: all but the successors that a later daemon needs.
+    fn standing(&self) -> (Self::Label, &[Link]);
+    fn restore(&mut self, label: Self::Label, predecessors: &[Link]);
+
+    fn number(label: Self::Label) -> u128;
+    fn label(number: u128) -> Self::Label;
 }
 
 #[derive(Clone, Debug, Hash)]
@@ -112,6 +120,16 @@ impl<P: Place> Table<P> {
         place.successors().is_empty() && place.has_advertised()
     }
 
+    /// Takes over what an earlier daemon has left for `dest`.
+    pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: &Note) {
+        let mut place = self.blank.clone();
+        note::read(cx, dest, note, &mut place);
+        let is_kept = |link: Link| place.successors().iter().any(|successor| successor.link == link);
+        cx.node.fib.adopt(cx.maps, &mut cx.node.links, cx.now, dest, is_kept);
+        publish(cx, &mut self.timers, dest, &place);
+        self.places.insert(dest, place);
+    }
+
     pub fn routed_by(&self, link: Link) -> Vec<NodeAddr> {
         let uses_link = |place: &P| place.successors().iter().any(|successor| successor.link == link);
         self.places.iter().filter(|(_, place)| uses_link(place)).map(|(&dest, _)| dest).collect()
@@ -132,6 +150,7 @@ impl<P: Place> Table<P> {
                 self.timers.cancel(dest);
                 self.places.remove(&dest);
                 cx.uninstall(dest);
+                cx.maps.set_note(dest, None);
             }
         }
     }
@@ -139,6 +158,10 @@ impl<P: Place> Table<P> {
 
 /// Only the nearest successors carry traffic. The write also marks the entry as touched.
 fn publish<P: Place>(cx: &mut Context<'_>, timers: &mut Timers<NodeAddr>, dest: NodeAddr, place: &P) {
+    // First, so that a later daemon finds no route without its label.
+    if cx.maps.keeps_notes() {
+        cx.maps.set_note(dest, Some(&note::write(cx, place)));
+    }
     let least = place.successors().distance();
     let hop = |s: &Successor<P::Label>| NextHop { link: s.link, expires: s.expires, active: Some(s.distance) == least };
     cx.install(dest, &place.successors().iter().map(hop).collect::<Vec<_>>());

@@ -7,7 +7,8 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::{Link, NodeAddr};
 
-use super::{Router, follow_link_monitor, send_messages};
+use super::Router;
+use super::outgoing::{follow_link_monitor, send_messages};
 use crate::protocol::Context;
 use crate::{Instant, Maps};
 

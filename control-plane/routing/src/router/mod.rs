@@ -2,27 +2,41 @@
 
 #[cfg(feature = "memory")]
 mod checking;
+mod concern;
+mod incoming;
+mod outgoing;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use rand::SeedableRng;
+use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::{Iface, NodeConfig};
-use xdpmesh_common::control::{KIND_ECHO_REPLY, KIND_ECHO_REQUEST, KIND_NONE};
 use xdpmesh_common::event::Event;
-use xdpmesh_common::{Link, Mac, NodeAddr};
+use xdpmesh_common::forward::iface_to_fragment_for;
+use xdpmesh_common::packet::{Ethernet, Frame};
+use xdpmesh_common::tables::Note;
+use xdpmesh_common::{Link, NodeAddr};
 
+pub use self::concern::Concern;
+use self::outgoing::{follow_link_monitor, follow_mtus, send_messages};
+use crate::auth::{Guard, Keys};
+use crate::context::{Paces, Services};
 use crate::discovery::Discovery;
 use crate::fib::Fib;
 use crate::icmp::Problem;
-use crate::link::{Action, DEAD_INTERVAL, Failure, LinkMonitor, NeighborDetail};
+use crate::link::{DEAD_INTERVAL, Failure, LinkMonitor, NeighborDetail};
 use crate::outbox::Outbox;
-use crate::protocol::{Context, Protocol, RouteDetail, Services};
+use crate::protocol::{Context, Protocol, RouteDetail};
+use crate::rate::Rate;
+use crate::recent::Recent;
 use crate::salvage::{self, Salvage};
 use crate::time::earliest;
-use crate::wire::{self, ControlFrame, WireError};
-use crate::{Instant, Limits, Maps, Stat, Stats};
+use crate::wire::WireError;
+use crate::{Instant, Limits, Maps, Stat, Stats, fragment};
+
+/// Of the errors that answer relayed packets with no route. The others are one for each route lost.
+const ERROR_RATE: Rate = Rate { per_second: 200, burst: 256 };
 
 /// How long a new router takes no route. By then every neighbour has dropped the
 /// hops through its earlier run; the margin is for a delayed message or timer.
@@ -49,28 +63,18 @@ pub enum Input<'a> {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Output {
-    Frame {
-        iface: u8,
-        bytes: Vec<u8>,
-    },
+    /// A control frame, or a fragment of a data packet.
+    Frame { iface: u8, bytes: Vec<u8> },
     /// A held frame, or a dummy, to send through the mesh device.
     Release(Vec<u8>),
     /// An ICMP message, to send as an application would.
-    Icmp {
-        to: NodeAddr,
-        message: Vec<u8>,
-    },
+    Icmp { to: NodeAddr, message: Vec<u8> },
     /// For the log: a next hop was given up. Its address is 0.0.0.0 if it never answered.
-    LinkLost {
-        link: Link,
-        neighbor: NodeAddr,
-        failure: Failure,
-    },
+    LinkLost { link: Link, neighbor: NodeAddr, failure: Failure },
     /// For the log: a control frame was dropped.
-    BadFrame {
-        iface: u8,
-        error: WireError,
-    },
+    BadFrame { iface: u8, error: WireError },
+    /// For the log: something is amiss with a neighbour. It comes for each frame that shows it.
+    Concern { link: Link, neighbor: NodeAddr, concern: Concern },
 }
 
 pub struct Router {
@@ -93,6 +97,10 @@ impl Router {
             outputs: VecDeque::new(),
             rng: ChaCha8Rng::seed_from_u64(seed),
             stats: Stats::default(),
+            guard: None,
+            last_resorts: Recent::default(),
+            marked: Vec::new(),
+            paces: Paces::default(),
         };
         Self { node, protocol, discovery: Discovery::default() }
     }
@@ -103,17 +111,38 @@ impl Router {
         self
     }
 
+    /// From `now` on it signs its frames, and ignores those that are not signed or not new.
+    #[must_use]
+    pub fn with_keys(mut self, keys: Keys, now: Instant) -> Self {
+        self.node.config.set_echo_keys(keys.for_echoes());
+        self.node.guard = Some(Guard::new(keys, self.node.rng.random(), now));
+        self
+    }
+
+    /// Takes over what an earlier router with the same boot ID, start and protocol has left in the dataplane
+    /// for `dest`. Call it before any input, once for each destination with a route, a note or a learned route.
+    pub fn resume(&mut self, now: Instant, maps: &mut dyn Maps, dest: NodeAddr, note: Option<&Note>) {
+        let cx = &mut Context { now, maps, node: &mut self.node };
+        if !self.protocol.resume(cx, dest, note) && cx.route(dest).is_some_and(|entry| !entry.is_static()) {
+            maps.remove_route(dest);
+        }
+    }
+
+    /// Frames come faster than they are read, so a missing echo reply may be this node's own fault.
+    pub fn note_overload(&mut self, now: Instant) {
+        self.node.links.note_overload(now);
+    }
+
     pub fn handle(&mut self, now: Instant, maps: &mut dyn Maps, input: Input<'_>) {
         let cx = &mut Context { now, maps, node: &mut self.node };
         let protocol = self.protocol.as_mut();
         match input {
-            Input::Frame { iface, bytes } => {
-                if let Err(error) = handle_frame(cx, protocol, &self.discovery, iface, bytes) {
-                    cx.count(Stat::DropBadControl);
-                    cx.node.outputs.push_back(Output::BadFrame { iface, error });
-                }
-            }
-            Input::LocalPacket(frame) => self.discovery.handle_packet(cx, protocol, frame),
+            Input::Frame { iface, bytes } => incoming::receive(cx, protocol, &self.discovery, iface, bytes),
+            Input::LocalPacket(mut frame) => match frame.view::<Ethernet>(0).and_then(|eth| iface_to_fragment_for(eth))
+            {
+                Some(iface) => send_fragments(cx, iface, &frame),
+                None => self.discovery.handle_packet(cx, protocol, frame),
+            },
             Input::Event(event) => handle_event(cx, protocol, event),
             Input::IfaceChanged { position, iface, carrier } => {
                 cx.node.config.set_iface(position, iface);
@@ -124,7 +153,9 @@ impl Router {
                 follow_link_monitor(cx, protocol);
             }
             Input::Timer => {
-                cx.node.links.handle_timer(now, |link| cx.maps.last_heard(link));
+                if cx.node.links.handle_timer(now, |link| cx.maps.last_heard(link)) {
+                    follow_mtus(cx);
+                }
                 follow_link_monitor(cx, protocol);
                 protocol.handle_timer(cx);
                 cx.node.salvage.handle_timer(now);
@@ -156,6 +187,7 @@ impl Router {
         earliest([of_services, self.discovery.deadline(), self.protocol.deadline()])
     }
 
+    /// It changes with the interfaces and with the neighbours' MTUs. The dataplane must be told.
     pub fn config(&self) -> &NodeConfig {
         &self.node.config
     }
@@ -185,100 +217,25 @@ impl Router {
 fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<'_>) {
     protocol.handle_event(cx, event);
     match event {
-        Event::LinkInUse(link) => cx.node.links.note_use(link, cx.now),
+        Event::LinkInUse(link) => {
+            cx.node.links.note_use(link, cx.now);
+            cx.node.links.retry(link, cx.now);
+        }
+        Event::NoRoute(_) if !cx.node.paces.errors.allows(ERROR_RATE, cx.now) => cx.count(Stat::ErrorsLimited),
         Event::NoRoute(dest) => protocol.handle_miss(cx, dest, true),
         Event::TtlExpired { quote } => cx.send_icmp(Problem::TtlExpired, quote),
         Event::TooBig { quote, mtu } => cx.send_icmp(Problem::TooBig { mtu }, quote),
         Event::Learned(dest) => _ = cx.node.fib.note_arrival(dest),
-        Event::InDebt(_) => {}
+        Event::InDebt(_) | Event::LastResort => {}
     }
 }
 
-fn handle_frame(
-    cx: &mut Context<'_>,
-    protocol: &mut dyn Protocol,
-    discovery: &Discovery,
-    iface: u8,
-    bytes: &[u8],
-) -> Result<(), WireError> {
-    let frame = ControlFrame::parse(bytes)?;
-    if !cx.addr().contains(frame.sender) {
-        return Err(WireError::Foreign(frame.sender));
+/// The dataplane has chosen the next hop and passed the frame up, since it is too long for that.
+fn send_fragments(cx: &mut Context<'_>, iface: u8, frame: &[u8]) {
+    let (mtu, mac) = (cx.node.config.link_mtu(iface), cx.node.config.iface(iface).mac);
+    for mut bytes in fragment::split(frame, mtu.into()).unwrap_or_default() {
+        bytes.view::<Ethernet>(0).into_iter().for_each(|eth| eth.source = mac);
+        cx.count(Stat::FragmentsSent);
+        cx.node.outputs.push_back(Output::Frame { iface, bytes });
     }
-    // One of this node's radios may hear another.
-    if frame.sender == cx.addr().node {
-        return Ok(());
-    }
-    let from = Link { iface, mac: frame.from };
-    let overheard = frame.to != Mac::BROADCAST && frame.to != cx.node.config.iface(iface).mac;
-    let echo = match frame.kind {
-        KIND_ECHO_REPLY if !overheard => Some(wire::parse_echo(frame.body)?),
-        kind if kind == protocol.kind() && kind != KIND_NONE => None,
-        _ => {
-            cx.count(Stat::DropOtherProtocol);
-            return Ok(());
-        }
-    };
-
-    if !cx.node.links.note_frame(from, frame.sender, frame.boot_id, cx.now) {
-        cx.count_full(Stat::FullNeighbors);
-        return Ok(());
-    }
-    if let Some(sequence) = echo {
-        cx.node.links.note_echo_reply(from, sequence, cx.now);
-        if let Some(confirmed) = cx.node.links.confirmed(from) {
-            cx.node.salvage.note_confirmed(from, confirmed);
-        }
-        if protocol.handle_link_answered(cx, from) {
-            discovery.ask_again(cx, protocol);
-        }
-    }
-    // First, so that a restarted neighbour's new words do not mix with its old ones.
-    follow_link_monitor(cx, protocol);
-    if echo.is_some() {
-        return Ok(());
-    }
-    cx.count(Stat::ControlFramesReceived);
-    protocol.handle_frame(cx, from, overheard, frame.body)
-}
-
-fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
-    while let Some(action) = cx.node.links.poll_action() {
-        match action {
-            Action::SendEcho { link, sequence } => {
-                cx.count(Stat::EchoesSent);
-                send_frame(cx, link, KIND_ECHO_REQUEST, &wire::echo_body(sequence));
-            }
-            Action::EchoesLost(count) => cx.node.stats.add(Stat::EchoesLost, count),
-            Action::Reweigh { link, weight } => cx.node.fib.reweigh(cx.maps, cx.now, link, weight),
-            Action::GiveUp { failure: Failure::Restarted, .. } if protocol.hold_down().is_zero() => {
-                cx.count(Stat::NeighborRestarts)
-            }
-            Action::GiveUp { link, neighbor, failure } => {
-                cx.count(if failure == Failure::Restarted { Stat::NeighborRestarts } else { Stat::LinkFailures });
-                protocol.handle_link_lost(cx, link);
-                match failure {
-                    // Most of what left by it has arrived.
-                    Failure::Lossy => cx.node.salvage.note_confirmed(link, cx.now),
-                    _ => cx.node.salvage.note_link_lost(link, cx.now),
-                }
-                cx.node.outputs.push_back(Output::LinkLost { link, neighbor, failure });
-            }
-        }
-    }
-}
-
-fn send_messages(cx: &mut Context<'_>, kind: u8, due_by: Instant) {
-    for (to, body) in cx.node.outbox.take_due(due_by) {
-        cx.count(Stat::ControlFramesSent);
-        cx.node.stats.add(Stat::ControlBytesSent, wire::ENVELOPE_LEN + body.len());
-        send_frame(cx, to, kind, &body);
-    }
-}
-
-fn send_frame(cx: &mut Context<'_>, to: Link, kind: u8, body: &[u8]) {
-    let config = &cx.node.config;
-    let from = config.iface(to.iface).mac;
-    let frame = ControlFrame { to: to.mac, from, kind, sender: config.addr.node, boot_id: config.boot_id, body };
-    cx.node.outputs.push_back(Output::Frame { iface: to.iface, bytes: frame.emit() });
 }

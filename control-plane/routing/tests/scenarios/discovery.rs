@@ -62,16 +62,19 @@ fn the_way_back_needs_no_flood_of_its_own() {
 }
 
 #[test]
-fn an_unreachable_node_is_sought_five_times_then_held_down() {
+fn an_unreachable_node_is_sought_five_times_and_then_once_in_a_while() {
     let mut net = Net::new(&line(3));
-    net.flow(0, 7, ms(5500));
+    net.flow(0, 7, ms(3300));
     assert_eq!(hop_limits(&net, 0), [2, 6, 30, 30, 30]);
     assert_eq!(net.nodes[0].icmp[0][..2], [3, 1], "host unreachable");
-    assert_eq!(net.stat(0, Stat::DropBufferFull) + net.stat(0, Stat::DropUnreachable), 1100);
+    assert_eq!(net.stat(0, Stat::DropBufferFull) + net.stat(0, Stat::DropUnreachable), 660);
     assert_eq!(net.stat(0, Stat::DropBufferFull), 540 - 256);
 
-    net.flow(0, 7, ms(250));
-    assert_eq!(hop_limits(&net, 0)[5..], [2]);
+    net.flow(0, 7, ms(6000));
+    assert_eq!(hop_limits(&net, 0)[5..], [30; 4]);
+    net.run(ms(5000));
+    net.flow(0, 7, ms(10));
+    assert_eq!(hop_limits(&net, 0)[9..], [2]);
 }
 
 #[test]
@@ -111,7 +114,7 @@ fn messages_for_one_receiver_share_frames_that_fit() {
     let mut net = Net::new(&line(2));
     (100..130).for_each(|dest| net.send(0, dest));
     net.run(ms(1));
-    assert_eq!(net.frames_from(0).iter().map(Vec::len).collect::<Vec<_>>(), [22, 8]);
+    assert_eq!(net.frames_from(0).iter().map(Vec::len).collect::<Vec<_>>(), [21, 9]);
 }
 
 #[test]
@@ -138,9 +141,10 @@ fn a_static_route_is_never_replaced_probed_or_expired() {
     net.nodes[0].tables.routes.insert(addr(1), fixed);
     net.send(1, 0);
     net.run(ms(60_000));
+    let for_the_reply = net.stat(0, Stat::EchoesSent);
     net.flow(0, 1, ms(500));
     assert!(net.nodes[0].tables.routes[&addr(1)].is_static());
-    assert_eq!((net.numbers_at(1).len(), net.stat(0, Stat::EchoesSent)), (100, 0));
+    assert_eq!((net.numbers_at(1).len(), net.stat(0, Stat::EchoesSent)), (100, for_the_reply));
 }
 
 #[test]

@@ -69,7 +69,11 @@ fn a_receiver_that_replies_needs_no_dummy() {
     assert_eq!((net.numbers_at(0).len(), net.stat(0, Stat::DummiesSent), net.stat(2, Stat::DummiesSent)), (10, 0, 0));
     net.run(ms(60_000));
     assert!(net.nodes.iter().all(|node| node.router.deadline().is_none()));
-    assert_eq!(net.stat(0, Stat::EchoesSent), 10, "one for each packet after the flood, and for the closing dummy");
+    assert_eq!(
+        net.stat(0, Stat::EchoesSent),
+        3 + 10,
+        "a spot check, then one for each packet after the flood, and the closing dummy"
+    );
 }
 
 #[test]
@@ -254,7 +258,7 @@ fn a_lost_flood_is_followed_by_a_dummy_and_an_absent_node_is_reported() {
 
     (0..2).for_each(|_| net.send(0, 9));
     net.run(ms(2800));
-    assert_eq!((net.nodes[0].icmp.len(), net.stat(0, Stat::DummiesSent)), (2, 1 + 3));
+    assert_eq!((net.nodes[0].icmp.len(), net.stat(0, Stat::DummiesSent)), (2, 1 + 4));
     assert_eq!(net.nodes[0].tables.routes.len(), 0);
 }
 

@@ -8,32 +8,30 @@ use etherparse::PacketBuilder;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::{Iface, Learning, NodeConfig};
-use xdpmesh_common::control::{BootId, KIND_DIR, KIND_DOS};
-use xdpmesh_common::counters::Counter;
+use xdpmesh_common::control::BootId;
 use xdpmesh_common::forward::{Hook, Verdict, originate, receive};
+use xdpmesh_common::lease::Lease;
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::{Mac, MeshAddr, NodeAddr};
-use xdpmesh_routing::dir::{self, Dir, DirConfig};
-use xdpmesh_routing::dos::wire::Message;
+use xdpmesh_routing::dir::{Dir, DirConfig};
 use xdpmesh_routing::dos::{Dos, DosConfig};
 use xdpmesh_routing::ecmf::Ecmf;
 use xdpmesh_routing::protocol::Protocol;
-use xdpmesh_routing::wire::ControlFrame;
-use xdpmesh_routing::{HOLD_DOWN, Input, Instant, Output, Router, Stat};
+use xdpmesh_routing::{Concern, HOLD_DOWN, Input, Instant, Output, Router};
 
 pub fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
 pub fn addr(node: usize) -> NodeAddr {
-    NodeAddr::new(10, 42, 0, node as u8 + 1)
+    NodeAddr(NodeAddr::new(10, 42, 0, 1).0 + node as u32)
 }
 
 pub fn mac(node: usize) -> Mac {
     Mac([2, 0, 0, 0, 0, node as u8])
 }
 
-fn is_control(frame: &[u8]) -> bool {
+pub fn is_control(frame: &[u8]) -> bool {
     frame[12..14] == [0x88, 0xb5]
 }
 
@@ -44,14 +42,21 @@ pub struct Path {
     /// Up to this much more, which reorders frames.
     pub jitter: Duration,
     pub loss: f64,
+    /// On top of `loss`, for frames that are no broadcast.
+    pub unicast_loss: f64,
     /// What control frames wait behind a backlog of data, which keeps arriving meanwhile.
     pub backlog: Duration,
 }
 
-pub const SOUND: Path =
-    Path { delay: Duration::from_millis(1), jitter: Duration::ZERO, loss: 0.0, backlog: Duration::ZERO };
+pub const SOUND: Path = Path {
+    delay: Duration::from_millis(1),
+    jitter: Duration::ZERO,
+    loss: 0.0,
+    unicast_loss: 0.0,
+    backlog: Duration::ZERO,
+};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub enum Setup {
     Dos(DosConfig),
     Dir,
@@ -59,6 +64,7 @@ pub enum Setup {
 }
 
 pub const ON_DEMAND: [fn() -> Setup; 2] = [|| Setup::Dos(DosConfig::default()), || Setup::Dir];
+pub const ALL: [fn() -> Setup; 3] = [ON_DEMAND[0], ON_DEMAND[1], || Setup::Ecmf { echoes: true }];
 
 pub struct Node {
     pub router: Router,
@@ -66,6 +72,18 @@ pub struct Node {
     /// The time and number of each packet that its applications got.
     pub received: Vec<(Instant, u32)>,
     pub icmp: Vec<Vec<u8>>,
+    pub concerns: BTreeSet<Concern>,
+    pub booted: Instant,
+    /// Since then only its dataplane has run.
+    pub crashed: Option<Instant>,
+}
+
+impl Node {
+    fn tick(&mut self, now: Instant) {
+        self.tables.now = now.millis();
+        let lease = Lease { renewed: self.crashed.unwrap_or(now).millis(), grace_ms: 20_000 };
+        self.tables.cpu.clock.absence = lease.absence(now.millis());
+    }
 }
 
 pub struct Net {
@@ -79,10 +97,12 @@ pub struct Net {
     pub overhearing: bool,
     /// Whether a frame from one node is lost on its way to another.
     pub drops: fn(usize, usize, &[u8]) -> bool,
+    /// The key file that each node reads at its next start.
+    pub keys: BTreeMap<usize, String>,
     in_flight: BTreeMap<(Instant, usize, usize), Vec<u8>>,
     setup: Setup,
     seed: u64,
-    packets_sent: u32,
+    pub packets_sent: u32,
 }
 
 impl Net {
@@ -101,6 +121,7 @@ impl Net {
             rng: ChaCha8Rng::seed_from_u64(seed),
             overhearing: true,
             drops: |_, _, _| false,
+            keys: BTreeMap::new(),
             in_flight: BTreeMap::new(),
             setup,
             seed,
@@ -137,21 +158,52 @@ impl Net {
         let device = Iface { ifindex: 9, mtu: 1500, mac: Mac([6; 6]) };
         let mut config = NodeConfig::new(MeshAddr::new(addr(node), 16).unwrap(), BootId(self.rng.random()), device);
         config.set_iface(0, Iface { ifindex: 1, mtu: 1500, mac: mac(node) });
+        if let Setup::Ecmf { echoes } = self.setup {
+            config.set_learning(Learning::PAPER);
+            config.set_sends_echoes(echoes);
+        }
+        Node {
+            router: self.router(node, config, self.now),
+            tables: MemoryTables {
+                copies: Some(Default::default()),
+                notes: Some(Default::default()),
+                ..MemoryTables::new(self.rng.random())
+            },
+            received: Vec::new(),
+            icmp: Vec::new(),
+            concerns: BTreeSet::new(),
+            booted: self.now,
+            crashed: None,
+        }
+    }
+
+    fn router(&mut self, node: usize, config: NodeConfig, booted: Instant) -> Router {
         let protocol: Box<dyn Protocol> = match self.setup {
             Setup::Dos(dos) => Box::new(Dos::new(dos)),
             Setup::Dir => Box::new(Dir::new(DirConfig::default())),
-            Setup::Ecmf { echoes } => {
-                config.set_learning(Learning::PAPER);
-                config.set_sends_echoes(echoes);
-                Box::new(Ecmf::default())
-            }
+            Setup::Ecmf { .. } => Box::new(Ecmf::default()),
         };
-        Node {
-            router: Router::new(config, protocol, self.rng.random(), self.now),
-            tables: MemoryTables { copies: Some(Default::default()), ..MemoryTables::new(self.rng.random()) },
-            received: Vec::new(),
-            icmp: Vec::new(),
+        let router = Router::new(config, protocol, self.rng.random(), booted);
+        match self.keys.get(&node) {
+            Some(text) => router.with_keys(text.parse().unwrap(), self.now),
+            None => router,
         }
+    }
+
+    pub fn crash(&mut self, node: usize) {
+        self.nodes[node].crashed = Some(self.now);
+    }
+
+    /// A new daemon takes over the dataplane.
+    pub fn resume(&mut self, node: usize) {
+        self.nodes[node].router = self.router(node, *self.nodes[node].router.config(), self.nodes[node].booted);
+        let Node { router, tables, crashed, .. } = &mut self.nodes[node];
+        let notes = tables.notes.clone().unwrap();
+        for dest in BTreeSet::from_iter(tables.routes.keys().chain(notes.keys()).chain(tables.learned.keys()).copied())
+        {
+            router.resume(self.now, tables, dest, notes.get(&dest));
+        }
+        *crashed = None;
     }
 
     pub fn reboot(&mut self, node: usize) {
@@ -192,7 +244,10 @@ impl Net {
         let end = self.now + span;
         for _ in 0..1_000_000 {
             let arrival = self.in_flight.keys().next().map(|key| key.0);
-            let timer = (0..self.nodes.len()).filter_map(|n| Some((self.nodes[n].router.deadline()?, n))).min();
+            let timer = (0..self.nodes.len())
+                .filter(|&n| self.nodes[n].crashed.is_none())
+                .filter_map(|n| Some((self.nodes[n].router.deadline()?, n)))
+                .min();
             match timer {
                 Some((at, node)) if at <= end && arrival.is_none_or(|arrival| at < arrival) => {
                     self.now = self.now.max(at);
@@ -210,8 +265,8 @@ impl Net {
     }
 
     fn leave(&mut self, node: usize, mut frame: Vec<u8>) {
+        self.nodes[node].tick(self.now);
         let Node { router, tables, .. } = &mut self.nodes[node];
-        tables.now = self.now.millis();
         match originate(router.config(), tables, frame.as_mut_slice()) {
             Verdict::PASS => self.input(node, Input::LocalPacket(frame)),
             Verdict::DROP | Verdict::DELIVER => {}
@@ -221,8 +276,8 @@ impl Net {
     }
 
     pub fn arrive(&mut self, node: usize, mut frame: Vec<u8>) {
+        self.nodes[node].tick(self.now);
         let Node { router, tables, received, .. } = &mut self.nodes[node];
-        tables.now = self.now.millis();
         let mut verdict = receive(router.config(), tables, frame.as_mut_slice(), 1, Hook::Xdp);
         if verdict == Verdict::PASS {
             verdict = receive(router.config(), tables, frame.as_mut_slice(), 1, Hook::Tc);
@@ -249,7 +304,7 @@ impl Net {
     }
 
     pub fn input(&mut self, node: usize, input: Input<'_>) {
-        let Node { router, tables, .. } = &mut self.nodes[node];
+        let Node { router, tables, crashed: None, .. } = &mut self.nodes[node] else { return };
         let before = tables.routes.clone();
         router.handle(self.now, tables, input);
         let outputs: Vec<_> = std::iter::from_fn(|| router.poll_output()).collect();
@@ -263,6 +318,7 @@ impl Net {
                 Output::Frame { bytes, .. } => self.transmit(node, bytes),
                 Output::Release(frame) => self.leave(node, frame),
                 Output::Icmp { message, .. } => self.nodes[node].icmp.push(message),
+                Output::Concern { concern, .. } => _ = self.nodes[node].concerns.insert(concern),
                 Output::LinkLost { .. } | Output::BadFrame { .. } => {}
             }
         }
@@ -270,8 +326,13 @@ impl Net {
 
     fn transmit(&mut self, from: usize, frame: Vec<u8>) {
         for (&(_, to), path) in self.paths.range((from, 0)..(from + 1, 0)) {
-            let is_wanted = self.overhearing || frame[..6] == mac(to).0 || frame[..6] == Mac::BROADCAST.0;
-            if is_wanted && !(self.drops)(from, to, &frame) && !self.rng.random_bool(path.loss) {
+            let is_unicast = frame[..6] != Mac::BROADCAST.0;
+            let is_wanted = self.overhearing || frame[..6] == mac(to).0 || !is_unicast;
+            if is_wanted
+                && !(self.drops)(from, to, &frame)
+                && !self.rng.random_bool(path.loss)
+                && !(is_unicast && path.unicast_loss > 0.0 && self.rng.random_bool(path.unicast_loss))
+            {
                 let backlog = if is_control(&frame) { path.backlog } else { Duration::ZERO };
                 let at = self.now + path.delay + backlog + path.jitter.mul_f64(self.rng.random());
                 self.in_flight.insert((at, self.air.len(), to), frame.clone());
@@ -283,12 +344,16 @@ impl Net {
     fn assert_no_loop_through(&self, start: usize, dest: NodeAddr) {
         let (mut reached, mut frontier) = (BTreeSet::new(), vec![start]);
         while let Some(node) = frontier.pop() {
+            // With no daemon, the dataplane blocks such a hop and leaves it in the table.
+            if self.nodes.get(node).is_some_and(|node| node.crashed.is_some()) {
+                continue;
+            }
             frontier.extend(self.hops_to(node, dest, 0).into_iter().filter(|&next| reached.insert(next)));
         }
         assert!(!reached.contains(&start), "a loop to {dest} through node {start} (seed {})", self.seed);
     }
 
-    fn hops_to(&self, node: usize, dest: NodeAddr, min_weight: u8) -> Vec<usize> {
+    pub fn hops_to(&self, node: usize, dest: NodeAddr, min_weight: u8) -> Vec<usize> {
         let entry = self.nodes.get(node).and_then(|Node { tables, .. }| match tables.learned.get(&dest) {
             Some(route) => Some(route.hops.as_entry(Learning::PAPER, self.now.millis())),
             None => tables.routes.get(&dest).copied(),
@@ -296,51 +361,6 @@ impl Net {
         let entry = entry.unwrap_or_default();
         let hops = entry.hops().iter().filter(|hop| hop.weight >= min_weight);
         hops.map(|hop| hop.link.mac.0[5].into()).collect::<BTreeSet<_>>().into_iter().collect()
-    }
-
-    /// The next hops in the dataplane, standbys included.
-    pub fn successors(&self, node: usize, dest: usize) -> Vec<usize> {
-        self.hops_to(node, addr(dest), 0)
-    }
-
-    pub fn active_hops(&self, node: usize, dest: usize) -> Vec<usize> {
-        self.hops_to(node, addr(dest), 1)
-    }
-
-    pub fn label(&self, node: usize, dest: usize) -> Option<u128> {
-        self.nodes[node].router.describe_route(addr(dest))?.label
-    }
-
-    pub fn stat(&self, node: usize, stat: Stat) -> u64 {
-        self.nodes[node].router.stats().get(stat)
-    }
-
-    pub fn counter(&self, node: usize, counter: Counter) -> u64 {
-        self.nodes[node].tables.cpu.counter(counter)
-    }
-
-    pub fn numbers_at(&self, node: usize) -> Vec<u32> {
-        self.nodes[node].received.iter().map(|&(_, number)| number).collect()
-    }
-
-    pub fn longest_gap_at(&self, node: usize) -> Duration {
-        let times: Vec<_> = self.nodes[node].received.iter().map(|&(at, _)| at).chain([self.now]).collect();
-        times.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap()
-    }
-
-    fn bodies_from(&self, node: usize, kind: u8) -> impl Iterator<Item = &[u8]> {
-        let sent = self.air.iter().filter(move |(_, from, bytes)| *from == node && is_control(bytes));
-        let frames = sent.map(|(_, _, bytes)| ControlFrame::parse(bytes).unwrap());
-        frames.filter(move |frame| frame.kind == kind).map(|frame| frame.body)
-    }
-
-    /// The DOS frames that `node` sent, each as its messages.
-    pub fn frames_from(&self, node: usize) -> Vec<Vec<Message>> {
-        self.bodies_from(node, KIND_DOS).map(|body| Message::parse_all(body).unwrap()).collect()
-    }
-
-    pub fn dir_messages_from(&self, node: usize) -> Vec<dir::wire::Message> {
-        self.bodies_from(node, KIND_DIR).flat_map(|body| dir::wire::Message::parse_all(body).unwrap()).collect()
     }
 }
 

@@ -1,23 +1,25 @@
 //! The forwarding decision's tables, as BPF maps.
 
 use aya_ebpf::Global;
-use aya_ebpf::bindings::{BPF_NOEXIST, BPF_RB_NO_WAKEUP};
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_jiffies64, bpf_ktime_get_coarse_ns};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, LruHashMap, PerCpuArray, RingBuf};
+use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::copy::PacketCopy;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::damping::directory::{self, NO_WINDOW, Storage};
 use xdpmesh_common::damping::{Admission, Sighting, StreamKey, Window, Word};
+use xdpmesh_common::echo::EchoKey;
 use xdpmesh_common::event::{Alarm, Report, raise};
 use xdpmesh_common::learned::LearnedRoute;
+use xdpmesh_common::lease::Lease;
 use xdpmesh_common::packet::Frame;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use xdpmesh_common::tables::{
     COPY_RING_BYTES, CpuState, LinkActivity, MAX_DATAGRAM_STAMPS, MAX_ID_COUNTERS, MAX_LEARNED, MAX_LINK_FAILURES,
-    MAX_LINKS, REPORT_RING_BYTES, TRACE_RING_BYTES, Tables,
+    MAX_LINKS, Note, REPORT_RING_BYTES, TRACE_RING_BYTES, Tables,
 };
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
@@ -47,6 +49,12 @@ static WATCHED: Array<u32> = Array::with_max_entries(1, 0);
 #[map]
 static TRACES: RingBuf = RingBuf::with_byte_size(TRACE_RING_BYTES, 0);
 
+#[map]
+static LEASE: Array<Lease> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+// The loader sets its size.
+#[map]
+static NOTES: HashMap<NodeAddr, Note> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
 /// How many entries `ID_COUNTERS` and `LEARNED` have been given. The kernel tells of no eviction, but nothing else removes one.
 #[map]
 static ENTRIES_MADE: Array<[Word; 2]> = Array::with_max_entries(1, 0);
@@ -68,8 +76,13 @@ impl Maps {
     pub fn open() -> Option<(&'static NodeConfig, Self)> {
         // SAFETY: this CPU's own value, and the programs do not interrupt each other.
         let cpu = unsafe { &mut *CPU_STATE.get_ptr_mut(0)? };
-        // SAFETY: the helpers take no arguments. The verifier makes the first a load, and the second is a call.
-        unsafe { cpu.clock.update(bpf_jiffies64(), || Millis((bpf_ktime_get_coarse_ns() / 1_000_000) as u32)) };
+        let read = || {
+            // SAFETY: the helper takes no arguments.
+            let now = Millis((unsafe { bpf_ktime_get_coarse_ns() } / 1_000_000) as u32);
+            (now, LEASE.get(0).copied().unwrap_or(Lease { renewed: now, grace_ms: 0 }))
+        };
+        // SAFETY: the same. The verifier makes this one a load.
+        cpu.clock.update(unsafe { bpf_jiffies64() }, read);
         Some((CONFIG.get(0)?, Self { cpu }))
     }
 
@@ -94,6 +107,13 @@ impl Maps {
             raise(self, alarm, node, self.now());
         }
     }
+}
+
+/// A global function, so that the verifier checks it once.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn xdpmesh_tag(k0: u64, k1: u64, a: u64, b: u64, c: u64) -> u64 {
+    EchoKey([k0, k1]).tag([a, b, c])
 }
 
 #[inline(always)]
@@ -196,6 +216,11 @@ impl Tables for Maps {
     #[inline(always)]
     fn damping_rule(&self, _: &NodeConfig) -> u8 {
         DAMPING_RULE.load()
+    }
+
+    #[inline(always)]
+    fn echo_tag(&self, EchoKey([k0, k1]): EchoKey, [a, b, c]: [u64; 3]) -> u64 {
+        xdpmesh_tag(k0, k1, a, b, c)
     }
 
     #[inline(always)]

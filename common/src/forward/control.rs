@@ -1,0 +1,96 @@
+//! Control frames: echoes are answered here, and the rest is the daemon's, overheard frames too.
+
+use super::{Verdict, drop_as, next_hop};
+use crate::config::{Iface, NodeConfig};
+use crate::control::{BootId, ControlHeaders, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, WIRE_VERSION};
+use crate::counters::Counter;
+use crate::echo::{Echo, ProvenEcho};
+use crate::lease::{Absence, UNREAD_MS};
+use crate::packet::Frame;
+use crate::tables::Tables;
+use crate::{Link, Millis};
+
+#[inline(always)]
+pub(super) fn receive<F: Frame + ?Sized>(
+    learns: bool,
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+    position: u8,
+) -> Verdict {
+    let Some(headers) = frame.view::<ControlHeaders>(0).filter(|headers| headers.version == WIRE_VERSION) else {
+        return Verdict::PASS;
+    };
+    if !learns {
+        note_boot_id(tables, Link { mac: headers.eth.source, iface: position }, BootId(headers.boot_id.get()));
+    }
+    if !matches!(headers.kind, KIND_ECHO_REQUEST | KIND_ECHO_REPLY) {
+        return Verdict::PASS;
+    }
+    let iface = config.iface(position);
+    if !headers.eth.dest.is(iface.mac) {
+        return drop_as(tables, Counter::DropOtherStation);
+    }
+    if headers.kind == KIND_ECHO_REPLY {
+        return Verdict::PASS;
+    }
+    if !headers.eth.source.is_station() {
+        return drop_as(tables, Counter::DropMalformed);
+    }
+
+    if let Some([first, second]) = config.echo_keys() {
+        // The daemon counts and logs the others.
+        let Some(proven) = frame.view::<ProvenEcho>(0) else { return Verdict::PASS };
+        if !proven.has_tag(tables.echo_tag(*first, proven.claim(iface.mac)))
+            && !proven.has_tag(tables.echo_tag(*second, proven.claim(iface.mac)))
+        {
+            return Verdict::PASS;
+        }
+        turn_round(config, &mut proven.echo.headers, iface);
+        proven.echo.mtu.set(iface.mtu);
+        proven.tags[0].set(tables.echo_tag(*first, proven.claim(iface.mac)));
+        proven.tags[1].set(tables.echo_tag(*second, proven.claim(iface.mac)));
+    } else {
+        // The daemon logs that this neighbour has a key.
+        if frame.view::<ProvenEcho>(0).is_some_and(|echo| echo.has_proof()) {
+            return Verdict::PASS;
+        }
+        let Some(headers) = frame.view(0) else { return Verdict::PASS };
+        turn_round(config, headers, iface);
+        if let Some(echo) = frame.view::<Echo>(0).filter(|echo| echo.has_mtu()) {
+            echo.mtu.set(iface.mtu);
+        }
+    }
+    tables.cpu().count(Counter::EchoesAnswered);
+    Verdict { ifindex: iface.ifindex }
+}
+
+#[inline(always)]
+fn turn_round(config: &NodeConfig, headers: &mut ControlHeaders, iface: Iface) {
+    headers.eth.dest = headers.eth.source;
+    headers.eth.source = iface.mac;
+    headers.kind = KIND_ECHO_REPLY;
+    headers.sender.set(config.addr.node.0);
+    headers.boot_id.set(config.boot_id.0);
+}
+
+#[inline(always)]
+fn note_boot_id(tables: &mut impl Tables, link: Link, boot_id: BootId) {
+    let now = tables.now();
+    let Some(activity) = tables.link(&link).filter(|activity| activity.boot_id != boot_id) else { return };
+    if core::mem::replace(&mut activity.boot_id, boot_id) != BootId::default() {
+        activity.restarted = now;
+        // A daemon that lives must hear of it, even if the frame is not for it. Its echo will tell the truth.
+        next_hop::report_use(tables, link, now);
+    }
+}
+
+/// Whether the neighbour has restarted since the daemon went. It has forgotten its labels, so it may route back here.
+#[inline(always)]
+pub(super) fn has_restarted_unnoticed(tables: &mut impl Tables, link: Link, now: Millis) -> bool {
+    let absence = tables.cpu().clock.absence;
+    absence != Absence::NONE
+        && tables
+            .link(&link)
+            .is_some_and(|activity| now.is_within(absence.0.wrapping_add(UNREAD_MS), activity.restarted))
+}

@@ -1,0 +1,69 @@
+//! The mesh device. It outlives the daemon, and names all else that does.
+
+use std::fs::{self, File};
+
+use anyhow::{Context, Result};
+use tracing::warn;
+use xdpmesh_common::config::Iface;
+
+use crate::claims::Claims;
+use crate::netlink::{Interface, Netlink};
+use crate::{dataplane, sys};
+
+/// Only one process can have it. Dropping it leaves everything in place.
+pub struct MeshDevice {
+    pub tap: File,
+    pub name: String,
+    pub iface: Iface,
+    pub claims: Claims,
+}
+
+impl MeshDevice {
+    pub async fn create(netlink: &Netlink, claims: Claims) -> Result<Self> {
+        let (tap, name) = sys::open_tap("mesh%d").context("cannot create the mesh device through /dev/net/tun")?;
+        // The mesh does not carry the IPv6 that the kernel would send. Without IPv6 this fails, and need not work.
+        let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "1");
+        // With no daemon the device has no carrier, and must be routed into all the same.
+        let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/ignore_routes_with_linkdown"), "0");
+        let found = netlink.interfaces().await?.into_iter().find(|interface| interface.name == name);
+        let device = Self { tap, iface: found.with_context(|| format!("{name} vanished"))?.iface, name, claims };
+        device.save_claims(netlink).await?;
+        sys::persist_tap(&device.tap).with_context(|| format!("cannot make {} persistent", device.name))?;
+        Ok(device)
+    }
+
+    /// The mesh devices that pass `is_wanted` and have no daemon.
+    pub fn orphans(present: &[Interface], is_wanted: impl Fn(&Interface, &Claims) -> bool) -> Vec<Self> {
+        let take = |interface: &Interface| {
+            let claims = Claims::parse(&interface.alias).filter(|claims| is_wanted(interface, claims))?;
+            let (tap, name) = sys::open_tap(&interface.name).ok()?;
+            Some(Self { tap, name, iface: interface.iface, claims })
+        };
+        present.iter().filter_map(take).collect()
+    }
+
+    pub async fn save_claims(&self, netlink: &Netlink) -> Result<()> {
+        let saved = netlink.set_alias(self.iface.ifindex, self.claims.to_string()).await;
+        saved.with_context(|| format!("cannot set the alias of {}", self.name))
+    }
+
+    /// Undoes the claims, and then goes itself. False if something is left, which is logged.
+    pub async fn remove(self, netlink: &Netlink) -> bool {
+        let present = netlink.interfaces().await.inspect_err(|error| warn!("{error:#}"));
+        let Ok(present) = present else { return false };
+        let mut results = Vec::new();
+        for interface in &present {
+            if let Some(&changes) = self.claims.interfaces.get(&interface.iface.ifindex) {
+                results.push(dataplane::detach(netlink, interface, changes).await);
+            }
+        }
+        // Else it stays, since it alone tells what is left.
+        if results.iter().all(Result::is_ok)
+            && present.iter().any(|interface| interface.iface.ifindex == self.iface.ifindex)
+        {
+            results
+                .push(netlink.delete(self.iface.ifindex).await.with_context(|| format!("cannot delete {}", self.name)));
+        }
+        results.into_iter().filter_map(Result::err).inspect(|error| warn!("{error:#}")).count() == 0
+    }
+}

@@ -1,0 +1,106 @@
+//! Whether a signed frame from one neighbour is new. No clocks are synchronised: a response to a
+//! challenge shows what the neighbour's clock reads now, and its frames are measured against that.
+
+use std::time::Duration;
+
+use super::keys::Trailer;
+use crate::Instant;
+use crate::rate::{Pace, Rate};
+
+/// A frame that is longer on its way has been recorded, whether or not it was heard before.
+const MAX_LAG: Duration = Duration::from_secs(1);
+/// A frame this much older than the challenge still counts: it is the one that caused it.
+const LEAD: Duration = Duration::from_millis(200);
+const CHALLENGE_GAP: Duration = Duration::from_millis(50);
+/// To challenges that may be recordings. These cannot starve a real one: it is new once this node's own has been answered.
+const BLIND_RESPONSES: Rate = Rate { per_second: 20, burst: 4 };
+
+/// Each may overtake the others, as radios queue them apart (RFC 9467).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Audience {
+    All,
+    ThisNode,
+    Another,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Age {
+    New,
+    Replayed,
+    /// Only a challenge can tell.
+    Unknown,
+}
+
+#[derive(Clone, Debug)]
+struct Session {
+    id: u64,
+    /// Its clock less this node's, in microseconds, by the quickest frame.
+    offset: i128,
+    /// For each audience, the stamp that a frame must exceed.
+    latest: [u64; 3],
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Challenge {
+    nonce: u64,
+    first_sent: Instant,
+    last_sent: Instant,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Peer {
+    session: Option<Session>,
+    challenge: Option<Challenge>,
+    responses: Pace,
+    /// When a frame of its was last new.
+    pub last_proof: Instant,
+}
+
+fn offset_of(trailer: &Trailer, now: Instant) -> i128 {
+    i128::from(trailer.stamp.get()) - now.0.as_micros() as i128
+}
+
+impl Peer {
+    pub fn judge(&mut self, trailer: &Trailer, audience: Audience, now: Instant) -> Age {
+        let Some(session) = self.session.as_mut().filter(|session| session.id == trailer.session.get()) else {
+            return Age::Unknown;
+        };
+        let (latest, offset) = (&mut session.latest[audience as usize], offset_of(trailer, now));
+        if trailer.stamp.get() <= *latest {
+            return Age::Replayed;
+        }
+        // Or the clocks have drifted apart.
+        if session.offset - offset > MAX_LAG.as_micros() as i128 {
+            return Age::Unknown;
+        }
+        (*latest, session.offset, self.last_proof) = (trailer.stamp.get(), session.offset.max(offset), now);
+        Age::New
+    }
+
+    pub fn may_respond(&mut self, challenge: Age, now: Instant) -> bool {
+        challenge == Age::New || challenge == Age::Unknown && self.responses.allows(BLIND_RESPONSES, now)
+    }
+
+    /// The nonce to send, unless one has just gone. `fresh` is used if the last is too old.
+    pub fn challenge(&mut self, fresh: u64, now: Instant) -> Option<u64> {
+        let open = self.challenge.filter(|challenge| now - challenge.first_sent < MAX_LAG);
+        if open.is_some_and(|challenge| now - challenge.last_sent < CHALLENGE_GAP) {
+            return None;
+        }
+        let (nonce, first_sent) = open.map_or((fresh, now), |challenge| (challenge.nonce, challenge.first_sent));
+        self.challenge = Some(Challenge { nonce, first_sent, last_sent: now });
+        Some(nonce)
+    }
+
+    /// False if it answers no open challenge. Nothing from before `started` is new: an earlier daemon may have had it.
+    pub fn note_response(&mut self, nonce: u64, trailer: &Trailer, started: Instant, now: Instant) -> bool {
+        let is_answered = |challenge: &mut Challenge| challenge.nonce == nonce && now - challenge.first_sent < MAX_LAG;
+        let Some(Challenge { first_sent, .. }) = self.challenge.take_if(is_answered) else { return false };
+        let reach = (LEAD + (now - first_sent)).min(first_sent - started);
+        let (id, floor) = (trailer.session.get(), trailer.stamp.get().saturating_sub(reach.as_micros() as u64));
+        let seen = self.session.take().filter(|session| session.id == id).map_or([0; 3], |session| session.latest);
+        self.session = Some(Session { id, offset: offset_of(trailer, now), latest: seen.map(|seen| seen.max(floor)) });
+        self.last_proof = now;
+        true
+    }
+}

@@ -1,0 +1,206 @@
+//! What a routing protocol may use of its node.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::route::RouteEntry;
+use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
+
+use crate::auth::{Guard, MAX_TRAILER_LEN};
+use crate::fib::Fib;
+use crate::fib::NextHop;
+use crate::icmp::{self, Problem};
+use crate::link::LinkMonitor;
+use crate::outbox::Outbox;
+use crate::rate::{Pace, Rate};
+use crate::recent::Recent;
+use crate::salvage::Salvage;
+use crate::wire::{self, ENVELOPE_LEN, WireError};
+use crate::{Instant, Limits, Maps, Output, Stat, Stats};
+
+/// Neighbours may have a smaller MTU than this node.
+const MAX_CONTROL_PACKET: usize = 1200;
+const ICMP_RATE: Rate = Rate { per_second: 100, burst: 256 };
+/// Time for a flood and its reply.
+const LAST_RESORT_WINDOW: Duration = Duration::from_secs(1);
+
+/// The parts of a router that every protocol shares.
+#[derive(Clone)]
+pub(crate) struct Services {
+    pub config: NodeConfig,
+    pub limits: Limits,
+    pub hold_down_ends: Instant,
+    pub fib: Fib,
+    pub links: LinkMonitor,
+    pub outbox: Outbox,
+    pub salvage: Salvage,
+    pub outputs: VecDeque<Output>,
+    pub rng: ChaCha8Rng,
+    pub stats: Stats,
+    pub guard: Option<Guard>,
+    /// The destinations that are being sought over distrusted links too.
+    pub last_resorts: Recent,
+    /// Those that the frame in hand says so of.
+    pub marked: Vec<NodeAddr>,
+    pub paces: Paces,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Paces {
+    pub errors: Pace,
+    /// Apart, so that a scan does not keep path MTU discovery from working.
+    unreachable: Pace,
+    other_icmp: Pace,
+}
+
+/// A protocol's view of its node, during one input.
+pub struct Context<'a> {
+    pub now: Instant,
+    pub(crate) maps: &'a mut dyn Maps,
+    pub(crate) node: &'a mut Services,
+}
+
+impl Context<'_> {
+    pub fn addr(&self) -> MeshAddr {
+        self.node.config.addr
+    }
+
+    /// Until then, neighbours may still route through an earlier run of this node.
+    pub fn hold_down_ends(&self) -> Instant {
+        self.node.hold_down_ends
+    }
+
+    pub fn rng(&mut self) -> &mut ChaCha8Rng {
+        &mut self.node.rng
+    }
+
+    pub fn count(&mut self, stat: Stat) {
+        self.node.stats.count(stat);
+    }
+
+    /// A message is ignored because the table that `full` names has no room.
+    pub fn count_full(&mut self, full: Stat) {
+        self.count(full);
+        self.count(Stat::DropTableFull);
+    }
+
+    /// The link on which a neighbour was heard last.
+    pub fn link_to(&self, neighbor: NodeAddr) -> Option<Link> {
+        let links = self.node.links.neighbors().filter(|known| known.addr == neighbor);
+        links.max_by_key(|known| known.last_frame).map(|known| known.link)
+    }
+
+    pub fn neighbor_on(&self, link: Link) -> Option<NodeAddr> {
+        self.node.links.neighbors().find(|known| known.link == link).map(|known| known.addr)
+    }
+
+    /// # Errors
+    /// If one of `nodes` cannot be a node of this mesh.
+    pub fn check_nodes(&self, mut nodes: impl Iterator<Item = NodeAddr>) -> Result<(), WireError> {
+        nodes.find(|&node| !self.addr().contains(node)).map_or(Ok(()), |stranger| Err(WireError::Foreign(stranger)))
+    }
+
+    /// The dataplane's entry, with the timestamps that traffic has left in it.
+    pub fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
+        self.maps.route(dest)
+    }
+
+    /// Replaces the next hops. With none, the entry stays to record passing traffic.
+    pub fn install(&mut self, dest: NodeAddr, hops: &[NextHop]) {
+        self.node.fib.install(self.maps, &mut self.node.links, self.now, dest, hops);
+    }
+
+    pub fn uninstall(&mut self, dest: NodeAddr) {
+        self.node.fib.remove(self.maps, &mut self.node.links, dest);
+    }
+
+    /// Whether to act on a request for `dest` that came over `from`.
+    pub fn heeds_request(&mut self, from: Link, dest: NodeAddr) -> bool {
+        let is_allowed = self.node.links.allows_request(from, self.now);
+        if !is_allowed {
+            self.count(Stat::RequestsLimited);
+        }
+        self.set_last_resort(dest, self.node.marked.contains(&dest));
+        is_allowed && self.heeds(from, dest, true)
+    }
+
+    /// Whether to take an offer of a route to `dest`, which came over `from` in a search for `sought`.
+    pub fn heeds_offer(&mut self, from: Link, dest: NodeAddr, sought: NodeAddr) -> bool {
+        let links = &self.node.links;
+        let has_better =
+            || self.route(dest).is_some_and(|entry| entry.hops().iter().any(|hop| !links.is_distrusted(hop.link)));
+        !links.is_distrusted(from) || self.heeds(from, sought, !has_better())
+    }
+
+    fn heeds(&mut self, from: Link, sought: NodeAddr, is_needed: bool) -> bool {
+        let is_heeded = !self.node.links.is_distrusted(from)
+            || is_needed && self.is_last_resort(sought) && self.node.links.tolerate(from, self.now);
+        if !is_heeded {
+            self.count(Stat::DropDistrusted);
+        }
+        is_heeded
+    }
+
+    pub fn is_last_resort(&self, dest: NodeAddr) -> bool {
+        self.node.last_resorts.has(dest, self.now)
+    }
+
+    pub(crate) fn set_last_resort(&mut self, dest: NodeAddr, is_last_resort: bool) {
+        if is_last_resort {
+            self.node.last_resorts.note(dest, self.now, LAST_RESORT_WINDOW);
+        } else {
+            self.node.last_resorts.forget(dest);
+        }
+    }
+
+    /// Like [`Self::broadcast`], and passes on that the search for `dest` is a last resort.
+    pub fn broadcast_request(&mut self, dest: NodeAddr, message: &[u8], jitter: Duration) {
+        let mark = if self.is_last_resort(dest) { wire::last_resort_item(dest) } else { Vec::new() };
+        self.broadcast(&[&mark, message].concat(), jitter);
+    }
+
+    pub fn send(&mut self, to: Link, message: &[u8]) {
+        self.node.links.note_unicast(to, self.now);
+        self.queue(to, message, self.now);
+    }
+
+    /// Sends on every interface, after a random wait of up to `jitter`.
+    pub fn broadcast(&mut self, message: &[u8], jitter: Duration) {
+        let due = self.now + jitter.mul_f64(self.node.rng.random());
+        let config = self.node.config;
+        for (iface, _) in config.ifaces() {
+            self.queue(Link { iface, mac: Mac::BROADCAST }, message, due);
+        }
+    }
+
+    fn queue(&mut self, to: Link, message: &[u8], due: Instant) {
+        let mtu = usize::from(self.node.config.link_mtu(to.iface)).min(MAX_CONTROL_PACKET);
+        self.node.outbox.push(
+            to,
+            message,
+            due,
+            mtu.saturating_sub(ENVELOPE_LEN + wire::MTU_ITEM_LEN + MAX_TRAILER_LEN),
+        );
+    }
+
+    pub(crate) fn has_usable_route(&self, dest: NodeAddr) -> bool {
+        let now = self.now.millis();
+        let learned = || self.maps.learned(dest).map(|route| route.hops.as_entry(self.node.config.learning(), now));
+        let is_usable = |entry: RouteEntry| entry.is_usable(now);
+        self.route(dest).is_some_and(is_usable) || learned().is_some_and(is_usable)
+    }
+
+    pub(crate) fn send_icmp(&mut self, problem: Problem, packet: &[u8]) {
+        let Some((to, message)) = icmp::error(self.addr(), problem, packet) else { return };
+        let Paces { unreachable, other_icmp, .. } = &mut self.node.paces;
+        let pace = if matches!(problem, Problem::Unreachable) { unreachable } else { other_icmp };
+        if !pace.allows(ICMP_RATE, self.now) {
+            return self.count(Stat::IcmpLimited);
+        }
+        self.count(Stat::IcmpSent);
+        self.node.outputs.push_back(Output::Icmp { to, message });
+    }
+}

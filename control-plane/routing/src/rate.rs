@@ -1,0 +1,40 @@
+//! Rate limits that need no timer.
+
+use std::time::Duration;
+
+use crate::Instant;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Rate {
+    pub per_second: u32,
+    /// So many may come at once, after a pause.
+    pub burst: u32,
+}
+
+/// The generic cell rate algorithm: it keeps the time by which all that it has allowed is paid for.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Pace(Instant);
+
+impl Pace {
+    pub fn allows(&mut self, rate: Rate, now: Instant) -> bool {
+        let cost = Duration::from_secs(1) / rate.per_second.max(1);
+        let is_allowed = self.0 - now < cost * rate.burst;
+        if is_allowed {
+            self.0 = self.0.max(now) + cost;
+        }
+        is_allowed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_passes_and_then_the_rate() {
+        let (mut pace, rate) = (Pace::default(), Rate { per_second: 10, burst: 5 });
+        let mut allowed =
+            |millis| (0..100).filter(|_| pace.allows(rate, Instant(Duration::from_millis(millis)))).count();
+        assert_eq!([0, 0, 300, 60_000].map(&mut allowed), [5, 0, 3, 5]);
+    }
+}

@@ -1,0 +1,174 @@
+//! A control frame's way in: past the keys, to the link monitor, and on to the protocol.
+
+use rand::RngExt;
+use xdpmesh_common::control::{
+    KIND_CHALLENGE, KIND_DOUBT, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, KIND_NONE, KIND_RESPONSE,
+};
+use xdpmesh_common::{Link, Mac};
+
+use super::outgoing::{follow_link_monitor, follow_mtus, send_frame};
+use super::{Concern, Output};
+use crate::Stat;
+use crate::auth::{self, Audience};
+use crate::discovery::Discovery;
+use crate::protocol::{Context, Protocol};
+use crate::wire::{self, CommonItems, ControlFrame, WireError};
+
+#[derive(Clone, Copy)]
+struct Heard<'a> {
+    from: Link,
+    audience: Audience,
+    frame: ControlFrame<'a>,
+    bytes: &'a [u8],
+}
+
+#[derive(Clone, Copy)]
+enum Content {
+    EchoReply { sequence: u32 },
+    Warning { about: Mac },
+    Messages,
+}
+
+pub(super) fn receive(
+    cx: &mut Context<'_>,
+    protocol: &mut dyn Protocol,
+    discovery: &Discovery,
+    iface: u8,
+    bytes: &[u8],
+) {
+    let result = ControlFrame::parse(bytes).and_then(|frame| {
+        cx.check_nodes([frame.sender].into_iter())?;
+        let audience = match frame.to {
+            Mac::BROADCAST => Audience::All,
+            to if to == cx.node.config.iface(iface).mac => Audience::ThisNode,
+            _ => Audience::Another,
+        };
+        let heard = Heard { from: Link { iface, mac: frame.from }, audience, frame, bytes };
+        // One of this node's radios may hear another.
+        if cx.node.config.has_mac(frame.from) && frame.sender == cx.addr().node || !is_genuine(cx, heard) {
+            return Ok(());
+        }
+        if frame.sender == cx.addr().node {
+            raise(cx, heard, Concern::OwnAddress);
+            return Ok(());
+        }
+        if is_new(cx, protocol, discovery, heard) { act_on(cx, protocol, discovery, heard) } else { Ok(()) }
+    });
+    if let Err(error) = result {
+        cx.count(Stat::DropBadControl);
+        cx.node.outputs.push_back(Output::BadFrame { iface, error });
+    }
+}
+
+fn raise(cx: &mut Context<'_>, heard: Heard<'_>, concern: Concern) {
+    cx.node.outputs.push_back(Output::Concern { link: heard.from, neighbor: heard.frame.sender, concern });
+}
+
+fn is_genuine(cx: &mut Context<'_>, heard: Heard<'_>) -> bool {
+    let Some(guard) = &cx.node.guard else {
+        if auth::is_signed(&heard.frame, heard.bytes) {
+            raise(cx, heard, Concern::HasKey);
+        }
+        return true;
+    };
+    let Err(concern) = guard.verify(&heard.frame, heard.bytes) else { return true };
+    cx.count(Stat::DropUnauthentic);
+    raise(cx, heard, concern);
+    false
+}
+
+/// False also if a challenge must tell first, or if the frame is part of one.
+fn is_new(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &Discovery, heard: Heard<'_>) -> bool {
+    let (Heard { from, audience, frame, bytes }, Some(guard)) = (heard, &mut cx.node.guard) else { return true };
+    // Its tags say nothing of its age, nor of what follows its body. Only the dataplane answers it.
+    if frame.kind == KIND_ECHO_REQUEST {
+        return false;
+    }
+    if frame.kind == KIND_ECHO_REPLY {
+        // One that comes after its hop has left the last route is counted too.
+        let is_awaited = guard.own_echo(&frame, bytes).is_some_and(|sequence| cx.node.links.awaits(from, sequence));
+        cx.node.stats.add(Stat::DropReplayed, usize::from(!is_awaited));
+        return is_awaited;
+    }
+    let admission = guard.admit(from, audience, &frame, bytes, cx.node.rng.random(), cx.now);
+    cx.node.stats.add(Stat::DropReplayed, admission.replays);
+    if let Some(nonce) = admission.response {
+        send_frame(cx, from, KIND_RESPONSE, &wire::subject_item(&nonce));
+    }
+    if let Some(nonce) = admission.challenge {
+        cx.count(Stat::ChallengesSent);
+        send_frame(cx, from, KIND_CHALLENGE, &wire::subject_item(&nonce));
+    }
+    admission.released.iter().for_each(|held| receive(cx, protocol, discovery, from.iface, held));
+    admission.is_new
+}
+
+fn act_on(
+    cx: &mut Context<'_>,
+    protocol: &mut dyn Protocol,
+    discovery: &Discovery,
+    heard: Heard<'_>,
+) -> Result<(), WireError> {
+    let (Heard { from, frame, .. }, overheard) = (heard, heard.audience == Audience::Another);
+    let content = match frame.kind {
+        KIND_ECHO_REPLY if !overheard => Content::EchoReply { sequence: wire::parse_echo(frame.body)? },
+        KIND_DOUBT if cx.node.config.sends_echoes() => {
+            Content::Warning { about: Mac(wire::parse_subject(frame.body)?) }
+        }
+        kind if kind == protocol.kind() && kind != KIND_NONE => Content::Messages,
+        kind => {
+            cx.count(Stat::DropOtherProtocol);
+            Concern::of_kind(kind).into_iter().for_each(|concern| raise(cx, heard, concern));
+            return Ok(());
+        }
+    };
+    let common = CommonItems::parse(frame.body)?;
+    // A malformed frame must not pass for a new neighbour, or for a restart.
+    if matches!(content, Content::Messages) && cx.node.links.identity(from) != Some((frame.sender, frame.boot_id)) {
+        protocol.check_frame(cx, frame.body)?;
+    }
+    if !cx.node.links.note_frame(from, frame.sender, frame.boot_id, cx.now) {
+        cx.count_full(Stat::FullNeighbors);
+        return Ok(());
+    }
+    if cx.node.links.has_twin(from) {
+        raise(cx, heard, Concern::SharedAddress);
+    }
+    if common.mtu.is_some_and(|mtu| cx.node.links.note_mtu(from, mtu)) {
+        follow_mtus(cx);
+    }
+
+    match content {
+        Content::EchoReply { sequence } => note_echo_reply(cx, protocol, discovery, from, sequence),
+        Content::Warning { about } if about == cx.node.config.iface(from.iface).mac => {
+            cx.node.links.note_warning(from, cx.now)
+        }
+        Content::Warning { .. } => {}
+        Content::Messages => cx.node.links.retry(from, cx.now),
+    }
+    // First, so that a restarted neighbour's new words do not mix with its old ones.
+    follow_link_monitor(cx, protocol);
+    if !matches!(content, Content::Messages) {
+        return Ok(());
+    }
+    cx.count(Stat::ControlFramesReceived);
+    cx.node.marked = common.last_resorts;
+    protocol.handle_frame(cx, from, overheard, frame.body)
+}
+
+fn note_echo_reply(
+    cx: &mut Context<'_>,
+    protocol: &mut dyn Protocol,
+    discovery: &Discovery,
+    from: Link,
+    sequence: u32,
+) {
+    let was_shunned = cx.node.links.is_shunned(from, cx.now);
+    cx.node.links.note_echo_reply(from, sequence, cx.now);
+    if let Some(confirmed) = cx.node.links.confirmed(from) {
+        cx.node.salvage.note_confirmed(from, confirmed);
+    }
+    if !cx.node.links.is_shunned(from, cx.now) && (protocol.handle_link_answered(cx, from) || was_shunned) {
+        discovery.ask_again(cx, protocol);
+    }
+}

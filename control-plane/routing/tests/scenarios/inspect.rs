@@ -1,0 +1,69 @@
+//! What a scenario may ask of the nodes of a [`Net`].
+
+use std::time::Duration;
+
+use xdpmesh_common::control::{KIND_DIR, KIND_DOS};
+use xdpmesh_common::counters::Counter;
+use xdpmesh_routing::dos::wire::Message;
+use xdpmesh_routing::wire::ControlFrame;
+use xdpmesh_routing::{Stat, dir};
+
+use crate::net::{Net, addr, is_control};
+
+impl Net {
+    /// The share of a flow's packets that never arrive.
+    pub fn loss_of_flow(&mut self, from: usize, to: usize, span: Duration) -> f64 {
+        let first = self.packets_sent;
+        self.flow(from, to, span);
+        let sent = first..self.packets_sent;
+        self.run(Duration::from_millis(100));
+        let arrived: std::collections::BTreeSet<_> =
+            self.numbers_at(to).into_iter().filter(|number| sent.contains(number)).collect();
+        1.0 - arrived.len() as f64 / sent.len() as f64
+    }
+
+    /// The next hops in the dataplane, standbys included.
+    pub fn successors(&self, node: usize, dest: usize) -> Vec<usize> {
+        self.hops_to(node, addr(dest), 0)
+    }
+
+    pub fn active_hops(&self, node: usize, dest: usize) -> Vec<usize> {
+        self.hops_to(node, addr(dest), 1)
+    }
+
+    pub fn label(&self, node: usize, dest: usize) -> Option<u128> {
+        self.nodes[node].router.describe_route(addr(dest))?.label
+    }
+
+    pub fn stat(&self, node: usize, stat: Stat) -> u64 {
+        self.nodes[node].router.stats().get(stat)
+    }
+
+    pub fn counter(&self, node: usize, counter: Counter) -> u64 {
+        self.nodes[node].tables.cpu.counter(counter)
+    }
+
+    pub fn numbers_at(&self, node: usize) -> Vec<u32> {
+        self.nodes[node].received.iter().map(|&(_, number)| number).collect()
+    }
+
+    pub fn longest_gap_at(&self, node: usize) -> Duration {
+        let times: Vec<_> = self.nodes[node].received.iter().map(|&(at, _)| at).chain([self.now]).collect();
+        times.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap()
+    }
+
+    fn bodies_from(&self, node: usize, kind: u8) -> impl Iterator<Item = &[u8]> {
+        let sent = self.air.iter().filter(move |(_, from, bytes)| *from == node && is_control(bytes));
+        let frames = sent.map(|(_, _, bytes)| ControlFrame::parse(bytes).unwrap());
+        frames.filter(move |frame| frame.kind == kind).map(|frame| frame.body)
+    }
+
+    /// The DOS frames that `node` sent, each as its messages.
+    pub fn frames_from(&self, node: usize) -> Vec<Vec<Message>> {
+        self.bodies_from(node, KIND_DOS).map(|body| Message::parse_all(body).unwrap()).collect()
+    }
+
+    pub fn dir_messages_from(&self, node: usize) -> Vec<dir::wire::Message> {
+        self.bodies_from(node, KIND_DIR).flat_map(|body| dir::wire::Message::parse_all(body).unwrap()).collect()
+    }
+}

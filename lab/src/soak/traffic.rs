@@ -1,0 +1,94 @@
+//! A socket on every node: flows between changing pairs, and the roll call at the end.
+
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
+
+use crate::{Mesh, Node, interrupt};
+
+const PORT: u16 = 9000;
+const FLOWS: usize = 10;
+/// Each flow sends a packet this often...
+const TICK: Duration = Duration::from_millis(50);
+/// ...and after so many, one of them moves to another pair.
+const TICKS_PER_MOVE: u64 = 10;
+/// For all nodes to reach one.
+const ROLL_CALL_PATIENCE: Duration = Duration::from_secs(8);
+const FLOW: u8 = 0;
+const ROLL_CALL: u8 = 1;
+
+pub struct Traffic(Vec<(Ipv4Addr, UdpSocket)>);
+
+impl Traffic {
+    pub fn open(mesh: &Mesh) -> Result<Self> {
+        let open = |node: &Node| {
+            // Bound to no address, since that goes and comes with the router.
+            let socket = node.netns.enter(|| Ok(UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT))?))?;
+            socket.set_nonblocking(true)?;
+            Ok((node.address(), socket))
+        };
+        mesh.nodes().iter().map(open).collect::<Result<_>>().map(Self)
+    }
+
+    /// Returns how many packets were sent, and how many arrived.
+    pub fn flow_until(&self, stop: &AtomicBool, mut rng: ChaCha8Rng) -> (u64, u64) {
+        let nodes = self.0.len();
+        let mut pair = || {
+            let from = rng.random_range(0..nodes);
+            (from, (from + rng.random_range(1..nodes)) % nodes)
+        };
+        let mut flows: Vec<_> = (0..FLOWS).map(|_| pair()).collect();
+        let (mut sent, mut arrived) = (0, 0);
+        for tick in (1..).take_while(|_| !stop.load(Relaxed)) {
+            if tick % TICKS_PER_MOVE == 0 {
+                flows.rotate_left(1);
+                flows[0] = pair();
+            }
+            sent += flows.iter().filter(|&&(from, to)| self.send(from, to, FLOW)).count() as u64;
+            std::thread::sleep(TICK);
+            arrived += (0..nodes).map(|node| self.senders_to(node, FLOW).len() as u64).sum::<u64>();
+        }
+        (sent, arrived)
+    }
+
+    /// The ordered pairs, by address, between which no packet gets through.
+    pub fn roll_call(&self) -> Result<Vec<(Ipv4Addr, Ipv4Addr)>> {
+        let mut unconnected = Vec::new();
+        for (to, &(dest, _)) in self.0.iter().enumerate() {
+            let mut missing: BTreeSet<usize> = (0..self.0.len()).filter(|&from| from != to).collect();
+            let started = Instant::now();
+            for tick in (0..).take_while(|_| started.elapsed() < ROLL_CALL_PATIENCE) {
+                if tick % TICKS_PER_MOVE == 0 {
+                    missing.iter().for_each(|&from| _ = self.send(from, to, ROLL_CALL));
+                }
+                interrupt::sleep(TICK)?;
+                let heard = self.senders_to(to, ROLL_CALL);
+                missing.retain(|&from| !heard.contains(&SocketAddr::from((self.0[from].0, PORT))));
+                if missing.is_empty() {
+                    break;
+                }
+            }
+            unconnected.extend(missing.into_iter().map(|from| (self.0[from].0, dest)));
+        }
+        Ok(unconnected)
+    }
+
+    /// False while the sender has no mesh device.
+    fn send(&self, from: usize, to: usize, purpose: u8) -> bool {
+        self.0[from].1.send_to(&[purpose], (self.0[to].0, PORT)).is_ok()
+    }
+
+    /// One for each packet that waits.
+    fn senders_to(&self, node: usize, purpose: u8) -> Vec<SocketAddr> {
+        let next = || {
+            let mut byte = [0];
+            self.0[node].1.recv_from(&mut byte).ok().map(|(_, sender)| (byte, sender))
+        };
+        std::iter::from_fn(next).filter(|&(byte, _)| byte == [purpose]).map(|(_, sender)| sender).collect()
+    }
+}

@@ -1,0 +1,98 @@
+//! The fuzz targets, on the same inputs in every run.
+
+use std::cell::Cell;
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+use xdpmesh_common::event::Report;
+use xdpmesh_common::trace::Trace;
+use xdpmesh_common::{Mac, MeshAddr};
+use xdpmesh_routing::Keys;
+use zerocopy::FromBytes;
+
+/// Fails unless at least one case in fifty gets past the parser.
+fn check<T: std::fmt::Debug>(cases: u32, inputs: impl Strategy<Value = T>, target: impl Fn(T) -> bool) {
+    let config = Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
+    let accepted = Cell::new(0);
+    let run = |input: T| {
+        accepted.set(accepted.get() + u32::from(target(input)));
+        Ok(())
+    };
+    TestRunner::new(config).run(&inputs, run).unwrap();
+    assert!(accepted.get() >= cases / 50, "only {} of {cases} were accepted", accepted.get());
+}
+
+/// Mostly addresses in the mesh, and the extremes.
+fn fields(max_words: usize) -> impl Strategy<Value = Vec<u8>> {
+    let word = prop_oneof![6 => (1..6u8).prop_map(|host| [10, 0, 0, host]), 1 => Just([0; 4]), 1 => Just([255; 4]), 1 => any::<[u8; 4]>()];
+    vec(word, 0..max_words).prop_map(|words| words.concat())
+}
+
+/// Of the types that exist. Now and then a length is wrong.
+fn items() -> impl Strategy<Value = Vec<u8>> {
+    let kind = prop_oneof![8 => 1..5u8, 1 => 240..242u8, 1 => any::<u8>()];
+    let item = (kind, fields(14), 0..4usize, prop::option::weighted(0.05, any::<u8>())).prop_map(
+        |(kind, mut value, cut, len)| {
+            value.truncate(value.len().saturating_sub(cut));
+            [vec![kind, len.unwrap_or(value.len() as u8)], value].concat()
+        },
+    );
+    vec(item, 0..4).prop_map(|items| items.concat())
+}
+
+#[test]
+fn envelopes() {
+    let frames = (any::<[u8; 26]>(), items(), 0..3u8).prop_map(|(mut headers, body, extra)| {
+        (headers[14], headers[16], headers[17]) = (1, 0, (body.len() as u8).wrapping_add(extra / 2));
+        [&headers[..], &body].concat()
+    });
+    check(3000, frames, |bytes| crate::envelope(&bytes));
+}
+
+#[test]
+fn dos_messages() {
+    check(3000, items(), |body| crate::dos(&body));
+}
+
+#[test]
+fn dir_messages() {
+    check(3000, items(), |body| crate::dir(&body));
+}
+
+#[test]
+fn whole_nodes() {
+    let packet = (0x45..0x48u8, 0..1500u16, any::<[u8; 8]>(), fields(6))
+        .prop_map(|(version, len, middle, rest)| [&[version, 0][..], &len.to_be_bytes(), &middle, &rest].concat());
+    let step = (any::<u8>(), 0..60u8, prop_oneof![3 => items(), 2 => packet, 1 => vec(any::<u8>(), 0..80)])
+        .prop_map(|(form, pause, content)| [vec![form, pause, content.len() as u8], content].concat());
+    check(400, (any::<u8>(), vec(step, 1..40)), |(setup, steps)| crate::node(&[vec![setup], steps.concat()].concat()));
+}
+
+#[test]
+fn the_dataplanes_records() {
+    check(2000, (0..9u8, vec(0..9u8, 0..200)), |(first, mut bytes)| {
+        bytes.insert(0, first);
+        let is_report = Report::read_from_prefix(&bytes).is_ok_and(|(report, _)| report.event().is_some());
+        Trace::parse(&bytes).is_some() | is_report
+    });
+}
+
+#[test]
+fn addresses_are_written_as_they_are_read() {
+    check(3000, "([0-9]{1,3}\\.){3}[0-9]{1,2}/[0-9]{1,2}|\\PC{0,20}", |text| {
+        text.parse::<MeshAddr>().inspect(|addr| assert_eq!(addr.to_string().parse().ok(), Some(*addr))).is_ok()
+    });
+    check(3000, "([0-9a-gA-F]{2}:){4,6}[0-9a-fé]{1,2}|\\PC{0,20}", |text| {
+        text.parse::<Mac>().inspect(|mac| assert_eq!(mac.to_string().parse().ok(), Some(*mac))).is_ok()
+    });
+}
+
+#[test]
+fn a_key_file_means_the_same_with_any_line_ending() {
+    check(1000, vec("[ \t]?([!-~]{10,30}|\\PC{0,20})?( #\\PC{0,9})?", 0..4), |lines| {
+        let keys = lines.join("\n").parse::<Keys>();
+        assert_eq!(format!("\u{feff}{}\r\n", lines.join("\r\n")).parse(), keys);
+        keys.is_ok()
+    });
+}
