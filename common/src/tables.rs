@@ -30,7 +30,7 @@ pub const MAX_LINKS: u32 = 1_024;
 pub const MAX_LEARNED: u32 = 16_384;
 pub const MAX_LINK_FAILURES: u32 = 1_024;
 
-pub const REPORT_RING_BYTES: u32 = 256 * 1024;
+pub const REPORT_RING_BYTES: u32 = 128 * 1024;
 pub const COPY_RING_BYTES: u32 = 64 * 1024;
 pub const TRACE_RING_BYTES: u32 = 64 * 1024;
 

@@ -114,7 +114,7 @@ fn a_lost_carrier_drops_its_routes_and_a_changed_link_is_followed() -> Result<()
 #[test]
 fn an_ecmf_relay_floods_over_every_interface_that_is_wide_enough() -> Result<()> {
     for xdp in ["generic", "native"] {
-        let mut line = line_with(&["--protocol=ecmf", "--xdp", xdp], 1300)?;
+        let mut line = line_with(&["--protocol=ecmf", "--xdp", xdp], 1200)?;
         line.nodes[1].signal(Signal::STOP);
         ping(&line.nodes[0], &line.nodes[2], 5)?;
         line.nodes[1].signal(Signal::CONT);
@@ -125,7 +125,7 @@ fn an_ecmf_relay_floods_over_every_interface_that_is_wide_enough() -> Result<()>
         assert_eq!(learned, relay.status()?.interfaces[1].mac, "each copy has its interface's address");
         tcp_echo(near, far, 4, 1_000_000)?;
 
-        assert!(near.netns.run("ping -n -c 1 -W 0.1 -s 1400 10.42.0.99").is_err());
+        assert!(near.netns.run("ping -n -c 1 -W 0.1 -s 1250 10.42.0.99").is_err());
         assert_eq!((relay.counter("drop_too_big")?, near.counter("drop_own_packet")? >= 2), (1, true));
     }
     Ok(())

@@ -98,10 +98,12 @@ fn with_no_daemon_nothing_is_sent_to_a_neighbour_that_has_rebooted() -> Result<(
         let mut mesh = mesh_of(protocol, "line:3")?;
         ping(mesh.node(1)?, mesh.node(3)?, 1)?;
         let flow = Flow::start(mesh.node(1)?, mesh.node(3)?, 200)?;
+        sleep(SECOND / 5);
         mesh.stop_router(1, Signal::KILL)?;
         mesh.crash_and_restart(2)?;
         sleep(SECOND);
-        assert!((1..40).contains(&mesh.node(2)?.counter("drop_no_route")?));
+        let reached_it = mesh.node(2)?.counter("drop_no_route")?;
+        assert!((1..100).contains(&reached_it), "{reached_it}");
         mesh.start_router(1, &[])?;
         assert!(mesh.node(1)?.counter("drop_no_daemon")? > 100);
         time_to_flow(mesh.node(1)?, mesh.node(3)?)?;

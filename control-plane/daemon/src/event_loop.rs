@@ -27,8 +27,8 @@ const BATCH: usize = 256;
 const LONG_SUSPEND: Duration = Duration::from_millis(200);
 /// An idle daemon renews its lease this often within one grace time.
 const RENEWALS: u32 = 8;
-/// One more renewal after any input shows the dataplane that it was read, with all that its rate limit held back.
-const RENEWAL_AFTER_INPUT: Duration = Duration::from_millis((ECHO_INTERVAL_MS + 2 * UNREAD_MS) as u64);
+/// One more renewal after a report shows the dataplane that it was read, even if it stood for a later one too.
+const RENEWAL_AFTER_REPORT: Duration = Duration::from_millis((ECHO_INTERVAL_MS + 2 * UNREAD_MS) as u64);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Stop {
@@ -78,21 +78,21 @@ impl EventLoop<'_> {
 
     pub async fn run(mut self, netlink: &mut Netlink, mut stop: impl Future<Output = Stop> + Unpin) -> Result<Stop> {
         let mut buffer = vec![0; MAX_FRAME];
-        let (mut slept, mut last_input) = (time_suspended(), Instant::default());
+        let (mut slept, mut last_report) = (time_suspended(), Instant::default());
         loop {
             if time_suspended() > slept + LONG_SUSPEND {
                 slept = time_suspended();
                 self.drop_all_next_hops();
             }
             let (woke, frames, upcalls) = (now(), self.read_frames(&mut buffer), self.read_upcalls()?);
-            last_input = if frames + upcalls > 0 { now() } else { last_input };
+            last_report = if upcalls > 0 { now() } else { last_report };
             let more_waiting = frames == BATCH || upcalls == BATCH;
             self.flush()?;
             if self.router.deadline().is_some_and(|deadline| deadline <= now()) {
                 self.handle(Input::Timer);
                 self.flush()?;
             }
-            let renewal = self.renew_lease(woke, last_input);
+            let renewal = self.renew_lease(woke, last_report);
             self.alarms.follow(self.router.stats(), now());
             self.board.publish(&self.router);
 
@@ -111,12 +111,12 @@ impl EventLoop<'_> {
     }
 
     /// All that came until `woke` has been dealt with. Returns when the next renewal is due.
-    fn renew_lease(&self, woke: Instant, last_input: Instant) -> Instant {
+    fn renew_lease(&self, woke: Instant, last_report: Instant) -> Instant {
         if woke < self.renews_from {
             return self.renews_from;
         }
         self.heartbeat.renew(woke);
-        Some(last_input + RENEWAL_AFTER_INPUT)
+        Some(last_report + RENEWAL_AFTER_REPORT)
             .filter(|&due| due > woke)
             .unwrap_or(woke + self.heartbeat.grace / RENEWALS)
     }

@@ -40,6 +40,7 @@ use crate::{preflight, statics, sys};
 /// If the router cannot start or go on. What it had set up is gone by then.
 pub fn run(args: &RunArgs) -> Result<()> {
     start_log(args.verbose);
+    sys::share_one_heap();
     let settings = Settings::from_flags(args)?;
     preflight::kernel()?;
     preflight::privileges()?;
@@ -68,7 +69,9 @@ async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
         shape: settings.shape(args, &static_routes),
         owner: state_dir.owner,
     };
+    sys::release_code_pages();
     let (mut device, loaded) = plan.load(&netlink, orphans).await?;
+    sys::release_code_pages();
     let result = async {
         let record = Record {
             format_version: record::FORMAT_VERSION,
@@ -86,6 +89,7 @@ async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
             return Ok(stop);
         }
         announce(args, &event_loop, key_file.as_ref());
+        sys::release_code_pages();
         event_loop.run(&mut netlink, stop).await
     }
     .await;

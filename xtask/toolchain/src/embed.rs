@@ -31,11 +31,12 @@ fn compile(name: &str) -> Result<()> {
     Ok(fs::write(out_dir.join(name), without_dwarf(&object)?)?)
 }
 
-/// The linker needs it to make BTF. It is most of the file, and would stay in the router's memory.
+/// The linker needs it to make BTF. It is most of the file, and would stay in the router's memory. Nor does aya read BTF.ext's relocations.
 fn without_dwarf(object: &[u8]) -> Result<Vec<u8>> {
     let (mut elf, mut stripped) = (Builder::read(object)?, Vec::new());
     for section in &mut elf.sections {
-        section.delete = section.name.starts_with(b".debug_") || section.name.starts_with(b".rel.debug_");
+        section.delete =
+            [".debug_", ".rel.debug_", ".rel.BTF.ext"].iter().any(|start| section.name.starts_with(start.as_bytes()));
     }
     // LLVM keeps the sections' names with the symbols', which the writer cannot.
     if !elf.sections.iter().any(|section| matches!(section.data, SectionData::SectionString)) {
