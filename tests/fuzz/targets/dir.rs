@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = xdpmesh_fuzz::dir(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    xdpmesh_fuzz::dir(bytes);
+});
