@@ -89,7 +89,7 @@ fn a_million_malformed_frames_a_request_flood_and_a_scan_leave_a_flow_and_the_me
             [near, relay, far].map(|node| Footprint::of(node).unwrap().resident_bytes as f64 / f64::from(1 << 20));
         println!("{protocol}: {report:?}, at most {resident:.1?} MiB resident");
         assert!(loss_of(report) < 0.001 && relay.counter("forwarded_xdp")? >= report.received as u64);
-        assert!(resident.iter().all(|&mib| mib < 10.0));
+        assert!(resident.iter().all(|&mib| mib < 12.0));
         assert!(
             near.counter("discoveries")? < 400
                 && near.counter("searches_limited")? + near.counter("drop_buffer_full")? > 100

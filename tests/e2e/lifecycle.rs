@@ -84,6 +84,21 @@ fn each_reason_not_to_start_gets_one_line_and_changes_nothing() -> Result<()> {
 }
 
 #[test]
+fn a_signal_at_any_moment_of_the_start_is_a_clean_stop() -> Result<()> {
+    let (_workdir, mut node) = lone_node()?;
+    let before = machine_state(&node)?;
+    for millis in [0, 30, 60, 120] {
+        // Its programs keep the verifier busy longest.
+        node.start(&["--iface=wlan0", "--protocol=ecmf"])?;
+        interrupt::wait_for("the state directory", PATIENCE, || Ok(node.state_dir().exists()))?;
+        std::thread::sleep(std::time::Duration::from_millis(millis));
+        assert_eq!(node.stop(Signal::TERM).and_then(|status| status.code()), Some(0));
+        assert_eq!(machine_state(&node)?, before);
+    }
+    Ok(())
+}
+
+#[test]
 fn a_second_router_needs_its_own_interface_and_state() -> Result<()> {
     let (workdir, mut node) = lone_node()?;
     node.start(&["--iface", "wlan0"])?;

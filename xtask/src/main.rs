@@ -92,14 +92,23 @@ fn test_all() -> Result<()> {
     ];
     thread::scope(|scope| {
         let others = scope.spawn(|| run_when_idle(others));
-        // One mesh at a time, but for those that only wait: routers that wait for a CPU look like broken links.
-        let end_to_end = [["waiting::", "--test-threads=8"], ["--skip=waiting::", "--test-threads=1"]]
-            .into_iter()
-            .try_for_each(|arguments| run(release_tests("--test=e2e")?.args(arguments)));
+        let end_to_end =
+            end_to_end_phases().iter().try_for_each(|arguments| run(release_tests("--test=e2e")?.args(arguments)));
         let (output, others) = others.join().map_err(|_| anyhow!("the lints and unit tests have panicked"))?;
         eprint!("{output}");
         end_to_end.and(others)
     })
+}
+
+/// Routers that wait for a CPU look like broken links, so only tests that leave the CPUs idle share them.
+fn end_to_end_phases() -> [Vec<String>; 3] {
+    const WAITING: &[&str] = &["waiting::"];
+    const LIGHT: &[&str] =
+        &["interfaces::", "keys::", "lifecycle::", "limits::", "lying::", "restarts::", "returning::", "salvage::"];
+    let others = WAITING.iter().chain(LIGHT).map(|module| format!("--skip={module}")).collect();
+    let only = |modules: &[&str]| modules.iter().map(|&module| module.to_owned()).collect();
+    [(only(WAITING), 8), (only(LIGHT), 3), (others, 1)]
+        .map(|(filters, threads): (Vec<String>, u8)| [filters, vec![format!("--test-threads={threads}")]].concat())
 }
 
 fn build_tests() -> Result<()> {

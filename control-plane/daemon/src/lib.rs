@@ -10,6 +10,7 @@ mod drain;
 mod event_loop;
 mod interfaces;
 mod key_file;
+mod memory;
 pub mod monitor;
 mod netlink;
 mod preflight;

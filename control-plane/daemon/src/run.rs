@@ -32,7 +32,7 @@ use crate::sockets::Sockets;
 use crate::state_dir::StateDir;
 use crate::status::{self, Board, Identity};
 use crate::takeover::{Loaded, Plan};
-use crate::{preflight, statics, sys};
+use crate::{memory, preflight, statics, sys};
 
 /// Routes until Ctrl-C, SIGTERM or SIGHUP, or until SIGUSR1, which leaves the dataplane to the next daemon.
 ///
@@ -40,7 +40,7 @@ use crate::{preflight, statics, sys};
 /// If the router cannot start or go on. What it had set up is gone by then.
 pub fn run(args: &RunArgs) -> Result<()> {
     start_log(args.verbose);
-    sys::share_one_heap();
+    memory::share_one_heap();
     let settings = Settings::from_flags(args)?;
     preflight::kernel()?;
     preflight::privileges()?;
@@ -69,9 +69,9 @@ async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
         shape: settings.shape(args, &static_routes),
         owner: state_dir.owner,
     };
-    sys::release_code_pages();
+    memory::release();
     let (mut device, loaded) = plan.load(&netlink, orphans).await?;
-    sys::release_code_pages();
+    memory::release();
     let result = async {
         let record = Record {
             format_version: record::FORMAT_VERSION,
@@ -89,7 +89,7 @@ async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
             return Ok(stop);
         }
         announce(args, &event_loop, key_file.as_ref());
-        sys::release_code_pages();
+        memory::release();
         event_loop.run(&mut netlink, stop).await
     }
     .await;

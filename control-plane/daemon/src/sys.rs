@@ -1,4 +1,4 @@
-//! Direct calls to the kernel, with all of the `unsafe` that they need.
+//! Direct calls to the kernel, with the `unsafe` that they need.
 
 use std::ffi::{CStr, CString};
 use std::fs::{File, OpenOptions};
@@ -13,7 +13,7 @@ use std::sync::atomic::AtomicU32;
 use anyhow::Context;
 use aya::maps::MapFd;
 use aya::programs::ProgramFd;
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -165,28 +165,6 @@ impl Drop for SharedWords {
     fn drop(&mut self) {
         // SAFETY: the mapping is this value's own, and nothing borrows it.
         let _ = unsafe { munmap(self.words.as_ptr().cast(), size_of_val::<[AtomicU32]>(self)) };
-    }
-}
-
-/// Unmaps this program's code and constants. Those that are needed again come back by themselves, and most are only for starting.
-pub fn release_code_pages() {
-    unsafe extern "C" {
-        // The linker puts these at the two ends of what is never written.
-        static __executable_start: u8;
-        static etext: u8;
-    }
-    let (start, page) = (&raw const __executable_start, rustix::param::page_size());
-    let len = ((&raw const etext).addr() - start.addr()) / page * page;
-    // SAFETY: the range is a read-only mapping of the program's file, so it reads the same afterwards.
-    let _ = unsafe { madvise(start.cast_mut().cast(), len, Advice::LinuxDontNeed) };
-}
-
-/// Lets the packets that one thread reads fill the memory that another has freed.
-pub fn share_one_heap() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it takes two numbers.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 1);
     }
 }
 

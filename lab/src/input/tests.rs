@@ -234,3 +234,37 @@ fn a_bad_script_is_named_by_line() {
     ];
     assert_faults(SCRIPT, &cases, |text| read_script(text, &two(), Path::SOUND));
 }
+
+/// Each case has a few words of a sound file replaced by others of it, or by extremes.
+#[test]
+fn a_mangled_file_is_read_or_named_in_one_line() {
+    use rand::seq::IndexedRandom;
+    use rand::{RngExt, SeedableRng};
+
+    const EXTREMES: [&str; 10] =
+        ["", "-0 ", "1e308 ", "18446744073709551616 ", "nan ", "\"", "(", "é\n", "{[", "0.0000000001 "];
+    type Reader = fn(&Text) -> Result<()>;
+    let readers: [(&str, Reader); 4] = [
+        (MOVEMENT, |text| read_movement(text).map(drop)),
+        (TRAFFIC, |text| read_traffic(text, &two()).map(drop)),
+        (GRAPH, |text| Graph::read(text).map(drop)),
+        (SCRIPT, |text| read_script(text, &two(), Path::SOUND).map(drop)),
+    ];
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+    for (clean, read) in readers {
+        let words: Vec<&str> = clean.split_inclusive([' ', '\n', '=', '(']).collect();
+        let mut refused = 0;
+        for _ in 0..2000 {
+            let mut mangled = words.clone();
+            for _ in 0..rng.random_range(1..3) {
+                let pool = if rng.random() { &words[..] } else { &EXTREMES };
+                mangled[rng.random_range(0..words.len())] = pool.choose(&mut rng).unwrap();
+            }
+            if let Err(error) = read(&text(mangled.concat())).map_err(|error| format!("{error:#}")) {
+                assert!(error.starts_with("in.txt") && !error.contains('\n'), "{error}");
+                refused += 1;
+            }
+        }
+        assert!((1..2000).contains(&refused));
+    }
+}

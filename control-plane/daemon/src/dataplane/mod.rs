@@ -7,6 +7,7 @@ mod routes;
 mod slots;
 mod watch;
 
+use std::io::ErrorKind;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -106,10 +107,13 @@ impl Dataplane {
     fn load_programs(ebpf: Ebpf, config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Result<Self> {
         let mut programs =
             Programs { ebpf, learns: config.learns(), map_ids: MapIds { chaining_secret, ..MapIds::default() } };
-        programs.relay()?.load().map_err(refused)?;
-        programs.inbound()?.load().map_err(refused)?;
-        programs.outbound()?.load().map_err(refused)?;
-        let outbound = programs.outbound()?.fd()?.try_clone()?;
+        let relay = programs.relay()?;
+        verify(|| relay.load())?;
+        let inbound = programs.inbound()?;
+        verify(|| inbound.load())?;
+        let outbound = programs.outbound()?;
+        verify(|| outbound.load())?;
+        let outbound = outbound.fd()?.try_clone()?;
         for (name, map) in heritage::lasting_maps(&programs.ebpf) {
             crate::sys::bind_map(&outbound, map.fd()).with_context(|| format!("cannot bind the map {name}"))?;
             programs.map_ids.ids.insert(name.to_owned(), map.info()?.id());
@@ -168,6 +172,13 @@ fn loader() -> Result<EbpfLoader<'static>> {
     let loader = EbpfLoader::new();
     setrlimit(Resource::Nofile, limit)?;
     Ok(loader)
+}
+
+/// Any signal makes the verifier give up, also one that is only to be acted on later.
+fn verify(mut load: impl FnMut() -> Result<(), ProgramError>) -> Result<()> {
+    const TRIES: usize = 20;
+    let was_interrupted = |result: &Result<(), ProgramError>| matches!(result, Err(ProgramError::LoadError { io_error, .. }) if io_error.kind() == ErrorKind::WouldBlock);
+    (1..TRIES).map(|_| load()).find(|result| !was_interrupted(result)).unwrap_or_else(load).map_err(refused)
 }
 
 fn refused(error: ProgramError) -> anyhow::Error {

@@ -328,11 +328,8 @@ impl Net {
         for (&(_, to), path) in self.paths.range((from, 0)..(from + 1, 0)) {
             let is_unicast = frame[..6] != Mac::BROADCAST.0;
             let is_wanted = self.overhearing || frame[..6] == mac(to).0 || !is_unicast;
-            if is_wanted
-                && !(self.drops)(from, to, &frame)
-                && !self.rng.random_bool(path.loss)
-                && !(is_unicast && path.unicast_loss > 0.0 && self.rng.random_bool(path.unicast_loss))
-            {
+            let loss = if is_unicast { 1.0 - (1.0 - path.loss) * (1.0 - path.unicast_loss) } else { path.loss };
+            if is_wanted && !(self.drops)(from, to, &frame) && !self.rng.random_bool(loss) {
                 let backlog = if is_control(&frame) { path.backlog } else { Duration::ZERO };
                 let at = self.now + path.delay + backlog + path.jitter.mul_f64(self.rng.random());
                 self.in_flight.insert((at, self.air.len(), to), frame.clone());

@@ -1,0 +1,31 @@
+//! Keeps the process small: it needs far more to start than to route.
+
+use rustix::mm::{Advice, madvise};
+
+/// Gives back the free heap, and unmaps this program's code and constants.
+/// Those that are needed again come back by themselves, and most are only for starting.
+pub fn release() {
+    unsafe extern "C" {
+        // The linker puts these at the two ends of what is never written.
+        static __executable_start: u8;
+        static etext: u8;
+    }
+    let (start, page) = (&raw const __executable_start, rustix::param::page_size());
+    let len = ((&raw const etext).addr() - start.addr()) / page * page;
+    // SAFETY: the range is a read-only mapping of the program's file, so it reads the same afterwards.
+    let _ = unsafe { madvise(start.cast_mut().cast(), len, Advice::LinuxDontNeed) };
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes a number.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+/// Lets the packets that one thread reads fill the memory that another has freed.
+pub fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes two numbers.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
