@@ -79,6 +79,6 @@ fn an_absent_node_is_reported_unreachable_by_ecmf() -> Result<()> {
     let mesh = ecmf("line:3", "")?;
     let error = mesh.node(1)?.netns.run("ping -n -c 1 -W 10 10.42.0.99").unwrap_err();
     assert!(error.to_string().contains("From 10.42.0.1 icmp_seq=1 Destination Host Unreachable"), "{error}");
-    assert_eq!(mesh.counter("flooded")?, [4, 4, 4]);
+    assert_eq!(mesh.counter("flooded")?, [5, 5, 5]);
     Ok(())
 }

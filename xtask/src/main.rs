@@ -82,10 +82,12 @@ fn test_all() -> Result<()> {
 
     let mut ebpf_clippy = toolchain.cargo("clippy", &target_dir()?);
     ebpf_clippy.args(["--", "--deny", "warnings"]);
+    // Clippy is also the type check. It links nothing, so libFuzzer need not be compiled.
+    let mut clippy = cargo("clippy --locked --workspace --all-targets --all-features -- --deny warnings");
+    clippy.env("CUSTOM_LIBFUZZER_PATH", "./libunused.a");
     let others = [
         ebpf_clippy,
-        // Clippy is also the type check.
-        cargo("clippy --locked --workspace --all-targets --all-features -- --deny warnings"),
+        clippy,
         // A debug build, so that an overflow fails the test.
         cargo("test --locked --workspace --exclude xdpmesh-tests"),
         cargo(&format!("{RELEASE_TESTS} --test model")),

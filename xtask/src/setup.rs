@@ -22,7 +22,6 @@ pub const TEST_TOOLS: &Tools = &[
     ("trafgen", "netsniff-ng"),
     ("tcpreplay", "tcpreplay"),
     ("faketime", "faketime"),
-    ("c++", "g++"),
 ];
 
 const BPF_PACKAGES: &[&str] = &["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];

@@ -51,9 +51,11 @@ impl Experiment for Transfer {
 
     fn measure(&mut self, span: Duration) -> Result<Vec<(Quantity, f64)>> {
         self.chain.wait_out_hold_down()?;
-        let (cpu, seconds) = (self.cpu, span.as_secs_f64().ceil());
+        let (cpu, seconds) = (self.cpu, span.as_secs_f64());
+        // iperf3 times only whole seconds.
+        let length = if seconds < 0.2 { "--bytes 20M".to_owned() } else { format!("--time {}", seconds.ceil()) };
         // Reno is in every kernel, and does not pace: the CPU is the limit.
-        let flags = format!("--time {seconds} --affinity {cpu},{cpu} --congestion reno --json");
+        let flags = format!("{length} --affinity {cpu},{cpu} --congestion reno --json");
         let report: serde_json::Value = serde_json::from_str(&iperf3(self.chain.first(), self.chain.last(), &flags)?)?;
         let rate = report["end"]["sum_received"]["bits_per_second"].as_f64();
         let rate = rate.with_context(|| format!("iperf3 gave no rate: {}", report["error"]))?;
