@@ -17,6 +17,7 @@ pub const KIND_ECHO_REPLY: u8 = 2;
 pub const KIND_DOUBT: u8 = 3;
 pub const KIND_CHALLENGE: u8 = 4;
 pub const KIND_RESPONSE: u8 = 5;
+pub const KIND_ANNOUNCE: u8 = 6;
 pub const KIND_DOS: u8 = 16;
 pub const KIND_DIR: u8 = 17;
 

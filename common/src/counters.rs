@@ -58,5 +58,10 @@ counters! {
         DropFailedLink = "drop_failed_link",
         SentToFragment = "sent_to_fragment",
         ForeignFloods = "foreign_floods",
+        Wrapped = "wrapped",
+        Unwrapped = "unwrapped",
+        DropNotWrapped = "drop_not_wrapped",
+        ProbesAnswered = "probes_answered",
+        FullFlows = "full_flows",
     }
 }

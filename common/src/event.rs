@@ -17,6 +17,7 @@ const TOO_BIG: u8 = 4;
 const LEARNED: u8 = 5;
 const IN_DEBT: u8 = 6;
 const LAST_RESORT: u8 = 7;
+const EDGE_IN_USE: u8 = 8;
 
 /// A report, as the daemon reads it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +39,8 @@ pub enum Event<'a> {
     InDebt(NodeAddr),
     /// Some node has found no way to its destination but, perhaps, by a lossy link.
     LastResort,
+    /// Packets go to this node for a prefix that others announce too.
+    EdgeInUse(NodeAddr),
 }
 
 /// A report, as it lies in the ring buffer.
@@ -78,6 +81,11 @@ impl Report {
         Self { kind: LAST_RESORT, ..Self::new_zeroed() }
     }
 
+    #[inline(always)]
+    pub(crate) fn edge_in_use(dest: NodeAddr) -> Self {
+        Self { kind: EDGE_IN_USE, dest, ..Self::new_zeroed() }
+    }
+
     /// A packet exceeded `mtu` or, without one, its TTL. It lacks [`Self::quote`].
     #[inline(always)]
     pub(crate) fn undeliverable(mtu: Option<u16>) -> Self {
@@ -104,6 +112,7 @@ impl Report {
             LEARNED => Some(Event::Learned(self.dest)),
             IN_DEBT => Some(Event::InDebt(self.dest)),
             LAST_RESORT => Some(Event::LastResort),
+            EDGE_IN_USE => Some(Event::EdgeInUse(self.dest)),
             _ => None,
         }
     }

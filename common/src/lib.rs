@@ -20,6 +20,7 @@ pub mod counters;
 mod cpu;
 pub mod damping;
 pub mod echo;
+pub mod edge;
 pub mod event;
 pub mod forward;
 mod hash;

@@ -3,14 +3,17 @@
 
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec::Vec;
+use core::net::IpAddr;
 
 use zerocopy::FromZeros;
 
 use crate::copy::MAX_COPY_LEN;
 use crate::damping::{StreamKey, Window};
+use crate::edge::pins::{self, Flow};
+use crate::edge::{Address, EdgeActivity, EdgeTables, OUTER_LEN, Offers, Resize};
 use crate::event::Report;
 use crate::learned::LearnedRoute;
-use crate::packet::Frame;
+use crate::packet::{ETH_LEN, Frame, Header};
 use crate::route::RouteEntry;
 use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use crate::tables::{CpuState, LinkActivity, Note, Tables};
@@ -36,6 +39,10 @@ pub struct MemoryTables {
     pub datagram_stamps: BTreeMap<DatagramKey, DatagramStamp>,
     /// Stands in for the kernel's random start of each ID counter.
     pub first_id: u16,
+    /// By their length, and then their first address.
+    pub prefixes: BTreeMap<(u8, Address), Offers>,
+    pub edges: BTreeMap<NodeAddr, EdgeActivity>,
+    pub pins: BTreeMap<u32, pins::Bucket>,
 }
 
 impl MemoryTables {
@@ -55,7 +62,14 @@ impl MemoryTables {
             id_counters: BTreeMap::new(),
             datagram_stamps: BTreeMap::new(),
             first_id,
+            prefixes: BTreeMap::new(),
+            edges: BTreeMap::new(),
+            pins: BTreeMap::new(),
         }
+    }
+
+    fn bucket(&mut self, flow: Flow) -> &mut pins::Bucket {
+        self.pins.entry(flow.bucket(pins::buckets_for(pins::MAX_FLOWS))).or_default()
     }
 }
 
@@ -123,5 +137,55 @@ impl Tables for MemoryTables {
 
     fn trace(&mut self, record: &[u8]) -> bool {
         self.traces.as_mut().map(|traces| traces.push_back(record.to_vec())).is_some()
+    }
+}
+
+impl EdgeTables for MemoryTables {
+    fn offers(&mut self, addr: &Address) -> Option<&Offers> {
+        let common_bits = |start: Address| match (IpAddr::from(start), IpAddr::from(*addr)) {
+            (IpAddr::V4(a), IpAddr::V4(b)) => Some((a.to_bits() ^ b.to_bits()).leading_zeros()),
+            (IpAddr::V6(a), IpAddr::V6(b)) => Some((a.to_bits() ^ b.to_bits()).leading_zeros()),
+            _ => None,
+        };
+        let mut longest_first = self.prefixes.iter().rev();
+        longest_first.find(|&(&(len, start), _)| common_bits(start) >= Some(len.into())).map(|(_, offers)| offers)
+    }
+
+    fn edge(&mut self, node: NodeAddr) -> Option<&mut EdgeActivity> {
+        self.edges.get_mut(&node)
+    }
+
+    fn pinned(&mut self, flow: Flow) -> u32 {
+        let now = self.now;
+        pins::find(self.bucket(flow), flow, now)
+    }
+
+    fn pin(&mut self, flow: Flow, edge: NodeAddr) -> bool {
+        let now = self.now;
+        pins::store(self.bucket(flow), flow, edge, now)
+    }
+}
+
+impl Frame for Vec<u8> {
+    fn view<T: Header>(&mut self, offset: usize) -> Option<&mut T> {
+        self.as_mut_slice().view(offset)
+    }
+
+    fn size(&self) -> usize {
+        self.len()
+    }
+
+    fn copy_to<const N: usize>(&self, out: &mut [u8; N]) -> usize {
+        self.as_slice().copy_to(out)
+    }
+}
+
+impl Resize for Vec<u8> {
+    fn push_outer(&mut self, _: bool) -> bool {
+        (self.len() >= ETH_LEN).then(|| drop(self.splice(ETH_LEN..ETH_LEN, [0; OUTER_LEN]))).is_some()
+    }
+
+    fn pull_outer(&mut self, _: bool) -> bool {
+        (self.len() >= ETH_LEN + OUTER_LEN).then(|| drop(self.drain(ETH_LEN..ETH_LEN + OUTER_LEN))).is_some()
     }
 }

@@ -1,4 +1,4 @@
-//! Checked views of Ethernet and IPv4 headers.
+//! Checked views of Ethernet and IP headers.
 
 use core::num::NonZeroU32;
 
@@ -9,8 +9,11 @@ use crate::{Mac, NodeAddr};
 
 pub const ETH_LEN: usize = size_of::<Ethernet>();
 pub const ETHERTYPE_IPV4: u16 = 0x0800;
+pub const ETHERTYPE_IPV6: u16 = 0x86dd;
+pub const PROTOCOL_IPV4: u8 = 4;
 pub const PROTOCOL_TCP: u8 = 6;
 pub const PROTOCOL_UDP: u8 = 17;
+pub const PROTOCOL_IPV6: u8 = 41;
 /// "No next header", which IPsec also uses for dummy packets.
 pub const PROTOCOL_DUMMY: u8 = 59;
 
@@ -87,6 +90,30 @@ pub struct Ipv4 {
     dest: U32,
 }
 
+/// The fixed part of an IPv6 header.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Ipv6 {
+    version_class_and_label: U32,
+    payload_len: U16,
+    pub next_header: u8,
+    hop_limit: u8,
+    pub source: [u8; 16],
+    pub dest: [u8; 16],
+}
+
+impl Ipv6 {
+    #[inline(always)]
+    pub fn traffic_class(&self) -> u8 {
+        (self.version_class_and_label.get() >> 20) as u8
+    }
+
+    #[inline(always)]
+    pub fn total_len(&self) -> usize {
+        size_of::<Self>() + usize::from(self.payload_len.get())
+    }
+}
+
 /// The headers that start every data frame.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -102,6 +129,30 @@ const MORE_FRAGMENTS: u16 = 0x2000;
 const FRAGMENT_OFFSET: u16 = 0x1fff;
 
 impl Ipv4 {
+    /// Starts a header with no options and ID 0. [`Self::address`] completes it.
+    #[inline(always)]
+    pub(crate) fn reset(&mut self, tos: u8, total_len: u16, may_fragment: bool, ttl: u8, protocol: u8) {
+        (self.version_and_words, self.tos, self.ttl, self.protocol) = (0x45, tos, ttl, protocol);
+        self.total_len.set(total_len);
+        self.id.set(0);
+        self.flags_and_offset.set(if may_fragment { 0 } else { DONT_FRAGMENT });
+    }
+
+    /// Also sets the checksum.
+    #[inline(always)]
+    pub(crate) fn address(&mut self, source: NodeAddr, dest: NodeAddr) {
+        (self.source, self.dest, self.checksum) = (source.0.into(), dest.0.into(), U16::ZERO);
+        let words: &[U16; 10] = zerocopy::transmute_ref!(&*self);
+        let sum: u32 = words.iter().map(|word| u32::from(word.get())).sum();
+        let sum = (sum & 0xffff) + (sum >> 16);
+        self.checksum.set(!((sum + (sum >> 16)) as u16));
+    }
+
+    #[inline(always)]
+    pub fn tos(&self) -> u8 {
+        self.tos
+    }
+
     #[inline(always)]
     pub fn source(&self) -> NodeAddr {
         NodeAddr(self.source.get())

@@ -6,9 +6,12 @@
 use core::num::NonZeroU32;
 
 use aya_ebpf::Global;
+use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
+use aya_ebpf::bindings::{BPF_F_ADJ_ROOM_ENCAP_L3_IPV4, BPF_F_ADJ_ROOM_FIXED_GSO};
 use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use xdpmesh_common::packet::{Frame, Header};
+use xdpmesh_common::edge::{OUTER_LEN, Resize};
+use xdpmesh_common::packet::{ETHERTYPE_IPV6, Frame, Header};
 
 #[unsafe(link_section = "license")]
 #[unsafe(no_mangle)]
@@ -134,5 +137,27 @@ impl Frame for TcFrame<'_> {
         copy_with::<N>(self.size(), |len| unsafe {
             bpf_skb_load_bytes(self.0.skb.skb.cast(), 0, out.as_mut_ptr().cast(), len)
         })
+    }
+}
+
+impl Resize for TcFrame<'_> {
+    #[inline(always)]
+    fn push_outer(&mut self, inner_is_ipv6: bool) -> bool {
+        let grow = |flags: u32| self.0.adjust_room(OUTER_LEN as i32, BPF_ADJ_ROOM_MAC, flags.into()).is_ok();
+        // The kernel's offloads know of one tunnel at most. A single IPv4 packet from another tunnel needs none.
+        grow(BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L3_IPV4)
+            || !inner_is_ipv6 && self.segment_payload().is_none() && grow(0)
+    }
+
+    #[inline(always)]
+    fn pull_outer(&mut self, inner_is_ipv6: bool) -> bool {
+        let shrink =
+            |len: usize| self.0.adjust_room(-(len as i32), BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO.into()).is_ok();
+        if inner_is_ipv6 {
+            // Before Linux 6.3, only this tells the kernel of the new protocol. It makes the header as long as IPv6's.
+            self.0.change_proto(ETHERTYPE_IPV6.to_be(), 0).is_ok() && shrink(2 * OUTER_LEN)
+        } else {
+            shrink(OUTER_LEN)
+        }
     }
 }

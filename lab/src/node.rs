@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 use xdpmesh::cli::{STATE_DIR_VARIABLE, Topic};
-use xdpmesh::status::model::{Counters, Routes, Status};
+use xdpmesh::status::model::{Counters, Prefixes, Routes, Status};
 use xdpmesh::status::query;
 
 use crate::{Netns, Workdir, interrupt};
@@ -155,6 +155,10 @@ impl Node {
 
     pub fn routes(&self) -> Result<Routes> {
         query(&self.state_dir, Topic::Routes)
+    }
+
+    pub fn prefixes(&self) -> Result<Prefixes> {
+        query(&self.state_dir, Topic::Prefixes)
     }
 
     pub fn counters(&self) -> Result<Counters> {

@@ -18,7 +18,7 @@ const EVERY_ETHERTYPE: u16 = 3;
 
 pub struct Capture {
     stop: Arc<AtomicBool>,
-    reader: JoinHandle<Vec<DataHeaders>>,
+    reader: JoinHandle<Vec<Vec<u8>>>,
 }
 
 impl Capture {
@@ -39,9 +39,9 @@ impl Capture {
         let reader = thread::spawn(move || {
             let mut frames = Vec::new();
             while started.elapsed() < PATIENCE {
-                let mut start = [0; size_of::<DataHeaders>()];
-                match socket.read(&mut start) {
-                    Ok(_) => frames.push(DataHeaders::read_from_bytes(&start).unwrap()),
+                let mut frame = [0; 1514];
+                match socket.read(&mut frame) {
+                    Ok(len) => frames.push(frame[..len].to_vec()),
                     Err(_) if stopped.load(Relaxed) => break,
                     Err(_) => {}
                 }
@@ -53,6 +53,11 @@ impl Capture {
 
     /// The start of each frame, whatever its EtherType.
     pub fn finish(self) -> Vec<DataHeaders> {
+        let start = |frame: &Vec<u8>| DataHeaders::read_from_prefix(&[&frame[..], &[0; 34]].concat()).unwrap().0;
+        self.finish_whole().iter().map(start).collect()
+    }
+
+    pub fn finish_whole(self) -> Vec<Vec<u8>> {
         self.stop.store(true, Relaxed);
         self.reader.join().unwrap()
     }

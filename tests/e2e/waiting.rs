@@ -5,37 +5,53 @@ use std::time::Duration;
 
 use anyhow::Result;
 use rustix::process::Signal;
-use xdpmesh_lab::Flow;
+use xdpmesh_lab::{Flow, Mesh, MeshOptions};
 
 use crate::ecmf::ecmf;
+use crate::hosts::{Connection, SERVER, internet, lan_flags, lan_host, mesh_where};
 use crate::routing::pause_after_cut;
-use crate::support::{mesh_of, ping, total, udp_socket, with_each_protocol};
+use crate::support::{PATIENCE, mesh_of, ping, total, udp_socket, with_each_protocol};
+
+/// Of any kind, by all radios.
+fn frames_on_air(mesh: &Mesh) -> Result<u64> {
+    let links: Vec<serde_json::Value> = serde_json::from_str(&mesh.air().run("ip -json -stats link show master air")?)?;
+    Ok(links.iter().map(|port| port["stats64"]["rx"]["packets"].as_u64().unwrap()).sum())
+}
 
 #[test]
 fn from_15_s_after_the_last_packet_the_mesh_is_silent() -> Result<()> {
     with_each_protocol(|protocol| {
         let mesh = mesh_of(protocol, "grid:3x3")?;
-        // Every frame of any kind that a radio has sent.
-        let frames_on_air = || -> Result<u64> {
-            let links: Vec<serde_json::Value> =
-                serde_json::from_str(&mesh.air().run("ip -json -stats link show master air")?)?;
-            Ok(links.iter().map(|port| port["stats64"]["rx"]["packets"].as_u64().unwrap()).sum())
-        };
-        assert_eq!(frames_on_air()?, 0, "and before the first");
+        let at_the_start = total(&mesh, "announcements_sent")?;
+        assert!(frames_on_air(&mesh)? == at_the_start && at_the_start <= 9 * 6, "each only asks who announces what");
         ping(mesh.node(1)?, mesh.node(9)?, 20)?;
         udp_socket(mesh.node(3)?)?.send_to(b"to nobody", "10.42.0.99:9")?;
 
         sleep(Duration::from_secs(15));
-        let before = frames_on_air()?;
+        let before = frames_on_air(&mesh)?;
         // Past the time at which labels are forgotten.
         sleep(Duration::from_secs(28));
         assert!(before > 160);
-        assert_eq!(frames_on_air()?, before);
+        assert_eq!(frames_on_air(&mesh)?, before);
         for node in mesh.nodes() {
             assert_eq!(node.routes()?.routes.len(), 0);
         }
         ping(mesh.node(9)?, mesh.node(1)?, 1)
     })
+}
+
+#[test]
+fn a_mesh_with_lans_and_two_gateways_falls_silent_too() -> Result<()> {
+    let flags = |node| if node == 1 { lan_flags(1) } else { "--announce=0.0.0.0/0,--announce=::/0".into() };
+    let mesh = mesh_where("line:3", &MeshOptions::default(), flags)?;
+    let (host, internet) = (lan_host(&mesh, 1)?, internet(&mesh, &[2, 3])?);
+    Connection::open(&host, &internet, SERVER[1], PATIENCE)?.exchange(10_000)?;
+    assert!(mesh.node(1)?.counter("probes_sent")? >= 2);
+    sleep(Duration::from_secs(15));
+    let before = frames_on_air(&mesh)?;
+    sleep(Duration::from_secs(20));
+    assert_eq!(frames_on_air(&mesh)?, before);
+    Ok(())
 }
 
 #[test]

@@ -1,20 +1,20 @@
 //! `cargo xtask`: each command first sets up what it needs.
 
+mod debian;
+mod dist;
+mod package;
 mod setup;
 mod shell;
+mod test;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Command, ExitCode};
-use std::thread;
+use std::process::ExitCode;
 
-use anyhow::{Context, Result, anyhow, bail};
-use xdpmesh_toolchain::ebpf_crate;
+use anyhow::{Context, Result, bail};
 
-use crate::shell::{as_root, cargo, root_prefix, run, run_when_idle};
-
-const RELEASE_TESTS: &str = "test --locked --release --package xdpmesh-tests";
+use crate::shell::{as_root, cargo, run, target_dir};
 
 const USAGE: &str = "\
 Usage: cargo xtask COMMAND
@@ -23,7 +23,9 @@ Usage: cargo xtask COMMAND
   run -- FLAGS      Run a router on this machine, as `xdpmesh run FLAGS`
   build             Build target/release/xdpmesh and target/release/xdpmesh-lab
   test              Run the lints and every test
-  test -- ARGS      Run only the tests in tests/, with ARGS for the test harness";
+  test -- ARGS      Run only the tests in tests/, with ARGS for the test harness
+  test-wifi [6.1]   Run meshes on Linux's Wi-Fi stack in QEMU, beside batman-adv and babeld; on 6.1 and 6.12, or one
+  dist [ARCH]       Build packages in target/packages, for x86_64 and aarch64, or one";
 
 fn main() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().skip(1).collect();
@@ -46,17 +48,20 @@ fn dispatch(arguments: &[OsString]) -> Result<()> {
             launch("xdpmesh-lab", "demo", &[])
         }
         (Some("run"), flags) => launch("xdpmesh", "run", flags),
-        (Some("test"), []) => test_all(),
-        (Some("test"), filter) => {
-            build_tests()?;
-            run(release_tests("--tests")?.arg("--test-threads=1").args(filter))
-        }
+        (Some("test"), []) => test::all(),
+        (Some("test"), filter) => test::only(filter),
+        (Some("test-wifi"), series) => test::wifi(&words(series)?),
+        (Some("dist"), architectures) => dist::dist(&words(architectures)?),
         (Some("help" | "--help" | "-h"), _) => {
             println!("{USAGE}");
             Ok(())
         }
         _ => bail!("unknown command {arguments:?}\n\n{USAGE}"),
     }
+}
+
+fn words(arguments: &[OsString]) -> Result<Vec<&str>> {
+    arguments.iter().map(|word| word.to_str().with_context(|| format!("unknown argument {word:?}"))).collect()
 }
 
 /// Returns the folder with the binaries.
@@ -70,67 +75,4 @@ fn build() -> Result<PathBuf> {
 fn launch(program: &str, subcommand: &str, flags: &[OsString]) -> Result<()> {
     let binary = build()?.join(program);
     Err(as_root(program, &binary)?.arg(subcommand).args(flags).exec()).with_context(|| format!("cannot run {program}"))
-}
-
-/// The end-to-end tests leave the CPUs idle most of the time, and the other checks take what they leave.
-fn test_all() -> Result<()> {
-    let toolchain = setup::toolchain()?;
-    setup::linters(&toolchain)?;
-    run(&mut cargo("fmt --all --check"))?;
-    run(cargo("fmt --check").current_dir(ebpf_crate()))?;
-    build_tests()?;
-
-    let mut ebpf_clippy = toolchain.cargo("clippy", &target_dir()?);
-    ebpf_clippy.args(["--", "--deny", "warnings"]);
-    // Clippy is also the type check. It links nothing, so libFuzzer need not be compiled.
-    let mut clippy = cargo("clippy --locked --workspace --all-targets --all-features -- --deny warnings");
-    clippy.env("CUSTOM_LIBFUZZER_PATH", "./libunused.a");
-    let others = [
-        ebpf_clippy,
-        clippy,
-        // A debug build, so that an overflow fails the test.
-        cargo("test --locked --workspace --exclude xdpmesh-tests"),
-        cargo(&format!("{RELEASE_TESTS} --test model")),
-    ];
-    thread::scope(|scope| {
-        let others = scope.spawn(|| run_when_idle(others));
-        let end_to_end =
-            end_to_end_phases().iter().try_for_each(|arguments| run(release_tests("--test=e2e")?.args(arguments)));
-        let (output, others) = others.join().map_err(|_| anyhow!("the lints and unit tests have panicked"))?;
-        eprint!("{output}");
-        end_to_end.and(others)
-    })
-}
-
-/// Routers that wait for a CPU look like broken links, so only tests that leave the CPUs idle share them.
-fn end_to_end_phases() -> [Vec<String>; 3] {
-    const WAITING: &[&str] = &["waiting::"];
-    const LIGHT: &[&str] =
-        &["interfaces::", "keys::", "lifecycle::", "limits::", "lying::", "restarts::", "returning::", "salvage::"];
-    let others = WAITING.iter().chain(LIGHT).map(|module| format!("--skip={module}")).collect();
-    let only = |modules: &[&str]| modules.iter().map(|&module| module.to_owned()).collect();
-    [(only(WAITING), 8), (only(LIGHT), 3), (others, 1)]
-        .map(|(filters, threads): (Vec<String>, u8)| [filters, vec![format!("--test-threads={threads}")]].concat())
-}
-
-fn build_tests() -> Result<()> {
-    setup::tools(&[setup::LAB_TOOLS, setup::TEST_TOOLS].concat())?;
-    build()?;
-    run(&mut cargo(&format!("{RELEASE_TESTS} --no-run")))
-}
-
-/// Arguments for the test harness may follow.
-fn release_tests(targets: &str) -> Result<Command> {
-    let mut test = cargo(&format!("{RELEASE_TESTS} {targets}"));
-    // The tests are compiled as the user, and only run as root.
-    if let Some(sudo) = root_prefix("testing on the real kernel")? {
-        test.args(["--config", &format!("target.'cfg(unix)'.runner='{sudo}'")]);
-    }
-    test.arg("--");
-    Ok(test)
-}
-
-/// This program is TARGET/debug/xtask.
-fn target_dir() -> Result<PathBuf> {
-    Ok(std::env::current_exe()?.ancestors().nth(2).context("cannot find the target folder")?.to_owned())
 }

@@ -22,7 +22,12 @@ pub const TEST_TOOLS: &Tools = &[
     ("trafgen", "netsniff-ng"),
     ("tcpreplay", "tcpreplay"),
     ("faketime", "faketime"),
+    ("tshark", "tshark"),
+    ("dpkg-deb", "dpkg"),
 ];
+pub const WIFI_TOOLS: &Tools =
+    &[("qemu-system-x86_64", "qemu-system-x86"), ("busybox", "busybox"), ("iw", "iw"), ("xz", "xz-utils")];
+pub const RIVAL_TOOLS: &Tools = &[("batctl", "batctl"), ("babeld", "babeld")];
 
 const BPF_PACKAGES: &[&str] = &["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 
@@ -44,7 +49,10 @@ fn install_linker() -> Result<()> {
     let llvm = stdout_of(Command::new("llvm-config-22").arg("--bindir")).context("llvm-config-22 does not run")?;
     let path = std::env::var_os("PATH").unwrap_or_default();
     let path = std::env::join_paths([llvm.into()].into_iter().chain(std::env::split_paths(&path)))?;
-    let mut install = cargo("install bpf-linker --locked --no-default-features --features llvm-22");
+    // LLVM does its work, so optimising it would only take time.
+    let mut install = cargo(
+        "install bpf-linker --debug --config profile.dev.debug=false --locked --no-default-features --features llvm-22",
+    );
     run(install.args(["--version", LINKER_VERSION, "--root"]).arg(root).env("PATH", path))
 }
 
@@ -81,6 +89,11 @@ pub fn linters(toolchain: &Toolchain) -> Result<()> {
     } else {
         bail!("nightly's clippy is missing (`rustup component add clippy --toolchain nightly`)")
     }
+}
+
+/// Elsewhere, what needs them will name what is missing.
+pub fn on_debian(purpose: &str, packages: &[&str]) -> Result<()> {
+    if is_debian_12() { install_packages(purpose, packages) } else { Ok(()) }
 }
 
 fn install_packages(purpose: &str, packages: &[&str]) -> Result<()> {

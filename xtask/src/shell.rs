@@ -1,6 +1,7 @@
 //! Running other programs, as root only where that is needed.
 
 use std::ffi::OsStr;
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -46,7 +47,11 @@ fn lower_priority() -> Result<()> {
 
 /// The cargo that started this program, in the workspace. `words` are separated by spaces.
 pub fn cargo(words: &str) -> Command {
-    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
+    cargo_from(&std::env::var_os("CARGO").unwrap_or("cargo".into()), words)
+}
+
+pub fn cargo_from(program: &OsStr, words: &str) -> Command {
+    let mut cargo = Command::new(program);
     // Build scripts that read these would rerun whenever cargo is called without xtask.
     let own = std::env::vars_os().map(|(name, _)| name).filter(|name| {
         name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
@@ -57,7 +62,7 @@ pub fn cargo(words: &str) -> Command {
 }
 
 /// What goes before a command to run it as root: sudo, or nothing.
-pub fn root_prefix(purpose: &str) -> Result<Option<&'static str>> {
+fn root_prefix(purpose: &str) -> Result<Option<&'static str>> {
     if stdout_of(Command::new("id").arg("-u")).is_some_and(|uid| uid == "0") {
         return Ok(None);
     }
@@ -70,4 +75,9 @@ pub fn as_root(purpose: &str, program: impl AsRef<OsStr>) -> Result<Command> {
     let mut command = Command::new(sudo);
     command.arg(program);
     Ok(command)
+}
+
+/// This program is TARGET/debug/xtask.
+pub fn target_dir() -> Result<PathBuf> {
+    Ok(std::env::current_exe()?.ancestors().nth(2).context("cannot find the target folder")?.to_owned())
 }

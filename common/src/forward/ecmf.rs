@@ -1,7 +1,7 @@
 //! ECMF's forwarding phase: by a learned route if there is one, else to every neighbour.
 
 use super::egress::{self, Hook};
-use super::originate::{RELEASED, send_first_hop};
+use super::originate::{RELEASED, may_overtake, send_first_hop};
 use super::{Verdict, constant_id, drop_as, learning, next_hop};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
@@ -100,7 +100,7 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
         return drop_as(tables, Counter::DropMalformed);
     };
     let (dest, released, now) = (ip.dest(), eth.source.is(RELEASED), tables.now());
-    let must_queue = !released && tables.route(dest).is_some_and(|route| route.is_draining());
+    let must_queue = !may_overtake(tables, released) && tables.route(dest).is_some_and(|route| route.is_draining());
     let way = if must_queue { Way::NONE } else { choose(config, tables, frame, dest, now) };
     if way.is_none() && !released {
         // The daemon lets the first packet be flooded, and holds those behind it.

@@ -4,7 +4,7 @@ use super::{Verdict, drop_as, report};
 use crate::config::{MAX_IFACES, NodeConfig};
 use crate::counters::Counter;
 use crate::event::Report;
-use crate::packet::{DataHeaders, ETH_LEN, Ethernet, Frame, Ipv4, PROTOCOL_TCP};
+use crate::packet::{DataHeaders, ETH_LEN, Ethernet, Frame, Ipv4, Ipv6, PROTOCOL_IPV4, PROTOCOL_IPV6, PROTOCOL_TCP};
 use crate::tables::Tables;
 use crate::{Link, Mac, Millis};
 
@@ -162,8 +162,15 @@ fn wire_len<F: Frame + ?Sized>(frame: &mut F) -> usize {
     let Some(payload) = segment_payload else {
         return ip.total_len();
     };
-    let ip_len = ip.header_len();
-    let transport_len = if ip.protocol() == PROTOCOL_TCP {
+    let (mut ip_len, mut protocol) = (ip.header_len(), ip.protocol());
+    if protocol == PROTOCOL_IPV4 {
+        let Some(inner) = frame.view::<Ipv4>(ETH_LEN + ip_len) else { return 0 };
+        (ip_len, protocol) = (ip_len + inner.header_len(), inner.protocol());
+    } else if protocol == PROTOCOL_IPV6 {
+        let Some(inner) = frame.view::<Ipv6>(ETH_LEN + ip_len) else { return 0 };
+        (ip_len, protocol) = (ip_len + size_of::<Ipv6>(), inner.next_header);
+    }
+    let transport_len = if protocol == PROTOCOL_TCP {
         frame.view::<u8>(ETH_LEN + ip_len + TCP_DATA_OFFSET).map_or(0, |words| usize::from(*words >> 4) * 4)
     } else {
         UDP_HEADER_LEN

@@ -54,7 +54,12 @@ fn damp(config: &NodeConfig, tables: &mut impl Tables, stream: &StreamKey, ip: &
 }
 
 #[inline(always)]
-fn finish<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &mut F, iface: u8, verdict: Verdict) -> Verdict {
+pub(crate) fn finish<F: Frame + ?Sized>(
+    tables: &mut impl Tables,
+    frame: &mut F,
+    iface: u8,
+    verdict: Verdict,
+) -> Verdict {
     if verdict == Verdict::DROP {
         trace::sample_drop(tables, frame, iface);
     }
@@ -62,7 +67,7 @@ fn finish<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &mut F, iface: u8,
 }
 
 #[inline(always)]
-fn drop_as(tables: &mut impl Tables, reason: Counter) -> Verdict {
+pub(crate) fn drop_as(tables: &mut impl Tables, reason: Counter) -> Verdict {
     tables.cpu().count_drop(reason);
     Verdict::DROP
 }

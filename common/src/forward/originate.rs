@@ -45,6 +45,12 @@ pub fn originate_as<F: Frame + ?Sized>(
     finish(tables, frame, FROM_MESH_DEVICE, verdict)
 }
 
+/// Whether a packet may leave before those that the daemon holds. One that has died will never send them, nor say so.
+#[inline(always)]
+pub(super) fn may_overtake(tables: &mut impl Tables, released: bool) -> bool {
+    released || tables.cpu().clock.absence != Absence::NONE
+}
+
 #[inline(always)]
 pub(super) fn send_first_hop<F: Frame + ?Sized>(
     config: &NodeConfig,

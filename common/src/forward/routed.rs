@@ -2,7 +2,7 @@
 
 use super::egress::{self, Hook};
 use super::next_hop::{self, Choice};
-use super::originate::{RELEASED, send_first_hop};
+use super::originate::{RELEASED, may_overtake, send_first_hop};
 use super::{Verdict, constant_id, control, drop_as, note_heard, report};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
@@ -71,7 +71,8 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     };
     let now = tables.now();
     let released = eth.source.is(RELEASED);
-    let Some(route) = tables.route(ip.dest()).filter(|route| released || !route.is_draining()) else {
+    let may_overtake = may_overtake(tables, released);
+    let Some(route) = tables.route(ip.dest()).filter(|route| may_overtake || !route.is_draining()) else {
         return local_miss(tables, released);
     };
     let is_static = route.is_static();

@@ -1,21 +1,26 @@
 //! The command line.
 
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap_complete::Shell;
 use xdpmesh_common::MeshAddr;
 use xdpmesh_common::damping::{MAX_K, Rule};
 use xdpmesh_common::tables::{MAX_LINKS, MAX_WINDOWS};
 use xdpmesh_routing::Limits;
 use xdpmesh_routing::link::MAX_NEIGHBORS;
 
+pub use crate::edge::EdgeArgs;
 pub use crate::statics::StaticRoute;
+use crate::status::metrics;
 
 pub const STATE_DIR_VARIABLE: &str = "XDPMESH_STATE_DIR";
 const DEFAULT_STATE_DIR: &str = "/run/xdpmesh";
+const DEFAULT_CONFIG: &str = "/etc/xdpmesh/xdpmesh.toml";
 pub const TIMER_SECONDS: RangeInclusive<f64> = 0.1..=3600.0;
 /// A label outlasts the routes through its node by 20 s, and only a daemon can tell whether that node is still there.
 const GRACE_SECONDS: RangeInclusive<f64> = 2.0..=20.0;
@@ -29,6 +34,7 @@ pub struct Cli {
 }
 
 #[derive(Debug, Subcommand)]
+#[expect(clippy::large_enum_variant, reason = "a process has one")]
 pub enum Command {
     /// Route until Ctrl-C or SIGTERM; SIGUSR1 leaves forwarding to the next daemon
     Run(RunArgs),
@@ -38,6 +44,18 @@ pub enum Command {
     Monitor(MonitorArgs),
     /// Stop a router, and remove all that it or a crashed one has left
     Down(DownArgs),
+    /// Check a config file, and print the flags that it stands for
+    CheckConfig {
+        #[arg(default_value = DEFAULT_CONFIG)]
+        file: PathBuf,
+    },
+    /// Print the completions for a shell
+    Completions {
+        #[arg(ignore_case = true)]
+        shell: Shell,
+    },
+    /// Print the man page
+    Man,
 }
 
 #[derive(Debug, Args)]
@@ -102,6 +120,9 @@ pub struct RunArgs {
     #[arg(long = "static", value_name = "DEST,IFACE,MAC")]
     pub statics: Vec<StaticRoute>,
 
+    #[command(flatten)]
+    pub edge: EdgeArgs,
+
     /// How many route requests a second are taken from each neighbour; ten seconds' worth may come at once
     #[arg(long, value_name = "COUNT", default_value_t = Limits::default().request_rate, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
     pub max_request_rate: u32,
@@ -122,6 +143,10 @@ pub struct RunArgs {
     #[arg(long, value_name = "GROUP", value_parser = group)]
     pub status_group: Option<u32>,
 
+    /// Serve Prometheus metrics; on loopback unless an address is given [default port: 9942]
+    #[arg(long, value_name = "[ADDR:]PORT", num_args = 0..=1, default_missing_value = metrics::DEFAULT_PORT, value_parser = metrics::address)]
+    pub metrics: Option<SocketAddr>,
+
     /// Holds the status socket and what a restart needs; each router on a machine needs its own
     #[arg(long, value_name = "DIR", env = STATE_DIR_VARIABLE, default_value = DEFAULT_STATE_DIR)]
     pub state_dir: PathBuf,
@@ -129,6 +154,10 @@ pub struct RunArgs {
     /// Also log dropped control frames and the dataplane's diagnostics
     #[arg(long, short)]
     pub verbose: bool,
+
+    /// A TOML file whose keys are these flags' names; a flag replaces its key
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]
@@ -139,6 +168,10 @@ pub struct ShowArgs {
     /// Print JSON instead of a table
     #[arg(long)]
     pub json: bool,
+
+    /// Print NetJSON: the routes, the graph of neighbours, or for the status both
+    #[arg(long, conflicts_with = "json")]
+    pub netjson: bool,
 
     /// The router's state directory
     #[arg(long, value_name = "DIR", env = STATE_DIR_VARIABLE, default_value = DEFAULT_STATE_DIR)]
@@ -221,6 +254,7 @@ pub enum Topic {
     #[value(alias = "neighbours")]
     Neighbors,
     Counters,
+    Prefixes,
 }
 
 /// How a value is written on the command line.

@@ -4,7 +4,8 @@ use std::fs::{self, File};
 
 use anyhow::{Context, Result};
 use tracing::warn;
-use xdpmesh_common::config::Iface;
+use xdpmesh_common::config::{Iface, NodeConfig};
+use xdpmesh_common::edge::inner_mtu;
 
 use crate::claims::Claims;
 use crate::netlink::{Interface, Netlink};
@@ -21,7 +22,7 @@ pub struct MeshDevice {
 impl MeshDevice {
     pub async fn create(netlink: &Netlink, claims: Claims) -> Result<Self> {
         let (tap, name) = sys::open_tap("mesh%d").context("cannot create the mesh device through /dev/net/tun")?;
-        // The mesh does not carry the IPv6 that the kernel would send. Without IPv6 this fails, and need not work.
+        // Until an IPv6 prefix is known. Without IPv6 this fails, and need not work.
         let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "1");
         // With no daemon the device has no carrier, and must be routed into all the same.
         let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/ignore_routes_with_linkdown"), "0");
@@ -40,6 +41,25 @@ impl MeshDevice {
             Some(Self { tap, name, iface: interface.iface, claims })
         };
         present.iter().filter_map(take).collect()
+    }
+
+    /// With no address and no neighbour discovery: the dataplane wraps what is routed into it.
+    pub fn enable_ipv6(&self, config: &NodeConfig) {
+        const NO_ADDRESS: &str = "1";
+        // Forwarding heeds this one, and not a route's.
+        let mtu = inner_mtu(config, true).to_string();
+        let settings = [
+            ("addr_gen_mode", NO_ADDRESS),
+            ("accept_ra", "0"),
+            ("ignore_routes_with_linkdown", "0"),
+            ("disable_ipv6", "0"),
+            ("mtu", &mtu),
+        ];
+        let set =
+            |(name, value): &(&str, &str)| fs::write(format!("/proc/sys/net/ipv6/conf/{}/{name}", self.name), value);
+        if let Err(error) = settings.iter().try_for_each(set) {
+            warn!("cannot turn IPv6 on for {}: {error}", self.name);
+        }
     }
 
     pub async fn save_claims(&self, netlink: &Netlink) -> Result<()> {

@@ -7,18 +7,20 @@ use anyhow::Result;
 use tracing::{debug, info, warn};
 use xdpmesh_common::config::{ECHO_INTERVAL_MS, NodeConfig};
 use xdpmesh_common::lease::UNREAD_MS;
-use xdpmesh_common::{Link, NodeAddr};
-use xdpmesh_routing::{Input, Instant, Maps, Output, Router};
+use xdpmesh_common::{Link, Mac, NodeAddr};
+use xdpmesh_routing::{Input, Instant, Maps, Output, Router, StationEvent};
 use zerocopy::IntoBytes;
 
 use crate::alarms::Alarms;
 use crate::dataplane::{Heartbeat, KernelMaps, now, time_suspended};
 use crate::device::MeshDevice;
 use crate::drain::{Drain, MAX_FRAME, Upcall};
+use crate::edge::{EdgeIo, Wakeup};
 use crate::interfaces::Interfaces;
 use crate::monitor::Hub;
 use crate::netlink::Netlink;
 use crate::preflight;
+use crate::radios::Radios;
 use crate::sockets::Sockets;
 use crate::status::Board;
 
@@ -51,6 +53,8 @@ pub struct EventLoop<'a> {
     pub board: Arc<Board>,
     pub hub: Hub,
     pub alarms: Alarms,
+    pub edge: EdgeIo,
+    pub radios: Radios,
 }
 
 impl EventLoop<'_> {
@@ -79,6 +83,7 @@ impl EventLoop<'_> {
     pub async fn run(mut self, netlink: &mut Netlink, mut stop: impl Future<Output = Stop> + Unpin) -> Result<Stop> {
         let mut buffer = vec![0; MAX_FRAME];
         let (mut slept, mut last_report) = (time_suspended(), Instant::default());
+        let mut is_edge_ready = false;
         loop {
             if time_suspended() > slept + LONG_SUSPEND {
                 slept = time_suspended();
@@ -86,12 +91,18 @@ impl EventLoop<'_> {
             }
             let (woke, frames, upcalls) = (now(), self.read_frames(&mut buffer), self.read_upcalls()?);
             last_report = if upcalls > 0 { now() } else { last_report };
-            let more_waiting = frames == BATCH || upcalls == BATCH;
+            is_edge_ready = is_edge_ready
+                && self.edge.read(&mut self.router, &mut self.maps, &self.device.tap, &self.sockets, &mut buffer);
             self.flush()?;
             if self.router.deadline().is_some_and(|deadline| deadline <= now()) {
                 self.handle(Input::Timer);
                 self.flush()?;
             }
+            if self.edge.follow(&self.router, self.device)? {
+                self.board.publish_prefixes(&self.router);
+            }
+            let has_routes = self.edge.write_routes(netlink, &self.config).await;
+            let more_waiting = frames == BATCH || upcalls == BATCH || is_edge_ready || has_routes;
             let renewal = self.renew_lease(woke, last_report);
             self.alarms.follow(self.router.stats(), now());
             self.board.publish(&self.router);
@@ -101,11 +112,36 @@ impl EventLoop<'_> {
             let deadline = self.router.deadline().map_or(renewal, |deadline| deadline.min(renewal));
             tokio::select! {
                 biased;
-                stop = &mut stop => return Ok(stop),
+                stop = &mut stop => return self.finish(stop),
                 deleted = netlink.changed() => self.follow_interfaces(netlink, &deleted).await?,
+                events = self.radios.next() => self.follow_radios(&events),
+                wakeup = self.edge.ready() => match wakeup {
+                    Wakeup::Uplink { is_up } => self.follow_uplink(is_up),
+                    Wakeup::Packets => is_edge_ready = true,
+                },
                 ready = self.sockets.readable() => ready?,
                 () = self.drain.ready() => {}
                 () = sleep(if more_waiting { Duration::ZERO } else { deadline - now() }) => {}
+            }
+        }
+    }
+
+    fn finish(&mut self, stop: Stop) -> Result<Stop> {
+        if matches!(stop, Stop::Remove) {
+            self.router.withdraw_all(now(), &mut self.maps);
+        }
+        self.flush().map(|()| stop)
+    }
+
+    fn follow_uplink(&mut self, is_up: bool) {
+        self.router.set_uplink(now(), &mut self.maps, is_up);
+        self.board.publish_prefixes(&self.router);
+    }
+
+    fn follow_radios(&mut self, events: &[(u32, Mac, StationEvent)]) {
+        for &(ifindex, mac, event) in events {
+            if let Some(&iface) = self.config.position_of(ifindex) {
+                self.router.note_station(now(), &mut self.maps, Link { iface, mac }, event);
             }
         }
     }
@@ -211,11 +247,12 @@ impl EventLoop<'_> {
         inputs.into_iter().flatten().for_each(|input| self.handle(input));
         self.flush()?;
         self.board.publish_interfaces(&self.interfaces);
-        if self.config.mesh_device.mtu != old_mtu
-            && let Err(error) = netlink.set_mtu(self.config.mesh_device).await
-        {
-            warn!("cannot set the MTU of the mesh device: {error:#}");
+        if self.config.mesh_device.mtu != old_mtu {
+            let set = netlink.set_mtu(self.config.mesh_device).await;
+            set.unwrap_or_else(|error| warn!("cannot set the MTU of the mesh device: {error:#}"));
+            self.edge.note_mtu_change(self.device, &self.config);
         }
+        self.edge.note_interface_change();
         Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! `xdpmesh run`: checks, sets up, routes, and leaves the machine as it was.
 
+use std::net::TcpListener;
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use xdpmesh_common::NodeAddr;
 use xdpmesh_common::damping::Rule;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::LAYOUT_VERSION;
+use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::link::RESUME_INTERVAL;
 use xdpmesh_routing::{Maps, Router};
 
@@ -21,18 +23,20 @@ use crate::cli::{RunArgs, XdpChoice, name_of};
 use crate::dataplane::{Dataplane, now};
 use crate::device::MeshDevice;
 use crate::drain::Drain;
+use crate::edge::{EdgeIo, Uplink};
 use crate::event_loop::{EventLoop, Stop};
 use crate::interfaces::{self, Interfaces};
 use crate::key_file::KeyFile;
 use crate::monitor::Hub;
 use crate::netlink::{Interface, Netlink};
+use crate::radios::Radios;
 use crate::record::{self, Record};
-use crate::settings::Settings;
+use crate::settings::Checked;
 use crate::sockets::Sockets;
 use crate::state_dir::StateDir;
-use crate::status::{self, Board, Identity};
+use crate::status::{self, Board, Identity, metrics};
 use crate::takeover::{Loaded, Plan};
-use crate::{memory, preflight, statics, sys};
+use crate::{memory, preflight, sys};
 
 /// Routes until Ctrl-C, SIGTERM or SIGHUP, or until SIGUSR1, which leaves the dataplane to the next daemon.
 ///
@@ -41,20 +45,20 @@ use crate::{memory, preflight, statics, sys};
 pub fn run(args: &RunArgs) -> Result<()> {
     start_log(args.verbose);
     memory::share_one_heap();
-    let settings = Settings::from_flags(args)?;
     preflight::kernel()?;
     preflight::privileges()?;
-    preflight::names(&args.ifaces)?;
+    let checked = Checked::from_flags(args)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(set_up_and_route(args, settings))
+    runtime.block_on(set_up_and_route(args, checked))
 }
 
-async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
+async fn set_up_and_route(args: &RunArgs, checked: Checked) -> Result<()> {
+    let Checked { settings, policy, static_routes, key_file } = checked;
     // First, so that a signal during set-up waits until there is something whole to undo.
     let stop = stop_signal()?;
-    let static_routes = statics::entries(&args.statics, args.address, &args.ifaces)?;
-    let key_file = args.key_file.as_deref().map(KeyFile::read).transpose()?;
     let mut state_dir = StateDir::claim(&args.state_dir)?;
+    let metrics = args.metrics.map(metrics::listen).transpose()?;
+    let uplink = Uplink::start(&args.edge).await;
     let mut netlink = Netlink::connect()?;
     let (interfaces, orphans) = survey(args, &netlink, state_dir.owner).await?;
     let listener = state_dir.listen(args.status_group)?;
@@ -82,7 +86,8 @@ async fn set_up_and_route(args: &RunArgs, settings: Settings) -> Result<()> {
             shape: plan.shape.clone(),
             maps: loaded.dataplane.programs.map_ids.clone(),
         };
-        let mut event_loop = start(&plan, loaded, static_routes, listener, &netlink, &mut device).await?;
+        let prepared = Prepared { static_routes, policy, uplink, listener, metrics };
+        let mut event_loop = start(&plan, loaded, prepared, &netlink, &mut device).await?;
         record.write(&args.state_dir)?;
         let mut stop = std::pin::pin!(stop);
         if let Some(stop) = event_loop.wait_for_interface(&mut netlink, &mut stop, args.wait).await? {
@@ -121,11 +126,19 @@ async fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<In
     Ok((interfaces.collect(), orphans))
 }
 
+/// What was made before the dataplane, so that a fault in it leaves nothing to undo.
+struct Prepared {
+    static_routes: Vec<(NodeAddr, RouteEntry)>,
+    policy: Option<Policy>,
+    uplink: Uplink,
+    listener: UnixListener,
+    metrics: Option<TcpListener>,
+}
+
 async fn start<'a>(
     plan: &Plan<'_>,
     loaded: Loaded,
-    static_routes: Vec<(NodeAddr, RouteEntry)>,
-    listener: UnixListener,
+    Prepared { static_routes, policy, uplink, listener, metrics }: Prepared,
     netlink: &Netlink,
     device: &'a mut MeshDevice,
 ) -> Result<EventLoop<'a>> {
@@ -162,6 +175,8 @@ async fn start<'a>(
         let note = maps.note(dest);
         router.resume(now(), &mut maps, dest, note.as_ref());
     }
+    policy.into_iter().for_each(|policy| router.start_edge(now(), &mut maps, policy, uplink.is_up()));
+    let edge = EdgeIo::new(uplink, netlink, &config, &maps).await?;
 
     let identity = Identity {
         config,
@@ -192,8 +207,11 @@ async fn start<'a>(
         board,
         hub,
         alarms,
+        edge,
+        radios: Radios::listen(),
     };
     event_loop.flush()?;
+    metrics.map(|listener| metrics::serve(listener, Arc::clone(&event_loop.board), Arc::clone(&reader))).transpose()?;
     status::serve(listener, Arc::clone(&event_loop.board), reader, event_loop.hub.clone())?;
     Ok(event_loop)
 }

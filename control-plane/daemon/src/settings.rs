@@ -9,14 +9,17 @@ use xdpmesh_common::tables::MAX_LEARNED;
 use xdpmesh_routing::dir::{Dir, DirConfig};
 use xdpmesh_routing::dos::{Dos, DosConfig};
 use xdpmesh_routing::ecmf::Ecmf;
+use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::protocol::Protocol;
 use xdpmesh_routing::{Limits, MAX_SEARCHES};
 use zerocopy::IntoBytes;
 
 use crate::cli::{Multipath, ProtocolName, RunArgs, Switch, name_of};
 use crate::dataplane::TableSizes;
+use crate::key_file::KeyFile;
 use crate::record::Shape;
 use crate::state_dir::fingerprint;
+use crate::{preflight, statics};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -28,6 +31,7 @@ pub struct Settings {
     salvages: bool,
     pub limits: Limits,
     max_streams: u32,
+    max_flows: u32,
 }
 
 impl Settings {
@@ -56,6 +60,7 @@ impl Settings {
             salvages: args.salvage == Switch::On,
             limits: limits(args),
             max_streams: args.max_streams,
+            max_flows: args.edge.max_flows,
         })
     }
 
@@ -76,6 +81,7 @@ impl Settings {
             learned: self.limits.routes,
             streams: self.max_streams,
             notes,
+            flows: self.max_flows,
         }
     }
 
@@ -100,6 +106,28 @@ impl Settings {
             ProtocolName::Dir => Box::new(Dir::new(DirConfig::default())),
             ProtocolName::Ecmf => Box::new(Ecmf::default()),
         }
+    }
+}
+
+/// All that can be checked of the flags without asking the kernel.
+pub struct Checked {
+    pub settings: Settings,
+    /// None for a router that takes no part in announcements.
+    pub policy: Option<Policy>,
+    pub static_routes: Vec<(NodeAddr, RouteEntry)>,
+    pub key_file: Option<KeyFile>,
+}
+
+impl Checked {
+    pub fn from_flags(args: &RunArgs) -> Result<Self> {
+        let settings = Settings::from_flags(args)?;
+        preflight::names(&args.ifaces)?;
+        Ok(Self {
+            settings,
+            policy: args.edge.policy(args.address, settings.sends_echoes)?,
+            static_routes: statics::entries(&args.statics, args.address, &args.ifaces)?,
+            key_file: args.key_file.as_deref().map(KeyFile::read).transpose()?,
+        })
     }
 }
 
@@ -134,7 +162,7 @@ mod tests {
     fn settings(flags: &str) -> Result<Settings> {
         let line = format!("xdpmesh run --iface w0 --address 10.42.0.1/16 {flags}");
         let Command::Run(args) = Cli::try_parse_from(line.split_whitespace())?.command else { unreachable!() };
-        Settings::from_flags(&args)
+        Checked::from_flags(&args).map(|checked| checked.settings)
     }
 
     #[test]
@@ -169,6 +197,13 @@ mod tests {
             ("--grace 21", "2 to 20 seconds"),
             ("--wait never", "0 to 86400 seconds, or forever"),
             ("--status-group no-such-group", "there is no such group"),
+            ("--announce 192.168.7.1/24", "an address in 192.168.7.0/24"),
+            ("--announce default", "such as 192.168.7.0/24, 0.0.0.0/0"),
+            ("--announce 10.42.7.0/24", "in the mesh's own prefix"),
+            ("--uplink-check true", "needs --announce"),
+            ("--announce ::/0 --uplink-interval 2", "needs --uplink-check"),
+            ("--accept none --accept ::/0", "stands alone"),
+            ("--protocol ecmf --link-monitor off --announce ::/0", "need control frames"),
             ("--damping bloom", "window, last-k, off"),
             ("--protocol ecmf --activity-interval 5", "shorter than the route lifetime of 5 s"),
             ("--protocol ecmf --route-lifetime 0", "0.1 to 3600 seconds"),

@@ -1,7 +1,7 @@
 //! The sockets that carry the router's frames.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpListener};
 use std::os::fd::OwnedFd;
 
 use anyhow::{Context, Result};
@@ -75,12 +75,22 @@ impl Sockets {
     }
 }
 
-fn raw(domain: Domain, protocol: Option<Protocol>) -> io::Result<Socket> {
+/// Also on an address that is yet to come, such as the mesh's.
+pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.set_freebind_v4(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(16)?;
+    Ok(socket.into())
+}
+
+pub fn raw(domain: Domain, protocol: Option<Protocol>) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::RAW.nonblocking(), protocol)?;
     socket.set_send_buffer_size(BUFFER_BYTES)?;
     Ok(socket)
 }
 
-fn ip_address(node: NodeAddr) -> SockAddr {
+pub fn ip_address(node: NodeAddr) -> SockAddr {
     SocketAddrV4::new(Ipv4Addr::from(node), 0).into()
 }

@@ -109,6 +109,22 @@ pub fn set_checksum_offload(interface: &str, on: bool) -> io::Result<bool> {
     Ok(was_on)
 }
 
+/// Keeps all other types of ICMP from a raw socket.
+pub fn hear_only_unreachable(socket: &Socket) -> io::Result<()> {
+    const ICMP_FILTER: libc::c_int = 1;
+    set_option(socket, libc::SOL_RAW, ICMP_FILTER, !(1 << 3))
+}
+
+pub fn join_netlink_group(socket: &Socket, group: u32) -> io::Result<()> {
+    set_option(socket, libc::SOL_NETLINK, libc::NETLINK_ADD_MEMBERSHIP, group)
+}
+
+fn set_option(socket: &Socket, level: libc::c_int, name: libc::c_int, value: u32) -> io::Result<()> {
+    let len = size_of_val(&value) as libc::socklen_t;
+    // SAFETY: the kernel reads at most `len` bytes, and both options used here take a number.
+    checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), len) }.into())
+}
+
 /// Where a packet socket sends a frame.
 pub fn link_address(ifindex: u32, ethertype: u16) -> SockAddr {
     let mut storage = SockAddrStorage::zeroed();

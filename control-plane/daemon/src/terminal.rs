@@ -1,5 +1,6 @@
 //! How the project's commands print: errors as one line, and tables.
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -12,23 +13,36 @@ const USAGE_ERROR: u8 = 2;
 
 /// Parses the command line and runs `command` on it.
 pub fn main<Cli: Parser>(program: &str, command: impl FnOnce(Cli) -> Result<ExitCode>) -> ExitCode {
-    let (message, code) = match Cli::try_parse().map(command) {
-        Ok(Ok(code)) => return code,
-        Ok(Err(error)) => (format!("{error:#}"), ExitCode::FAILURE),
-        Err(help) if !help.use_stderr() || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
+    main_with(program, Ok(std::env::args_os().collect()), command)
+}
+
+/// The same, for a command line that something has been added to, or has failed to be.
+pub fn main_with<Cli: Parser>(
+    program: &str,
+    words: Result<Vec<OsString>>,
+    command: impl FnOnce(Cli) -> Result<ExitCode>,
+) -> ExitCode {
+    let (message, code) = match words.map(|words| Cli::try_parse_from(words).map(command)) {
+        Ok(Ok(Ok(code))) => return code,
+        Ok(Ok(Err(error))) => (format!("{error:#}"), ExitCode::FAILURE),
+        Ok(Err(help)) if !help.use_stderr() || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
             help.exit()
         }
-        Err(error) => {
-            let text = error.to_string();
-            let is_boilerplate = |part: &&str| part.starts_with("Usage:") || part.starts_with("For more information");
-            let parts: Vec<_> = text.split("\n\n").take_while(|part| !is_boilerplate(part)).collect();
-            (parts.join(";").trim_start_matches("error: ").to_owned(), ExitCode::from(USAGE_ERROR))
-        }
+        Ok(Err(error)) => (cause_of(&error), ExitCode::from(USAGE_ERROR)),
+        Err(error) => (format!("{error:#}"), ExitCode::from(USAGE_ERROR)),
     };
     let words: Vec<_> =
         message.split(|c: char| c.is_whitespace() || c.is_control()).filter(|w| !w.is_empty()).collect();
     eprintln!("{program}: {}", words.join(" "));
     code
+}
+
+/// Without the usage.
+pub(crate) fn cause_of(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let is_boilerplate = |part: &&str| part.starts_with("Usage:") || part.starts_with("For more information");
+    let parts: Vec<_> = text.split("\n\n").take_while(|part| !is_boilerplate(part)).collect();
+    parts.join(";").trim_start_matches("error: ").to_owned()
 }
 
 /// Prints a line or several. A reader that has gone, such as `head`, is no error.

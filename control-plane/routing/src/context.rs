@@ -177,13 +177,14 @@ impl Context<'_> {
     }
 
     fn queue(&mut self, to: Link, message: &[u8], due: Instant) {
-        let mtu = usize::from(self.node.config.link_mtu(to.iface)).min(MAX_CONTROL_PACKET);
-        self.node.outbox.push(
-            to,
-            message,
-            due,
-            mtu.saturating_sub(ENVELOPE_LEN + wire::MTU_ITEM_LEN + MAX_TRAILER_LEN),
-        );
+        let room = self.room(to.iface);
+        self.node.outbox.push(to, message, due, room);
+    }
+
+    /// For the messages of one frame.
+    pub(crate) fn room(&self, iface: u8) -> usize {
+        let mtu = usize::from(self.node.config.link_mtu(iface)).min(MAX_CONTROL_PACKET);
+        mtu.saturating_sub(ENVELOPE_LEN + wire::MTU_ITEM_LEN + MAX_TRAILER_LEN)
     }
 
     pub(crate) fn has_usable_route(&self, dest: NodeAddr) -> bool {
@@ -195,12 +196,16 @@ impl Context<'_> {
 
     pub(crate) fn send_icmp(&mut self, problem: Problem, packet: &[u8]) {
         let Some((to, message)) = icmp::error(self.addr(), problem, packet) else { return };
-        let Paces { unreachable, other_icmp, .. } = &mut self.node.paces;
-        let pace = if matches!(problem, Problem::Unreachable) { unreachable } else { other_icmp };
-        if !pace.allows(ICMP_RATE, self.now) {
-            return self.count(Stat::IcmpLimited);
+        if self.allows_icmp(matches!(problem, Problem::Unreachable)) {
+            self.node.outputs.push_back(Output::Icmp { to, message });
         }
-        self.count(Stat::IcmpSent);
-        self.node.outputs.push_back(Output::Icmp { to, message });
+    }
+
+    /// Counts it as sent, or as limited.
+    pub(crate) fn allows_icmp(&mut self, is_unreachable: bool) -> bool {
+        let Paces { unreachable, other_icmp, .. } = &mut self.node.paces;
+        let is_allowed = if is_unreachable { unreachable } else { other_icmp }.allows(ICMP_RATE, self.now);
+        self.count(if is_allowed { Stat::IcmpSent } else { Stat::IcmpLimited });
+        is_allowed
     }
 }

@@ -3,85 +3,17 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::{Hop, RouteEntry};
-use xdpmesh_common::tables::Note;
-use xdpmesh_common::{Link, Millis, NodeAddr};
+use xdpmesh_common::{Link, NodeAddr};
 
-use crate::Instant;
 use crate::link::LinkMonitor;
 use crate::recent::Recent;
+use crate::{Instant, Maps};
 
 /// A destination that lost a next hop within this time of a packet...
 const IN_USE_MS: u32 = 5000;
 /// ...is sought without a rate limit for this long.
 const MISSED_FOR: Duration = Duration::from_secs(60);
-
-/// The dataplane's tables, as routing sees them. A write has taken effect when it returns.
-/// If one can fail, the caller must send no more of the router's output.
-pub trait Maps {
-    fn route(&self, dest: NodeAddr) -> Option<RouteEntry>;
-    fn set_route(&mut self, dest: NodeAddr, entry: RouteEntry);
-    fn remove_route(&mut self, dest: NodeAddr);
-    /// When data last came over `link`.
-    fn last_heard(&self, link: Link) -> Option<Millis>;
-
-    // Only a dataplane that learns has these two.
-    fn learned(&self, _dest: NodeAddr) -> Option<LearnedRoute> {
-        None
-    }
-
-    /// Keeps learned routes off a link that failed at this time or, with none, lets them back.
-    fn set_link_failure(&mut self, _link: Link, _at: Option<Millis>) {}
-
-    // Only a dataplane that can outlive its router has these two.
-    fn keeps_notes(&self) -> bool {
-        false
-    }
-
-    fn set_note(&mut self, _dest: NodeAddr, _note: Option<&Note>) {}
-}
-
-#[cfg(feature = "memory")]
-impl Maps for xdpmesh_common::memory::MemoryTables {
-    fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
-        self.routes.get(&dest).copied()
-    }
-
-    fn set_route(&mut self, dest: NodeAddr, entry: RouteEntry) {
-        self.routes.insert(dest, entry);
-    }
-
-    fn remove_route(&mut self, dest: NodeAddr) {
-        self.routes.remove(&dest);
-    }
-
-    fn last_heard(&self, link: Link) -> Option<Millis> {
-        self.links.get(&link).map(|activity| activity.heard)
-    }
-
-    fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {
-        self.learned.get(&dest).copied()
-    }
-
-    fn set_link_failure(&mut self, link: Link, at: Option<Millis>) {
-        match at {
-            Some(at) => self.link_failures.insert(link, at),
-            None => self.link_failures.remove(&link),
-        };
-    }
-
-    fn keeps_notes(&self) -> bool {
-        self.notes.is_some()
-    }
-
-    fn set_note(&mut self, dest: NodeAddr, note: Option<&Note>) {
-        self.notes.as_mut().and_then(|notes| match note {
-            Some(note) => notes.insert(dest, *note),
-            None => notes.remove(&dest),
-        });
-    }
-}
 
 /// A next hop, as a protocol names it.
 #[derive(Clone, Copy, Debug)]

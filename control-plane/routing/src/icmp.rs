@@ -16,12 +16,19 @@ pub(crate) enum Problem {
     Unreachable,
 }
 
+/// RFC 1812, 4.3.2.7: not an error, and not a later fragment.
+pub(crate) fn may_answer(packet: &[u8]) -> bool {
+    let Ok((ip, _)) = Ipv4::ref_from_prefix(packet) else { return false };
+    let is_error =
+        ip.protocol() == IpNumber::ICMP.0 && matches!(packet.get(ip.header_len()), None | Some(3 | 4 | 5 | 11 | 12));
+    ip.starts_datagram() && !is_error
+}
+
 /// The receiver and the ICMP message for a `packet` with a `problem`, unless
-/// RFC 1812, 4.3.2.7 forbids one or its source is outside the mesh.
+/// it may get none or its source is outside the mesh.
 pub(crate) fn error(mesh: MeshAddr, problem: Problem, packet: &[u8]) -> Option<(NodeAddr, Vec<u8>)> {
     let (ip, _) = Ipv4::ref_from_prefix(packet).ok()?;
-    let is_error = || matches!(packet.get(ip.header_len()), None | Some(3 | 4 | 5 | 11 | 12));
-    if !mesh.contains(ip.source()) || !ip.starts_datagram() || (ip.protocol() == IpNumber::ICMP.0 && is_error()) {
+    if !mesh.contains(ip.source()) || !may_answer(packet) {
         return None;
     }
     let kind = match problem {

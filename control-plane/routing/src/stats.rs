@@ -43,6 +43,13 @@ xdpmesh_common::counters! {
         RequestsLimited = "requests_limited",
         ErrorsLimited = "errors_limited",
         IcmpLimited = "icmp_limited",
+        AnnouncementsSent = "announcements_sent",
+        ProbesSent = "probes_sent",
+        UnwrappedByDaemon = "unwrapped_by_daemon",
+        FullAnnouncements = "full_announcements",
+        StationsJoined = "stations_joined",
+        StationsLeft = "stations_left",
+        StationsUnacknowledged = "stations_unacknowledged",
     }
 }
 

@@ -23,6 +23,8 @@ pub enum WireError {
     Source,
     #[error("it has a request or a reply with no path")]
     NoPath,
+    #[error("it has a prefix that is too long, has no origin, or is one too many")]
+    Prefix,
 }
 
 impl From<bytes::TryGetError> for WireError {

@@ -6,7 +6,7 @@ mod node;
 mod seeded;
 
 use xdpmesh_routing::wire::{CommonItems, ControlFrame, items};
-use xdpmesh_routing::{dir, dos};
+use xdpmesh_routing::{dir, dos, edge};
 
 pub use self::node::node;
 
@@ -36,5 +36,13 @@ pub fn dir(body: &[u8]) -> bool {
     let messages = dir::wire::Message::parse_all(body).unwrap_or_default();
     let written: Vec<u8> = messages.iter().flat_map(dir::wire::Message::emit).collect();
     assert_eq!(dir::wire::Message::parse_all(&written).as_ref(), Ok(&messages));
+    !messages.is_empty()
+}
+
+/// The same.
+pub fn announce(body: &[u8]) -> bool {
+    let messages = edge::wire::Message::parse_all(body).unwrap_or_default();
+    let written: Vec<u8> = messages.iter().flat_map(edge::wire::Message::emit).collect();
+    assert_eq!(edge::wire::Message::parse_all(&written).as_ref(), Ok(&messages));
     !messages.is_empty()
 }

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use xdpmesh_common::config::{Iface, Learning, NodeConfig};
-use xdpmesh_common::control::{BootId, ETHERTYPE_CONTROL, KIND_DIR, KIND_DOS};
+use xdpmesh_common::control::{BootId, ETHERTYPE_CONTROL, KIND_ANNOUNCE, KIND_DIR, KIND_DOS};
+use xdpmesh_common::edge::{unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, originate, receive};
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet};
@@ -11,6 +12,7 @@ use xdpmesh_common::{Mac, MeshAddr, NodeAddr};
 use xdpmesh_routing::dir::{Dir, DirConfig};
 use xdpmesh_routing::dos::{Dos, DosConfig};
 use xdpmesh_routing::ecmf::Ecmf;
+use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::protocol::Protocol;
 use xdpmesh_routing::wire::ControlFrame;
 use xdpmesh_routing::{HOLD_DOWN, Input, Instant, Output, Router, Stat};
@@ -67,8 +69,10 @@ impl Node {
         if setup & 0xc == 0xc {
             router = router.with_keys("a-key-that-is-not-guessed".parse().expect("it is a key"), started);
         }
-        let tables =
+        let mut tables =
             MemoryTables { copies: Some(Default::default()), notes: Some(Default::default()), ..MemoryTables::new(1) };
+        let lan = ["0.0.0.0/1", "fd00::/8"].map(|text| text.parse().expect("it is a prefix"));
+        router.start_edge(started, &mut tables, Policy::new(addr, &lan, None).expect("they are routed"), true);
         Self { router, tables, now: started + if setup & 0x10 == 0 { HOLD_DOWN } else { Duration::ZERO } }
     }
 
@@ -88,6 +92,7 @@ impl Node {
             (2, _) => self.hear(packet()),
             (3, _) => self.send(packet()),
             (4, [kind, body @ ..]) => self.hear(enveloped(*kind, body)),
+            (5, _) => self.hear(enveloped(KIND_ANNOUNCE, content)),
             _ => self.hear(enveloped(protocol, content)),
         }
     }
@@ -96,7 +101,14 @@ impl Node {
         self.tables.now = self.now.millis();
         let mut decide =
             |hook: Hook| receive(self.router.config(), &mut self.tables, frame.as_mut_slice(), RADIO.ifindex, hook);
-        match Some(decide(Hook::Xdp)).filter(|&verdict| verdict != Verdict::PASS).unwrap_or_else(|| decide(Hook::Tc)) {
+        let mut verdict =
+            Some(decide(Hook::Xdp)).filter(|&verdict| verdict != Verdict::PASS).unwrap_or_else(|| decide(Hook::Tc));
+        if verdict == Verdict::DELIVER {
+            self.router.unwrap(self.now, &mut self.tables, &frame[size_of::<Ethernet>()..]);
+            self.router.pass_on_error(self.now, &mut self.tables, &frame[size_of::<Ethernet>()..]);
+            verdict = unwrap(self.router.config(), &mut self.tables, &mut frame);
+        }
+        match verdict {
             Verdict::PASS => self.handle(Input::Frame { iface: 0, bytes: &frame }),
             Verdict { ifindex } if ifindex == DEVICE.ifindex => self.send(frame),
             _ => {}
@@ -106,6 +118,7 @@ impl Node {
 
     fn send(&mut self, mut frame: Vec<u8>) {
         self.tables.now = self.now.millis();
+        wrap(self.router.config(), &mut self.tables, &mut frame);
         let verdict = originate(self.router.config(), &mut self.tables, frame.as_mut_slice());
         if verdict == Verdict::PASS || verdict.ifindex == DEVICE.ifindex {
             self.handle(Input::LocalPacket(frame));

@@ -61,6 +61,11 @@ fn dir_messages() {
 }
 
 #[test]
+fn announcements() {
+    check(3000, items(), |body| crate::announce(&body));
+}
+
+#[test]
 fn whole_nodes() {
     let packet = (0x45..0x48u8, 0..1500u16, any::<[u8; 8]>(), fields(6))
         .prop_map(|(version, len, middle, rest)| [&[version, 0][..], &len.to_be_bytes(), &middle, &rest].concat());

@@ -22,8 +22,10 @@ fn compile(name: &str) -> Result<()> {
         println!("cargo::rerun-if-changed={}", ebpf_crate().join(input).display());
     }
     let out_dir = PathBuf::from(env::var_os("OUT_DIR").context("OUT_DIR is not set")?);
-    // OUT_DIR is TARGET/PROFILE/build/PACKAGE/out. One build serves every profile.
+    // OUT_DIR is TARGET/[TRIPLE/]PROFILE/build/PACKAGE/out. One build serves every profile and triple.
     let target_dir = out_dir.ancestors().nth(4).unwrap_or(&out_dir);
+    let is_triple = target_dir.file_name() == env::var_os("TARGET").as_deref();
+    let target_dir = target_dir.parent().filter(|_| is_triple).unwrap_or(target_dir);
     let status = Toolchain::find()?.cargo("build", target_dir).args(["--bin", name]).status()?;
     ensure!(status.success(), "the eBPF program {name} did not compile");
     let path = target_dir.join("ebpf").join(target()).join("release").join(name);

@@ -89,6 +89,11 @@ impl Toolchain {
 
     /// `cargo SUBCOMMAND` on the eBPF crate, with its output under `target_dir`.
     pub fn cargo(&self, subcommand: &str, target_dir: &Path) -> Command {
+        self.cargo_for(subcommand, target_dir, target())
+    }
+
+    /// The same, for either byte order's `target`.
+    pub fn cargo_for(&self, subcommand: &str, target_dir: &Path, target: &str) -> Command {
         // Called directly, or cargo would find rustup's clippy first.
         let program = if subcommand == "clippy" { "cargo-clippy" } else { "cargo" };
         let mut cargo = Command::new(self.bin.join(program));
@@ -104,7 +109,7 @@ impl Toolchain {
             .env("RUSTC", self.bin.join("rustc"))
             .env("RUSTC_BOOTSTRAP", "1")
             .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"))
-            .args([subcommand, "--release", "--locked", "--target", target(), "--target-dir"])
+            .args([subcommand, "--release", "--locked", "--target", target, "--target-dir"])
             .arg(target_dir.join("ebpf"));
         if self.builds_core {
             cargo.args(["-Z", "build-std=core"]);
@@ -118,12 +123,18 @@ impl Toolchain {
 /// # Errors
 /// If the user has no home folder.
 pub fn linker_root() -> Result<PathBuf> {
+    Ok(cache_dir()?.join(format!("bpf-linker-{LINKER_VERSION}")))
+}
+
+/// # Errors
+/// The same.
+pub fn cache_dir() -> Result<PathBuf> {
     let cache = env::var_os("XDG_CACHE_HOME")
         .filter(|dir| !dir.is_empty())
         .map(PathBuf::from)
         .or_else(|| Some(env::home_dir()?.join(".cache")))
         .context("neither XDG_CACHE_HOME nor HOME is set")?;
-    Ok(cache.join(format!("xdpmesh/bpf-linker-{LINKER_VERSION}")))
+    Ok(cache.join("xdpmesh"))
 }
 
 /// Looks on PATH, and in the `sbin` folders that an ordinary user's PATH lacks.

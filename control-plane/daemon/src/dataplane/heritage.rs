@@ -25,9 +25,12 @@ pub struct MapIds {
 /// All but the constants and the diagnostics, which belong to one build of the programs.
 pub(super) fn lasting_maps(ebpf: &Ebpf) -> impl Iterator<Item = (&str, &MapData)> {
     ebpf.maps().filter(|(name, _)| !name.starts_with('.') && *name != "AYA_LOGS").filter_map(|(name, map)| match map {
-        Map::Array(data) | Map::PerCpuArray(data) | Map::HashMap(data) | Map::LruHashMap(data) | Map::RingBuf(data) => {
-            Some((name, data))
-        }
+        Map::Array(data)
+        | Map::PerCpuArray(data)
+        | Map::HashMap(data)
+        | Map::LruHashMap(data)
+        | Map::LpmTrie(data)
+        | Map::RingBuf(data) => Some((name, data)),
         _ => None,
     })
 }

@@ -1,14 +1,17 @@
 //! Reading and writing the BPF maps.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Error, Result, bail};
 use aya::Ebpf;
-use aya::maps::{Array, HashMap, IterableMap, Map, MapData, PerCpuArray, RingBuf};
+use aya::maps::lpm_trie::Key;
+use aya::maps::{Array, HashMap, IterableMap, LpmTrie, Map, MapData, PerCpuArray, RingBuf};
+use ipnet::IpNet;
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::counters::Counter;
+use xdpmesh_common::edge::{Address, EdgeActivity, Offers};
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::route_table::{Chaining, Heads, Page};
@@ -73,6 +76,8 @@ pub(super) fn take(
         links: take("LINKS")?.try_into()?,
         link_failures: take("LINK_FAILURES")?.try_into()?,
         notes: take("NOTES")?.try_into()?,
+        prefixes: take("PREFIXES")?.try_into()?,
+        edges: take("EDGES")?.try_into()?,
         written: BTreeSet::new(),
         failure: None,
     };
@@ -87,6 +92,8 @@ pub struct KernelMaps {
     links: HashMap<MapData, Plain<Link>, Plain<LinkActivity>>,
     link_failures: HashMap<MapData, Plain<Link>, Plain<Millis>>,
     notes: HashMap<MapData, Plain<NodeAddr>, Plain<Note>>,
+    prefixes: LpmTrie<MapData, Plain<Address>, Plain<Offers>>,
+    edges: HashMap<MapData, Plain<NodeAddr>, Plain<EdgeActivity>>,
     written: BTreeSet<NodeAddr>,
     failure: Option<Error>,
 }
@@ -166,6 +173,39 @@ impl Maps for KernelMaps {
             return drop(self.link_failures.remove(&Plain(link)));
         };
         if let Err(error) = self.link_failures.insert(Plain(link), Plain(at), 0) {
+            self.failure.get_or_insert(error.into());
+        }
+    }
+
+    fn prefixes(&self) -> BTreeMap<IpNet, Offers> {
+        let entry = |(key, offers): (Key<Plain<Address>>, Plain<Offers>)| {
+            let len = key.prefix_len().checked_sub(Address::VERSION_BITS)?;
+            Some((IpNet::new(key.data().0.into(), len as u8).ok()?, offers.0))
+        };
+        self.prefixes.iter().flatten().filter_map(entry).collect()
+    }
+
+    fn set_prefix(&mut self, prefix: IpNet, offers: Option<Offers>) {
+        let key = Key::new(Address::VERSION_BITS + u32::from(prefix.prefix_len()), Plain(prefix.addr().into()));
+        let Some(offers) = offers else { return drop(self.prefixes.remove(&key)) };
+        if let Err(error) = self.prefixes.insert(&key, Plain(offers), 0) {
+            self.failure.get_or_insert(error.into());
+        }
+    }
+
+    fn edges(&self) -> BTreeSet<NodeAddr> {
+        self.edges.keys().flatten().map(|node| node.0).collect()
+    }
+
+    fn edge(&self, node: NodeAddr) -> Option<EdgeActivity> {
+        self.edges.get(&Plain(node), 0).ok().map(|activity| activity.0)
+    }
+
+    fn set_edge(&mut self, node: NodeAddr, is_edge: bool) {
+        if !is_edge {
+            return drop(self.edges.remove(&Plain(node)));
+        }
+        if let Err(error) = self.edges.insert(Plain(node), Plain(EdgeActivity::default()), 0) {
             self.failure.get_or_insert(error.into());
         }
     }

@@ -18,6 +18,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::damping::directory::{BUCKET_TAGS, buckets_for};
+use xdpmesh_common::edge::pins;
 use xdpmesh_common::lease::Lease;
 use xdpmesh_common::route_table::Chaining;
 use xdpmesh_common::tables::{MAX_LEARNED, MAX_ROUTES, MAX_WINDOWS};
@@ -62,11 +63,19 @@ pub struct TableSizes {
     pub streams: u32,
     /// For a later daemon: one for each route that a protocol finds, and one more.
     pub notes: u32,
+    /// That are pinned to an edge.
+    pub flows: u32,
 }
 
 impl Default for TableSizes {
     fn default() -> Self {
-        Self { routes: MAX_ROUTES, learned: MAX_LEARNED, streams: MAX_WINDOWS, notes: MAX_ROUTES + 1 }
+        Self {
+            routes: MAX_ROUTES,
+            learned: MAX_LEARNED,
+            streams: MAX_WINDOWS,
+            notes: MAX_ROUTES + 1,
+            flows: pins::MAX_FLOWS,
+        }
     }
 }
 
@@ -131,6 +140,7 @@ fn make_maps(config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Re
     let chaining = Plain(Chaining::new(config.addr, chaining_secret));
     let buckets = buckets_for(sizes.streams);
     let (id_counters, learned) = (LruSize::of(sizes.streams / 2), LruSize::of(sizes.learned));
+    let pin_buckets = pins::buckets_for(sizes.flows);
     let mut loader = loader()?;
     loader.override_global("DAMPING_RULE", &rule, true).override_global("XDP_LOADS_BYTES", &xdp_loads_bytes, true);
     loader.override_global("CHAINING", &chaining, true).map_max_entries("ROUTE_PAGES", routes::pages_for(sizes.routes));
@@ -144,6 +154,7 @@ fn make_maps(config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Re
         loader.map_max_entries("LEARNED", 1).map_max_entries("LINK_FAILURES", 1);
     }
     loader.map_max_entries("NOTES", sizes.notes);
+    loader.override_global("PIN_BUCKETS", &pin_buckets, true).map_max_entries("PINS", pin_buckets);
     loader.load(OBJECT).context("unsupported kernel, or too little memory: cannot create the BPF maps")
 }
 

@@ -16,7 +16,10 @@ use xdpmesh_routing::link::NeighborDetail;
 use xdpmesh_routing::protocol::RouteDetail;
 use xdpmesh_routing::{Instant, Maps, Router, Stat};
 
-use super::model::{Counters, FORMAT_VERSION, InterfaceStatus, Neighbor, Neighbors, NextHop, Route, Routes, Status};
+use super::model::{
+    Counters, FORMAT_VERSION, InterfaceStatus, Neighbor, Neighbors, NextHop, Prefixes, Route, Routes, Status,
+};
+use super::prefixes::Snapshot;
 use crate::cli::name_of;
 use crate::dataplane::{MapReader, now};
 use crate::interfaces::Interfaces;
@@ -38,6 +41,7 @@ pub struct Identity {
 pub struct Board {
     pub identity: Identity,
     xdp: Mutex<String>,
+    prefixes: Mutex<Snapshot>,
     interfaces: DashMap<u8, InterfaceStatus>,
     routes: DashMap<NodeAddr, RouteDetail>,
     neighbors: DashMap<Link, NeighborDetail>,
@@ -50,6 +54,7 @@ impl Board {
         let board = Self {
             identity,
             xdp: Mutex::default(),
+            prefixes: Mutex::default(),
             interfaces: DashMap::new(),
             routes: DashMap::new(),
             neighbors: DashMap::new(),
@@ -75,6 +80,15 @@ impl Board {
             Some(detail) => drop(self.routes.insert(dest, detail)),
             None => drop(self.routes.remove(&dest)),
         }
+    }
+
+    pub fn publish_prefixes(&self, router: &Router) {
+        *self.prefixes.lock().unwrap_or_else(PoisonError::into_inner) = Snapshot::of(router);
+    }
+
+    pub fn prefixes(&self) -> Prefixes {
+        let snapshot = self.prefixes.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        snapshot.describe(self.identity.config.addr.node)
     }
 
     /// Posts the neighbours and the counters.

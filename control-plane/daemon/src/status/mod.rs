@@ -1,7 +1,10 @@
 //! What a running router tells about itself, and `xdpmesh show`.
 
 mod board;
+pub(crate) mod metrics;
 pub mod model;
+mod netjson;
+mod prefixes;
 mod socket;
 mod tables;
 
@@ -10,7 +13,7 @@ use anyhow::Result;
 pub(crate) use self::board::{Board, Identity};
 pub use self::socket::query;
 pub(crate) use self::socket::{connect, serve};
-pub use self::tables::{counters_table, neighbors_table, routes_table, status_table};
+pub use self::tables::{counters_table, neighbors_table, prefixes_table, routes_table, status_table};
 use crate::cli::{ShowArgs, Topic};
 
 /// # Errors
@@ -18,11 +21,13 @@ use crate::cli::{ShowArgs, Topic};
 pub fn show(args: &ShowArgs) -> Result<String> {
     let (dir, topic) = (args.state_dir.as_path(), args.topic);
     Ok(match topic {
+        _ if args.netjson => netjson::show(dir, topic)?,
         // As the router wrote it, so that fields of a newer router are kept.
         _ if args.json => socket::fetch(dir, topic)?,
         Topic::Status => status_table(&query(dir, topic)?),
         Topic::Routes => routes_table(&query(dir, topic)?),
         Topic::Neighbors => neighbors_table(&query(dir, topic)?),
         Topic::Counters => counters_table(&query(dir, topic)?),
+        Topic::Prefixes => prefixes_table(&query(dir, topic)?),
     })
 }

@@ -114,3 +114,23 @@ pub struct Counters {
     pub dataplane: BTreeMap<String, u64>,
     pub control: BTreeMap<String, u64>,
 }
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Prefixes {
+    pub format_version: u32,
+    pub prefixes: Vec<Prefix>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Prefix {
+    pub prefix: String,
+    /// The best first. For a prefix of its own, only this router, at 0 hops.
+    pub edges: Vec<PrefixEdge>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PrefixEdge {
+    pub address: Ipv4Addr,
+    pub hops: u8,
+    pub state: String,
+}

@@ -47,6 +47,7 @@ fn answer(mut client: UnixStream, board: &Board, maps: &MapReader, hub: &Hub) ->
         Topic::Routes => to_vec_pretty(&board.routes(maps)),
         Topic::Neighbors => to_vec_pretty(&board.neighbors(maps)),
         Topic::Counters => to_vec_pretty(&board.counters(maps)?),
+        Topic::Prefixes => to_vec_pretty(&board.prefixes()),
     };
     Ok(client.write_all(&json?)?)
 }

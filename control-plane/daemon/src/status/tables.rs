@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::model::{Counters, Neighbors, NextHop, Routes, Status};
+use super::model::{Counters, Neighbors, NextHop, Prefixes, Routes, Status};
 use crate::terminal::table;
 
 fn or_dash(value: Option<impl ToString>) -> String {
@@ -75,6 +75,19 @@ pub fn neighbors_table(neighbors: &Neighbors) -> String {
         ]
     });
     table(&["NEIGHBOR", "IFACE", "MAC", "QUALITY", "ROUND TRIP", "ROUTES", "HEARD"], rows)
+}
+
+pub fn prefixes_table(prefixes: &Prefixes) -> String {
+    if prefixes.prefixes.is_empty() {
+        return "No prefixes. A router offers one with --announce.".into();
+    }
+    let rows = prefixes.prefixes.iter().flat_map(|prefix| {
+        prefix.edges.iter().map(|edge| {
+            let via = if edge.hops == 0 { "this router".into() } else { edge.address.to_string() };
+            vec![prefix.prefix.clone(), via, edge.hops.to_string(), edge.state.clone()]
+        })
+    });
+    table(&["PREFIX", "VIA", "HOPS", "STATE"], rows)
 }
 
 pub fn counters_table(counters: &Counters) -> String {

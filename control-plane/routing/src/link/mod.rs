@@ -37,6 +37,10 @@ pub enum Failure {
     Restarted,
     #[error("the interface has no carrier")]
     NoCarrier,
+    #[error("the radio has lost the station")]
+    Left,
+    #[error("the radio gets no acknowledgements from it")]
+    Unacknowledged,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -213,6 +217,14 @@ impl LinkMonitor {
     pub fn note_carrier_lost(&mut self, iface: u8) {
         let lost = self.neighbors.iter().filter(|(link, neighbor)| link.iface == iface && neighbor.routes > 0);
         self.shared.actions.extend(lost.map(|(_, neighbor)| neighbor.give_up(Failure::NoCarrier)));
+    }
+
+    /// The radio's word is quicker than an echo's silence.
+    pub fn note_radio_failure(&mut self, link: Link, failure: Failure) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link).filter(|neighbor| neighbor.routes > 0) {
+            neighbor.trust.doubt();
+            self.shared.actions.push_back(neighbor.give_up(failure));
+        }
     }
 
     #[cfg(feature = "memory")]

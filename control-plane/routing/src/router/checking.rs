@@ -44,7 +44,7 @@ impl Router {
     /// `None` if its protocol cannot be checked.
     pub fn duplicate(&self) -> Option<Self> {
         let protocol = self.protocol.as_checkable()?.duplicate();
-        Some(Self { node: self.node.clone(), protocol, discovery: self.discovery.clone() })
+        Some(Self { node: self.node.clone(), protocol, discovery: self.discovery.clone(), edge: self.edge.clone() })
     }
 
     /// All that frames and the steps above can depend on, once it has settled.

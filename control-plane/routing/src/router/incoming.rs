@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 use xdpmesh_common::control::{
-    KIND_CHALLENGE, KIND_DOUBT, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, KIND_NONE, KIND_RESPONSE,
+    KIND_ANNOUNCE, KIND_CHALLENGE, KIND_DOUBT, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, KIND_NONE, KIND_RESPONSE,
 };
 use xdpmesh_common::{Link, Mac};
 
@@ -11,8 +11,16 @@ use super::{Concern, Output};
 use crate::Stat;
 use crate::auth::{self, Audience};
 use crate::discovery::Discovery;
+use crate::edge::Edge;
 use crate::protocol::{Context, Protocol};
 use crate::wire::{self, CommonItems, ControlFrame, WireError};
+
+/// What a frame may be for.
+pub(super) struct Parts<'a> {
+    pub protocol: &'a mut dyn Protocol,
+    pub discovery: &'a Discovery,
+    pub edge: Option<&'a mut Edge>,
+}
 
 #[derive(Clone, Copy)]
 struct Heard<'a> {
@@ -29,13 +37,7 @@ enum Content {
     Messages,
 }
 
-pub(super) fn receive(
-    cx: &mut Context<'_>,
-    protocol: &mut dyn Protocol,
-    discovery: &Discovery,
-    iface: u8,
-    bytes: &[u8],
-) {
+pub(super) fn receive(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, bytes: &[u8]) {
     let result = ControlFrame::parse(bytes).and_then(|frame| {
         cx.check_nodes([frame.sender].into_iter())?;
         let audience = match frame.to {
@@ -52,7 +54,7 @@ pub(super) fn receive(
             raise(cx, heard, Concern::OwnAddress);
             return Ok(());
         }
-        if is_new(cx, protocol, discovery, heard) { act_on(cx, protocol, discovery, heard) } else { Ok(()) }
+        if is_new(cx, parts, heard) { act_on(cx, parts, heard) } else { Ok(()) }
     });
     if let Err(error) = result {
         cx.count(Stat::DropBadControl);
@@ -78,7 +80,7 @@ fn is_genuine(cx: &mut Context<'_>, heard: Heard<'_>) -> bool {
 }
 
 /// False also if a challenge must tell first, or if the frame is part of one.
-fn is_new(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &Discovery, heard: Heard<'_>) -> bool {
+fn is_new(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> bool {
     let (Heard { from, audience, frame, bytes }, Some(guard)) = (heard, &mut cx.node.guard) else { return true };
     // Its tags say nothing of its age, nor of what follows its body. Only the dataplane answers it.
     if frame.kind == KIND_ECHO_REQUEST {
@@ -99,23 +101,28 @@ fn is_new(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &Discove
         cx.count(Stat::ChallengesSent);
         send_frame(cx, from, KIND_CHALLENGE, &wire::subject_item(&nonce));
     }
-    admission.released.iter().for_each(|held| receive(cx, protocol, discovery, from.iface, held));
+    admission.released.iter().for_each(|held| receive(cx, parts, from.iface, held));
     admission.is_new
 }
 
-fn act_on(
-    cx: &mut Context<'_>,
-    protocol: &mut dyn Protocol,
-    discovery: &Discovery,
-    heard: Heard<'_>,
-) -> Result<(), WireError> {
+fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Result<(), WireError> {
     let (Heard { from, frame, .. }, overheard) = (heard, heard.audience == Audience::Another);
+    match &mut parts.edge {
+        // It makes no neighbour known, so an idle router has none to time out.
+        Some(edge) if frame.kind == KIND_ANNOUNCE => {
+            // A router's first frame is one of these, so a link that its restart has cost is tried again.
+            cx.node.links.retry(from, cx.now);
+            return edge.handle_frame(cx, frame.body);
+        }
+        Some(edge) => edge.note_traffic(cx.now),
+        None => {}
+    }
     let content = match frame.kind {
         KIND_ECHO_REPLY if !overheard => Content::EchoReply { sequence: wire::parse_echo(frame.body)? },
         KIND_DOUBT if cx.node.config.sends_echoes() => {
             Content::Warning { about: Mac(wire::parse_subject(frame.body)?) }
         }
-        kind if kind == protocol.kind() && kind != KIND_NONE => Content::Messages,
+        kind if kind == parts.protocol.kind() && kind != KIND_NONE => Content::Messages,
         kind => {
             cx.count(Stat::DropOtherProtocol);
             Concern::of_kind(kind).into_iter().for_each(|concern| raise(cx, heard, concern));
@@ -125,7 +132,7 @@ fn act_on(
     let common = CommonItems::parse(frame.body)?;
     // A malformed frame must not pass for a new neighbour, or for a restart.
     if matches!(content, Content::Messages) && cx.node.links.identity(from) != Some((frame.sender, frame.boot_id)) {
-        protocol.check_frame(cx, frame.body)?;
+        parts.protocol.check_frame(cx, frame.body)?;
     }
     if !cx.node.links.note_frame(from, frame.sender, frame.boot_id, cx.now) {
         cx.count_full(Stat::FullNeighbors);
@@ -139,7 +146,7 @@ fn act_on(
     }
 
     match content {
-        Content::EchoReply { sequence } => note_echo_reply(cx, protocol, discovery, from, sequence),
+        Content::EchoReply { sequence } => note_echo_reply(cx, parts, from, sequence),
         Content::Warning { about } if about == cx.node.config.iface(from.iface).mac => {
             cx.node.links.note_warning(from, cx.now)
         }
@@ -147,28 +154,22 @@ fn act_on(
         Content::Messages => cx.node.links.retry(from, cx.now),
     }
     // First, so that a restarted neighbour's new words do not mix with its old ones.
-    follow_link_monitor(cx, protocol);
+    follow_link_monitor(cx, parts.protocol);
     if !matches!(content, Content::Messages) {
         return Ok(());
     }
     cx.count(Stat::ControlFramesReceived);
     cx.node.marked = common.last_resorts;
-    protocol.handle_frame(cx, from, overheard, frame.body)
+    parts.protocol.handle_frame(cx, from, overheard, frame.body)
 }
 
-fn note_echo_reply(
-    cx: &mut Context<'_>,
-    protocol: &mut dyn Protocol,
-    discovery: &Discovery,
-    from: Link,
-    sequence: u32,
-) {
+fn note_echo_reply(cx: &mut Context<'_>, parts: &mut Parts<'_>, from: Link, sequence: u32) {
     let was_shunned = cx.node.links.is_shunned(from, cx.now);
     cx.node.links.note_echo_reply(from, sequence, cx.now);
     if let Some(confirmed) = cx.node.links.confirmed(from) {
         cx.node.salvage.note_confirmed(from, confirmed);
     }
-    if !cx.node.links.is_shunned(from, cx.now) && (protocol.handle_link_answered(cx, from) || was_shunned) {
-        discovery.ask_again(cx, protocol);
+    if !cx.node.links.is_shunned(from, cx.now) && (parts.protocol.handle_link_answered(cx, from) || was_shunned) {
+        parts.discovery.ask_again(cx, parts.protocol);
     }
 }

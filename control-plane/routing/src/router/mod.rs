@@ -5,6 +5,8 @@ mod checking;
 mod concern;
 mod incoming;
 mod outgoing;
+mod prefixes;
+mod stations;
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -19,10 +21,14 @@ use xdpmesh_common::tables::Note;
 use xdpmesh_common::{Link, NodeAddr};
 
 pub use self::concern::Concern;
+use self::incoming::Parts;
+pub(crate) use self::outgoing::broadcast_now;
 use self::outgoing::{follow_link_monitor, follow_mtus, send_messages};
+pub use self::stations::StationEvent;
 use crate::auth::{Guard, Keys};
 use crate::context::{Paces, Services};
 use crate::discovery::Discovery;
+use crate::edge::Edge;
 use crate::fib::Fib;
 use crate::icmp::Problem;
 use crate::link::{DEAD_INTERVAL, Failure, LinkMonitor, NeighborDetail};
@@ -81,6 +87,7 @@ pub struct Router {
     node: Services,
     protocol: Box<dyn Protocol>,
     discovery: Discovery,
+    edge: Option<Edge>,
 }
 
 impl Router {
@@ -102,7 +109,7 @@ impl Router {
             marked: Vec::new(),
             paces: Paces::default(),
         };
-        Self { node, protocol, discovery: Discovery::default() }
+        Self { node, protocol, discovery: Discovery::default(), edge: None }
     }
 
     #[must_use]
@@ -137,18 +144,24 @@ impl Router {
         let cx = &mut Context { now, maps, node: &mut self.node };
         let protocol = self.protocol.as_mut();
         match input {
-            Input::Frame { iface, bytes } => incoming::receive(cx, protocol, &self.discovery, iface, bytes),
+            Input::Frame { iface, bytes } => {
+                let parts = &mut Parts { protocol, discovery: &self.discovery, edge: self.edge.as_mut() };
+                incoming::receive(cx, parts, iface, bytes);
+            }
             Input::LocalPacket(mut frame) => match frame.view::<Ethernet>(0).and_then(|eth| iface_to_fragment_for(eth))
             {
                 Some(iface) => send_fragments(cx, iface, &frame),
                 None => self.discovery.handle_packet(cx, protocol, frame),
             },
+            Input::Event(Event::EdgeInUse(chosen)) => self.edge.iter_mut().for_each(|edge| edge.note_use(chosen, now)),
             Input::Event(event) => handle_event(cx, protocol, event),
             Input::IfaceChanged { position, iface, carrier } => {
                 cx.node.config.set_iface(position, iface);
                 cx.node.config.set_carrier(position, carrier);
                 if !carrier {
                     cx.node.links.note_carrier_lost(position);
+                } else if let Some(edge) = &mut self.edge {
+                    edge.note_new_neighbor(now);
                 }
                 follow_link_monitor(cx, protocol);
             }
@@ -162,10 +175,10 @@ impl Router {
                 self.discovery.release_found(cx);
                 self.discovery.handle_timer(cx, protocol);
                 send_messages(cx, protocol.kind(), now);
+                self.edge.iter_mut().for_each(|edge| edge.handle_timer(cx));
             }
         }
-        self.discovery.release_found(cx);
-        salvage::resend(cx).into_iter().for_each(|frame| self.discovery.handle_packet(cx, protocol, frame));
+        send_waiting(cx, protocol, &mut self.discovery);
     }
 
     /// The dataplane has copied `frame` as it left by `link`. If the link has failed, it is sent again.
@@ -184,7 +197,8 @@ impl Router {
     pub fn deadline(&self) -> Option<Instant> {
         let node = &self.node;
         let of_services = earliest([node.outbox.deadline(), node.links.deadline(), node.salvage.deadline()]);
-        earliest([of_services, self.discovery.deadline(), self.protocol.deadline()])
+        let of_edge = self.edge.as_ref().and_then(Edge::deadline);
+        earliest([of_services, of_edge, self.discovery.deadline(), self.protocol.deadline()])
     }
 
     /// It changes with the interfaces and with the neighbours' MTUs. The dataplane must be told.
@@ -214,6 +228,12 @@ impl Router {
     }
 }
 
+/// The packets whose route has been found, and those whose link has failed.
+fn send_waiting(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &mut Discovery) {
+    discovery.release_found(cx);
+    salvage::resend(cx).into_iter().for_each(|frame| discovery.handle_packet(cx, protocol, frame));
+}
+
 fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<'_>) {
     protocol.handle_event(cx, event);
     match event {
@@ -226,7 +246,7 @@ fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<
         Event::TtlExpired { quote } => cx.send_icmp(Problem::TtlExpired, quote),
         Event::TooBig { quote, mtu } => cx.send_icmp(Problem::TooBig { mtu }, quote),
         Event::Learned(dest) => _ = cx.node.fib.note_arrival(dest),
-        Event::InDebt(_) | Event::LastResort => {}
+        Event::InDebt(_) | Event::LastResort | Event::EdgeInUse(_) => {}
     }
 }
 

@@ -5,6 +5,7 @@ use xdpmesh_common::{Link, Mac};
 
 use super::{Concern, Output};
 use crate::link::{Action, Failure, LOSSY_COPIES};
+use crate::outbox::Outbox;
 use crate::protocol::{Context, Protocol};
 use crate::wire::{self, ControlFrame};
 use crate::{Instant, Stat};
@@ -65,6 +66,18 @@ pub(super) fn send_messages(cx: &mut Context<'_>, kind: u8, due_by: Instant) {
             cx.node.stats.add(Stat::ControlBytesSent, len);
         }
     }
+}
+
+/// On each interface that is up, in as few frames as will hold them. Returns how many that makes.
+pub(crate) fn broadcast_now(cx: &mut Context<'_>, kind: u8, messages: &[Vec<u8>]) -> usize {
+    let (config, mut outbox) = (cx.node.config, Outbox::default());
+    for (iface, _) in config.ifaces().filter(|&(iface, _)| config.has_carrier(iface)) {
+        let all = Link { iface, mac: Mac::BROADCAST };
+        messages.iter().for_each(|message| outbox.push(all, message, cx.now, cx.room(iface)));
+    }
+    let frames = outbox.take_due(cx.now);
+    frames.iter().for_each(|(to, body)| _ = send_frame(cx, *to, kind, body));
+    frames.len()
 }
 
 /// Returns what it takes of the MTU.

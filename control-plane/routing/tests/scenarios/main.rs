@@ -3,6 +3,7 @@
 mod dir;
 mod discovery;
 mod ecmf;
+mod edge;
 mod faults;
 mod forgetting;
 mod inspect;

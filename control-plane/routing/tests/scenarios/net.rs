@@ -9,6 +9,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::{Iface, Learning, NodeConfig};
 use xdpmesh_common::control::BootId;
+use xdpmesh_common::edge::{unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, originate, receive};
 use xdpmesh_common::lease::Lease;
 use xdpmesh_common::memory::MemoryTables;
@@ -264,9 +265,10 @@ impl Net {
         panic!("the routers spin (seed {})", self.seed);
     }
 
-    fn leave(&mut self, node: usize, mut frame: Vec<u8>) {
+    pub fn leave(&mut self, node: usize, mut frame: Vec<u8>) {
         self.nodes[node].tick(self.now);
         let Node { router, tables, .. } = &mut self.nodes[node];
+        assert_eq!(wrap(router.config(), tables, &mut frame), Verdict::PASS);
         match originate(router.config(), tables, frame.as_mut_slice()) {
             Verdict::PASS => self.input(node, Input::LocalPacket(frame)),
             Verdict::DROP | Verdict::DELIVER => {}
@@ -282,7 +284,11 @@ impl Net {
         if verdict == Verdict::PASS {
             verdict = receive(router.config(), tables, frame.as_mut_slice(), 1, Hook::Tc);
         }
+        if verdict == Verdict::DELIVER {
+            verdict = unwrap(router.config(), tables, &mut frame);
+        }
         match verdict {
+            Verdict { ifindex } if ifindex == router.config().mesh_device.ifindex => self.leave(node, frame),
             Verdict::DELIVER => received.push((self.now, u32::from_be_bytes(*frame.last_chunk().unwrap()))),
             Verdict::PASS => self.input(node, Input::Frame { iface: 0, bytes: &frame }),
             Verdict::DROP => {}

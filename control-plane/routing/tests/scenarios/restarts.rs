@@ -33,6 +33,20 @@ fn a_new_daemon_has_the_old_ones_labels_and_hops_and_asks_for_nothing() {
 }
 
 #[test]
+fn a_crash_just_as_a_route_is_found_does_not_block_it() {
+    for setup in ALL {
+        let mut net = Net::ready(&line(3), setup(), 1);
+        net.send(0, 2);
+        while net.successors(0, 2).is_empty() {
+            net.run(ms(1));
+        }
+        net.crash(0);
+        net.run(ms(100));
+        assert_eq!(net.loss_of_flow(0, 2, ms(500)), 0.0);
+    }
+}
+
+#[test]
 fn a_cut_that_came_while_there_was_no_daemon_is_repaired() {
     for setup in ALL {
         let mut net = Net::ready(&DIAMOND, setup(), 1);

@@ -6,6 +6,7 @@
 #![no_std]
 #![no_main]
 
+mod edge;
 mod maps;
 mod routes;
 mod windows;
@@ -17,6 +18,7 @@ use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use aya_log_ebpf::debug;
 use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::edge::{unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate_as, receive_as};
 use xdpmesh_ebpf::{TcFrame, XdpFrame};
 
@@ -81,6 +83,7 @@ fn inbound(ctx: &TcContext, learns: bool) -> i32 {
     };
     let ingress = frame.ifindex();
     let verdict = receive_as(learns, config, &mut maps, &mut frame, ingress, Hook::Tc);
+    let verdict = if verdict == Verdict::DELIVER { unwrap(config, &mut maps, &mut frame) } else { verdict };
     carry_out(learns, config, &mut maps, &mut frame, verdict)
 }
 
@@ -90,6 +93,9 @@ fn outbound(ctx: &TcContext, learns: bool) -> i32 {
     let Some((config, mut maps, mut frame)) = open(ctx) else {
         return TC_ACT_UNSPEC;
     };
+    if wrap(config, &mut maps, &mut frame) == Verdict::DROP {
+        return TC_ACT_SHOT;
+    }
     let verdict = originate_as(learns, config, &mut maps, &mut frame);
     carry_out(learns, config, &mut maps, &mut frame, verdict)
 }

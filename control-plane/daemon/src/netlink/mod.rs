@@ -1,5 +1,7 @@
 //! Interfaces and addresses, through rtnetlink.
 
+mod routes;
+
 use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::RawFd;
 use std::pin::Pin;

@@ -1,0 +1,119 @@
+//! What the edge reads of a packet that it carries, IPv4 or IPv6.
+
+use core::net::IpAddr;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::pins::Flow;
+use crate::NodeAddr;
+use crate::config::NodeConfig;
+use crate::hash::scramble;
+use crate::packet::{Frame, Ipv4, Ipv6, PROTOCOL_TCP, PROTOCOL_UDP};
+
+const PROTOCOL_ICMP: u8 = 1;
+const PROTOCOL_ICMPV6: u8 = 58;
+
+/// An address of either family, so that one prefix table serves both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Address {
+    version: u32,
+    /// In network byte order.
+    words: [u32; 4],
+}
+
+impl Address {
+    /// How much longer a prefix is in the table than its own length.
+    pub const VERSION_BITS: u32 = u32::BITS;
+
+    #[inline(always)]
+    pub(super) fn v4(addr: NodeAddr) -> Self {
+        Self { version: 4, words: [addr.0.to_be(), 0, 0, 0] }
+    }
+
+    #[inline(always)]
+    pub(super) fn v6(bytes: [u8; 16]) -> Self {
+        Self { version: 6, words: zerocopy::transmute!(bytes) }
+    }
+
+    /// Not multicast, broadcast or link-local, though a default route holds those too.
+    #[inline(always)]
+    pub(super) fn is_routable(&self) -> bool {
+        let start = u32::from_be(self.words[0]);
+        if self.version == 4 { start >> 28 < 0xe && start >> 16 != 0xa9fe } else { start >> 23 < 0xfe80 >> 7 }
+    }
+
+    #[inline(always)]
+    fn digest(&self) -> u64 {
+        let [a, b, c, d] = self.words.map(u64::from);
+        scramble(a << 32 | b) ^ (c << 32 | d)
+    }
+}
+
+impl From<IpAddr> for Address {
+    fn from(addr: IpAddr) -> Self {
+        match addr {
+            IpAddr::V4(addr) => Self::v4(addr.into()),
+            IpAddr::V6(addr) => Self::v6(addr.octets()),
+        }
+    }
+}
+
+impl From<Address> for IpAddr {
+    fn from(Address { version, words }: Address) -> Self {
+        let bytes: [u8; 16] = zerocopy::transmute!(words);
+        if version == 4 { [bytes[0], bytes[1], bytes[2], bytes[3]].into() } else { bytes.into() }
+    }
+}
+
+/// A packet's flow, as the host on this side of the mesh sees it, so that both directions have the same.
+#[derive(Clone, Copy)]
+pub(super) struct Conversation {
+    pub flow: Flow,
+    /// It opens a TCP connection, which owes nothing to an earlier one with these ports.
+    pub opens: bool,
+}
+
+impl Conversation {
+    /// Of the packet at `start`. Fragments have no ports, so those between two hosts are a flow of their own.
+    #[inline(always)]
+    pub fn of<F: Frame + ?Sized>(
+        config: &NodeConfig,
+        frame: &mut F,
+        start: usize,
+        is_ipv6: bool,
+        leaves: bool,
+    ) -> Self {
+        const TCP_FLAGS: usize = 13;
+        const SYN: u8 = 0x02;
+        const ACK: u8 = 0x10;
+        const NO_PROTOCOL: u8 = u8::MAX;
+
+        let (source, dest, protocol, header_len) = if is_ipv6 {
+            frame.view::<Ipv6>(start).map_or((0, 0, NO_PROTOCOL, 0), |ip| {
+                (Address::v6(ip.source).digest(), Address::v6(ip.dest).digest(), ip.next_header, size_of::<Ipv6>())
+            })
+        } else {
+            frame.view::<Ipv4>(start).map_or((0, 0, NO_PROTOCOL, 0), |ip| {
+                let protocol = if ip.piece() == 0 { ip.protocol() } else { NO_PROTOCOL };
+                (ip.source().0.into(), ip.dest().0.into(), protocol, ip.header_len())
+            })
+        };
+        let transport = start + header_len;
+        let [source_port, dest_port] = match (protocol, frame.view::<[[u8; 2]; 3]>(transport)) {
+            (PROTOCOL_TCP | PROTOCOL_UDP, Some(&mut [source, dest, _])) => [source, dest],
+            // An echo request and its reply have one identifier.
+            (PROTOCOL_ICMP | PROTOCOL_ICMPV6, Some(&mut [[0 | 8 | 128 | 129, _], _, id])) => [id, id],
+            _ => [[0; 2]; 2],
+        }
+        .map(|port| u64::from(u16::from_ne_bytes(port)));
+
+        let ends = [(source, source_port), (dest, dest_port)];
+        let [(near, near_port), (far, far_port)] = if leaves { ends } else { [ends[1], ends[0]] };
+        let detail = u64::from(protocol) << 32 | near_port << 16 | far_port;
+        let hash = scramble(scramble(scramble(u64::from(config.boot_id.0) << 32 ^ near) ^ far) ^ detail);
+        let is_tcp = protocol == PROTOCOL_TCP;
+        let opens = is_tcp && frame.view::<u8>(transport + TCP_FLAGS).is_some_and(|flags| *flags & (SYN | ACK) == SYN);
+        Self { flow: Flow::new(hash, is_tcp), opens }
+    }
+}

@@ -1,0 +1,67 @@
+//! The edge of the mesh. A packet for an announced prefix crosses the mesh inside an IPv4 header from node to node,
+//! so the core needs routes to nodes only. [`wrap`] runs before [`crate::forward::originate`], and [`unwrap`] after a delivery.
+
+mod inner;
+mod offers;
+pub mod pins;
+pub mod probe;
+mod unwrap;
+mod wrap;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+pub use self::inner::Address;
+pub use self::offers::{MAX_OFFERS, Offer, Offers, Standing};
+use self::pins::Flow;
+pub use self::unwrap::unwrap;
+pub use self::wrap::wrap;
+use crate::config::NodeConfig;
+use crate::packet::{Frame, Ipv4};
+use crate::tables::Tables;
+use crate::{Millis, NodeAddr};
+
+/// What wrapping adds to a packet.
+pub const OUTER_LEN: usize = size_of::<Ipv4>();
+pub const OUTER_TTL: u8 = 64;
+pub const MIN_IPV6_MTU: usize = 1280;
+
+/// Nodes that announce, and the prefixes of each.
+pub const MAX_EDGES: usize = 512;
+pub const MAX_ANNOUNCED: usize = 16;
+
+/// The shortest time between two reports of one edge's use.
+const USE_INTERVAL_MS: u32 = 200;
+
+/// The longest packet that may be routed into the mesh device for a prefix.
+pub fn inner_mtu(config: &NodeConfig, is_ipv6: bool) -> u32 {
+    usize::from(config.mesh_device.mtu).saturating_sub(OUTER_LEN).max(if is_ipv6 { MIN_IPV6_MTU } else { 0 }) as u32
+}
+
+pub trait EdgeTables: Tables {
+    /// Of the longest prefix that holds `addr`.
+    fn offers(&mut self, addr: &Address) -> Option<&Offers>;
+    /// Only the daemon makes these.
+    fn edge(&mut self, node: NodeAddr) -> Option<&mut EdgeActivity>;
+    /// [`pins::find`], in the flow's bucket.
+    fn pinned(&mut self, flow: Flow) -> u32;
+    /// [`pins::store`], in the same.
+    fn pin(&mut self, flow: Flow, edge: NodeAddr) -> bool;
+}
+
+/// A frame that can gain and lose an outer header, right after the Ethernet header. The caller sets the EtherType.
+pub trait Resize: Frame {
+    fn push_outer(&mut self, inner_is_ipv6: bool) -> bool;
+    fn pull_outer(&mut self, inner_is_ipv6: bool) -> bool;
+}
+
+/// What has passed between this node and one that announces.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct EdgeActivity {
+    /// When a wrapped packet or a probe's answer last came from it.
+    pub heard: Millis,
+    /// When the daemon was last told that it was chosen among several.
+    pub reported: Millis,
+    /// How far the last probe went to reach it, or 0.
+    pub hops: u32,
+}

@@ -1,0 +1,157 @@
+//! Which edge each flow uses. A pin is one word, so it needs no lock: 24 bits of the
+//! flow's hash, the edge's low 24 bits, which tell all nodes apart, and 16 of time.
+
+use crate::word::{load_whole, opaque, store_whole};
+use crate::{Millis, NodeAddr};
+
+pub const MAX_FLOWS: u32 = 16_384;
+pub const BUCKET_PINS: usize = 8;
+pub const NONE: u32 = 0;
+
+const LOW_24: u32 = 0xff_ffff;
+const TICK_MS: u32 = 4096;
+/// After five minutes, a flow that is not TCP counts as new. Linux's NAT forgets it sooner.
+const DATAGRAM_TICKS: u16 = 73;
+/// A flow that has been seen within so many ticks is a loss when it makes room.
+const ACTIVE_TICKS: u16 = 4;
+/// So that a burst of DNS queries does not push out an idle login.
+const TCP_PATIENCE: u64 = 64;
+
+pub type Bucket = [u64; BUCKET_PINS];
+
+/// A hash of addresses, protocol and ports. Its lowest bit tells TCP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flow(pub u64);
+
+impl Flow {
+    #[inline(always)]
+    pub(super) fn new(hash: u64, is_tcp: bool) -> Self {
+        // No tag is that of an empty word.
+        Self(hash & !1 | 2 | u64::from(is_tcp))
+    }
+
+    #[inline(always)]
+    pub(super) fn is_tcp(self) -> bool {
+        self.0 & 1 != 0
+    }
+
+    #[inline(always)]
+    pub fn bucket(self, buckets: u32) -> u32 {
+        (((self.0 >> 32) * u64::from(buckets)) >> 32) as u32
+    }
+
+    #[inline(always)]
+    fn tag(self) -> u64 {
+        self.0 & u64::from(LOW_24)
+    }
+
+    #[inline(always)]
+    fn owns(self, pin: u64) -> bool {
+        pin >> 40 == self.tag()
+    }
+}
+
+pub const fn buckets_for(flows: u32) -> u32 {
+    flows.div_ceil(BUCKET_PINS as u32)
+}
+
+/// How a pin names `edge`. No node's is [`NONE`] but in a prefix's first address.
+#[inline(always)]
+pub(super) fn short(edge: NodeAddr) -> u32 {
+    edge.0 & LOW_24
+}
+
+#[inline(always)]
+fn tick(now: Millis) -> u16 {
+    (now.0 / TICK_MS) as u16
+}
+
+#[inline(always)]
+fn age(pin: u64, now: Millis) -> u16 {
+    // Another CPU's clock may be a tick ahead.
+    tick(now).wrapping_add(1).wrapping_sub(pin as u16)
+}
+
+/// The edge of `flow`, in short, or [`NONE`]. Finding it keeps it.
+#[inline(always)]
+pub fn find(bucket: &mut Bucket, flow: Flow, now: Millis) -> u32 {
+    for word in bucket {
+        let pin = load_whole(word);
+        if flow.owns(pin) {
+            if !flow.is_tcp() && age(pin, now) > DATAGRAM_TICKS {
+                return NONE;
+            }
+            if pin as u16 != tick(now) {
+                store_whole(word, pin & !0xffff | u64::from(tick(now)));
+            }
+            return (pin >> 16) as u32 & LOW_24;
+        }
+    }
+    NONE
+}
+
+/// The idlest flow makes room. False if that one was in use.
+#[inline(always)]
+pub fn store(bucket: &mut Bucket, flow: Flow, edge: NodeAddr, now: Millis) -> bool {
+    // With no branches, or the verifier would follow every order of the pins. The place rides in the low bits.
+    let is_negative = |value: u64| opaque(value) >> 63;
+    let is_zero = |value: u64| opaque(is_negative(value.wrapping_sub(1)));
+    let mut idlest = 0;
+    for (place, word) in (0..).zip(bucket.iter()) {
+        let pin = load_whole(word);
+        let (tag, age) = (pin >> 40, u64::from(age(pin, now)));
+        let weight = TCP_PATIENCE - opaque(tag & 1) * (TCP_PATIENCE - 1);
+        let idleness = is_zero(tag ^ flow.tag()) << 24 | is_zero(tag) << 23 | (age * weight);
+        let gain = (idleness * BUCKET_PINS as u64 + place).wrapping_sub(idlest);
+        idlest = opaque(idlest + gain * opaque(1 - is_negative(gain)));
+    }
+    let word = &mut bucket[idlest as usize % BUCKET_PINS];
+    let old = load_whole(word);
+    store_whole(word, flow.0 << 40 | u64::from(short(edge)) << 16 | u64::from(tick(now)));
+    old == 0 || flow.owns(old) || age(old, now) > ACTIVE_TICKS
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const EDGE: NodeAddr = NodeAddr::new(10, 42, 0, 5);
+
+    fn seconds(count: u32) -> Millis {
+        // Across the clock's wrap.
+        Millis(u32::MAX - 20_000).plus(count * 1000)
+    }
+
+    fn flow(number: u64, is_tcp: bool) -> Flow {
+        Flow::new(number << 2, is_tcp)
+    }
+
+    #[test]
+    fn a_pin_is_found_and_replaced_in_place() {
+        let mut bucket = Bucket::default();
+        assert_eq!(find(&mut bucket, flow(0, false), seconds(0)), NONE);
+        for edge in [EDGE, NodeAddr::new(10, 255, 255, 254)] {
+            assert!(store(&mut bucket, flow(0, false), edge, seconds(0)));
+            assert_eq!(find(&mut bucket, flow(0, false), seconds(1)), short(edge));
+        }
+        assert_eq!(bucket.iter().filter(|&&pin| pin != 0).count(), 1);
+    }
+
+    #[test]
+    fn only_tcp_outlasts_five_idle_minutes() {
+        for (is_tcp, expected) in [(true, short(EDGE)), (false, NONE)] {
+            let mut bucket = Bucket::default();
+            store(&mut bucket, flow(1, is_tcp), EDGE, seconds(0));
+            assert_eq!([250, 500].map(|at| find(&mut bucket, flow(1, is_tcp), seconds(at))), [short(EDGE); 2]);
+            assert_eq!(find(&mut bucket, flow(1, is_tcp), seconds(810)), expected);
+        }
+    }
+
+    #[test]
+    fn a_burst_of_datagrams_leaves_an_idle_connection_its_pin_and_is_told() {
+        let mut bucket = Bucket::default();
+        store(&mut bucket, flow(0, true), EDGE, seconds(0));
+        let had_room = (1..100).filter(|&number| store(&mut bucket, flow(number, false), EDGE, seconds(120))).count();
+        assert_eq!((had_room, find(&mut bucket, flow(0, true), seconds(121))), (BUCKET_PINS - 1, short(EDGE)));
+    }
+}

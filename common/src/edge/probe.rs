@@ -1,0 +1,65 @@
+//! Probes, from edge to edge, which tell whether a gateway lives and how far it is. Relays take them for data.
+
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use super::{EdgeTables, OUTER_TTL};
+use crate::NodeAddr;
+use crate::config::NodeConfig;
+use crate::counters::Counter;
+use crate::forward::Verdict;
+use crate::packet::{DataHeaders, ETH_LEN, ETHERTYPE_IPV4, Ethernet, Frame, PROTOCOL_DUMMY};
+
+const MARK: [u8; 2] = *b"xm";
+const QUESTION: u8 = 1;
+const ANSWER: u8 = 2;
+
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Probe {
+    headers: DataHeaders,
+    mark: [u8; 2],
+    kind: u8,
+    /// In an answer: how many the question took.
+    hops: u8,
+}
+
+const IP_LEN: usize = size_of::<Probe>() - ETH_LEN;
+
+impl Probe {
+    /// A frame to send through the mesh device.
+    pub fn question(config: &NodeConfig, edge: NodeAddr) -> Self {
+        let mut probe = Self { mark: MARK, kind: QUESTION, ..Self::new_zeroed() };
+        probe.address(config, edge);
+        probe
+    }
+
+    #[inline(always)]
+    fn address(&mut self, config: &NodeConfig, to: NodeAddr) {
+        let DataHeaders { eth, ip } = &mut self.headers;
+        *eth = Ethernet::new(config.mesh_device.mac, config.mesh_device.mac, ETHERTYPE_IPV4);
+        ip.reset(0, IP_LEN as u16, false, OUTER_TTL, PROTOCOL_DUMMY);
+        ip.address(config.addr.node, to);
+    }
+}
+
+/// A whole packet of the dummies' protocol, from another node. An answer leaves by the mesh device.
+#[inline(always)]
+pub(super) fn receive<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTables, frame: &mut F) -> Verdict {
+    let is_probe = |probe: &&mut Probe| {
+        u16::from_ne_bytes(probe.mark) == u16::from_ne_bytes(MARK) && probe.headers.ip.total_len() >= IP_LEN
+    };
+    let Some(probe) = frame.view::<Probe>(0).filter(is_probe) else { return Verdict::DELIVER };
+    let (edge, now) = (probe.headers.ip.source(), tables.now());
+    if probe.kind == QUESTION {
+        (probe.kind, probe.hops) = (ANSWER, (OUTER_TTL + 1).saturating_sub(probe.headers.ip.ttl()));
+        probe.address(config, edge);
+        tables.cpu().count(Counter::ProbesAnswered);
+        return Verdict { ifindex: config.mesh_device.ifindex };
+    }
+    if probe.kind == ANSWER
+        && let Some(activity) = tables.edge(edge)
+    {
+        (activity.heard, activity.hops) = (now, probe.hops.into());
+    }
+    Verdict::DROP
+}

@@ -1,0 +1,100 @@
+//! Into the mesh: the choice of an edge, and the outer header.
+
+use super::inner::Conversation;
+use super::{Address, EdgeTables, MIN_IPV6_MTU, OUTER_LEN, OUTER_TTL, Resize, USE_INTERVAL_MS, pins};
+use crate::NodeAddr;
+use crate::config::NodeConfig;
+use crate::counters::Counter;
+use crate::event::{Report, raise, report};
+use crate::forward::{Verdict, drop_as, finish};
+use crate::packet::{
+    DataHeaders, ETH_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ethernet, Ipv4, Ipv6, PROTOCOL_IPV4, PROTOCOL_IPV6,
+};
+use crate::trace::FROM_MESH_DEVICE;
+
+const NO_EDGE: NodeAddr = NodeAddr(0);
+
+/// Wraps a frame that leaves by the mesh device, if it is to or from an announced prefix.
+/// After [`Verdict::PASS`], wrapped or not, it is for [`crate::forward::originate`].
+#[inline(always)]
+pub fn wrap<F: Resize + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTables, frame: &mut F) -> Verdict {
+    let size = frame.size();
+    let Some(DataHeaders { eth, ip }) = frame.view(0) else { return Verdict::PASS };
+    let is_ipv6 = eth.ethertype == ETHERTYPE_IPV6;
+    // The ones from a group address are wrapped already, and on their way to be fragmented.
+    if !is_ipv6 && (eth.ethertype != ETHERTYPE_IPV4 || !ip.is_well_formed(size)) || eth.source.0[0] & 1 != 0 {
+        return Verdict::PASS;
+    }
+    let edge = if is_ipv6 || !config.addr.contains(ip.dest()) {
+        choose_edge(config, tables, frame, is_ipv6)
+    } else {
+        // A packet to a node needs wrapping too if its source is none: relays learn from sources, and send errors there.
+        let is_from_lan = !config.addr.contains(ip.source())
+            && tables.offers(&Address::v4(ip.source())).is_some_and(|offers| offers.is_own());
+        if is_from_lan { ip.dest() } else { NO_EDGE }
+    };
+    if edge == NO_EDGE {
+        return Verdict::PASS;
+    }
+    let verdict = if add_outer(config, frame, edge, is_ipv6) {
+        tables.cpu().count(Counter::Wrapped);
+        Verdict::PASS
+    } else {
+        drop_as(tables, Counter::DropNotWrapped)
+    };
+    finish(tables, frame, FROM_MESH_DEVICE, verdict)
+}
+
+/// Never another node for this node's own prefix. So a packet that is wrapped again goes to a longer prefix, and cannot loop.
+#[inline(always)]
+fn choose_edge<F: Resize + ?Sized>(
+    config: &NodeConfig,
+    tables: &mut impl EdgeTables,
+    frame: &mut F,
+    is_ipv6: bool,
+) -> NodeAddr {
+    let dest = if is_ipv6 {
+        let Some(ip) = frame.view::<Ipv6>(ETH_LEN) else { return NO_EDGE };
+        Address::v6(ip.dest)
+    } else {
+        let Some(ip) = frame.view::<Ipv4>(ETH_LEN) else { return NO_EDGE };
+        Address::v4(ip.dest())
+    };
+    if !dest.is_routable() {
+        return NO_EDGE;
+    }
+    let Conversation { flow, opens } = Conversation::of(config, frame, ETH_LEN, is_ipv6, true);
+    let pinned = if opens { pins::NONE } else { tables.pinned(flow) };
+    let Some(offers) = tables.offers(&dest).filter(|offers| !offers.is_own()) else { return NO_EDGE };
+    let (edge, has_choice, now) = (offers.choose(flow, pinned), offers.has_choice(), tables.now());
+    // Also where there is no choice yet: a nearer edge may come.
+    if pins::short(edge) != pinned && !tables.pin(flow, edge) {
+        raise(tables, Counter::FullFlows, edge, now);
+    }
+    if has_choice && tables.edge(edge).is_some_and(|activity| activity.reported.take_turn(USE_INTERVAL_MS, now)) {
+        report(tables, &Report::edge_in_use(edge));
+    }
+    edge
+}
+
+#[inline(always)]
+fn add_outer<F: Resize + ?Sized>(config: &NodeConfig, frame: &mut F, edge: NodeAddr, is_ipv6: bool) -> bool {
+    let (tos, len, may_fragment) = if is_ipv6 {
+        let Some(ip) = frame.view::<Ipv6>(ETH_LEN) else { return false };
+        // IPv6 can be told of no smaller MTU.
+        (ip.traffic_class(), ip.total_len(), ip.total_len() <= MIN_IPV6_MTU)
+    } else {
+        let Some(ip) = frame.view::<Ipv4>(ETH_LEN) else { return false };
+        (ip.tos(), ip.total_len(), ip.may_fragment())
+    };
+    if OUTER_LEN + len > u16::MAX.into() || !frame.push_outer(is_ipv6) {
+        return false;
+    }
+    let Some(DataHeaders { eth: Ethernet { ethertype, .. }, ip }) = frame.view(0) else { return false };
+    ethertype.set(ETHERTYPE_IPV4);
+    let protocol = if is_ipv6 { PROTOCOL_IPV6 } else { PROTOCOL_IPV4 };
+    // Without ECN, whose marks would be lost with the header (RFC 6040, compatibility mode).
+    ip.reset(tos & !3, (OUTER_LEN + len) as u16, may_fragment, OUTER_TTL, protocol);
+    ip.address(config.addr.node, edge);
+    true
+}

@@ -1,0 +1,155 @@
+//! The config file. Each key stands for a flag of `xdpmesh run`, and becomes one, so the two cannot differ.
+
+mod file;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
+
+use self::file::{Entry, Value};
+use crate::cli::RunArgs;
+use crate::settings::Checked;
+use crate::terminal::cause_of;
+
+const FORMAT_VERSION: u32 = 1;
+const VERSION_KEY: &str = "format-version";
+
+/// By the flag's name, its words on a command line.
+type Flags = BTreeMap<String, Vec<OsString>>;
+
+/// Adds to `xdpmesh run --config FILE` the file's flags, but for those that it has. Any other command line stays as it is.
+///
+/// # Errors
+/// Names the file and the line.
+pub fn expand(mut words: Vec<OsString>) -> Result<Vec<OsString>> {
+    let mut lenient = lenient();
+    let is_run = words.get(1).is_some_and(|word| word == "run");
+    // The real parser will say what is wrong with it.
+    let Some(given) = is_run.then(|| lenient.try_get_matches_from_mut(&words[2..]).ok()).flatten() else {
+        return Ok(words);
+    };
+    let Some(path) = given.get_one::<PathBuf>("config") else { return Ok(words) };
+    let mut flags = read(path)?;
+    for arg in lenient.get_arguments().filter(|arg| is_key(arg)) {
+        let name = arg.get_long().unwrap_or_default();
+        if given.value_source(arg.get_id().as_str()).is_some_and(|source| source != ValueSource::DefaultValue) {
+            flags.insert(name.to_owned(), Vec::new());
+        }
+    }
+    check_required(&flags).with_context(|| path.display().to_string())?;
+    words.splice(2..2, flags.into_values().flatten());
+    Ok(words)
+}
+
+/// `xdpmesh check-config`: the command that the file stands for.
+///
+/// # Errors
+/// If a router would refuse it, whatever its machine.
+pub fn check(path: &Path) -> Result<String> {
+    let flags = read(path)?;
+    let check = || {
+        check_required(&flags)?;
+        let matches = run_command().try_get_matches_from(flags.values().flatten());
+        let args = matches.and_then(|matches| RunArgs::from_arg_matches(&matches));
+        Checked::from_flags(&args.map_err(|error| anyhow!(cause_of(&error)))?)
+    };
+    check().with_context(|| path.display().to_string())?;
+    let words = flags.values().flatten().map(|word| format!(" {}", quoted(&word.to_string_lossy())));
+    Ok(format!("The config is valid. It stands for:\nxdpmesh run{}", words.collect::<String>()))
+}
+
+fn quoted(word: &str) -> String {
+    let is_plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "-=./:,_".contains(c));
+    if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}
+
+fn run_command() -> Command {
+    RunArgs::augment_args(Command::new("xdpmesh run").no_binary_name(true))
+}
+
+fn lenient() -> Command {
+    run_command().mut_args(|arg| arg.required(false))
+}
+
+fn is_key(arg: &Arg) -> bool {
+    !matches!(arg.get_long(), None | Some("config" | "help"))
+}
+
+fn check_required(flags: &Flags) -> Result<()> {
+    let command = run_command();
+    let required = command.get_arguments().filter(|arg| arg.is_required_set()).filter_map(Arg::get_long);
+    let missing: Vec<_> = required.filter(|name| !flags.contains_key(*name)).collect();
+    ensure!(missing.is_empty(), "it must set {}", missing.join(" and "));
+    Ok(())
+}
+
+fn read(path: &Path) -> Result<Flags> {
+    let text = file::read(path).with_context(|| format!("cannot read the config {}", path.display()))?;
+    parse(&text, path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
+}
+
+/// A relative path starts at `folder`.
+fn parse(text: &str, folder: &Path) -> Result<Flags> {
+    let name_of = |entry: &Entry| entry.key.to_ascii_lowercase().replace('_', "-");
+    let (mut entries, mut lenient) = (file::parse(text)?, lenient());
+    // First, since a later version may have keys that this one lacks.
+    entries.extract_if(.., |entry| name_of(entry) == VERSION_KEY).try_for_each(|entry| check_version(&entry))?;
+    let keys: Vec<Arg> = lenient.get_arguments().filter(|arg| is_key(arg)).cloned().collect();
+    let (mut flags, mut lines) = (Flags::new(), BTreeMap::new());
+    for entry in entries {
+        let (name, Entry { key, line, values }) = (name_of(&entry), entry);
+        let Some(arg) = keys.iter().find(|arg| arg.get_long() == Some(&name)) else {
+            bail!("line {line}: unknown key {key:?}; the nearest valid key is {}", nearest(&name, &keys));
+        };
+        if let Some(first) = lines.insert(name.clone(), line) {
+            bail!("line {line}: {key} is set on line {first} already");
+        }
+        ensure!(
+            values.len() == 1 || matches!(arg.get_action(), ArgAction::Append),
+            "line {line}: {key} takes one value"
+        );
+        for (line, value) in values {
+            let Some(word) = flag(arg, &name, value, folder).with_context(|| format!("line {line}: {key}"))? else {
+                continue;
+            };
+            lenient.try_get_matches_from_mut([&word]).map_err(|error| anyhow!("line {line}: {}", cause_of(&error)))?;
+            flags.entry(name.clone()).or_default().push(word);
+        }
+    }
+    Ok(flags)
+}
+
+fn check_version(Entry { line, values, .. }: &Entry) -> Result<()> {
+    let version = if let [(_, Value::Text(text))] = &values[..] { text.parse::<u32>().ok() } else { None };
+    ensure!(version == Some(FORMAT_VERSION), "line {line}: this release reads only {VERSION_KEY} {FORMAT_VERSION}");
+    Ok(())
+}
+
+fn nearest<'a>(name: &str, keys: &'a [Arg]) -> &'a str {
+    let likeness = |key: &str| strsim::jaro_winkler(name, key) + strsim::normalized_damerau_levenshtein(name, key);
+    let names = keys.iter().filter_map(Arg::get_long).chain([VERSION_KEY]);
+    names.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+}
+
+/// None for one that is off.
+fn flag(arg: &Arg, name: &str, value: Value, folder: &Path) -> Result<Option<OsString>> {
+    let stands_alone = matches!(arg.get_action(), ArgAction::SetTrue);
+    let may_stand_alone = stands_alone || arg.get_num_args().is_some_and(|count| count.min_values() == 0);
+    let is_on_or_off = arg.get_possible_values().iter().any(|value| value.get_name() == "on");
+    let is_path = arg.get_value_names().is_some_and(|names| names.iter().any(|name| name == "FILE" || name == "DIR"));
+    let value: OsString = match value {
+        Value::Switch(is_on) if may_stand_alone => return Ok(is_on.then(|| format!("--{name}").into())),
+        Value::Switch(is_on) if is_on_or_off => if is_on { "on" } else { "off" }.into(),
+        Value::Switch(_) => bail!("it takes a value, not true or false"),
+        Value::Text(_) if stands_alone => bail!("it is true or false, with no quotes"),
+        Value::Text(text) if is_path && !text.is_empty() => folder.join(text).into(),
+        Value::Text(text) => text.trim().into(),
+    };
+    Ok(Some([format!("--{name}=").into(), value].into_iter().collect()))
+}

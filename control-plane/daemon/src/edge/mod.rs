@@ -1,0 +1,137 @@
+//! The I/O for subnets and gateways: kernel routes, the sockets that the tunnel needs, and the check of the uplink.
+
+mod flags;
+mod kernel_routes;
+mod sockets;
+mod uplink;
+
+use std::fs::File;
+use std::io::Write;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use ipnet::IpNet;
+use tracing::debug;
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_routing::edge::Prefixes;
+use xdpmesh_routing::{Maps, Router};
+
+pub use self::flags::EdgeArgs;
+use self::kernel_routes::KernelRoutes;
+use self::sockets::{Arrival, TunnelSockets};
+pub(crate) use self::uplink::Uplink;
+use crate::dataplane::now;
+use crate::device::MeshDevice;
+use crate::netlink::Netlink;
+use crate::sockets::Sockets;
+
+/// From each socket, before the others get their turn.
+const BATCH: usize = 64;
+
+pub(crate) enum Wakeup {
+    Uplink {
+        is_up: bool,
+    },
+    /// [`EdgeIo::read`] may have something.
+    Packets,
+}
+
+pub(crate) struct EdgeIo {
+    uplink: Uplink,
+    routes: KernelRoutes,
+    followed: Option<Arc<Prefixes>>,
+    /// Not before a prefix is known: they get a copy of all that goes to a tunnel of the user's own.
+    sockets: Option<TunnelSockets>,
+}
+
+impl EdgeIo {
+    pub async fn new(uplink: Uplink, netlink: &Netlink, config: &NodeConfig, maps: &dyn Maps) -> Result<Self> {
+        let is_warm = !maps.prefixes().is_empty();
+        let left = if is_warm { netlink.routes_into(config.mesh_device.ifindex).await? } else { Default::default() };
+        let sockets = is_warm.then(|| TunnelSockets::open(config.addr.node)).transpose()?;
+        Ok(Self { uplink, routes: KernelRoutes::new(left), followed: None, sockets })
+    }
+
+    /// True if the router's table has changed.
+    pub fn follow(&mut self, router: &Router, device: &MeshDevice) -> Result<bool> {
+        let is_new = |table: &&Arc<Prefixes>| self.followed.as_ref().is_none_or(|old| !Arc::ptr_eq(old, table));
+        let Some(table) = router.prefixes().filter(is_new) else { return Ok(false) };
+        if has_ipv6(table) && !self.followed.as_deref().is_some_and(has_ipv6) {
+            device.enable_ipv6(router.config());
+        }
+        if self.sockets.is_none() && !table.is_empty() {
+            self.sockets = Some(TunnelSockets::open(router.config().addr.node)?);
+        }
+        self.routes.want(table.iter().filter(|(_, others)| !others.is_empty()).map(|(&prefix, _)| prefix).collect());
+        self.followed = Some(Arc::clone(table));
+        Ok(true)
+    }
+
+    /// The kernel drops a device's routes when that goes down, and they have its MTU in them.
+    pub fn note_interface_change(&mut self) {
+        self.routes.renew();
+    }
+
+    /// The kernel then resets the device's IPv6 MTU, and below 1280 all its IPv6 settings.
+    pub fn note_mtu_change(&self, device: &MeshDevice, config: &NodeConfig) {
+        if self.followed.as_deref().is_some_and(has_ipv6) {
+            device.enable_ipv6(config);
+        }
+    }
+
+    /// True if more are waiting.
+    pub async fn write_routes(&mut self, netlink: &Netlink, config: &NodeConfig) -> bool {
+        self.routes.write_some(netlink, config).await
+    }
+
+    pub async fn ready(&mut self) -> Wakeup {
+        let readable = async {
+            match &self.sockets {
+                Some(sockets) => sockets.readable().await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            is_up = self.uplink.changed() => Wakeup::Uplink { is_up },
+            () = readable => Wakeup::Packets,
+        }
+    }
+
+    /// True if more may be waiting.
+    pub fn read(
+        &self,
+        router: &mut Router,
+        maps: &mut dyn Maps,
+        mut tap: &File,
+        icmp: &Sockets,
+        buffer: &mut [u8],
+    ) -> bool {
+        let Some(sockets) = &self.sockets else { return false };
+        let mut has_more = false;
+        for arrival in Arrival::ALL {
+            let mut count = 0;
+            while count < BATCH
+                && let Some(packet) = sockets.receive(arrival, buffer)
+            {
+                count += 1;
+                let sent = match arrival {
+                    Arrival::Error => router.pass_on_error(now(), maps, packet).map(|(to, message)| match to {
+                        IpAddr::V4(to) => icmp.send_icmp(to.into(), &message),
+                        IpAddr::V6(to) => sockets.send_icmpv6(to, &message),
+                    }),
+                    _ => router.unwrap(now(), maps, packet).map(|frame| tap.write(&frame)),
+                };
+                if let Some(Err(error)) = sent {
+                    debug!("cannot send: {error}");
+                }
+            }
+            has_more |= count == BATCH;
+        }
+        has_more
+    }
+}
+
+fn has_ipv6(table: &Prefixes) -> bool {
+    table.keys().any(|prefix| matches!(prefix, IpNet::V6(_)))
+}

@@ -1,0 +1,50 @@
+//! The shells' completions and the man page, made from the command line's definition.
+
+use anyhow::Result;
+use clap::CommandFactory;
+use clap_complete::Shell;
+use clap_mangen::Man;
+
+use crate::cli::Cli;
+
+const CLOSING: &str = r".SH FILES
+.TP
+/etc/xdpmesh/xdpmesh.toml
+The config that the packaged service reads.
+.TP
+/run/xdpmesh
+The status socket, and what a warm start needs.
+.SH SIGNALS
+SIGINT, SIGTERM and SIGHUP stop a router, and remove all that it has made.
+SIGUSR1 stops only the daemon: forwarding goes on until the next one takes over.
+.SH EXIT STATUS
+1 for a failure, and 2 for a bad command line.
+.SH SEE ALSO
+The manual in /usr/share/doc/xdpmesh/docs, starting with deployment.md.";
+
+/// # Errors
+/// Here and below: only if clap writes something other than UTF-8.
+pub fn completions(shell: Shell) -> Result<String> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "xdpmesh", &mut script);
+    Ok(String::from_utf8(script)?.trim_end().into())
+}
+
+/// One page, with a section for each subcommand.
+pub fn man_page() -> Result<String> {
+    let mut command = Cli::command().disable_help_subcommand(true);
+    command.build();
+    let (whole, mut page) = (Man::new(command.clone()).title("XDPMESH").section("8"), Vec::new());
+    whole.render_title(&mut page)?;
+    whole.render_name_section(&mut page)?;
+    whole.render_synopsis_section(&mut page)?;
+    let mut page = String::from_utf8(page)?;
+    for subcommand in command.get_subcommands() {
+        let (part, mut text) = (Man::new(subcommand.clone()), Vec::new());
+        part.render_description_section(&mut text)?;
+        part.render_options_section(&mut text)?;
+        let title = format!(".SH \"xdpmesh {}\"", subcommand.get_name());
+        page += &String::from_utf8(text)?.replace(".SH DESCRIPTION", &title).replace(".SH OPTIONS\n", "");
+    }
+    Ok(page + CLOSING)
+}

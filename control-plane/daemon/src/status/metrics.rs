@@ -1,0 +1,132 @@
+//! `--metrics`: the status, in Prometheus's text format.
+
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use super::Board;
+use super::model::{Counters, Neighbor, Neighbors, Prefixes, Status};
+use crate::dataplane::MapReader;
+
+pub const DEFAULT_PORT: &str = "9942";
+const MAX_REQUEST: usize = 8192;
+/// Clients are served one at a time, so one that stalls is cut off.
+const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
+
+/// A port alone is on loopback.
+pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let on_loopback = text.trim().parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into());
+    let address: Option<SocketAddr> = on_loopback.ok().or(text.trim().parse().ok());
+    address.filter(|address| address.port() != 0).ok_or("expected a port, or an address with one, such as 0.0.0.0:9942")
+}
+
+pub fn listen(address: SocketAddr) -> Result<TcpListener> {
+    crate::sockets::listen(address).with_context(|| format!("cannot serve --metrics on {address}"))
+}
+
+/// Answers on a thread of its own, for as long as the process lives.
+pub fn serve(listener: TcpListener, board: Arc<Board>, maps: Arc<MapReader>) -> Result<()> {
+    std::thread::Builder::new().name("metrics".into()).spawn(move || {
+        for client in listener.incoming().flatten() {
+            if let Err(error) = answer(client, &board, &maps) {
+                tracing::debug!("a client of the metrics got no answer: {error:#}");
+            }
+        }
+    })?;
+    Ok(())
+}
+
+fn answer(mut client: TcpStream, board: &Board, maps: &MapReader) -> Result<()> {
+    let request = read_request(&mut client)?;
+    let mut words = request.split([' ', '?']);
+    let (method, path) = (words.next(), words.next());
+    let (status, body) = match (method, path) {
+        (Some("GET" | "HEAD"), Some("/metrics")) => {
+            ("200 OK", page(&board.status(maps), &board.counters(maps)?, &board.neighbors(maps), &board.prefixes()))
+        }
+        (Some("GET" | "HEAD"), _) => ("404 Not Found", "The metrics are at /metrics.\n".into()),
+        _ => ("405 Method Not Allowed\r\nAllow: GET, HEAD", String::new()),
+    };
+    let headers = format!("Content-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}", body.len());
+    let body = if method == Some("HEAD") { "" } else { &body };
+    let response = format!("HTTP/1.1 {status}\r\n{headers}\r\nConnection: close\r\n\r\n{body}");
+    client.set_write_timeout(Some(CLIENT_PATIENCE))?;
+    // One call, which the timeout ends. `write_all` would start it anew for each byte that a slow client takes.
+    ensure!(client.write(response.as_bytes())? == response.len(), "it reads too slowly");
+    Ok(())
+}
+
+/// All of it, since closing with bytes unread would reset the connection.
+fn read_request(client: &mut TcpStream) -> Result<String> {
+    let (deadline, mut request, mut len) = (Instant::now() + CLIENT_PATIENCE, [0; MAX_REQUEST], 0);
+    while !request[..len].ends_with(b"\n\r\n") && !request[..len].ends_with(b"\n\n") {
+        client
+            .set_read_timeout(Some(deadline.checked_duration_since(Instant::now()).context("it writes too slowly")?))?;
+        let more = client.read(&mut request[len..])?;
+        ensure!(more > 0, "its request is cut short, or too long");
+        len += more;
+    }
+    Ok(String::from_utf8_lossy(&request[..len]).into_owned())
+}
+
+fn labels(pairs: &[(&str, &str)]) -> String {
+    let escaped = |text: &str| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+    let pairs: Vec<_> = pairs.iter().map(|(name, value)| format!("{name}=\"{}\"", escaped(value))).collect();
+    format!("{{{}}}", pairs.join(","))
+}
+
+fn page(status: &Status, counters: &Counters, neighbors: &Neighbors, prefixes: &Prefixes) -> String {
+    let mut page = String::new();
+    let mut gauge = |name: &str, help: &str, samples: Vec<(String, f64)>| {
+        page += &format!("# HELP xdpmesh_{name} {help}\n# TYPE xdpmesh_{name} gauge\n");
+        page.extend(samples.iter().map(|(labels, value)| format!("xdpmesh_{name}{labels} {value}\n")));
+    };
+    let Status { version, address, protocol, xdp, .. } = status;
+    let identity = labels(&[("version", version), ("address", address), ("protocol", protocol), ("xdp", xdp)]);
+    let single = |value: f64| vec![(String::new(), value)];
+    gauge("info", "What this router is.", vec![(identity, 1.0)]);
+    gauge("uptime_seconds", "Since the daemon started.", single(status.uptime_s));
+    gauge("routes", "Nodes with a next hop.", single(status.routes as f64));
+    gauge("neighbors", "Neighbours heard lately.", single(status.neighbors as f64));
+    gauge("prefixes", "Announced prefixes, its own included.", single(prefixes.prefixes.len() as f64));
+    let carriers = status.interfaces.iter().map(|it| (labels(&[("interface", &it.name)]), u8::from(it.carrier).into()));
+    gauge("interface_up", "Whether a mesh interface has its carrier.", carriers.collect());
+    let of_neighbors = |value: fn(&Neighbor) -> Option<f64>| {
+        let link = |it: &Neighbor| {
+            labels(&[("neighbor", &it.address.to_string()), ("interface", &it.interface), ("mac", &it.mac)])
+        };
+        neighbors.neighbors.iter().filter_map(|neighbor| Some((link(neighbor), value(neighbor)?))).collect()
+    };
+    gauge("link_quality_ratio", "The share of echoes answered.", of_neighbors(|it| Some(it.quality)));
+    gauge("link_round_trip_seconds", "Of an echo, smoothed.", of_neighbors(|it| Some(it.round_trip_ms? / 1e3)));
+    for (plane, counts) in [("dataplane", &counters.dataplane), ("control", &counters.control)] {
+        for (counter, count) in counts {
+            let name = format!("xdpmesh_{plane}_{counter}_total");
+            page += &format!("# HELP {name} The counter {counter}.\n# TYPE {name} counter\n{name} {count}\n");
+        }
+    }
+    page
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_interfaces_name_stays_text() {
+        assert_eq!(labels(&[("interface", "a\"}\\\n"), ("mac", "")]), r#"{interface="a\"}\\\n",mac=""}"#);
+    }
+
+    #[test]
+    fn only_an_address_that_is_given_is_not_loopback() {
+        let read = ["9100", "0.0.0.0:9100", "[::]:9100", "0", "localhost:9100"]
+            .map(|text| address(text).ok().map(|it| it.to_string()));
+        assert_eq!(
+            read.each_ref().map(Option::as_deref),
+            [Some("127.0.0.1:9100"), Some("0.0.0.0:9100"), Some("[::]:9100"), None, None]
+        );
+    }
+}

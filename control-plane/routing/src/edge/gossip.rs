@@ -1,0 +1,184 @@
+//! Brings each node's announcement to all, and then falls silent.
+//!
+//! News is flooded. Summaries repair what a flood has missed: a few follow each change, and one now and then follows
+//! other traffic. Only news is passed on, and a reply gets no reply, so every exchange ends even if tables cannot agree.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
+use std::time::Duration;
+
+use blake2::{Blake2s256, Digest};
+use ipnet::IpNet;
+use rand::RngExt;
+use xdpmesh_common::NodeAddr;
+use xdpmesh_common::edge::MAX_EDGES;
+
+use super::wire::{Edition, Message};
+use crate::protocol::Context;
+use crate::rate::{Pace, Rate};
+use crate::time::earliest;
+use crate::{Instant, Stat};
+
+const JITTER: Duration = Duration::from_millis(10);
+/// The wait before each summary of a series. The last is left out while nobody announces anything.
+const SUMMARY_GAPS_MS: [u64; 4] = [0, 150, 450, 2400];
+const SUMMARY_WITH_TRAFFIC: Duration = Duration::from_secs(10);
+/// The shortest time between two copies of the whole table, and between two series.
+const REPAIR_GAP: Duration = Duration::from_millis(250);
+const CORRECTIONS: Rate = Rate { per_second: 1, burst: 4 };
+
+#[derive(Clone, Debug)]
+pub(super) struct Known {
+    pub edition: Edition,
+    /// By the shortest way that it has come.
+    pub hops: u8,
+}
+
+/// An origin's edition has been replaced.
+pub(super) struct Change {
+    pub origin: NodeAddr,
+    pub withdrawn: Vec<IpNet>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Repair {
+    due: Instant,
+    /// Whether the neighbour must be told to send its table too.
+    asks_back: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Gossip {
+    /// An edition with no prefixes stays, or an older one could come back.
+    pub table: BTreeMap<NodeAddr, Known>,
+    digest: Option<u64>,
+    news: BTreeSet<NodeAddr>,
+    news_due: Option<Instant>,
+    /// The next summary's time, and its place in the series.
+    summary: Option<(Instant, usize)>,
+    last_summary: Instant,
+    repair: Option<Repair>,
+    next_repair: Instant,
+    corrections: Pace,
+}
+
+fn soon(cx: &mut Context<'_>) -> Instant {
+    cx.now + JITTER.mul_f64(cx.rng().random())
+}
+
+impl Gossip {
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.news_due, self.summary.map(|(due, _)| due), self.repair.map(|repair| repair.due)])
+    }
+
+    /// There may be neighbours that know more, or less.
+    pub fn compare(&mut self, now: Instant) {
+        self.summary = Some((now.max(self.last_summary + REPAIR_GAP), 0));
+    }
+
+    pub fn note_traffic(&mut self, now: Instant) {
+        if !self.table.is_empty() && self.summary.is_none() && now - self.last_summary >= SUMMARY_WITH_TRAFFIC {
+            self.summary = Some((now, SUMMARY_GAPS_MS.len() - 1));
+        }
+    }
+
+    pub fn announce(&mut self, cx: &mut Context<'_>, prefixes: BTreeSet<IpNet>) {
+        let node = cx.addr().node;
+        let serial = match self.table.get(&node) {
+            Some(own) if own.edition.prefixes == prefixes => return,
+            Some(own) => own.edition.serial.saturating_add(1),
+            None if prefixes.is_empty() => return,
+            // At random, so that others can tell a restart, and give a lost gateway another chance.
+            None => cx.rng().random::<u32>().into(),
+        };
+        self.adopt(cx, node, Known { edition: Edition { serial, prefixes }, hops: 0 });
+    }
+
+    pub fn handle(&mut self, cx: &mut Context<'_>, message: Message) -> Option<Change> {
+        match message {
+            Message::Summary { digest, is_reply } if digest != self.digest() => {
+                let due = soon(cx).max(self.next_repair);
+                self.repair.get_or_insert(Repair { due, asks_back: false }).asks_back |= !is_reply;
+                None
+            }
+            Message::Summary { .. } => None,
+            Message::Announcement { origin, edition, .. } if origin == cx.addr().node => {
+                self.correct(cx, &edition);
+                None
+            }
+            Message::Announcement { origin, hops, edition } => {
+                self.learn(cx, origin, Known { edition, hops: hops.saturating_add(1) })
+            }
+        }
+    }
+
+    /// The mesh may remember an earlier run of this node. The limit is for two nodes with one address, which outbid each other.
+    fn correct(&mut self, cx: &mut Context<'_>, heard: &Edition) {
+        let node = cx.addr().node;
+        let own = self.table.get(&node).map(|own| &own.edition);
+        if own.is_some_and(|own| own >= heard) || !self.corrections.allows(CORRECTIONS, cx.now) {
+            return;
+        }
+        let prefixes = own.map(|own| own.prefixes.clone()).unwrap_or_default();
+        let serial = heard.serial.saturating_add(1);
+        self.adopt(cx, node, Known { edition: Edition { serial, prefixes }, hops: 0 });
+    }
+
+    fn learn(&mut self, cx: &mut Context<'_>, origin: NodeAddr, heard: Known) -> Option<Change> {
+        let others = self.table.len() - usize::from(self.table.contains_key(&cx.addr().node));
+        let old = match self.table.get_mut(&origin) {
+            None if others >= MAX_EDGES - 1 => {
+                cx.count_full(Stat::FullAnnouncements);
+                return None;
+            }
+            None => BTreeSet::new(),
+            Some(known) if known.edition < heard.edition => take(&mut known.edition.prefixes),
+            Some(known) if known.edition == heard.edition && heard.hops < known.hops => known.edition.prefixes.clone(),
+            Some(_) => return None,
+        };
+        let withdrawn = old.difference(&heard.edition.prefixes).copied().collect();
+        self.adopt(cx, origin, heard);
+        Some(Change { origin, withdrawn })
+    }
+
+    fn adopt(&mut self, cx: &mut Context<'_>, origin: NodeAddr, known: Known) {
+        self.table.insert(origin, known);
+        self.digest = None;
+        self.news.insert(origin);
+        self.news_due = self.news_due.or(Some(soon(cx)));
+        let first = (cx.now + Duration::from_millis(SUMMARY_GAPS_MS[1]), 1);
+        self.summary = Some(self.summary.filter(|&(_, place)| place <= 1).unwrap_or(first));
+    }
+
+    fn digest(&mut self) -> u64 {
+        *self.digest.get_or_insert_with(|| {
+            let mut hash = Blake2s256::new();
+            for (&origin, known) in &self.table {
+                hash.update(Message::Announcement { origin, hops: 0, edition: known.edition.clone() }.emit());
+            }
+            hash.finalize().iter().take(8).fold(0, |digest, &byte| digest << 8 | u64::from(byte))
+        })
+    }
+
+    /// What is to be broadcast by `now`.
+    pub fn take_due(&mut self, now: Instant) -> Vec<Message> {
+        let repair = self.repair.take_if(|repair| repair.due <= now);
+        let has_news = self.news_due.take_if(|due| *due <= now).is_some();
+        let news = if has_news { take(&mut self.news) } else { BTreeSet::new() };
+        let wanted = self.table.iter().filter(|(origin, _)| repair.is_some() || news.contains(origin));
+        let mut messages: Vec<_> = wanted
+            .map(|(&origin, known)| Message::Announcement { origin, hops: known.hops, edition: known.edition.clone() })
+            .collect();
+        if let Some(repair) = repair {
+            self.next_repair = now + REPAIR_GAP;
+            messages.extend(repair.asks_back.then(|| Message::Summary { digest: self.digest(), is_reply: true }));
+        }
+        if let Some((_, place)) = self.summary.take_if(|(due, _)| *due <= now) {
+            let gaps = &SUMMARY_GAPS_MS[..SUMMARY_GAPS_MS.len() - usize::from(self.table.is_empty())];
+            self.summary = gaps.get(place + 1).map(|&gap| (now + Duration::from_millis(gap), place + 1));
+            self.last_summary = now;
+            messages.push(Message::Summary { digest: self.digest(), is_reply: false });
+        }
+        messages
+    }
+}

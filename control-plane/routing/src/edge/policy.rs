@@ -1,0 +1,116 @@
+//! Which prefixes a router announces, and which it takes from others.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use xdpmesh_common::MeshAddr;
+use xdpmesh_common::edge::MAX_ANNOUNCED;
+
+/// Unspecified, loopback, link-local, and multicast with all that follows it.
+const NEVER_ROUTED: [IpNet; 7] = [
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8),
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::LOCALHOST), 8),
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(169, 254, 0, 0)), 16),
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(224, 0, 0, 0)), 3),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 127),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0)), 9),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(0xff00, 0, 0, 0, 0, 0, 0, 0)), 8),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum PolicyError {
+    #[error("{0} cannot be announced: it lies in the mesh's own prefix, whose addresses are nodes")]
+    InMesh(IpNet),
+    #[error("{0} cannot be announced: loopback, link-local, multicast and reserved addresses are not routed")]
+    NeverRouted(IpNet),
+    #[error("a router announces at most {MAX_ANNOUNCED} prefixes")]
+    TooMany,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Policy {
+    mesh: IpNet,
+    own: BTreeSet<IpNet>,
+    accepted: Option<Vec<IpNet>>,
+}
+
+impl Policy {
+    /// With `accepted`, only prefixes within one of those are taken from others.
+    ///
+    /// # Errors
+    /// If `own` cannot be announced.
+    pub fn new(mesh: MeshAddr, own: &[IpNet], accepted: Option<Vec<IpNet>>) -> Result<Self, PolicyError> {
+        let mesh = IpNet::new_assert(Ipv4Addr::from(mesh.node).into(), mesh.prefix_len());
+        let policy = Self { mesh, own: own.iter().map(IpNet::trunc).collect(), accepted };
+        policy.own.iter().try_for_each(|prefix| policy.check(prefix))?;
+        if policy.own.len() > MAX_ANNOUNCED { Err(PolicyError::TooMany) } else { Ok(policy) }
+    }
+
+    fn check(&self, prefix: &IpNet) -> Result<(), PolicyError> {
+        if self.mesh.contains(prefix) {
+            Err(PolicyError::InMesh(*prefix))
+        } else if NEVER_ROUTED.iter().any(|range| range.contains(prefix)) {
+            Err(PolicyError::NeverRouted(*prefix))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn own(&self) -> &BTreeSet<IpNet> {
+        &self.own
+    }
+
+    /// With no uplink, a gateway withdraws its default routes, or all if it has none.
+    pub(super) fn announced(&self, has_uplink: bool) -> BTreeSet<IpNet> {
+        let is_default = |prefix: &IpNet| prefix.prefix_len() == 0;
+        let stays = |prefix: &&IpNet| has_uplink || !is_default(prefix) && self.own.iter().any(is_default);
+        self.own.iter().filter(stays).copied().collect()
+    }
+
+    /// Never one of its own, even while that is withdrawn: the check of the uplink would pass through the mesh.
+    pub(super) fn takes(&self, prefix: &IpNet) -> bool {
+        let is_accepted = self.accepted.as_ref().is_none_or(|ranges| ranges.iter().any(|range| range.contains(prefix)));
+        is_accepted && !self.own.contains(prefix) && self.check(prefix).is_ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn prefixes(text: &str) -> Vec<IpNet> {
+        text.split_whitespace().map(|word| word.parse().unwrap()).collect()
+    }
+
+    fn policy(own: &str, accepted: Option<&str>) -> Result<Policy, PolicyError> {
+        Policy::new("10.42.0.1/16".parse().unwrap(), &prefixes(own), accepted.map(prefixes))
+    }
+
+    #[test]
+    fn what_cannot_be_announced_is_not_taken_either() {
+        for text in
+            ["10.42.3.0/24", "10.42.0.0/16", "127.0.0.0/8", "169.254.1.0/24", "239.0.0.0/8", "fe80::/64", "::1/128"]
+        {
+            assert!(policy(text, None).is_err() && !policy("", None).unwrap().takes(&prefixes(text)[0]), "{text}");
+        }
+        assert!(policy("0.0.0.0/0 ::/0 10.0.0.0/8 fd00::/8 0.0.0.0/1", None).is_ok());
+        let many: Vec<_> = (0..=MAX_ANNOUNCED).map(|lan| format!("192.168.{lan}.0/24")).collect();
+        assert_eq!(policy(&many.join(" "), None), Err(PolicyError::TooMany));
+    }
+
+    #[test]
+    fn only_accepted_prefixes_of_others_are_taken() {
+        let policy = policy("192.168.1.0/24", Some("192.168.0.0/16")).unwrap();
+        let offered = prefixes("192.168.1.0/24 192.168.2.0/24 192.168.0.0/16 0.0.0.0/0 ::/0");
+        assert_eq!(offered.iter().map(|it| policy.takes(it)).collect::<Vec<_>>(), [false, true, true, false, false]);
+    }
+
+    #[test]
+    fn a_gateway_with_no_uplink_keeps_its_lan() {
+        let without_uplink = |own| Vec::from_iter(policy(own, None).unwrap().announced(false));
+        assert_eq!(without_uplink("0.0.0.0/0 ::/0 192.168.1.0/24"), prefixes("192.168.1.0/24"));
+        assert_eq!(without_uplink("172.16.0.0/12"), []);
+    }
+}

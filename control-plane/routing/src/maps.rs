@@ -1,0 +1,117 @@
+//! What a router reads and writes of its dataplane.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ipnet::IpNet;
+use xdpmesh_common::edge::{EdgeActivity, Offers};
+use xdpmesh_common::learned::LearnedRoute;
+use xdpmesh_common::route::RouteEntry;
+use xdpmesh_common::tables::Note;
+use xdpmesh_common::{Link, Millis, NodeAddr};
+
+/// The dataplane's tables, as routing sees them. A write has taken effect when it returns.
+/// If one can fail, the caller must send no more of the router's output.
+pub trait Maps {
+    fn route(&self, dest: NodeAddr) -> Option<RouteEntry>;
+    fn set_route(&mut self, dest: NodeAddr, entry: RouteEntry);
+    fn remove_route(&mut self, dest: NodeAddr);
+    /// When data last came over `link`.
+    fn last_heard(&self, link: Link) -> Option<Millis>;
+
+    // Only a dataplane that learns has these two.
+    fn learned(&self, _dest: NodeAddr) -> Option<LearnedRoute> {
+        None
+    }
+
+    /// Keeps learned routes off a link that failed at this time or, with none, lets them back.
+    fn set_link_failure(&mut self, _link: Link, _at: Option<Millis>) {}
+
+    // Only a dataplane that can outlive its router has these two.
+    fn keeps_notes(&self) -> bool {
+        false
+    }
+
+    fn set_note(&mut self, _dest: NodeAddr, _note: Option<&Note>) {}
+
+    // Only a dataplane that wraps packets has the rest.
+    fn prefixes(&self) -> BTreeMap<IpNet, Offers> {
+        BTreeMap::new()
+    }
+
+    fn set_prefix(&mut self, _prefix: IpNet, _offers: Option<Offers>) {}
+
+    fn edges(&self) -> BTreeSet<NodeAddr> {
+        BTreeSet::new()
+    }
+
+    fn edge(&self, _node: NodeAddr) -> Option<EdgeActivity> {
+        None
+    }
+
+    fn set_edge(&mut self, _node: NodeAddr, _is_edge: bool) {}
+}
+
+#[cfg(feature = "memory")]
+impl Maps for xdpmesh_common::memory::MemoryTables {
+    fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
+        self.routes.get(&dest).copied()
+    }
+
+    fn set_route(&mut self, dest: NodeAddr, entry: RouteEntry) {
+        self.routes.insert(dest, entry);
+    }
+
+    fn remove_route(&mut self, dest: NodeAddr) {
+        self.routes.remove(&dest);
+    }
+
+    fn last_heard(&self, link: Link) -> Option<Millis> {
+        self.links.get(&link).map(|activity| activity.heard)
+    }
+
+    fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {
+        self.learned.get(&dest).copied()
+    }
+
+    fn set_link_failure(&mut self, link: Link, at: Option<Millis>) {
+        match at {
+            Some(at) => self.link_failures.insert(link, at),
+            None => self.link_failures.remove(&link),
+        };
+    }
+
+    fn keeps_notes(&self) -> bool {
+        self.notes.is_some()
+    }
+
+    fn set_note(&mut self, dest: NodeAddr, note: Option<&Note>) {
+        self.notes.as_mut().and_then(|notes| match note {
+            Some(note) => notes.insert(dest, *note),
+            None => notes.remove(&dest),
+        });
+    }
+
+    fn prefixes(&self) -> BTreeMap<IpNet, Offers> {
+        self.prefixes.iter().map(|(&(len, start), &offers)| (IpNet::new_assert(start.into(), len), offers)).collect()
+    }
+
+    fn set_prefix(&mut self, prefix: IpNet, offers: Option<Offers>) {
+        let key = (prefix.prefix_len(), prefix.addr().into());
+        match offers {
+            Some(offers) => self.prefixes.insert(key, offers),
+            None => self.prefixes.remove(&key),
+        };
+    }
+
+    fn edges(&self) -> BTreeSet<NodeAddr> {
+        self.edges.keys().copied().collect()
+    }
+
+    fn edge(&self, node: NodeAddr) -> Option<EdgeActivity> {
+        self.edges.get(&node).copied()
+    }
+
+    fn set_edge(&mut self, node: NodeAddr, is_edge: bool) {
+        _ = if is_edge { self.edges.insert(node, EdgeActivity::default()) } else { self.edges.remove(&node) };
+    }
+}

@@ -1,0 +1,66 @@
+//! The edge's tables, as BPF maps.
+
+use aya_ebpf::Global;
+use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::lpm_trie::Key;
+use aya_ebpf::maps::{Array, HashMap, LpmTrie};
+use xdpmesh_common::edge::pins::{self, Bucket, Flow};
+use xdpmesh_common::edge::{Address, EdgeActivity, EdgeTables, MAX_ANNOUNCED, MAX_EDGES, Offers};
+use xdpmesh_common::tables::Tables;
+use xdpmesh_common::{Millis, NodeAddr};
+
+use crate::maps::Maps;
+
+// Twice what a table can have, since new entries come before old ones go.
+#[map]
+static PREFIXES: LpmTrie<Address, Offers> = LpmTrie::with_max_entries((2 * MAX_EDGES * MAX_ANNOUNCED) as u32, 0);
+#[map]
+static EDGES: HashMap<NodeAddr, EdgeActivity> = HashMap::with_max_entries(2 * MAX_EDGES as u32, BPF_F_NO_PREALLOC);
+// The loader sets this one's length, and the value below.
+#[map]
+static PINS: Array<Bucket> = Array::with_max_entries(1, 0);
+#[unsafe(no_mangle)]
+static PIN_BUCKETS: Global<u32> = Global::new(1);
+
+#[inline(always)]
+fn bucket(flow: Flow) -> Option<&'static mut Bucket> {
+    // SAFETY: array values are never freed, and a pin is read and written whole.
+    Some(unsafe { &mut *PINS.get_ptr_mut(flow.bucket(PIN_BUCKETS.load()))? })
+}
+
+// Global functions, so that the verifier checks them once.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn xdpmesh_pinned(flow: u64, now: u32) -> u32 {
+    bucket(Flow(flow)).map_or(pins::NONE, |bucket| pins::find(bucket, Flow(flow), Millis(now)))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn xdpmesh_pin(flow: u64, edge: u32, now: u32) -> u32 {
+    bucket(Flow(flow)).is_none_or(|bucket| pins::store(bucket, Flow(flow), NodeAddr(edge), Millis(now))).into()
+}
+
+impl EdgeTables for Maps {
+    #[inline(always)]
+    fn offers(&mut self, addr: &Address) -> Option<&Offers> {
+        PREFIXES.get(Key::new(8 * size_of::<Address>() as u32, *addr))
+    }
+
+    #[inline(always)]
+    fn edge(&mut self, node: NodeAddr) -> Option<&mut EdgeActivity> {
+        // SAFETY: it stays allocated while the program runs, and of two racing values of a field either is right.
+        Some(unsafe { &mut *EDGES.get_ptr_mut(node)? })
+    }
+
+    #[inline(always)]
+    fn pinned(&mut self, flow: Flow) -> u32 {
+        xdpmesh_pinned(flow.0, self.now().0)
+    }
+
+    #[inline(always)]
+    fn pin(&mut self, flow: Flow, edge: NodeAddr) -> bool {
+        xdpmesh_pin(flow.0, edge.0, self.now().0) != 0
+    }
+}

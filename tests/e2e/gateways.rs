@@ -1,0 +1,134 @@
+//! Two gateways that do NAT. On a ring of six, node 1 has a LAN, gateway 2 is its neighbour, and gateway 5 is two hops off.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use rustix::process::Signal;
+use xdpmesh_lab::{Mesh, Netns, RADIO};
+
+use crate::hosts::*;
+use crate::support::{PATIENCE, PROTOCOLS, running};
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+struct Site {
+    host: Netns,
+    internet: Netns,
+    mesh: Mesh,
+}
+
+fn flags(node: u8) -> String {
+    match node {
+        1 => lan_flags(1),
+        2 | 5 => format!(
+            "--announce=0.0.0.0/0,--announce=::/0,--uplink-interval=1,--uplink-check=ping -c1 -W9 -I wan {}",
+            SERVER[0]
+        ),
+        _ => String::new(),
+    }
+}
+
+impl Site {
+    fn new(protocol: &str) -> Result<Self> {
+        let mesh = mesh_where("ring:6", &running(protocol), flags)?;
+        let site = Self { host: lan_host(&mesh, 1)?, internet: internet(&mesh, &[2, 5])?, mesh };
+        site.wait_for("2:announced 5:announced")?;
+        [1, 2, 5].iter().try_for_each(|&node| wait_for_routes(site.mesh.node(node)?, 2))?;
+        Ok(site)
+    }
+
+    fn wait_for(&self, edges: &str) -> Result<()> {
+        wait_for_prefix(self.mesh.node(1)?, &format!("0.0.0.0/0 {edges}"))
+    }
+
+    /// One for each IP version.
+    fn connect_by(&self, gateway: u8) -> Result<[Connection; 2]> {
+        let connections =
+            SERVER.map(|address| Connection::open(&self.host, &self.internet, address, PATIENCE).unwrap());
+        assert_eq!(connections.each_ref().map(|it| it.source().unwrap().to_string()), outside_addresses(gateway));
+        Ok(connections)
+    }
+
+    /// With a new try every 50 ms.
+    fn time_until_connections_take(&self, gateway: u8, since: Instant) -> Result<Duration> {
+        let source = || Connection::open(&self.host, &self.internet, SERVER[0], Duration::from_millis(50))?.source();
+        while !source().is_ok_and(|source| source.to_string() == outside_addresses(gateway)[0]) {
+            ensure!(since.elapsed() < PATIENCE, "no connection takes gateway {gateway}");
+            sleep(Duration::from_millis(5));
+        }
+        Ok(since.elapsed())
+    }
+}
+
+fn exchange(connections: &[Connection]) -> Result<()> {
+    connections.iter().try_for_each(|connection| connection.exchange(20_000))
+}
+
+#[test]
+fn a_change_of_distances_moves_new_connections_and_breaks_none() -> Result<()> {
+    PROTOCOLS.into_iter().try_for_each(|protocol| {
+        let site = Site::new(protocol)?;
+        let old = site.connect_by(2)?;
+        exchange(&old)?;
+        // Gateway 2 is then five hops off, beyond the other.
+        site.mesh.cut(1, 2)?;
+        let started = Instant::now();
+        while !prefixes_of(site.mesh.node(1)?)?.contains(&"0.0.0.0/0 5:announced 2:announced".into()) {
+            ensure!(started.elapsed() < PATIENCE, "{protocol}: {:?}", site.mesh.node(1)?.prefixes()?);
+            exchange(&old)?;
+            sleep(Duration::from_millis(50));
+        }
+        let new = site.connect_by(5)?;
+        exchange(&old).and(exchange(&new))
+    })
+}
+
+#[test]
+fn when_a_gateway_dies_new_connections_take_the_other_within_2_s() -> Result<()> {
+    PROTOCOLS.into_iter().try_for_each(|protocol| {
+        let mut site = Site::new(protocol)?;
+        exchange(&site.connect_by(2)?)?;
+        let died = Instant::now();
+        site.mesh.node(2)?.netns.ip(&format!("link set dev {RADIO} down"))?;
+        site.mesh.stop_router(2, Signal::KILL)?;
+        let pause = site.time_until_connections_take(5, died)?;
+        println!("{protocol}: {pause:.2?}");
+        assert!(pause < Duration::from_secs(2));
+        let by_the_other = site.connect_by(5)?;
+
+        site.mesh.node(2)?.lose_state()?;
+        site.mesh.node(2)?.netns.ip(&format!("link set dev {RADIO} up"))?;
+        start(&mut site.mesh, 2, &flags(2))?;
+        site.time_until_connections_take(2, Instant::now())?;
+        exchange(&by_the_other)
+    })
+}
+
+#[test]
+fn when_an_uplink_dies_they_do_within_one_check_interval_more() -> Result<()> {
+    let site = Site::new("dos")?;
+    let idle = site.connect_by(2)?;
+    let died = Instant::now();
+    // It keeps its carrier, and the check hangs.
+    let rules = "table inet dead { chain in { type filter hook prerouting priority 0; iifname to2 drop; }; }";
+    xdpmesh_lab::output_of(site.internet.command("nft").args(["-f", "-"]), rules)?;
+    let pause = site.time_until_connections_take(5, died)?;
+    println!("{pause:.2?}");
+    assert!(pause < Duration::from_secs(2) + CHECK_INTERVAL);
+    site.wait_for("5:announced 2:withdrawn")?;
+    assert!(site.mesh.node(2)?.log().contains("the uplink is withdrawn: --uplink-check has not ended within 1.5s"));
+
+    site.internet.run("nft delete table inet dead")?;
+    site.wait_for("2:announced 5:announced")?;
+    exchange(&idle)
+}
+
+#[test]
+fn a_connection_that_comes_in_by_the_farther_gateway_is_answered_by_it() -> Result<()> {
+    let site = Site::new("dos")?;
+    site.internet.ip(&format!("route add 192.168.1.0/24 via {} src {}", outside_addresses(5)[0], SERVER[0]))?;
+    Connection::open(&site.internet, &site.host, &lan_host_addresses(1)[0], PATIENCE)?.exchange(20_000)?;
+    assert_eq!(site.mesh.node(2)?.counter("unwrapped")?, 0);
+    Ok(())
+}

@@ -1,0 +1,37 @@
+//! Meshes on Linux's own Wi-Fi stack. This program boots each kernel that it is given in QEMU, and runs itself there.
+//!
+//! `wifi [--brief] KERNEL_FOLDER...`, which `cargo xtask test-wifi` calls.
+
+mod radios;
+mod rivals;
+mod scenario;
+mod testbed;
+mod vm;
+
+use std::path::Path;
+
+use anyhow::{Result, bail};
+
+use crate::radios::{Mode, Radios};
+use crate::testbed::Wires;
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["--guest", "brief"] => scenario::run(Mode::Ibss, "dos"),
+        ["--guest", "full"] => {
+            for (mode, protocol) in
+                [(Mode::Ibss, "dos"), (Mode::MeshPoint, "dos"), (Mode::Ibss, "dir"), (Mode::MeshPoint, "ecmf")]
+            {
+                scenario::run(mode, protocol)?;
+            }
+            rivals::compare("IBSS", || Radios::joined(Mode::Ibss), &rivals::ON_RADIOS)
+        }
+        ["--brief", kernel] => vm::run(Path::new(kernel), "brief"),
+        [] => bail!("no kernel is given: run `cargo xtask test-wifi`"),
+        ref kernels => {
+            kernels.iter().try_for_each(|kernel| vm::run(Path::new(kernel), "full"))?;
+            rivals::compare("veth", Wires::new, &rivals::ON_WIRES)
+        }
+    }
+}

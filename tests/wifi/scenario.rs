@@ -1,0 +1,90 @@
+//! Three hops over radios: in the dataplane, between two LANs, and past the loss of a relay.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use xdpmesh_lab::{Node, RADIO, interrupt};
+
+use crate::radios::{Mode, Radios, mac};
+use crate::testbed::{NODES, Stream, Testbed};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+fn lan_addresses(node: u8) -> [String; 2] {
+    [format!("192.168.{node}.1"), format!("fd00:{node}::1")]
+}
+
+pub fn run(mode: Mode, protocol: &str) -> Result<()> {
+    let mut radios = Radios::new(mode)?;
+    // Before the radios join, so that only their news can tell the routers of each other's prefixes.
+    radios.start_routers(|node| {
+        let lans = lan_addresses(node).map(|address| format!("--announce={address}"));
+        [format!("--protocol={protocol}")]
+            .into_iter()
+            .chain(lans.into_iter().filter(|_| [1, NODES].contains(&node)))
+            .collect()
+    })?;
+    radios.join()?;
+    let (first, last, hub) = (radios.node(1), radios.node(NODES), radios.node(4));
+    assert_eq!((first.status()?.xdp.as_str(), hub.counter("stations_joined")?), ("generic", 3));
+
+    let mut stream = Stream::new(&radios)?;
+    stream.deliver(100)?;
+    let relayed = |node: u8| radios.node(node).counter("forwarded_xdp");
+    assert!(relayed(2)? + relayed(3)? >= 100 && relayed(4)? >= 100);
+    cross_between_lans(first, last)?;
+
+    let (relay, pause) = stream.lose_relay(&radios)?;
+    let before = relayed(5 - relay)?;
+    stream.deliver(100)?;
+    assert!(relayed(5 - relay)? >= before + 100);
+    assert!(radios.nodes().iter().all(|node| node.counter("forwarded_tc").is_ok_and(|count| count == 0)));
+
+    hear_of_failed_transmissions(hub, relay)?;
+    radios.leave(4)?;
+    interrupt::wait_for("the stations to leave", PATIENCE, || Ok(hub.counter("stations_left")? >= 2))?;
+    println!("test {protocol} over {mode:?} ... ok: the relay's loss paused the flow for {pause:.0?}");
+    Ok(())
+}
+
+fn cross_between_lans(first: &Node, last: &Node) -> Result<()> {
+    for node in [first, last] {
+        let [ipv4, ipv6] = lan_addresses(node.number());
+        node.netns.ip(&format!("address add {ipv4} dev lo\naddress add {ipv6} dev lo"))?;
+        interrupt::wait_for("the other LAN", PATIENCE, || {
+            Ok(node.netns.ip("route show table all proto 120")?.lines().count() == 2)
+        })?;
+    }
+    let bytes: Vec<u8> = (0..300_000u32).map(|at| (at % 251) as u8).collect();
+    for address in lan_addresses(last.number()) {
+        let listener = last.netns.enter(|| Ok(TcpListener::bind((address.as_str(), 0))?))?;
+        let mut client = first.netns.enter(|| Ok(TcpStream::connect_timeout(&listener.local_addr()?, PATIENCE)?))?;
+        let ((mut server, _), mut received) = (listener.accept()?, Vec::new());
+        server.set_read_timeout(Some(PATIENCE))?;
+        client.set_write_timeout(Some(PATIENCE))?;
+        let bytes = &bytes;
+        thread::scope(|scope| {
+            scope.spawn(move || client.write_all(bytes));
+            server.read_to_end(&mut received)
+        })?;
+        ensure!(received == *bytes, "what went to {address} was damaged");
+    }
+    assert!(last.counter("unwrapped")? >= 400);
+    Ok(())
+}
+
+/// The router stops sending long before the kernel would tell, so this sends past it.
+fn hear_of_failed_transmissions(node: &Node, silenced: u8) -> Result<()> {
+    node.netns.ip(&format!(
+        "address add 192.0.2.1/24 dev {RADIO}\nneighbor add 192.0.2.2 lladdr {} dev {RADIO}",
+        mac(silenced)
+    ))?;
+    let socket = node.netns.enter(|| Ok(UdpSocket::bind("192.0.2.1:0")?))?;
+    interrupt::wait_for("a report of failed transmissions", PATIENCE, || {
+        (0..10).for_each(|_| _ = socket.send_to(&[0], "192.0.2.2:9"));
+        Ok(node.counter("stations_unacknowledged")? > 0)
+    })
+}

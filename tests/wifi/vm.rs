@@ -1,0 +1,122 @@
+//! A virtual machine with no disk and no network, made of this machine's programs.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use xdpmesh_lab::{output_of, router_binary};
+
+const PASSED: &str = "the guest has passed";
+const TIME_LIMIT_S: &str = "1200";
+
+fn init(suite: &str) -> String {
+    format!(
+        "#!/bin/busybox sh
+export PATH=/programs:/bin
+/bin/busybox --install -s /bin
+mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev; mount -t tmpfs run /run
+mount -t debugfs debug /sys/kernel/debug
+ln -s /run /var/run
+for module in rfkill libarc4 cfg80211 mac80211 sch_ingress cls_bpf tun; do insmod /modules/$module.ko; done
+echo Linux $(uname -r)
+wifi --guest {suite} && echo {PASSED}
+poweroff -f
+"
+    )
+}
+
+fn find(folder: &Path, pattern: &str) -> Result<Vec<PathBuf>> {
+    Ok(output_of(Command::new("find").arg(folder).args(["-name", pattern]), "")?.lines().map(PathBuf::from).collect())
+}
+
+/// With the libraries that it loads.
+fn add_program(root: &Path, program: &Path, name: &str) -> Result<()> {
+    fs::copy(program, root.join(name)).with_context(|| program.display().to_string())?;
+    // It fails for a static program.
+    let libraries = output_of(Command::new("ldd").arg(program), "").unwrap_or_default();
+    for library in libraries.split_whitespace().filter_map(|word| word.strip_prefix('/')) {
+        root.join(library).parent().map(fs::create_dir_all).transpose()?;
+        fs::copy(Path::new("/").join(library), root.join(library))?;
+    }
+    Ok(())
+}
+
+fn installed(program: &str) -> Option<PathBuf> {
+    ["/usr/sbin", "/sbin", "/usr/bin", "/bin"]
+        .iter()
+        .map(|folder| Path::new(folder).join(program))
+        .find(|path| path.is_file())
+}
+
+fn make_initramfs(root: &Path, kernel: &Path, suite: &str) -> Result<PathBuf> {
+    for folder in ["bin", "dev", "modules", "proc", "programs", "run", "sys", "var"] {
+        fs::create_dir_all(root.join(folder))?;
+    }
+    add_program(root, &std::env::current_exe()?, "programs/wifi")?;
+    add_program(root, &router_binary()?, "programs/xdpmesh")?;
+    let rivals = (suite == "full").then_some(("programs", "batctl"));
+    for (folder, program) in [("bin", "busybox"), ("programs", "ip"), ("programs", "iw")].into_iter().chain(rivals) {
+        add_program(
+            root,
+            &installed(program).with_context(|| format!("{program} is missing"))?,
+            &format!("{folder}/{program}"),
+        )?;
+    }
+    for module in find(kernel, "*.ko*")? {
+        let copy = root.join("modules").join(module.file_name().unwrap_or_default());
+        fs::copy(&module, &copy)?;
+        if copy.extension().is_some_and(|extension| extension == "xz") {
+            output_of(Command::new("xz").arg("-d").arg(copy), "")?;
+        }
+    }
+    fs::write(root.join("init"), init(suite))?;
+    fs::set_permissions(root.join("init"), PermissionsExt::from_mode(0o755))?;
+    let (files, archive) = (output_of(Command::new("find").arg(".").current_dir(root), "")?, root.join("initramfs"));
+    output_of(
+        Command::new("busybox").args(["cpio", "-o", "-H", "newc", "-F"]).arg(&archive).current_dir(root),
+        &files,
+    )?;
+    Ok(archive)
+}
+
+pub fn run(kernel: &Path, suite: &str) -> Result<()> {
+    let root = std::env::current_exe()?.with_file_name(format!("guest-{}", std::process::id()));
+    let result = make_initramfs(&root, kernel, suite).and_then(|initramfs| boot(kernel, &initramfs));
+    fs::remove_dir_all(root)?;
+    result
+}
+
+fn boot(kernel: &Path, initramfs: &Path) -> Result<()> {
+    let image = find(kernel, "vmlinuz-*")?.pop().with_context(|| format!("{} has no kernel", kernel.display()))?;
+    let mut qemu = Command::new("timeout");
+    qemu.args([
+        "--foreground",
+        TIME_LIMIT_S,
+        "qemu-system-x86_64",
+        "-accel",
+        "tcg",
+        "-smp",
+        "2",
+        "-m",
+        "1024",
+        "-nic",
+        "none",
+    ]);
+    qemu.args(["-display", "none", "-serial", "stdio", "-no-reboot", "-kernel"])
+        .arg(image)
+        .arg("-initrd")
+        .arg(initramfs);
+    qemu.args(["-append", "console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off cryptomgr.notests"]);
+    let mut qemu = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run QEMU")?;
+    let mut has_passed = false;
+    for line in BufReader::new(qemu.stdout.take().context("no pipe")?).split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
+        has_passed |= line == PASSED;
+        println!("{line}");
+    }
+    ensure!(qemu.wait()?.success() && has_passed, "the tests on {} have failed", kernel.display());
+    Ok(())
+}

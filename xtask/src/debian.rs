@@ -1,0 +1,109 @@
+//! Debian packages that are unpacked into the cache, since installing them would change the machine: kernels, and foreign libraries.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use xdpmesh_toolchain::{cache_dir, stdout_of};
+
+use crate::shell::run;
+
+/// With the packages that always depend on their newest build.
+pub const KERNELS: [(&str, &str); 2] = [("6.1", "linux-image-amd64"), ("6.12", "linux-image-6.12-amd64")];
+
+/// The kernel, and the modules that the Wi-Fi tests load, with those that they need.
+const KERNEL_FILES: &[&str] = &[
+    "*/vmlinuz-*",
+    "*/mac80211_hwsim.ko*",
+    "*/mac80211.ko*",
+    "*/cfg80211.ko*",
+    "*/rfkill.ko*",
+    "*/libarc4.ko*",
+    "*/sch_ingress.ko*",
+    "*/cls_bpf.ko*",
+    "*/tun.ko*",
+    "*/batman-adv.ko*",
+    "*/bridge.ko*",
+    "*/stp.ko*",
+    "*/llc.ko*",
+    "*/crc16.ko*",
+    "*/libcrc32c.ko*",
+    "*/crc32c_generic.ko*",
+];
+
+/// apt, with lists of its own, so that it needs no root and may be for any architecture.
+struct Archive {
+    folder: PathBuf,
+    architecture: &'static str,
+}
+
+impl Archive {
+    fn open(architecture: &'static str) -> Result<Self> {
+        let archive = Self { folder: cache_dir()?.join(format!("apt-{architecture}")), architecture };
+        fs::create_dir_all(archive.folder.join("lists/partial"))?;
+        // One broken source should not stop what the others can supply.
+        let _ = run(archive.command("apt-get").args(["-qq", "update"]));
+        Ok(archive)
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let (folder, architecture, mut command) = (self.folder.display(), self.architecture, Command::new(program));
+        let options = [
+            format!("Dir::State::lists={folder}/lists"),
+            format!("Dir::Cache={folder}"),
+            format!("APT::Architecture={architecture}"),
+            format!("APT::Architectures={architecture}"),
+            "Dir::State::status=/dev/null".into(),
+            "APT::Sandbox::User=root".into(),
+        ];
+        command.current_dir(&self.folder).args(options.iter().flat_map(|option| ["-o", option]));
+        command
+    }
+
+    /// `folder` appears whole or not at all. With no `files`, it gets all.
+    fn unpack(&self, package: &str, files: &[&str], folder: &Path) -> Result<()> {
+        let draft = folder.with_added_extension("new");
+        let _ = fs::remove_dir_all(&draft);
+        fs::create_dir_all(&draft)?;
+        run(self.command("apt-get").args(["-qq", "download", package]).current_dir(&draft))?;
+        let deb = fs::read_dir(&draft)?.next().with_context(|| format!("apt-get has not fetched {package}"))??.path();
+        let mut unpack = Command::new("dpkg-deb").arg("--fsys-tarfile").arg(&deb).stdout(Stdio::piped()).spawn()?;
+        let mut tar = Command::new("tar");
+        let extracted = run(tar
+            .args(["-x", "--wildcards", "-C"])
+            .arg(&draft)
+            .args(files)
+            .stdin(unpack.stdout.take().context("no pipe")?));
+        drop(tar);
+        ensure!(unpack.wait()?.success() && extracted.is_ok(), "cannot unpack {package}");
+        fs::remove_file(deb)?;
+        Ok(fs::rename(draft, folder)?)
+    }
+}
+
+/// A folder with the files of Debian's kernel of that series, for x86-64.
+pub fn kernel(series: &str) -> Result<PathBuf> {
+    let folder = cache_dir()?.join(format!("linux-{series}"));
+    if !folder.is_dir() {
+        let (_, pointer) =
+            KERNELS.iter().find(|(known, _)| *known == series).context("the kernels are 6.1 and 6.12")?;
+        let archive = Archive::open("amd64")?;
+        let depends = stdout_of(archive.command("apt-cache").args(["depends", pointer])).unwrap_or_default();
+        let package = depends.split_whitespace().find(|word| word.starts_with(&format!("linux-image-{series}.")));
+        let package = package.with_context(|| format!("apt has no {pointer} for Linux {series}, as Debian 12 does"))?;
+        archive.unpack(package, KERNEL_FILES, &folder)?;
+    }
+    Ok(folder)
+}
+
+/// With the standard library that fits the installed `rustc-web`.
+pub fn rust_sysroot(architecture: &'static str) -> Result<PathBuf> {
+    let version = stdout_of(Command::new("dpkg-query").args(["-W", "-f=${Version}", "rustc-web"]));
+    let version = version.context("rustc-web is not installed")?;
+    let folder = cache_dir()?.join(format!("rust-std-{version}-{architecture}"));
+    if !folder.is_dir() {
+        Archive::open(architecture)?.unpack(&format!("libstd-rust-web-dev={version}"), &[], &folder)?;
+    }
+    Ok(folder.join("usr"))
+}

@@ -1,0 +1,158 @@
+//! `cargo xtask test` and `test-wifi`.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::thread;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use xdpmesh_toolchain::{ebpf_crate, workspace_root};
+
+use crate::package::{self, Contents};
+use crate::shell::{as_root, cargo, run, run_when_idle, target_dir};
+use crate::{build, debian, dist, setup};
+
+/// The oldest, and so the strictest verifier.
+const CI_KERNEL: &str = "6.1";
+
+/// The programs in tests/.
+struct Suites {
+    e2e: PathBuf,
+    model: PathBuf,
+    wifi: PathBuf,
+}
+
+/// The end-to-end tests leave the CPUs idle much of the time, and the other checks take what they leave.
+pub fn all() -> Result<()> {
+    let toolchain = setup::toolchain()?;
+    setup::linters(&toolchain)?;
+    run(&mut cargo("fmt --all --check"))?;
+    run(cargo("fmt --check").current_dir(ebpf_crate()))?;
+    let tools = [setup::LAB_TOOLS, setup::TEST_TOOLS, setup::WIFI_TOOLS].concat();
+    let (suites, kernel) = build_while(|| setup::tools(&tools).and_then(|()| debian::kernel(CI_KERNEL)))?;
+
+    let mut ebpf_clippy = toolchain.cargo("clippy", &target_dir()?);
+    ebpf_clippy.args(["--", "--deny", "warnings"]);
+    // Clippy is also the type check. It links nothing, so libFuzzer need not be compiled.
+    let mut clippy = cargo("clippy --locked --release --workspace --all-targets --all-features -- --deny warnings");
+    clippy.env("CUSTOM_LIBFUZZER_PATH", "./libunused.a");
+    let others = [ebpf_clippy, clippy, unit_tests(), in_tests(Command::new(&suites.model))];
+    thread::scope(|scope| {
+        let others = scope.spawn(|| run_when_idle(others));
+        let mut phases = end_to_end_phases().into_iter();
+        let end_to_end = phases.try_for_each(|arguments| run(as_root_in_tests(&suites.e2e)?.args(arguments)));
+        let wifi = end_to_end.and_then(|()| run(Command::new(&suites.wifi).arg("--brief").arg(kernel)));
+        let (output, others) = others.join().map_err(|_| anyhow!("the lints and unit tests have panicked"))?;
+        eprint!("{output}");
+        wifi.and(others)
+    })
+}
+
+pub fn only(filter: &[OsString]) -> Result<()> {
+    let (suites, ()) = build_while(|| setup::tools(&[setup::LAB_TOOLS, setup::TEST_TOOLS].concat()))?;
+    [suites.e2e, suites.model]
+        .iter()
+        .try_for_each(|suite| run(as_root_in_tests(suite)?.arg("--test-threads=1").args(filter)))
+}
+
+/// With no `series`, on every kernel.
+pub fn wifi(series: &[&str]) -> Result<()> {
+    let all = debian::KERNELS.map(|(series, _)| series);
+    let (suites, kernels) = build_while(|| {
+        setup::tools(&[setup::LAB_TOOLS, setup::WIFI_TOOLS, setup::RIVAL_TOOLS].concat())?;
+        (if series.is_empty() { &all } else { series })
+            .iter()
+            .map(|series| debian::kernel(series))
+            .collect::<Result<Vec<_>>>()
+    })?;
+    run(as_root_in_tests(&suites.wifi)?.args(kernels))
+}
+
+/// Our own crates with their checks on, so that an overflow fails the test. The libraries stay those of the release build.
+fn unit_tests() -> Command {
+    let mut test = cargo("test --locked --release --workspace --exclude xdpmesh-tests --lib --test scenarios");
+    // The scenarios simulate hours.
+    for (package, level) in [("", 0), ("-lab", 0), ("-fuzz", 0), ("-common", 1), ("-routing", 1)] {
+        let settings = [
+            format!("opt-level={level}"),
+            "debug-assertions=true".into(),
+            "overflow-checks=true".into(),
+            "codegen-units=16".into(),
+        ];
+        test.args(
+            settings
+                .iter()
+                .flat_map(|setting| ["--config".into(), format!("profile.release.package.xdpmesh{package}.{setting}")]),
+        );
+    }
+    test
+}
+
+/// Routers that wait for a CPU look like broken links, so only tests that leave the CPUs idle share them.
+fn end_to_end_phases() -> [Vec<String>; 3] {
+    const WAITING: &[&str] = &["waiting::"];
+    const LIGHT: &[&str] = &[
+        "config::",
+        "dissector::",
+        "gateways::",
+        "interfaces::",
+        "keys::",
+        "lans::",
+        "lifecycle::",
+        "limits::",
+        "lying::",
+        "package::",
+        "restarts::",
+        "returning::",
+        "salvage::",
+        "watching::",
+    ];
+    let others = WAITING.iter().chain(LIGHT).map(|module| format!("--skip={module}")).collect();
+    let only = |modules: &[&str]| modules.iter().map(|&module| module.to_owned()).collect();
+    [(only(WAITING), 8), (only(LIGHT), 3), (others, 1)]
+        .map(|(filters, threads): (Vec<String>, u8)| [filters, vec![format!("--test-threads={threads}")]].concat())
+}
+
+/// `fetch` mostly waits for the network and the disk.
+fn build_while<T: Send>(fetch: impl FnOnce() -> Result<T> + Send) -> Result<(Suites, T)> {
+    setup::toolchain()?;
+    let (suites, fetched) = thread::scope(|scope| {
+        let fetched = scope.spawn(fetch);
+        (build().and_then(|_| build_suites()), fetched.join())
+    });
+    let built = (suites?, fetched.map_err(|_| anyhow!("the set-up has panicked"))??);
+    let binary = &target_dir()?.join("release/xdpmesh");
+    let contents = Contents { binary, architecture: dist::native_architecture()?, runnable: binary };
+    package::deb(&contents, &binary.with_extension("deb"))?;
+    package::tarball(binary, &binary.with_extension("tgz"))?;
+    Ok(built)
+}
+
+/// They are compiled as the user, and then run without cargo, whose lock the other checks hold.
+fn build_suites() -> Result<Suites> {
+    let mut build =
+        cargo("test --locked --release --package xdpmesh-tests --test e2e --test model --test wifi --no-run");
+    let output = build
+        .arg("--message-format=json-render-diagnostics")
+        .stderr(Stdio::inherit())
+        .output()
+        .context("cannot run cargo")?;
+    ensure!(output.status.success(), "the tests did not compile");
+    let messages = String::from_utf8_lossy(&output.stdout);
+    let find = |name: &str| {
+        let mut programs =
+            messages.lines().filter_map(|line| line.split_once(r#""executable":""#)?.1.split('"').next());
+        let is_wanted = |path: &&str| path.rsplit('/').next().is_some_and(|file| file.starts_with(&format!("{name}-")));
+        programs.find(is_wanted).map(PathBuf::from).with_context(|| format!("cargo has not built the test {name}"))
+    };
+    Ok(Suites { e2e: find("e2e")?, model: find("model")?, wifi: find("wifi")? })
+}
+
+fn in_tests(mut command: Command) -> Command {
+    command.current_dir(workspace_root().join("tests"));
+    command
+}
+
+fn as_root_in_tests(suite: &Path) -> Result<Command> {
+    as_root("testing on the real kernel", suite).map(in_tests)
+}
