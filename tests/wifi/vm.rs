@@ -20,7 +20,9 @@ export PATH=/programs:/bin
 mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev; mount -t tmpfs run /run
 mount -t debugfs debug /sys/kernel/debug
 ln -s /run /var/run
-for module in rfkill libarc4 cfg80211 mac80211 sch_ingress cls_bpf tun; do insmod /modules/$module.ko; done
+for module in virtio_ring virtio rfkill libarc4 cfg80211 mac80211 sch_ingress cls_bpf tun; do
+    [ ! -e /modules/$module.ko ] || insmod /modules/$module.ko
+done
 echo Linux $(uname -r)
 wifi --guest {suite} && echo {PASSED}
 poweroff -f

@@ -16,6 +16,7 @@ pub const KERNELS: [(&str, &str); 2] = [("6.1", "linux-image-amd64"), ("6.12", "
 const KERNEL_FILES: &[&str] = &[
     "*/vmlinuz-*",
     "*/mac80211_hwsim.ko*",
+    "*/drivers/virtio/virtio*.ko*",
     "*/mac80211.ko*",
     "*/cfg80211.ko*",
     "*/rfkill.ko*",
