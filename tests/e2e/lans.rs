@@ -1,13 +1,15 @@
 //! Hosts behind routers reach each other and an uplink, over IPv4 and IPv6.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::Result;
+use etherparse::PacketBuilder;
 use rustix::process::Signal;
+use socket2::{Domain, Socket, Type};
 use xdpmesh::cli::XdpChoice;
-use xdpmesh_lab::{MeshOptions, Netns, RADIO};
+use xdpmesh_lab::{MeshOptions, Netns, RADIO, interrupt};
 
 use crate::hosts::*;
 use crate::support::{PATIENCE, PROTOCOLS, kernel_counter, pattern, running, total};
@@ -136,4 +138,34 @@ fn a_connection_between_lans_outlives_both_their_daemons() -> Result<()> {
     }
     assert_eq!(total(&mesh, "drop_no_route")? + total(&mesh, "drop_no_daemon")?, 0);
     exchange()
+}
+
+#[test]
+fn a_host_cannot_pass_a_wrapped_packet_off_as_the_meshs() -> Result<()> {
+    let mesh = mesh_where("line:2", &MeshOptions::default(), lans_at_both_ends)?;
+    let (router, host) = (mesh.node(1)?, lan_host(&mesh, 1)?);
+    ["all", "lan"]
+        .iter()
+        .try_for_each(|device| router.netns.sysctl(&format!("net/ipv4/conf/{device}/rp_filter"), "0"))?;
+    host.ip("address add 10.42.0.2/32 dev lo")?;
+    let mut inner = Vec::new();
+    PacketBuilder::ipv4([192, 168, 9, 9], [192, 168, 1, 2], 64).udp(9, 9).write(&mut inner, &[])?;
+    let socket = host.enter(|| Ok(Socket::new(Domain::IPV4, Type::RAW, Some(4.into()))?))?;
+    socket.bind(&SocketAddr::from((mesh.node(2)?.address(), 0)).into())?;
+    socket.send_to(&inner, &SocketAddr::from((router.address(), 0)).into())?;
+    interrupt::wait_for("the kernel to refuse it", PATIENCE, || {
+        Ok(kernel_counter(router, "Ip", "InUnknownProtos")? == 1)
+    })?;
+    assert_eq!(router.counter("unwrapped_by_daemon")?, 0);
+    Ok(())
+}
+
+#[test]
+fn a_warm_start_with_no_control_frames_drops_the_prefixes() -> Result<()> {
+    let mut mesh = mesh_where("line:2", &running("ecmf"), lans_at_both_ends)?;
+    wait_for_routes(mesh.node(2)?, 2)?;
+    mesh.stop_router(2, Signal::USR1)?;
+    start(&mut mesh, 2, "--link-monitor=off")?;
+    assert!(mesh.node(2)?.status()?.resumed);
+    wait_for_routes(mesh.node(2)?, 0)
 }

@@ -70,7 +70,9 @@ pub fn wifi(series: &[&str]) -> Result<()> {
 
 /// Our own crates with their checks on, so that an overflow fails the test. The libraries stay those of the release build.
 fn unit_tests() -> Command {
-    let mut test = cargo("test --locked --release --workspace --exclude xdpmesh-tests --exclude xdpmesh-toolchain --exclude xtask --lib --test scenarios");
+    let mut test = cargo(
+        "test --locked --release --workspace --exclude xdpmesh-tests --exclude xdpmesh-toolchain --exclude xtask --lib --test scenarios",
+    );
     // The scenarios simulate hours.
     for (package, level) in [("", 0), ("-lab", 0), ("-fuzz", 0), ("-common", 1), ("-routing", 1)] {
         let settings = [

@@ -67,8 +67,8 @@ fn choose_edge<F: Resize + ?Sized>(
     let pinned = if opens { pins::NONE } else { tables.pinned(flow) };
     let Some(offers) = tables.offers(&dest).filter(|offers| !offers.is_own()) else { return NO_EDGE };
     let (edge, has_choice, now) = (offers.choose(flow, pinned), offers.has_choice(), tables.now());
-    // Also where there is no choice yet: a nearer edge may come.
-    if pins::short(edge) != pinned && !tables.pin(flow, edge) {
+    // Also where there is no choice yet: a nearer edge may come. Repeated SYNs may take several edges, so the first answer decides.
+    if pins::short(edge) != pinned && !tables.pin(flow, if opens { NO_EDGE } else { edge }) {
         raise(tables, Counter::FullFlows, edge, now);
     }
     if has_choice && tables.edge(edge).is_some_and(|activity| activity.reported.take_turn(USE_INTERVAL_MS, now)) {

@@ -83,8 +83,8 @@ impl EventLoop<'_> {
     pub async fn run(mut self, netlink: &mut Netlink, mut stop: impl Future<Output = Stop> + Unpin) -> Result<Stop> {
         let mut buffer = vec![0; MAX_FRAME];
         let (mut slept, mut last_report) = (time_suspended(), Instant::default());
-        let mut is_edge_ready = false;
-        loop {
+        let (mut is_edge_ready, mut leaves_at) = (false, None);
+        while leaves_at.is_none_or(|at| now() < at) {
             if time_suspended() > slept + LONG_SUSPEND {
                 slept = time_suspended();
                 self.drop_all_next_hops();
@@ -109,10 +109,13 @@ impl EventLoop<'_> {
 
             // Lets the runtime look at signals and sockets, which a steady flood of upcalls would prevent.
             tokio::task::yield_now().await;
-            let deadline = self.router.deadline().map_or(renewal, |deadline| deadline.min(renewal));
+            let deadline = self.router.deadline().into_iter().chain(leaves_at).fold(renewal, Instant::min);
             tokio::select! {
                 biased;
-                stop = &mut stop => return self.finish(stop),
+                stop = &mut stop, if leaves_at.is_none() => match stop {
+                    Stop::Remove => leaves_at = Some(self.router.withdraw_all(now(), &mut self.maps)),
+                    Stop::HandOver => return Ok(stop),
+                },
                 deleted = netlink.changed() => self.follow_interfaces(netlink, &deleted).await?,
                 events = self.radios.next() => self.follow_radios(&events),
                 wakeup = self.edge.ready() => match wakeup {
@@ -124,13 +127,7 @@ impl EventLoop<'_> {
                 () = sleep(if more_waiting { Duration::ZERO } else { deadline - now() }) => {}
             }
         }
-    }
-
-    fn finish(&mut self, stop: Stop) -> Result<Stop> {
-        if matches!(stop, Stop::Remove) {
-            self.router.withdraw_all(now(), &mut self.maps);
-        }
-        self.flush().map(|()| stop)
+        Ok(Stop::Remove)
     }
 
     fn follow_uplink(&mut self, is_up: bool) {

@@ -175,8 +175,11 @@ async fn start<'a>(
         let note = maps.note(dest);
         router.resume(now(), &mut maps, dest, note.as_ref());
     }
-    policy.into_iter().for_each(|policy| router.start_edge(now(), &mut maps, policy, uplink.is_up()));
-    let edge = EdgeIo::new(uplink, netlink, &config, &maps).await?;
+    let (has_uplink, mut edge) = (uplink.is_up(), EdgeIo::new(uplink, netlink, &config, &maps).await?);
+    match policy {
+        Some(policy) => router.start_edge(now(), &mut maps, policy, has_uplink),
+        None => edge.clear(&mut maps),
+    }
 
     let identity = Identity {
         config,

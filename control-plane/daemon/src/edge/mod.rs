@@ -49,8 +49,15 @@ impl EdgeIo {
     pub async fn new(uplink: Uplink, netlink: &Netlink, config: &NodeConfig, maps: &dyn Maps) -> Result<Self> {
         let is_warm = !maps.prefixes().is_empty();
         let left = if is_warm { netlink.routes_into(config.mesh_device.ifindex).await? } else { Default::default() };
-        let sockets = is_warm.then(|| TunnelSockets::open(config.addr.node)).transpose()?;
+        let sockets = is_warm.then(|| TunnelSockets::open(config)).transpose()?;
         Ok(Self { uplink, routes: KernelRoutes::new(left), followed: None, sockets })
+    }
+
+    /// For a router that takes no part in announcements, after one that did.
+    pub fn clear(&mut self, maps: &mut dyn Maps) {
+        maps.prefixes().into_keys().for_each(|prefix| maps.set_prefix(prefix, None));
+        maps.edges().into_iter().for_each(|edge| maps.set_edge(edge, false));
+        self.routes.want(Default::default());
     }
 
     /// True if the router's table has changed.
@@ -61,7 +68,7 @@ impl EdgeIo {
             device.enable_ipv6(router.config());
         }
         if self.sockets.is_none() && !table.is_empty() {
-            self.sockets = Some(TunnelSockets::open(router.config().addr.node)?);
+            self.sockets = Some(TunnelSockets::open(router.config())?);
         }
         self.routes.want(table.iter().filter(|(_, others)| !others.is_empty()).map(|(&prefix, _)| prefix).collect());
         self.followed = Some(Arc::clone(table));

@@ -2,12 +2,13 @@
 
 use std::io::{self, Read};
 use std::net::{Ipv6Addr, SocketAddrV6};
+use std::num::NonZeroU32;
 use std::os::fd::OwnedFd;
 
 use anyhow::{Context, Result};
 use socket2::{Domain, Protocol, Socket};
 use tokio::io::unix::AsyncFd;
-use xdpmesh_common::NodeAddr;
+use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::packet::{PROTOCOL_IPV4, PROTOCOL_IPV6};
 
 use crate::sockets::{ip_address, raw};
@@ -32,11 +33,16 @@ pub(super) struct TunnelSockets {
 }
 
 impl TunnelSockets {
-    pub fn open(node: NodeAddr) -> Result<Self> {
+    pub fn open(config: &NodeConfig) -> Result<Self> {
         let open = || -> io::Result<Self> {
             let listen = |protocol: Protocol| -> io::Result<(Socket, AsyncFd<OwnedFd>)> {
                 let socket = raw(Domain::IPV4, Some(protocol))?;
-                socket.bind(&ip_address(node))?;
+                socket.set_freebind_v4(true)?;
+                socket.bind(&ip_address(config.addr.node))?;
+                // Or a host on a LAN could have its packets come from the mesh. This node's own errors come by loopback.
+                if protocol != Protocol::ICMPV4 {
+                    socket.bind_device_by_index_v4(NonZeroU32::new(config.mesh_device.ifindex))?;
+                }
                 sys::watch(&socket).map(|ready| (socket, ready))
             };
             let [ipv4, ipv6] = [PROTOCOL_IPV4, PROTOCOL_IPV6].map(|number| listen(i32::from(number).into()));

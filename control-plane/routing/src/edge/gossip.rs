@@ -116,11 +116,13 @@ impl Gossip {
     fn correct(&mut self, cx: &mut Context<'_>, heard: &Edition) {
         let node = cx.addr().node;
         let own = self.table.get(&node).map(|own| &own.edition);
-        if own.is_some_and(|own| own >= heard) || !self.corrections.allows(CORRECTIONS, cx.now) {
+        let is_behind = own.is_none_or(|own| own < heard);
+        let Some(serial) =
+            heard.serial.checked_add(1).filter(|_| is_behind && self.corrections.allows(CORRECTIONS, cx.now))
+        else {
             return;
-        }
+        };
         let prefixes = own.map(|own| own.prefixes.clone()).unwrap_or_default();
-        let serial = heard.serial.saturating_add(1);
         self.adopt(cx, node, Known { edition: Edition { serial, prefixes }, hops: 0 });
     }
 

@@ -51,6 +51,7 @@ pub(crate) struct Edge {
     table: Option<Arc<Prefixes>>,
     written: Written,
     is_stale: bool,
+    is_leaving: bool,
     next_ranking: Instant,
 }
 
@@ -66,6 +67,7 @@ impl Edge {
             table: None,
             written: Written::read(cx.maps),
             is_stale: true,
+            is_leaving: false,
             next_ranking: if is_warm { cx.now + SETTLING } else { cx.now },
         };
         edge.gossip.compare(cx.now);
@@ -87,15 +89,17 @@ impl Edge {
     }
 
     pub fn set_uplink(&mut self, cx: &mut Context<'_>, has_uplink: bool) {
-        self.gossip.announce(cx, self.policy.announced(has_uplink));
+        if !self.is_leaving {
+            self.gossip.announce(cx, self.policy.announced(has_uplink));
+        }
     }
 
-    /// Sends at once, since no timer will follow.
-    pub fn withdraw_all(&mut self, cx: &mut Context<'_>) {
-        if !self.announced(cx.addr().node).is_empty() {
-            self.gossip.announce(cx, BTreeSet::new());
-            self.send_due(cx, cx.now + Duration::from_secs(1));
-        }
+    /// False if it had announced nothing.
+    pub fn withdraw_all(&mut self, cx: &mut Context<'_>) -> bool {
+        let had_any = !self.announced(cx.addr().node).is_empty();
+        self.is_leaving = true;
+        self.gossip.announce(cx, BTreeSet::new());
+        had_any
     }
 
     pub fn note_new_neighbor(&mut self, now: Instant) {
@@ -133,7 +137,7 @@ impl Edge {
     }
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
-        self.send_due(cx, cx.now);
+        self.send_due(cx);
         if self.next_tick.take_if(|due| *due <= cx.now).is_some() {
             self.tick(cx);
         }
@@ -146,17 +150,19 @@ impl Edge {
         }
     }
 
-    fn send_due(&mut self, cx: &mut Context<'_>, due_by: Instant) {
-        let messages: Vec<_> = self.gossip.take_due(due_by).iter().map(Message::emit).collect();
+    fn send_due(&mut self, cx: &mut Context<'_>) {
+        let messages: Vec<_> = self.gossip.take_due(cx.now).iter().map(Message::emit).collect();
         let frames = router::broadcast_now(cx, KIND_ANNOUNCE, &messages);
         cx.node.stats.add(Stat::AnnouncementsSent, frames);
     }
 
     fn tick(&mut self, cx: &mut Context<'_>) {
         let now = cx.now;
+        let any_answers =
+            self.watches.values().any(|watch| watch.is_active(now) && watch.standing() == Standing::Sound);
         for (&edge, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.is_active(now)) {
             let before = (watch.standing(), watch.hops);
-            if watch.tick(cx.maps.edge(edge).unwrap_or_default(), now) {
+            if watch.tick(cx.maps.edge(edge).unwrap_or_default(), any_answers, now) {
                 cx.count(Stat::ProbesSent);
                 cx.node.outputs.push_back(Output::Release(Probe::question(&cx.node.config, edge).as_bytes().to_vec()));
             }

@@ -27,8 +27,10 @@ pub(super) fn rank(own: &BTreeSet<IpNet>, offers: impl Iterator<Item = (IpNet, C
     offers.for_each(|(prefix, candidate)| table.entry(prefix).or_default().push(candidate));
     table.retain(|_, candidates| candidates.iter().any(|candidate| !candidate.is_withdrawn));
     for candidates in table.values_mut() {
-        candidates.sort_unstable();
+        // One that is only doubted keeps its place, and so its flows and its probes.
+        candidates.sort_unstable_by_key(|it| (it.is_withdrawn || it.standing == Standing::Lost, it.hops, it.edge));
         candidates.truncate(MAX_OFFERS);
+        candidates.sort_unstable();
     }
     table.extend(own.iter().map(|&prefix| (prefix, Vec::new())));
     table

@@ -64,12 +64,15 @@ impl Watch {
         now < self.wanted_until || self.silence.is_some_and(|silence| silence < DOUBTED_AFTER)
     }
 
-    /// True if a probe is due.
-    pub fn tick(&mut self, activity: EdgeActivity, now: Instant) -> bool {
+    /// True if a probe is due. While no edge answers, the fault may be this node's, so none becomes lost.
+    pub fn tick(&mut self, activity: EdgeActivity, any_answers: bool, now: Instant) -> bool {
         let watched = self.last_tick.replace(now).map_or(Duration::ZERO, |last| (now - last).min(2 * TICK));
         self.hops = u8::try_from(activity.hops).ok().filter(|&hops| hops > 0);
         let is_heard = std::mem::replace(&mut self.heard, activity.heard) != activity.heard;
-        self.silence = self.silence.filter(|_| !is_heard).map(|silence| silence + watched);
+        self.silence = self
+            .silence
+            .filter(|_| !is_heard)
+            .map(|silence| if any_answers || silence < SILENT_AFTER { silence + watched } else { silence });
 
         let is_used = now < self.used_until;
         let gap = match self.silence {

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -10,6 +11,9 @@ use super::Router;
 use crate::edge::{Edge, Policy, Prefixes};
 use crate::protocol::Context;
 use crate::{Instant, Maps};
+
+/// Two summaries, and the repairs that they cause.
+const FAREWELL: Duration = Duration::from_millis(700);
 
 impl Router {
     /// From now on it announces its prefixes, relays those of others, and routes to them. Call it after [`Self::resume`].
@@ -30,9 +34,9 @@ impl Router {
         self.at_edge(now, maps, |edge, cx| edge.set_uplink(cx, has_uplink));
     }
 
-    /// The last call before a router stops for good.
-    pub fn withdraw_all(&mut self, now: Instant, maps: &mut dyn Maps) {
-        self.at_edge(now, maps, Edge::withdraw_all);
+    /// Before a router stops for good. It must run until the time returned, to repeat that for neighbours that miss it.
+    pub fn withdraw_all(&mut self, now: Instant, maps: &mut dyn Maps) -> Instant {
+        if self.at_edge(now, maps, Edge::withdraw_all) == Some(true) { now + FAREWELL } else { now }
     }
 
     /// For a wrapped packet that the kernel has got: the frame that the mesh device must receive.

@@ -23,6 +23,21 @@ impl Net {
         router.start_edge(self.now, tables, Policy::new(router.config().addr, &prefixes, None).unwrap(), true);
     }
 
+    /// From a stranger.
+    fn hear_announcement(&mut self, node: usize, origin: NodeAddr, serial: u64, prefix: &str) {
+        let edition = Edition { serial, prefixes: BTreeSet::from([prefix.parse().unwrap()]) };
+        let body = &Message::Announcement { origin, hops: 0, edition }.emit();
+        let frame = ControlFrame {
+            to: Mac::BROADCAST,
+            from: mac(9),
+            kind: KIND_ANNOUNCE,
+            sender: addr(9),
+            boot_id: BootId(1),
+            body,
+        };
+        self.input(node, Input::Frame { iface: 0, bytes: &frame.emit() });
+    }
+
     fn with_gateways(mut self, gateways: &[usize]) -> Self {
         (0..self.nodes.len())
             .for_each(|node| self.announce(node, if gateways.contains(&node) { "0.0.0.0/0" } else { "" }));
@@ -121,17 +136,7 @@ fn full_tables_that_cannot_agree_still_fall_silent() {
     for (node, number) in
         (0..2).flat_map(|node| (0..MAX_EDGES as u32).map(move |number| (node, 1000 * (node as u32 + 1) + number)))
     {
-        let edition = Edition { serial: 1, prefixes: BTreeSet::from([format!("fd00:{number}::/32").parse().unwrap()]) };
-        let body = &Message::Announcement { origin: NodeAddr(addr(0).0 + number), hops: 0, edition }.emit();
-        let frame = ControlFrame {
-            to: Mac::BROADCAST,
-            from: mac(9),
-            kind: KIND_ANNOUNCE,
-            sender: addr(9),
-            boot_id: BootId(1),
-            body,
-        };
-        net.input(node, Input::Frame { iface: 0, bytes: &frame.emit() });
+        net.hear_announcement(node, NodeAddr(addr(0).0 + number), 1, &format!("fd00:{number}::/32"));
     }
     net.join(0, 1, SOUND);
     net.assert_silent();
@@ -173,6 +178,51 @@ fn a_flow_stays_when_a_nearer_gateway_comes_and_a_lone_one_gets_no_probe() {
         [(true, 1), (false, 1), (true, 2)].map(|(is_tcp, port)| net.gateway_of(is_tcp, port)),
         [Some(2), Some(2), Some(1)]
     );
+}
+
+#[test]
+fn a_router_that_was_cut_off_itself_keeps_its_connections_on_their_gateway() {
+    let mut net = Net::new(&[(0, 1), (0, 2)]).with_gateways(&[2]);
+    assert_eq!(net.gateway_of(true, 1), Some(2));
+    net.announce(1, "0.0.0.0/0");
+    net.run(ms(1000));
+    [1, 2].into_iter().for_each(|gateway| net.cut(0, gateway));
+    assert!((0..600).all(|_| net.gateway_of(false, 2).is_none()));
+    net.join(0, 1, SOUND);
+    while net.gateway_of(false, 2).is_none() {}
+    net.run(ms(300));
+    assert_eq!(net.gateway_of(true, 1), None);
+    net.join(0, 2, SOUND);
+    assert_eq!((0..100).find_map(|_| net.gateway_of(true, 1)), Some(2));
+}
+
+#[test]
+fn among_many_gateways_a_doubted_one_keeps_its_connections() {
+    let gateways = Vec::from_iter(1..=10);
+    let mut net = Net::new(&Vec::from_iter(gateways.iter().map(|&gateway| (0, gateway)))).with_gateways(&gateways);
+    assert_eq!(net.gateway_of(true, 1), Some(1));
+    net.cut(0, 1);
+    assert!((0..50).all(|_| net.gateway_of(true, 1).is_none()));
+    assert_eq!(net.gateway_of(true, 2), Some(2));
+}
+
+#[test]
+fn a_withdrawal_that_is_lost_is_repeated_before_the_router_stops() {
+    let mut net = Net::new(&line(2)).with_gateways(&[1]);
+    net.cut(0, 1);
+    let Node { router, tables, .. } = &mut net.nodes[1];
+    let leaves_at = router.withdraw_all(net.now, tables);
+    net.run(ms(300));
+    net.join(0, 1, SOUND);
+    net.run(leaves_at - net.now);
+    assert_eq!(net.prefixes(0).len(), 0);
+}
+
+#[test]
+fn an_edition_that_cannot_be_outbid_starts_no_endless_exchange() {
+    let mut net = Net::new(&line(2)).with_gateways(&[]);
+    net.hear_announcement(0, addr(1), u64::MAX, "::/0");
+    net.assert_silent();
 }
 
 #[test]
