@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rustix::process::Signal;
@@ -64,6 +64,24 @@ fn restart_under_a_flow(mesh: &mut Mesh, signal: Signal, away: Duration) -> Resu
 #[test]
 fn killing_a_daemon_and_starting_it_a_second_later_loses_no_packet() -> Result<()> {
     side_by_side(PROTOCOLS, |protocol| restart_under_a_flow(&mut mesh_of(protocol, "line:3")?, Signal::KILL, SECOND))
+}
+
+/// Its packets still pass through the daemon, behind those that were held.
+#[test]
+fn an_upgrade_loses_no_packet_of_a_flow_that_has_just_begun() -> Result<()> {
+    side_by_side(PROTOCOLS, |protocol| {
+        let mut mesh = mesh_of(protocol, "line:2")?;
+        let flow = Flow::start(mesh.node(1)?, mesh.node(2)?, 1000)?;
+        let started = Instant::now();
+        while mesh.node(2)?.counter("delivered")? == 0 {
+            assert!(started.elapsed() < PATIENCE);
+        }
+        mesh.stop_router(1, Signal::USR1)?;
+        sleep(SECOND / 5);
+        let report = flow.finish()?;
+        assert_eq!(report.received, report.sent);
+        Ok(())
+    })
 }
 
 #[test]

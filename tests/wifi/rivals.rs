@@ -5,7 +5,7 @@ use std::process::{Child, Stdio};
 use std::thread::sleep;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use xdpmesh_lab::{Node, RADIO};
 
 use crate::radios::run;
@@ -15,6 +15,8 @@ const RUNS: usize = 3;
 /// xdpmesh's routes, and the echoes that guard them, outlast the last packet by 10 s.
 const SETTLING: Duration = Duration::from_secs(15);
 const IDLE: Duration = Duration::from_secs(12);
+/// Below every router's timers: the flow had left the relay before it was silenced.
+const NO_PAUSE: Duration = Duration::from_millis(30);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Router {
@@ -78,8 +80,10 @@ fn measure(mut testbed: impl Testbed, router: Router) -> Result<(f64, Duration)>
 
 pub fn compare<T: Testbed>(medium: &str, testbed: impl Fn() -> Result<T>, routers: &[Router]) -> Result<()> {
     for &router in routers {
-        let (idle, mut pauses): (Vec<_>, Vec<_>) =
-            (0..RUNS).map(|_| measure(testbed()?, router)).collect::<Result<_>>()?;
+        let runs = (0..3 * RUNS).map(|_| measure(testbed()?, router));
+        let runs = runs.filter(|run| !run.as_ref().is_ok_and(|&(_, pause)| pause < NO_PAUSE));
+        let (idle, mut pauses): (Vec<_>, Vec<_>) = runs.take(RUNS).collect::<Result<_>>()?;
+        ensure!(pauses.len() == RUNS, "{router:?} seldom used the relay that was silenced");
         pauses.sort();
         let idle = idle.iter().sum::<f64>() / RUNS as f64;
         println!("{router:?} over {medium}: {idle:.0} B/s from each idle node; repairs took {pauses:.2?}");

@@ -88,8 +88,10 @@ impl Stream {
     /// Silences the relay that it takes. Returns that one, and how long it was until a packet arrived again.
     pub fn lose_relay(&mut self, testbed: &impl Testbed) -> Result<(u8, Duration)> {
         let frames = || Ok::<_, anyhow::Error>([sent_by(testbed.node(2))?.1, sent_by(testbed.node(3))?.1]);
+        self.deliver(180)?;
+        // Only the last few, since some routers swap between equal relays.
         let before = frames()?;
-        self.deliver(200)?;
+        self.deliver(20)?;
         let after = frames()?;
         let relay = if after[0] - before[0] > after[1] - before[1] { 2 } else { 3 };
         testbed.silence(relay)?;

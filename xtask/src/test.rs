@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use xdpmesh_toolchain::{ebpf_crate, workspace_root};
@@ -39,9 +40,7 @@ pub fn all() -> Result<()> {
     let others = [ebpf_clippy, clippy, unit_tests(), in_tests(Command::new(&suites.model))];
     thread::scope(|scope| {
         let others = scope.spawn(|| run_when_idle(others));
-        let mut phases = end_to_end_phases().into_iter();
-        let end_to_end = phases.try_for_each(|arguments| run(as_root_in_tests(&suites.e2e)?.args(arguments)));
-        let wifi = end_to_end.and_then(|()| run(Command::new(&suites.wifi).arg("--brief").arg(kernel)));
+        let wifi = end_to_end(&suites.e2e).and_then(|()| run(Command::new(&suites.wifi).arg("--brief").arg(kernel)));
         let (output, others) = others.join().map_err(|_| anyhow!("the lints and unit tests have panicked"))?;
         eprint!("{output}");
         wifi.and(others)
@@ -91,8 +90,10 @@ fn unit_tests() -> Command {
 }
 
 /// Routers that wait for a CPU look like broken links, so only tests that leave the CPUs idle share them.
-fn end_to_end_phases() -> [Vec<String>; 3] {
-    const WAITING: &[&str] = &["waiting::"];
+fn end_to_end(suite: &Path) -> Result<()> {
+    const WAITING: &str = "waiting::";
+    /// By then the waiting tests have started their routers.
+    const HEAD_START: Duration = Duration::from_secs(6);
     const LIGHT: &[&str] = &[
         "config::",
         "dissector::",
@@ -103,16 +104,25 @@ fn end_to_end_phases() -> [Vec<String>; 3] {
         "lifecycle::",
         "limits::",
         "lying::",
+        "monitor::",
         "package::",
         "restarts::",
         "returning::",
         "salvage::",
         "watching::",
     ];
-    let others = WAITING.iter().chain(LIGHT).map(|module| format!("--skip={module}")).collect();
-    let only = |modules: &[&str]| modules.iter().map(|&module| module.to_owned()).collect();
-    [(only(WAITING), 8), (only(LIGHT), 3), (others, 1)]
-        .map(|(filters, threads): (Vec<String>, u8)| [filters, vec![format!("--test-threads={threads}")]].concat())
+    let in_threads = |count: u8| {
+        let mut tests = as_root_in_tests(suite)?;
+        tests.arg(format!("--test-threads={count}"));
+        anyhow::Ok(tests)
+    };
+    let (light, waiting) = thread::scope(|scope| {
+        let waiting = scope.spawn(|| run(in_threads(8)?.arg(WAITING)));
+        thread::sleep(HEAD_START);
+        (in_threads(3).and_then(|mut tests| run(tests.args(LIGHT))), waiting.join())
+    });
+    light.and(waiting.map_err(|_| anyhow!("the waiting tests have panicked"))?)?;
+    run(in_threads(1)?.args(LIGHT.iter().chain([&WAITING]).map(|module| format!("--skip={module}"))))
 }
 
 /// `fetch` mostly waits for the network and the disk.

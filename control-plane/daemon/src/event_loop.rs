@@ -83,7 +83,7 @@ impl EventLoop<'_> {
     pub async fn run(mut self, netlink: &mut Netlink, mut stop: impl Future<Output = Stop> + Unpin) -> Result<Stop> {
         let mut buffer = vec![0; MAX_FRAME];
         let (mut slept, mut last_report) = (time_suspended(), Instant::default());
-        let (mut is_edge_ready, mut leaves_at) = (false, None);
+        let (mut is_edge_ready, mut leaves_at, mut ending) = (false, None, Stop::Remove);
         while leaves_at.is_none_or(|at| now() < at) {
             if time_suspended() > slept + LONG_SUSPEND {
                 slept = time_suspended();
@@ -112,10 +112,7 @@ impl EventLoop<'_> {
             let deadline = self.router.deadline().into_iter().chain(leaves_at).fold(renewal, Instant::min);
             tokio::select! {
                 biased;
-                stop = &mut stop, if leaves_at.is_none() => match stop {
-                    Stop::Remove => leaves_at = Some(self.router.withdraw_all(now(), &mut self.maps)),
-                    Stop::HandOver => return Ok(stop),
-                },
+                stop = &mut stop, if leaves_at.is_none() => (ending, leaves_at) = (stop, Some(self.prepare_for(stop))),
                 deleted = netlink.changed() => self.follow_interfaces(netlink, &deleted).await?,
                 events = self.radios.next() => self.follow_radios(&events),
                 wakeup = self.edge.ready() => match wakeup {
@@ -127,7 +124,15 @@ impl EventLoop<'_> {
                 () = sleep(if more_waiting { Duration::ZERO } else { deadline - now() }) => {}
             }
         }
-        Ok(Stop::Remove)
+        Ok(ending)
+    }
+
+    /// Returns until when the router must go on.
+    fn prepare_for(&mut self, stop: Stop) -> Instant {
+        match stop {
+            Stop::Remove => self.router.withdraw_all(now(), &mut self.maps),
+            Stop::HandOver => self.router.may_hand_over_at(now()),
+        }
     }
 
     fn follow_uplink(&mut self, is_up: bool) {

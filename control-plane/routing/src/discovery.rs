@@ -58,6 +58,12 @@ impl Discovery {
         self.timers.next()
     }
 
+    /// How long local packets may go on passing through the router, if their routes are found at once.
+    pub fn time_to_settle(&self) -> Duration {
+        let holds_packets = |search: &Search| matches!(search, Search::Asking { .. } | Search::Draining { .. });
+        if self.searches.values().any(holds_packets) { 3 * DRAIN_LIMIT } else { Duration::ZERO }
+    }
+
     /// A frame from the mesh device that the dataplane did not send.
     pub fn handle_packet(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, mut frame: Vec<u8>) {
         let ip = frame.view::<DataHeaders>(0).map(|headers| headers.ip);

@@ -20,6 +20,7 @@ use xdpmesh_lab::{Netns, cpu, unique_name};
 use xdpmesh_routing::wire::ControlFrame;
 use zerocopy::FromBytes;
 
+use super::edge_steps::{EdgeStep, edge_step};
 use super::rig::*;
 use super::twin::{ClockMoved, Twins, dataplane_clock};
 
@@ -66,6 +67,7 @@ enum Step {
     LinkFailure(Link, bool),
     Carrier(u8, bool),
     Wait(u64),
+    Edge(EdgeStep),
 }
 
 #[derive(Clone, Debug)]
@@ -140,6 +142,7 @@ fn step() -> impl Strategy<Value = Step> {
             .prop_map(|(dest, hops, is_static, draining)| Step::Route { dest, hops, is_static, draining }),
         20 => (link(), prop::bool::weighted(0.8)).prop_map(|(link, failed)| Step::LinkFailure(link, failed)),
         4 => (0..2u8, any::<bool>()).prop_map(|(position, up)| Step::Carrier(position, up)),
+        80 => edge_step().prop_map(Step::Edge),
         // Past a tick, a learned route's life, the echo interval, and a window's.
         8 => prop_oneof![90 => Just(5), 8 => Just(25), 1 => Just(55), 1 => Just(210)].prop_map(Step::Wait),
     ]
@@ -226,6 +229,7 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
                 twins.write(|maps| maps.set_link_failure(link, failed.then_some(now)));
             }
             Step::LinkFailure(..) => {}
+            Step::Edge(step) => step.play(twins)?,
             Step::Carrier(position, up) => twins.configure(|config| config.set_carrier(position, up)),
             Step::Wait(millis) => {
                 twins.assert_same_tables();

@@ -1,6 +1,7 @@
 //! The compiled BPF programs, run by the kernel on single frames.
 
 mod agreement;
+mod edge_steps;
 mod learning;
 mod rig;
 mod state;

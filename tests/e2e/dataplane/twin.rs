@@ -10,6 +10,8 @@ use xdpmesh_common::Millis;
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::copy::PacketCopy;
 use xdpmesh_common::counters::Counter;
+use xdpmesh_common::edge::pins::Bucket;
+use xdpmesh_common::edge::{Resize, unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive};
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::packet::{Frame, Header};
@@ -51,6 +53,17 @@ impl Frame for Aggregate {
     }
 }
 
+/// A test run's aggregate is of no protocol, so the kernel will not resize it.
+impl Resize for Aggregate {
+    fn push_outer(&mut self, inner_is_ipv6: bool) -> bool {
+        self.1 == 0 && self.0.push_outer(inner_is_ipv6)
+    }
+
+    fn pull_outer(&mut self, inner_is_ipv6: bool) -> bool {
+        self.1 == 0 && self.0.pull_outer(inner_is_ipv6)
+    }
+}
+
 /// Its thread must stay on the CPU `cpu`.
 pub struct Twins {
     rig: Rig,
@@ -61,6 +74,7 @@ pub struct Twins {
     map_ids: BTreeMap<String, u32>,
     cpus: PerCpuArray<MapData, CpuBytes>,
     windows: KernelWindows,
+    pins: Array<MapData, Bucket>,
     cpu: usize,
     config: NodeConfig,
     host: MemoryTables,
@@ -86,6 +100,7 @@ impl Twins {
             copied: 0,
             cpus: open(map_ids["CPU_STATE"]).try_into().unwrap(),
             windows: KernelWindows::new(|name| open(map_ids[name])),
+            pins: open(map_ids["PINS"]).try_into().unwrap(),
             map_ids,
             cpu,
             config,
@@ -104,6 +119,10 @@ impl Twins {
         self.windows.clear();
         Array::<_, [u64; 2]>::try_from(open(self.map_ids["ENTRIES_MADE"])).unwrap().set(0, [0; 2], 0).unwrap();
         self.host.routes.keys().for_each(|&dest| self.rig.0.maps.remove_route(dest));
+        let maps = &mut self.rig.0.maps;
+        maps.prefixes().into_keys().for_each(|prefix| maps.set_prefix(prefix, None));
+        maps.edges().into_iter().for_each(|edge| maps.set_edge(edge, false));
+        self.host.pins.keys().for_each(|&bucket| self.pins.set(bucket, Bucket::default(), 0).unwrap());
         let zeroes = PerCpuValues::try_from(vec![[0; size_of::<CpuState>()]; aya::util::nr_cpus().unwrap()]);
         self.cpus.set(0, zeroes.unwrap(), 0).unwrap();
         self.rig.reports();
@@ -132,12 +151,15 @@ impl Twins {
         let (action, bytes) = self.rig.run_aggregate(program, frame, gso_size);
         // A CPU reads the clock once in a tick, which may have been just before it moved.
         let cpu = CpuState::read_from_bytes(&self.cpus.get(&0, 0).unwrap()[self.cpu]).unwrap();
-        if dataplane_clock() != self.host.now || cpu.clock.now != self.host.now {
-            return Err(ClockMoved);
-        }
+        let has_moved = dataplane_clock() != self.host.now || cpu.clock.now != self.host.now;
         // A new ID counter starts at random, so the host's takes the kernel's start.
         self.host.first_id = if bytes.len() >= 20 { id_of(&bytes) } else { 0 };
-        assert_eq!((action, bytes), self.run_on_host(program, Aggregate(frame.to_vec(), gso_size)));
+        // Even if the clock has moved: the host's tables tell a reset what to clear.
+        let on_host = self.run_on_host(program, Aggregate(frame.to_vec(), gso_size));
+        if has_moved {
+            return Err(ClockMoved);
+        }
+        assert_eq!((action, bytes), on_host);
 
         let reports = |reports: Vec<_>| format!("{reports:?}");
         assert_eq!(reports(self.rig.reports()), reports(self.host.reports.drain(..).collect()));
@@ -156,7 +178,11 @@ impl Twins {
         let (config, tables) = (&self.config, &mut self.host);
         let mut verdict = match program {
             Program::Xdp => receive(config, tables, &mut frame, 1, Hook::Xdp),
-            Program::TcIn => receive(config, tables, &mut frame, 1, Hook::Tc),
+            Program::TcIn => match receive(config, tables, &mut frame, 1, Hook::Tc) {
+                Verdict::DELIVER => unwrap(config, tables, &mut frame),
+                verdict => verdict,
+            },
+            Program::TcOut if wrap(config, tables, &mut frame) == Verdict::DROP => Verdict::DROP,
             Program::TcOut => originate(config, tables, &mut frame),
         };
         if verdict == Verdict::FLOOD {
@@ -177,6 +203,12 @@ impl Twins {
         }
         for (&dest, &entry) in &self.host.routes {
             assert_eq!(self.rig.0.maps.route(dest), Some(entry));
+        }
+        for (&edge, &activity) in &self.host.edges {
+            assert_eq!(self.rig.0.maps.edge(edge), Some(activity));
+        }
+        for (number, &bucket) in &self.host.pins {
+            assert_eq!(self.pins.get(number, 0).unwrap(), bucket);
         }
         let streams: Vec<_> = self.host.windows.keys().copied().collect();
         let windows = self.host.windows.values().map(|window| window.words().each_ref().map(|word| word.load()));

@@ -135,6 +135,11 @@ impl Router {
         }
     }
 
+    /// A router that leaves its dataplane to another runs until then, or the packets of new flows are lost with it.
+    pub fn may_hand_over_at(&self, now: Instant) -> Instant {
+        now + self.discovery.time_to_settle()
+    }
+
     /// Frames come faster than they are read, so a missing echo reply may be this node's own fault.
     pub fn note_overload(&mut self, now: Instant) {
         self.node.links.note_overload(now);
