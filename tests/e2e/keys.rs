@@ -168,7 +168,8 @@ fn a_duplicate_address_is_named_once() -> Result<()> {
                 .iter()
                 .map(|node| node.netns.enter(|| Ok(std::net::UdpSocket::bind("0.0.0.0:0")?)))
                 .collect::<Result<Vec<_>>>()?;
-            for (socket, host) in [(0, 9), (1, 3), (3, 3)].into_iter().cycle().take(30) {
+            // The twins search for an absent node too, so that 3 hears them in turns.
+            for (socket, host) in [(0, 9), (1, 3), (3, 3), (1, 8), (3, 7)].into_iter().cycle().take(30) {
                 sockets[socket].send_to(&[0], format!("10.42.0.{host}:9"))?;
                 sleep(Duration::from_millis(100));
             }
@@ -176,6 +177,7 @@ fn a_duplicate_address_is_named_once() -> Result<()> {
                 (2, "10.42.0.1 (02:00:00:00:00:01 on radio0) has a duplicate address, this router's own"),
                 (3, "that of another neighbour"),
             ] {
+                wait_for_log(mesh.node(node)?, line)?;
                 let log = mesh.node(node)?.log();
                 anyhow::ensure!(log.matches(line).count() == 1, "{log}");
             }

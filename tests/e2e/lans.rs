@@ -46,7 +46,8 @@ fn a_host_moves_tcp_through_a_gateway_three_hops_off() -> Result<()> {
         Connection::open(&host, &mesh.node(3)?.netns, "10.42.0.3", PATIENCE)?.exchange(100_000)?;
 
         let (wrapped, relay) = (mesh.node(1)?.counter("wrapped")?, mesh.node(3)?);
-        assert!(wrapped > if options.no_offloads { 500 } else { 50 }, "{wrapped}");
+        // The host sends 4 MiB, in aggregates of up to 64 KiB. How many ACKs it adds depends on the scheduler.
+        assert!(wrapped >= 64, "{wrapped}");
         assert!(relay.counter("forwarded_xdp")? > if options.no_offloads { 5000 } else { 50 });
         assert_eq!(kernel_counter(relay, "Ip", "ForwDatagrams")?, 0);
         for counter in ["unwrapped_by_daemon", "drop_not_wrapped", "drop_duplicate", "probes_sent"] {

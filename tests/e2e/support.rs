@@ -1,13 +1,17 @@
 //! Meshes and applications that several tests use.
 
+use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::process::Command;
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use etherparse::{IcmpEchoHeader, Icmpv4Header, Icmpv4Type};
+use socket2::{Domain, Protocol, Socket, Type};
 use xdpmesh_lab::{FlowReport, Mesh, MeshOptions, Node, Topology, interrupt, unique_name};
 
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -81,10 +85,27 @@ pub fn total(mesh: &Mesh, counter: &str) -> Result<u64> {
     mesh.total(counter)
 }
 
-/// Fails unless every one of `count` pings is answered.
-pub fn ping(from: &Node, to: &Node, count: u32) -> Result<()> {
-    let output = from.netns.run(&format!("ping -n -c {count} -i 0.01 -W 10 {}", to.address()))?;
-    assert!(output.contains(&format!("{count} received, 0% packet loss")), "{output}");
+/// Fails unless every one of `count` pings is answered. The program `ping` would wait only 10 ms for the last.
+pub fn ping(from: &Node, to: &Node, count: u16) -> Result<()> {
+    static NEXT_ID: AtomicU16 = AtomicU16::new(1);
+    let socket = from.netns.enter(|| Ok(Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::ICMPV4))?))?;
+    socket.set_read_timeout(Some(Duration::from_secs(10)))?;
+    let (id, payload) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), [0; 56]);
+    for seq in 0..count {
+        thread::sleep(Duration::from_millis(if seq == 0 { 0 } else { 10 }));
+        let header = Icmpv4Header::with_checksum(Icmpv4Type::EchoRequest(IcmpEchoHeader { id, seq }), &payload);
+        socket.send_to(&[&header.to_bytes()[..], &payload].concat(), &SocketAddr::from((to.address(), 0)).into())?;
+    }
+    let (mut missing, mut packet) = (BTreeSet::from_iter(0..count), [0; 1500]);
+    while !missing.is_empty() {
+        let len = (&socket).read(&mut packet).with_context(|| format!("no answer to pings {missing:?} of {count}"))?;
+        if let Ok((Icmpv4Header { icmp_type: Icmpv4Type::EchoReply(echo), .. }, _)) =
+            Icmpv4Header::from_slice(&packet[20..len])
+            && echo.id == id
+        {
+            ensure!(missing.remove(&echo.seq), "ping {} was answered twice", echo.seq);
+        }
+    }
     Ok(())
 }
 

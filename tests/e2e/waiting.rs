@@ -22,8 +22,9 @@ fn frames_on_air(mesh: &Mesh) -> Result<u64> {
 fn from_15_s_after_the_last_packet_the_mesh_is_silent() -> Result<()> {
     with_each_protocol(|protocol| {
         let mesh = mesh_of(protocol, "grid:3x3")?;
-        let at_the_start = total(&mesh, "announcements_sent")?;
-        assert!(frames_on_air(&mesh)? == at_the_start && at_the_start <= 9 * 6, "each only asks who announces what");
+        // In this order, since more may follow.
+        let (frames, summaries) = (frames_on_air(&mesh)?, total(&mesh, "announcements_sent")?);
+        assert!(frames <= summaries && summaries <= 9 * 6, "each only asks who announces what: {frames}, {summaries}");
         ping(mesh.node(1)?, mesh.node(9)?, 20)?;
         udp_socket(mesh.node(3)?)?.send_to(b"to nobody", "10.42.0.99:9")?;
 

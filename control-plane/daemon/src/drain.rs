@@ -35,7 +35,7 @@ pub enum Upcall {
 pub struct Drain {
     // In this order: the first two wake the thread, which the last waits for.
     upcalls: Receiver<Upcall>,
-    _stop: OwnedFd,
+    stop: Option<OwnedFd>,
     ready: Arc<Notify>,
     _thread: JoinOnDrop,
 }
@@ -59,7 +59,7 @@ impl Drain {
                 let _ = worker.send(Upcall::Failed(error));
             }
         })?;
-        Ok(Self { upcalls, _stop: stop.into(), ready, _thread: JoinOnDrop(Some(thread)) })
+        Ok(Self { upcalls, stop: Some(stop.into()), ready, _thread: JoinOnDrop(Some(thread)) })
     }
 
     /// Waits until [`Self::next`] may have something.
@@ -69,6 +69,13 @@ impl Drain {
 
     pub fn next(&self) -> Option<Upcall> {
         self.upcalls.try_recv().ok()
+    }
+
+    /// Ends the thread, and returns the packets that were still on their way up.
+    pub fn finish(&mut self) -> Vec<Vec<u8>> {
+        self.stop = None;
+        let packet = |upcall: Upcall| if let Upcall::Packet(frame) = upcall { Some(frame) } else { None };
+        self.upcalls.iter().filter_map(packet).collect()
     }
 }
 
@@ -96,12 +103,17 @@ impl Worker {
                 let Some(upcall) = self.reports.next().and_then(|record| report_or_alarm(&record)) else { break };
                 self.send(upcall)?;
             }
-            for _ in 0..BATCH {
-                match self.tap.read(&mut buffer) {
-                    Ok(len) => self.send(Upcall::Packet(buffer[..len].to_vec()))?,
-                    Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                    Err(error) => return Err(error).context("the mesh device is gone"),
-                }
+            self.read_packets(BATCH, &mut buffer)?;
+        }
+        self.read_packets(QUEUE_LEN, &mut buffer)
+    }
+
+    fn read_packets(&mut self, most: usize, buffer: &mut [u8]) -> Result<()> {
+        for _ in 0..most {
+            match self.tap.read(buffer) {
+                Ok(len) => self.send(Upcall::Packet(buffer[..len].to_vec()))?,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                Err(error) => return Err(error).context("the mesh device is gone"),
             }
         }
         Ok(())

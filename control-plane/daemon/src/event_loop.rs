@@ -124,6 +124,10 @@ impl EventLoop<'_> {
                 () = sleep(if more_waiting { Duration::ZERO } else { deadline - now() }) => {}
             }
         }
+        if let Stop::HandOver = ending {
+            self.drain.finish().into_iter().for_each(|frame| self.handle(Input::LocalPacket(frame)));
+            self.flush()?;
+        }
         Ok(ending)
     }
 

@@ -87,8 +87,7 @@ async fn set_up_and_route(args: &RunArgs, checked: Checked) -> Result<()> {
             maps: loaded.dataplane.programs.map_ids.clone(),
         };
         let prepared = Prepared { static_routes, policy, uplink, listener, metrics };
-        let mut event_loop = start(&plan, loaded, prepared, &netlink, &mut device).await?;
-        record.write(&args.state_dir)?;
+        let mut event_loop = start(&plan, loaded, prepared, &record, &netlink, &mut device).await?;
         let mut stop = std::pin::pin!(stop);
         if let Some(stop) = event_loop.wait_for_interface(&mut netlink, &mut stop, args.wait).await? {
             return Ok(stop);
@@ -139,6 +138,7 @@ async fn start<'a>(
     plan: &Plan<'_>,
     loaded: Loaded,
     Prepared { static_routes, policy, uplink, listener, metrics }: Prepared,
+    record: &Record,
     netlink: &Netlink,
     device: &'a mut MeshDevice,
 ) -> Result<EventLoop<'a>> {
@@ -214,6 +214,8 @@ async fn start<'a>(
         radios: Radios::listen(),
     };
     event_loop.flush()?;
+    // First, so that a router that has shown itself as up can be taken over.
+    record.write(&args.state_dir)?;
     metrics.map(|listener| metrics::serve(listener, Arc::clone(&event_loop.board), Arc::clone(&reader))).transpose()?;
     status::serve(listener, Arc::clone(&event_loop.board), reader, event_loop.hub.clone())?;
     Ok(event_loop)
