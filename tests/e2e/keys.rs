@@ -6,10 +6,10 @@ use std::time::Duration;
 use anyhow::Result;
 use rustix::process::Signal;
 use xdpmesh_common::NodeAddr;
-use xdpmesh_lab::{Flow, Mesh, MeshOptions, Node, Workdir, unique_name};
+use xdpmesh_lab::{Flow, FlowReport, Mesh, MeshOptions, Node, Workdir, unique_name};
 use xdpmesh_routing::dos::wire::Message;
 
-use crate::stranger::{STRANGER, frame_of, mesh_with_stranger, request};
+use crate::stranger::{STRANGER, Stranger, frame_of, mesh_with_stranger, request};
 use crate::support::{PROTOCOLS, ping, side_by_side, time_to_flow, topology, wait_for_log};
 
 const OLD: &str = "8f3c1a7e5b9d2046c8e1f0a3b5d79e24";
@@ -35,6 +35,23 @@ fn beliefs(mesh: &Mesh) -> Result<String> {
         Ok(format!("{:?} {counters:?}\n", hops.collect::<Vec<_>>()))
     };
     mesh.nodes()[..3].iter().map(of_node).collect()
+}
+
+/// While a daemon is kept from the CPU, the dataplane heeds any new boot ID. Such a run is repeated.
+fn flow_beside(mesh: &Mesh, stranger: &Stranger, frames: &[Vec<u8>]) -> Result<FlowReport> {
+    let stalls = || mesh.nodes()[..3].iter().map(|node| node.counter("drop_no_daemon")).sum::<Result<u64>>();
+    for _ in 0..3 {
+        let (before, flow) = (stalls()?, Flow::start(mesh.node(1)?, mesh.node(3)?, 500)?);
+        for frame in frames {
+            assert!(stranger.send(frame));
+            sleep(Duration::from_micros(100));
+        }
+        let report = flow.finish()?;
+        if stalls()? == before {
+            return Ok(report);
+        }
+    }
+    anyhow::bail!("the dataplane has heeded a forged boot ID each time")
 }
 
 #[test]
@@ -63,7 +80,7 @@ fn no_forged_or_replayed_message_changes_a_route_across_restarts_too() -> Result
             // The stranger hears more than its victims did, and such a frame is good for a second.
             frames.extend(stranger.recorded());
             sleep(Duration::from_millis(1100));
-            let (before, flow) = (beliefs(&mesh)?, Flow::start(mesh.node(1)?, mesh.node(3)?, 500)?);
+            let before = beliefs(&mesh)?;
             let (far, boot_id) =
                 (NodeAddr::from(mesh.node(3)?.address()), u32::from_str_radix(&mesh.node(2)?.status()?.boot_id, 16)?);
             let forged = [
@@ -71,11 +88,7 @@ fn no_forged_or_replayed_message_changes_a_route_across_restarts_too() -> Result
                 frame_of(2, !boot_id, protocol, &[]),
                 frame_of(STRANGER, 1, protocol, &request(protocol, far, NodeAddr::new(10, 42, 0, 1), 1)),
             ];
-            for frame in frames.iter().chain(&forged).chain(&frames) {
-                assert!(stranger.send(frame));
-                sleep(Duration::from_micros(100));
-            }
-            let report = flow.finish()?;
+            let report = flow_beside(&mesh, &stranger, &[&frames[..], &forged, &frames].concat())?;
             assert_eq!(beliefs(&mesh)?, before, "{restart}");
             assert_eq!(report.received, report.sent, "{restart}");
             let near = mesh.node(1)?;

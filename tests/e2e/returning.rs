@@ -162,8 +162,9 @@ fn assert_full_sizes_cross(near: &Node, far: &Node) -> Result<()> {
             let mtu = format!("mtu {}", 1500 - 100 * narrow_links);
             let is_learned = near.netns.ip(&format!("route get {}", far.address()))?.contains(&mtu);
             // The kernel's own fragments have no DF, so ask with the largest packet that has.
-            let _ =
-                is_learned || near.netns.run(&format!("ping -n -c 1 -W 0.1 -M do -s 1372 {}", far.address())).is_ok();
+            if narrow_links == 2 && !is_learned {
+                let _ = near.netns.run(&format!("ping -n -c 1 -W 0.1 -M do -s 1372 {}", far.address()));
+            }
             Ok(is_learned)
         })?;
     }
