@@ -66,7 +66,8 @@ fn words(arguments: &[OsString]) -> Result<Vec<&str>> {
 
 /// Returns the folder with the binaries.
 fn build() -> Result<PathBuf> {
-    setup::toolchain()?;
+    // The build scripts would do this too, but on one core: one of them waits for the other.
+    run(&mut setup::toolchain()?.cargo("build", &target_dir()?))?;
     run(&mut cargo("build --locked --release --package xdpmesh --package xdpmesh-lab"))?;
     Ok(target_dir()?.join("release"))
 }

@@ -97,8 +97,9 @@ impl Toolchain {
         // Called directly, or cargo would find rustup's clippy first.
         let program = if subcommand == "clippy" { "cargo-clippy" } else { "cargo" };
         let mut cargo = Command::new(self.bin.join(program));
-        // A build script inherits the outer build's compiler and flags.
-        for name in ["RUSTC_WRAPPER", "RUSTC_WORKSPACE_WRAPPER", "RUSTFLAGS", "CLIPPY_ARGS", "LD_LIBRARY_PATH"] {
+        // A build script inherits the outer build's compiler and flags. With its HOST, aya would be built anew.
+        for name in ["RUSTC_WRAPPER", "RUSTC_WORKSPACE_WRAPPER", "RUSTFLAGS", "CLIPPY_ARGS", "LD_LIBRARY_PATH", "HOST"]
+        {
             cargo.env_remove(name);
         }
         let linker = format!("-Clinker={}", self.linker.display());
