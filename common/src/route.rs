@@ -4,6 +4,7 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::config::ROUTE_LIFETIME_MS;
+use crate::word::opaque;
 use crate::{Link, Millis};
 
 pub const MAX_HOPS: usize = 4;
@@ -115,7 +116,8 @@ impl RouteEntry {
         let total = c + self.live_weight(&self.hops[3], now);
         let point = (u32::from(hash) * total) >> 16;
         let is_before = |end: u32| point.wrapping_sub(end) >> 31;
-        let index = (3 - is_before(a) - is_before(b) - is_before(c)) as usize % MAX_HOPS;
+        // The optimiser would drop the remainder, and a verifier that merges paths needs it for the bound.
+        let index = opaque((3 - is_before(a) - is_before(b) - is_before(c)).into()) as usize % MAX_HOPS;
         (total > 0).then_some(&mut self.hops[index])
     }
 

@@ -1,7 +1,7 @@
 //! Interfaces that come late, go and return, and paths whose MTUs differ.
 
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rustix::process::Signal;
@@ -48,6 +48,12 @@ fn traffic_flows_within_four_seconds_of_an_interfaces_return() -> Result<()> {
         let elsewhere = xdpmesh_lab::Netns::create(workdir.netns_name("away"))?;
         let wire = || relay.netns.wire("east", &far.netns, "west");
         let set = |node: &Node, words: &str| node.netns.ip(&format!("link set dev {words}")).map(drop);
+        // Until the daemon has heard of it, the dataplane answers to the old one.
+        let change_mac = || {
+            const MAC: &str = "02:00:00:00:07:07";
+            set(relay, &format!("west address {MAC}"))?;
+            interrupt::wait_for("the new MAC", PATIENCE, || Ok(relay.status()?.interfaces[0].mac == MAC))
+        };
         let changes: [(&str, u64, Step<'_>, Step<'_>); 6] = [
             // For longer than a search lasts.
             ("late", 3000, &|| Ok(()), &wire),
@@ -56,14 +62,16 @@ fn traffic_flows_within_four_seconds_of_an_interfaces_return() -> Result<()> {
             ("away", 100, &|| set(relay, &format!("east netns {}", elsewhere.name())), &|| {
                 elsewhere.ip(&format!("link set dev east netns {}", relay.netns.name())).and(set(relay, "east up"))
             }),
-            ("another MAC", 0, &|| Ok(()), &|| set(relay, "west address 02:00:00:00:07:07")),
+            ("another MAC", 0, &|| Ok(()), &change_mac),
             ("flapping", 0, &|| (0..10).try_for_each(|_| set(far, "west down").and(set(far, "west up"))), &|| Ok(())),
         ];
         for (change, millis, go, come) in changes {
             go()?;
             sleep(Duration::from_millis(millis));
+            let came = Instant::now();
             come()?;
-            let (back, before) = (time_to_flow(near, far)?, relayed(relay)?);
+            time_to_flow(near, far)?;
+            let (back, before) = (came.elapsed(), relayed(relay)?);
             println!("{protocol}, {change}: {back:.2?}");
             assert!(back < Duration::from_secs(4), "{change}");
             time_to_flow(far, near)?;

@@ -141,7 +141,10 @@ fn make_maps(config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Re
     let buckets = buckets_for(sizes.streams);
     let (id_counters, learned) = (LruSize::of(sizes.streams / 2), LruSize::of(sizes.learned));
     let pin_buckets = pins::buckets_for(sizes.flows);
+    // The verifier skips diagnostics that nobody would read.
+    let log_level = if tracing::enabled!(tracing::Level::DEBUG) { u8::MAX } else { 0 };
     let mut loader = loader()?;
+    loader.override_global(aya_log::LEVEL, &log_level, true);
     loader.override_global("DAMPING_RULE", &rule, true).override_global("XDP_LOADS_BYTES", &xdp_loads_bytes, true);
     loader.override_global("CHAINING", &chaining, true).map_max_entries("ROUTE_PAGES", routes::pages_for(sizes.routes));
     loader.override_global("WINDOW_BUCKETS", &buckets, true).map_max_entries("WINDOW_TAGS", buckets);
