@@ -168,6 +168,14 @@ impl LinkMonitor {
         self.try_for(Cause::Heard, link, now);
     }
 
+    /// Like [`Self::retry`]. The echoes that are still out may have left before the neighbour started, so the next gets its time.
+    pub fn note_greeting(&mut self, link: Link, now: Instant) {
+        if let Some(probe) = self.neighbors.get_mut(&link).and_then(|neighbor| neighbor.probe.as_mut()) {
+            probe.note_heard(now);
+        }
+        self.retry(link, now);
+    }
+
     /// Something leaves by `link` that a search depends on, and nothing else would tell soon if it is lost.
     pub fn note_unicast(&mut self, link: Link, now: Instant) {
         self.try_for(Cause::Unicast, link, now);

@@ -111,7 +111,7 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
         // It makes no neighbour known, so an idle router has none to time out.
         Some(edge) if frame.kind == KIND_ANNOUNCE => {
             // A router's first frame is one of these, so a link that its restart has cost is tried again.
-            cx.node.links.retry(from, cx.now);
+            cx.node.links.note_greeting(from, cx.now);
             return edge.handle_frame(cx, frame.body);
         }
         Some(edge) => edge.note_traffic(cx.now),

@@ -12,7 +12,7 @@ use xdpmesh_routing::edge::wire::{Edition, Message};
 use xdpmesh_routing::wire::ControlFrame;
 use xdpmesh_routing::{Input, Stat};
 
-use crate::net::{ALL, Net, Node, ON_DEMAND, Path, SOUND, addr, grid, line, mac, ms};
+use crate::net::{ALL, Net, Node, ON_DEMAND, Path, SOUND, Setup, addr, grid, line, mac, ms};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -99,6 +99,29 @@ fn a_router_that_reboots_replaces_what_the_mesh_remembers_of_it() {
         assert_eq!(net.prefixes(0).concat(), prefixes);
         net.assert_silent();
     }
+}
+
+#[test]
+fn a_rebooted_ecmf_source_loses_no_packet_however_long_it_was_away() {
+    let lost = (0..400).step_by(4).filter(|&away| {
+        let mut net = Net::start(&line(3), Setup::Ecmf { echoes: true }, 1).with_gateways(&[]);
+        for _ in 0..20 {
+            net.send(0, 2);
+            net.send(2, 0);
+            net.run(ms(10));
+        }
+        net.cut(0, 1);
+        net.run(ms(away));
+        net.reboot(0);
+        net.join(0, 1, SOUND);
+        net.announce(0, "");
+        net.run(ms(50));
+        net.nodes[2].received.clear();
+        net.flow(0, 2, ms(200));
+        net.run(ms(500));
+        !net.numbers_at(2).into_iter().eq(40..80)
+    });
+    assert_eq!(Vec::from_iter(lost), [0; 0]);
 }
 
 #[test]
