@@ -37,7 +37,8 @@ pub fn mac(node: u8) -> String {
 impl Radios {
     /// They are up, and have joined nothing yet.
     pub fn new(mode: Mode) -> Result<Self> {
-        run(&format!("insmod /modules/mac80211_hwsim.ko radios={NODES}"))?;
+        // A fresh buffer, as from a real driver. A copy of the sender's is marked as redirected, and skips generic XDP.
+        run(&format!("insmod /modules/mac80211_hwsim.ko radios={NODES} paged_rx=1"))?;
         let workdir = Workdir::create(&unique_name("wifi"))?;
         let mut radios = Self { nodes: Vec::new(), phys: Vec::new(), mode, _workdir: workdir };
         for number in 1..=NODES {
