@@ -239,7 +239,9 @@ fn a_node_that_reboots_anywhere_is_back_within_three_seconds() -> Result<()> {
             time_to_flow(mesh.node(1)?, mesh.node(4)?)?;
             mesh.crash_and_restart(number)?;
             let uptime = Duration::from_secs_f64(mesh.node(number)?.status()?.uptime_s);
-            let back = uptime + time_to_flow(mesh.node(1)?, mesh.node(4)?)?;
+            // Both ways: the old route reaches a rebooted end only until its neighbour notices, and drops it.
+            let (near, far) = (mesh.node(1)?, mesh.node(4)?);
+            let back = uptime + time_to_flow(far, near)? + time_to_flow(near, far)?;
             println!("{protocol}: node {number} was back after {back:.2?}");
             assert!(back < 3 * SECOND && !mesh.node(number)?.status()?.resumed);
             ping(mesh.node(1)?, mesh.node(4)?, 3)?;
