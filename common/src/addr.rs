@@ -181,7 +181,7 @@ impl fmt::Debug for Mac {
 
 /// A neighbour as reached over one interface.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)] //
-#[derive(FromBytes, IntoBytes, Immutable)]
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Link {
     pub mac: Mac,

@@ -2,12 +2,15 @@
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
+use crate::carriage::Carriage;
 use crate::control::BootId;
 use crate::damping::{DEFAULT_K, MAX_K, Rule};
 use crate::echo::EchoKey;
+use crate::source_route::MAX_OVERHEAD;
 use crate::{Mac, MeshAddr};
 
 pub const MAX_IFACES: usize = 8;
+const MIN_TAP_MTU: u16 = 68;
 const MAX_TAP_MTU: u16 = 65_521;
 
 /// How long a next hop lasts without traffic (DOS, section IV).
@@ -23,6 +26,25 @@ pub struct Iface {
     pub ifindex: u32,
     pub mtu: u16,
     pub mac: Mac,
+}
+
+/// How a next hop is found. The kernel has programs of their own for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Forwarding {
+    /// By the routes that the daemon writes.
+    Routed,
+    /// By routes learned from data, as under ECMF.
+    Learning,
+    /// By the route in the packet, as under DSR.
+    SourceRouted,
+}
+
+impl Forwarding {
+    #[inline(always)]
+    pub(crate) fn of(learns: bool) -> Self {
+        if learns { Self::Learning } else { Self::Routed }
+    }
 }
 
 /// ECMF's timers.
@@ -68,7 +90,8 @@ pub struct NodeConfig {
     no_echoes: u8,
     /// A bit for each position.
     no_carrier: u8,
-    unused: u32,
+    carriage: u8,
+    unused: [u8; 3],
 }
 
 impl NodeConfig {
@@ -84,9 +107,31 @@ impl NodeConfig {
     pub fn set_iface(&mut self, position: u8, iface: Iface) {
         self.ifaces[usize::from(position)] = iface;
         self.iface_count = self.ifaces().count() as u32;
-        let smallest = self.ifaces().map(|(_, iface)| iface.mtu).min();
-        self.mesh_device.mtu = smallest.map_or(self.mesh_device.mtu, |mtu| mtu.min(MAX_TAP_MTU));
+        self.fit_mesh_device();
         self.set_narrowest(position, self.narrowest[usize::from(position)]);
+    }
+
+    fn fit_mesh_device(&mut self) {
+        let overhead = if self.carries(Carriage::Dsr) { MAX_OVERHEAD as u16 } else { 0 };
+        if let Some(smallest) = self.ifaces().map(|(_, iface)| iface.mtu).min() {
+            self.mesh_device.mtu = smallest.saturating_sub(overhead).clamp(MIN_TAP_MTU.min(smallest), MAX_TAP_MTU);
+        }
+    }
+
+    #[inline(always)]
+    pub fn carries(&self, carriage: Carriage) -> bool {
+        self.carriage == carriage as u8
+    }
+
+    /// Call it before the dataplane is loaded.
+    pub fn set_carriage(&mut self, carriage: Carriage) {
+        self.carriage = carriage as u8;
+        self.fit_mesh_device();
+    }
+
+    #[inline(always)]
+    pub fn forwarding(&self) -> Forwarding {
+        if self.carries(Carriage::Dsr) { Forwarding::SourceRouted } else { Forwarding::of(self.learns()) }
     }
 
     /// Nothing longer than `mtu` leaves by that interface. 0 lifts the limit.

@@ -20,6 +20,15 @@ pub const KIND_RESPONSE: u8 = 5;
 pub const KIND_ANNOUNCE: u8 = 6;
 pub const KIND_DOS: u8 = 16;
 pub const KIND_DIR: u8 = 17;
+pub const KIND_AODV: u8 = 18;
+pub const KIND_MRAODV: u8 = 19;
+pub const KIND_MNH: u8 = 20;
+pub const KIND_DSR: u8 = 21;
+
+/// The protocol whose frames have `kind`, as `--protocol` names it.
+pub fn protocol_of(kind: u8) -> Option<&'static str> {
+    ["dos", "dir", "aodv", "mraodv", "mnh", "dsr"].get(usize::from(kind.checked_sub(KIND_DOS)?)).copied()
+}
 
 /// Changes whenever a router has forgotten its labels.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable)]

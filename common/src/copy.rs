@@ -5,11 +5,13 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use crate::config::{ECHO_INTERVAL_MS, NodeConfig};
 use crate::packet::{ETH_LEN, Frame, Ipv4};
 use crate::tables::Tables;
-use crate::{Link, Millis};
+use crate::{Link, Mac, Millis};
 
 /// A packet is copied if none has left by its hop for this long. A faster flow pays nothing.
 pub const QUIET_MS: u32 = ECHO_INTERVAL_MS;
 pub const MAX_COPY_LEN: usize = ETH_LEN + 1500;
+/// The link of a packet that had none to leave by.
+pub const NO_LINK: Link = Link { mac: Mac([0; 6]), iface: 0 };
 
 /// A copy, as it lies in the ring buffer.
 #[derive(Debug, FromBytes, IntoBytes, Immutable)]

@@ -3,6 +3,7 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::counters::Counter;
+use crate::hash::scramble;
 use crate::learned::Way;
 use crate::lease::{Absence, Lease};
 use crate::word::{load_whole, store_whole};
@@ -10,6 +11,8 @@ use crate::{Link, Millis, NodeAddr};
 
 const MISS_SLOTS: usize = 64;
 const MISS_INTERVAL_MS: u32 = 50;
+const ROUTE_SLOTS: usize = 64;
+const ROUTE_INTERVAL_MS: u32 = 500;
 const TURNS_PER_PERIOD: u32 = 20;
 const PERIOD_MS: u32 = 100;
 /// The shortest time between two samples of drops for one reason.
@@ -37,6 +40,7 @@ pub struct CpuState {
     used: RecentLinks,
     /// What some recent duplicates looked like, and how many in a row did.
     runs: [[u64; 2]; RUNS],
+    route_reported: [Millis; ROUTE_SLOTS],
 }
 
 impl CpuState {
@@ -94,6 +98,13 @@ impl CpuState {
     #[inline(always)]
     pub(crate) fn may_report_miss(&mut self, dest: NodeAddr, now: Millis) -> bool {
         self.miss_reported[(dest.0 ^ dest.0 >> 8) as usize % MISS_SLOTS].take_turn(MISS_INTERVAL_MS, now)
+    }
+
+    /// Limited by the packet's ends and its last hop, so that a new flow is reported at once.
+    #[inline(always)]
+    pub(crate) fn may_report_route(&mut self, source: NodeAddr, dest: NodeAddr, from: Link, now: Millis) -> bool {
+        let slot = scramble((u64::from(source.0) << 32 | u64::from(dest.0)) ^ from.mac.to_bits().rotate_left(8));
+        self.route_reported[slot as usize % ROUTE_SLOTS].take_turn(ROUTE_INTERVAL_MS, now)
     }
 
     #[inline(always)]

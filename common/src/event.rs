@@ -1,9 +1,11 @@
 //! What the dataplane reports to the daemon.
 
+use zerocopy::network_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::counters::Counter;
-use crate::packet::{ETH_LEN, Frame};
+use crate::packet::Frame;
+use crate::source_route::{HEADER_AT, LISTED_AT, MAX_LISTED, Progress, RouteHeader};
 use crate::tables::Tables;
 use crate::{Link, Millis, NodeAddr};
 
@@ -18,6 +20,30 @@ const LEARNED: u8 = 5;
 const IN_DEBT: u8 = 6;
 const LAST_RESORT: u8 = 7;
 const EDGE_IN_USE: u8 = 8;
+const RECEIVED: u8 = Fate::Received as u8;
+const OVERHEARD: u8 = Fate::Overheard as u8;
+const STRANDED: u8 = Fate::Stranded as u8;
+
+/// What has become of a packet with a source route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// It was for this node to relay or to deliver.
+    Received = 9,
+    Overheard,
+    /// The node after this one is no neighbour.
+    Stranded,
+}
+
+/// The source route of a data packet, as it came over `from`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SeenRoute<'a> {
+    pub fate: Fate,
+    pub from: Link,
+    pub source: NodeAddr,
+    pub dest: NodeAddr,
+    pub listed: &'a [U32],
+    pub progress: Progress,
+}
 
 /// A report, as the daemon reads it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +67,8 @@ pub enum Event<'a> {
     LastResort,
     /// Packets go to this node for a prefix that others announce too.
     EdgeInUse(NodeAddr),
+    /// About two a second for each flow and last hop, and more if it is stranded.
+    SourceRoute(SeenRoute<'a>),
 }
 
 /// A report, as it lies in the ring buffer.
@@ -50,6 +78,7 @@ pub struct Report {
     kind: u8,
     link: Link,
     dest: NodeAddr,
+    /// Or a source route's progress.
     mtu: u16,
     quote_len: u16,
     quote: [[u8; 4]; QUOTE_WORDS],
@@ -92,14 +121,40 @@ impl Report {
         Self { kind: if mtu.is_some() { TOO_BIG } else { TTL_EXPIRED }, mtu: mtu.unwrap_or(0), ..Self::new_zeroed() }
     }
 
-    /// In place: BPF's stack has no room for a copy.
+    /// It lacks [`Self::quote_route`].
     #[inline(always)]
-    pub(crate) fn quote<F: Frame + ?Sized>(&mut self, frame: &mut F) {
+    pub(crate) fn source_route(from: Link, fate: Fate) -> Self {
+        Self { kind: fate as u8, link: from, ..Self::new_zeroed() }
+    }
+
+    /// The packet that starts at `start`. In place: BPF's stack has no room for a copy.
+    #[inline(always)]
+    pub(crate) fn quote<F: Frame + ?Sized>(&mut self, frame: &mut F, start: usize) {
         for (index, word) in self.quote.iter_mut().enumerate() {
-            let Some(bytes) = frame.view::<[u8; 4]>(ETH_LEN + 4 * index) else { break };
+            let Some(bytes) = frame.view::<[u8; 4]>(start + 4 * index) else { break };
             *word = *bytes;
             self.quote_len += 4;
         }
+    }
+
+    /// The packet's source, its destination, and the listed nodes. False if it is cut short.
+    #[inline(always)]
+    pub(crate) fn quote_route<F: Frame + ?Sized>(&mut self, frame: &mut F) -> bool {
+        let Some(&mut ends) = frame.view::<[[u8; 4]; 2]>(HEADER_AT - 8) else { return false };
+        let Some(&mut header) = frame.view::<RouteHeader>(HEADER_AT) else { return false };
+        [self.quote[0], self.quote[1]] = ends;
+        (self.mtu, self.quote_len) = (zerocopy::transmute!(header.progress), 8 + 4 * header.listed() as u16);
+        for place in 0..MAX_LISTED {
+            let Some(bytes) = frame.view::<[u8; 4]>(LISTED_AT + 4 * place) else { return place >= header.listed() };
+            self.quote[2 + place] = *bytes;
+        }
+        true
+    }
+
+    fn seen_route<'a>(&self, fate: Fate, quote: &'a [u8]) -> Option<Event<'a>> {
+        let [source, dest, listed @ ..] = <[U32]>::ref_from_bytes(quote).ok()? else { return None };
+        let (source, dest, progress) = (NodeAddr(source.get()), NodeAddr(dest.get()), zerocopy::transmute!(self.mtu));
+        Some(Event::SourceRoute(SeenRoute { fate, from: self.link, source, dest, listed, progress }))
     }
 
     pub fn event(&self) -> Option<Event<'_>> {
@@ -113,6 +168,9 @@ impl Report {
             IN_DEBT => Some(Event::InDebt(self.dest)),
             LAST_RESORT => Some(Event::LastResort),
             EDGE_IN_USE => Some(Event::EdgeInUse(self.dest)),
+            RECEIVED => self.seen_route(Fate::Received, quote),
+            OVERHEARD => self.seen_route(Fate::Overheard, quote),
+            STRANDED => self.seen_route(Fate::Stranded, quote),
             _ => None,
         }
     }

@@ -13,6 +13,7 @@
 extern crate alloc;
 
 pub mod addr;
+pub mod carriage;
 pub mod config;
 pub mod control;
 pub mod copy;
@@ -31,6 +32,7 @@ pub mod memory;
 pub mod packet;
 pub mod route;
 pub mod route_table;
+pub mod source_route;
 pub mod stamp;
 pub mod tables;
 pub mod time;

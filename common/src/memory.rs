@@ -5,7 +5,7 @@ use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec::Vec;
 use core::net::IpAddr;
 
-use zerocopy::FromZeros;
+use zerocopy::{FromBytes, FromZeros};
 
 use crate::copy::MAX_COPY_LEN;
 use crate::damping::{StreamKey, Window};
@@ -15,6 +15,7 @@ use crate::event::Report;
 use crate::learned::LearnedRoute;
 use crate::packet::{ETH_LEN, Frame, Header};
 use crate::route::RouteEntry;
+use crate::source_route::{HEADER_AT, SourceRoute};
 use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use crate::tables::{CpuState, LinkActivity, Note, Tables};
 use crate::{Link, Millis, NodeAddr};
@@ -33,7 +34,7 @@ pub struct MemoryTables {
     /// Set it to get the copies of packets, each with the link that it left by.
     pub copies: Option<VecDeque<(Link, Vec<u8>)>>,
     pub windows: BTreeMap<StreamKey, Window>,
-    /// Set it to get the notes that a router leaves for the next.
+    /// Set it to get the notes that a router leaves for the next. DSR needs them to originate.
     pub notes: Option<BTreeMap<NodeAddr, Note>>,
     pub id_counters: BTreeMap<StreamKey, IdCounter>,
     pub datagram_stamps: BTreeMap<DatagramKey, DatagramStamp>,
@@ -131,6 +132,10 @@ impl Tables for MemoryTables {
         self.link_failures.get(link)
     }
 
+    fn source_route(&mut self, dest: NodeAddr) -> Option<&SourceRoute> {
+        SourceRoute::ref_from_prefix(self.notes.as_ref()?.get(&dest)?).ok().map(|(route, _)| route)
+    }
+
     fn is_watched(&self) -> bool {
         self.traces.is_some()
     }
@@ -177,6 +182,16 @@ impl Frame for Vec<u8> {
 
     fn copy_to<const N: usize>(&self, out: &mut [u8; N]) -> usize {
         self.as_slice().copy_to(out)
+    }
+
+    fn grow_after_ip(&mut self, len: usize) -> bool {
+        (self.len() >= HEADER_AT)
+            .then(|| drop(self.splice(HEADER_AT..HEADER_AT, core::iter::repeat_n(0, len))))
+            .is_some()
+    }
+
+    fn shrink_after_ip(&mut self, len: usize) -> bool {
+        (self.len() >= HEADER_AT + len).then(|| drop(self.drain(HEADER_AT..HEADER_AT + len))).is_some()
     }
 }
 

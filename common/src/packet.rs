@@ -41,6 +41,16 @@ pub trait Frame {
     fn copy_to<const N: usize>(&self, _out: &mut [u8; N]) -> usize {
         0
     }
+
+    /// Makes room after the fixed part of the IPv4 header. False if that cannot be done.
+    fn grow_after_ip(&mut self, _len: usize) -> bool {
+        false
+    }
+
+    /// The reverse.
+    fn shrink_after_ip(&mut self, _len: usize) -> bool {
+        false
+    }
 }
 
 impl Frame for [u8] {
@@ -146,6 +156,21 @@ impl Ipv4 {
         let sum: u32 = words.iter().map(|word| u32::from(word.get())).sum();
         let sum = (sum & 0xffff) + (sum >> 16);
         self.checksum.set(!((sum + (sum >> 16)) as u16));
+    }
+
+    /// Makes it the outer header of a whole packet with no options. The rest stays as it is.
+    #[inline(always)]
+    pub fn enclose(&mut self, protocol: u8, total_len: u16) {
+        (self.version_and_words, self.protocol, self.total_len) = (0x45, protocol, total_len.into());
+        self.flags_and_offset.set(self.flags_and_offset.get() & DONT_FRAGMENT);
+        self.address(self.source(), self.dest());
+    }
+
+    #[inline(always)]
+    pub fn set_payload(&mut self, protocol: u8, total_len: u16) {
+        self.patch_checksum(self.protocol.into(), protocol.into());
+        self.patch_checksum(self.total_len.get(), total_len);
+        (self.protocol, self.total_len) = (protocol, total_len.into());
     }
 
     #[inline(always)]

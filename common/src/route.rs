@@ -31,8 +31,11 @@ pub struct RouteEntry {
     hops: [Hop; MAX_HOPS],
 }
 
-const STATIC: u16 = 1;
+/// Its hops never expire.
+const LASTING: u16 = 1;
 const DRAINING: u16 = 2;
+/// It lasts, but is the protocol's, and is probed.
+const NEIGHBOR: u16 = 4;
 
 impl RouteEntry {
     /// An entry with the first [`MAX_HOPS`] of `hops`.
@@ -48,7 +51,12 @@ impl RouteEntry {
     /// An entry whose hops never expire and are never probed.
     pub fn new_static(links: impl IntoIterator<Item = Link>) -> Self {
         let hops = links.into_iter().map(|link| Hop { link, weight: 1, ..Hop::default() });
-        Self { flags: STATIC, ..Self::new(hops, Millis(0)) }
+        Self { flags: LASTING, ..Self::new(hops, Millis(0)) }
+    }
+
+    /// The destination is on its one link, until the daemon says otherwise.
+    pub fn set_neighbor(&mut self) {
+        self.flags |= LASTING | NEIGHBOR;
     }
 
     pub fn hops(&self) -> &[Hop] {
@@ -61,7 +69,13 @@ impl RouteEntry {
 
     #[inline(always)]
     pub fn is_static(&self) -> bool {
-        self.flags & STATIC != 0
+        self.flags & (LASTING | NEIGHBOR) == LASTING
+    }
+
+    /// Whether it is static or a neighbour's. Such an entry never expires, and its packets need no source route.
+    #[inline(always)]
+    pub fn is_direct(&self) -> bool {
+        self.flags & LASTING != 0
     }
 
     /// Whether the daemon still holds local packets, which new ones must not overtake.
@@ -94,13 +108,13 @@ impl RouteEntry {
 
     #[inline(always)]
     fn is_live(&self, hop: &Hop, now: Millis) -> bool {
-        self.is_static() || hop.expires.since(now) > 0
+        self.is_direct() || hop.expires.since(now) > 0
     }
 
     #[inline(always)]
     fn live_weight(&self, hop: &Hop, now: Millis) -> u32 {
         // With no branch, as below: the verifier would follow each combination of hops through the rest of the program.
-        let live_if_negative = now.since(hop.expires) | i32::from(self.flags & STATIC) << 31;
+        let live_if_negative = now.since(hop.expires) | i32::from(self.flags & LASTING) << 31;
         (live_if_negative >> 31) as u32 & u32::from(hop.weight)
     }
 

@@ -11,13 +11,14 @@ use crate::event::{Alarm, Report};
 use crate::learned::LearnedRoute;
 use crate::packet::Frame;
 use crate::route::RouteEntry;
+use crate::source_route::SourceRoute;
 use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use crate::{Link, Millis, NodeAddr};
 
 /// A daemon adopts only maps of its own version. Raise it when their content takes another meaning, notes included.
 pub const LAYOUT_VERSION: u32 = 1;
 
-/// What a protocol must remember of a destination across a restart. The programs never read it.
+/// What a protocol must remember of a destination across a restart. Only DSR's programs read it, as a [`SourceRoute`].
 pub type Note = [u8; 192];
 
 // The sizes that a dataplane has unless its loader says otherwise.
@@ -89,6 +90,11 @@ pub trait Tables {
 
     /// When the link monitor gave the link up, unless it has answered since.
     fn link_failure(&mut self, _link: &Link) -> Option<&Millis> {
+        None
+    }
+
+    /// Only an origin under DSR needs it.
+    fn source_route(&mut self, _dest: NodeAddr) -> Option<&SourceRoute> {
         None
     }
 

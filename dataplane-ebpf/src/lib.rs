@@ -6,7 +6,7 @@
 use core::num::NonZeroU32;
 
 use aya_ebpf::Global;
-use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
+use aya_ebpf::bindings::bpf_adj_room_mode::{BPF_ADJ_ROOM_MAC, BPF_ADJ_ROOM_NET};
 use aya_ebpf::bindings::{BPF_F_ADJ_ROOM_ENCAP_L3_IPV4, BPF_F_ADJ_ROOM_FIXED_GSO};
 use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
@@ -95,7 +95,13 @@ impl<'a> TcFrame<'a> {
     /// Makes the headers directly readable, which in a socket buffer they need not be.
     #[inline(always)]
     pub fn new(ctx: &'a TcContext) -> Option<Self> {
-        let wanted = ctx.len().min(Self::HEADERS);
+        Self::with_more(ctx, 0)
+    }
+
+    /// The same, for headers that may be `extra` bytes longer.
+    #[inline(always)]
+    pub fn with_more(ctx: &'a TcContext, extra: u32) -> Option<Self> {
+        let wanted = ctx.len().min(Self::HEADERS + extra);
         let readable = ctx.data_end() - ctx.data();
         (readable >= wanted as usize || ctx.pull_data(wanted).is_ok()).then_some(Self(ctx))
     }
@@ -137,6 +143,16 @@ impl Frame for TcFrame<'_> {
         copy_with::<N>(self.size(), |len| unsafe {
             bpf_skb_load_bytes(self.0.skb.skb.cast(), 0, out.as_mut_ptr().cast(), len)
         })
+    }
+
+    #[inline(always)]
+    fn grow_after_ip(&mut self, len: usize) -> bool {
+        self.0.adjust_room(len as i32, BPF_ADJ_ROOM_NET, 0).is_ok()
+    }
+
+    #[inline(always)]
+    fn shrink_after_ip(&mut self, len: usize) -> bool {
+        self.0.adjust_room(-(len as i32), BPF_ADJ_ROOM_NET, 0).is_ok()
     }
 }
 

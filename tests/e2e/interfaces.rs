@@ -147,7 +147,7 @@ fn a_lost_carrier_ends_a_learned_route_even_without_the_link_monitor() -> Result
 
 #[test]
 fn with_no_xdp_tc_relays_and_answers_echoes() -> Result<()> {
-    side_by_side(["dos", "dir", "ecmf"], |protocol| {
+    side_by_side(crate::support::PROTOCOLS, |protocol| {
         let mesh = mesh_with("line:3", &MeshOptions { xdp: XdpChoice::Tc, ..running(protocol) })?;
         let relay = mesh.node(2)?;
         ping(mesh.node(1)?, mesh.node(3)?, 20)?;

@@ -15,7 +15,7 @@ fn assert_counted_and_logged_once(node: &Node, counter: &str, way_out: &str) -> 
 
 #[test]
 fn with_default_limits_a_router_is_small() -> Result<()> {
-    side_by_side(["dos", "dir", "ecmf"], |protocol| {
+    side_by_side(crate::support::PROTOCOLS, |protocol| {
         let mesh = mesh_of(protocol, "line:3")?;
         ping(mesh.node(1)?, mesh.node(3)?, 3)?;
         for node in mesh.nodes() {

@@ -34,9 +34,9 @@ pub fn mesh_with_flags(shape: &str, flags: &str) -> Result<Mesh> {
 }
 
 /// The protocols that find routes by asking, and so share their scenarios.
-pub const ON_DEMAND: [&str; 2] = ["dos", "dir"];
+pub const ON_DEMAND: [&str; 5] = ["dos", "dir", "aodv", "mraodv", "dsr"];
 
-pub const PROTOCOLS: [&str; 3] = ["dos", "dir", "ecmf"];
+pub const PROTOCOLS: [&str; 6] = ["dos", "dir", "ecmf", "aodv", "mraodv", "dsr"];
 
 /// DOS goes unnamed, so that the default is tested too.
 pub fn running(protocol: &str) -> MeshOptions {

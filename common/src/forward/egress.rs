@@ -40,6 +40,19 @@ pub(super) fn relay<F: Frame + ?Sized>(
     if !fits && !may_fragment(frame, link) {
         return drop_as_too_big(config, tables, frame, link, now);
     }
+    pass_on(config, tables, frame, link, hook, fits)
+}
+
+/// The packet fits `link`, or may be fragmented.
+#[inline(always)]
+pub(super) fn pass_on<F: Frame + ?Sized>(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+    link: Link,
+    hook: Hook,
+    fits: bool,
+) -> Verdict {
     let Some(DataHeaders { eth, ip }) = frame.view(0) else {
         return drop_as(tables, Counter::DropMalformed);
     };
@@ -142,9 +155,21 @@ pub(super) fn report_undeliverable<F: Frame + ?Sized>(
     mtu: Option<u16>,
     now: Millis,
 ) {
+    report_undeliverable_at(tables, frame, ETH_LEN, mtu, now);
+}
+
+/// The packet starts at `start`.
+#[inline(always)]
+pub(super) fn report_undeliverable_at<F: Frame + ?Sized>(
+    tables: &mut impl Tables,
+    frame: &mut F,
+    start: usize,
+    mtu: Option<u16>,
+    now: Millis,
+) {
     if tables.cpu().may_report_error(now) {
         let mut error = Report::undeliverable(mtu);
-        error.quote(frame);
+        error.quote(frame, start);
         report(tables, &error);
     } else {
         tables.cpu().count(Counter::ReportsLimited);

@@ -9,11 +9,13 @@ mod learning;
 mod next_hop;
 mod originate;
 mod receive;
+mod route_header;
 mod routed;
+mod source_routed;
 
 pub use egress::{Hook, flood, iface_to_fragment_for};
-pub use originate::{RELEASED, originate, originate_as};
-pub use receive::{receive, receive_as};
+pub use originate::{RELEASED, originate, originate_as, originate_by};
+pub use receive::{receive, receive_as, receive_by};
 
 use crate::config::NodeConfig;
 use crate::counters::Counter;

@@ -1,7 +1,7 @@
 //! A packet's way out: from the mesh device to the first hop.
 
-use super::{Verdict, drop_as, ecmf, egress, finish, routed};
-use crate::config::NodeConfig;
+use super::{Verdict, drop_as, ecmf, egress, finish, routed, source_routed};
+use crate::config::{Forwarding, NodeConfig};
 use crate::counters::Counter;
 use crate::lease::Absence;
 use crate::packet::{DataHeaders, ETHERTYPE_IPV4, Frame};
@@ -15,13 +15,24 @@ pub const RELEASED: Mac = Mac([0; 6]);
 /// Decides a frame that leaves by the mesh device. [`Verdict::PASS`] sends it to the daemon.
 #[inline(always)]
 pub fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables, frame: &mut F) -> Verdict {
-    originate_as(config.learns(), config, tables, frame)
+    originate_by(config.forwarding(), config, tables, frame)
 }
 
 /// [`originate`], for a program that is built for one value of [`NodeConfig::learns`].
 #[inline(always)]
 pub fn originate_as<F: Frame + ?Sized>(
     learns: bool,
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+) -> Verdict {
+    originate_by(Forwarding::of(learns), config, tables, frame)
+}
+
+/// [`originate`], for a program that is built for one value of [`NodeConfig::forwarding`].
+#[inline(always)]
+pub fn originate_by<F: Frame + ?Sized>(
+    forwarding: Forwarding,
     config: &NodeConfig,
     tables: &mut impl Tables,
     frame: &mut F,
@@ -33,13 +44,11 @@ pub fn originate_as<F: Frame + ?Sized>(
         Some(DataHeaders { eth, ip }) if eth.ethertype != ETHERTYPE_IPV4 || !config.addr.is_peer(ip.dest()) => {
             drop_as(tables, Counter::DropNotMesh)
         }
-        Some(DataHeaders { ip, .. }) if ip.is_well_formed(size) => {
-            if learns {
-                ecmf::originate(config, tables, frame)
-            } else {
-                routed::originate(config, tables, frame)
-            }
-        }
+        Some(DataHeaders { ip, .. }) if ip.is_well_formed(size) => match forwarding {
+            Forwarding::Routed => routed::originate(config, tables, frame),
+            Forwarding::Learning => ecmf::originate(config, tables, frame),
+            Forwarding::SourceRouted => source_routed::originate(config, tables, frame),
+        },
         _ => drop_as(tables, Counter::DropMalformed),
     };
     finish(tables, frame, FROM_MESH_DEVICE, verdict)

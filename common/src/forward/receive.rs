@@ -1,14 +1,15 @@
 //! Sorts the frames from a mesh interface: data to forward, echoes to answer, and what is not the mesh's.
 
-use super::{Hook, Verdict, control, drop_as, ecmf, finish, routed};
-use crate::Mac;
-use crate::config::NodeConfig;
+use super::{Hook, Verdict, control, drop_as, ecmf, finish, routed, source_routed};
+use crate::carriage::{self, Carriage};
+use crate::config::{Forwarding, NodeConfig};
 use crate::control::ETHERTYPE_CONTROL;
 use crate::counters::Counter;
 use crate::event::raise;
 use crate::lease::Absence;
 use crate::packet::{DataHeaders, ETHERTYPE_IPV4, Ethernet, Frame};
 use crate::tables::Tables;
+use crate::{Link, Mac};
 
 /// Decides a frame that arrived on the interface with the kernel index `ifindex`.
 #[inline(always)]
@@ -19,7 +20,7 @@ pub fn receive<F: Frame + ?Sized>(
     ifindex: u32,
     hook: Hook,
 ) -> Verdict {
-    receive_as(config.learns(), config, tables, frame, ifindex, hook)
+    receive_by(config.forwarding(), config, tables, frame, ifindex, hook)
 }
 
 /// [`receive`], for a program that is built for one value of [`NodeConfig::learns`].
@@ -32,11 +33,39 @@ pub fn receive_as<F: Frame + ?Sized>(
     ifindex: u32,
     hook: Hook,
 ) -> Verdict {
+    receive_by(Forwarding::of(learns), config, tables, frame, ifindex, hook)
+}
+
+/// [`receive`], for a program that is built for one value of [`NodeConfig::forwarding`].
+#[inline(always)]
+pub fn receive_by<F: Frame + ?Sized>(
+    forwarding: Forwarding,
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+    ifindex: u32,
+    hook: Hook,
+) -> Verdict {
     let (Some(&position), Some(eth)) = (config.position_of(ifindex), frame.view::<Ethernet>(0)) else {
         return Verdict::PASS;
     };
+    // XDP passes AODV's messages anyway, since they are for this node or for all.
+    let looks_for_messages = match forwarding {
+        Forwarding::Routed => hook == Hook::Tc && config.carries(Carriage::Aodv),
+        Forwarding::Learning => false,
+        Forwarding::SourceRouted => true,
+    };
+    let learns = forwarding == Forwarding::Learning;
     let verdict = match eth.ethertype.get() {
-        ETHERTYPE_IPV4 => receive_data(learns, config, tables, frame, position, hook),
+        // The daemon takes its copy between the two hooks. The kernel would answer with an ICMP error.
+        ETHERTYPE_IPV4 if looks_for_messages && carriage::is_message(config, frame) => {
+            if hook == Hook::Xdp {
+                Verdict::PASS
+            } else {
+                Verdict::CONSUMED
+            }
+        }
+        ETHERTYPE_IPV4 => receive_data(forwarding, config, tables, frame, position, hook),
         // With no answers to their echoes, the neighbours route around this node.
         ETHERTYPE_CONTROL if tables.cpu().clock.absence == Absence::BEYOND_GRACE => Verdict::PASS,
         ETHERTYPE_CONTROL => control::receive(learns, config, tables, frame, position),
@@ -47,7 +76,7 @@ pub fn receive_as<F: Frame + ?Sized>(
 
 #[inline(always)]
 fn receive_data<F: Frame + ?Sized>(
-    learns: bool,
+    forwarding: Forwarding,
     config: &NodeConfig,
     tables: &mut impl Tables,
     frame: &mut F,
@@ -61,10 +90,13 @@ fn receive_data<F: Frame + ?Sized>(
     if !config.addr.contains(ip.dest()) {
         return Verdict::PASS;
     }
-    if !(eth.dest.is(config.iface(position).mac) || learns && eth.dest.is(Mac::BROADCAST)) {
+    if !(eth.dest.is(config.iface(position).mac) || forwarding == Forwarding::Learning && eth.dest.is(Mac::BROADCAST)) {
         if eth.dest.is(Mac::BROADCAST) && ip.wants_answer() {
             let now = tables.now();
             raise(tables, Counter::ForeignFloods, ip.source(), now);
+        } else if forwarding == Forwarding::SourceRouted {
+            let from = Link { mac: eth.source, iface: position };
+            source_routed::overhear(tables, frame, from);
         }
         return drop_as(tables, Counter::DropOtherStation);
     }
@@ -77,9 +109,9 @@ fn receive_data<F: Frame + ?Sized>(
     if hook == Hook::Xdp && (ip.dest() == config.addr.node || ip.total_len() > config.smallest_mtu()) {
         return Verdict::PASS;
     }
-    if learns {
-        ecmf::receive(config, tables, frame, position, hook)
-    } else {
-        routed::receive(config, tables, frame, position, hook)
+    match forwarding {
+        Forwarding::Routed => routed::receive(config, tables, frame, position, hook),
+        Forwarding::Learning => ecmf::receive(config, tables, frame, position, hook),
+        Forwarding::SourceRouted => source_routed::receive(config, tables, frame, position, hook),
     }
 }

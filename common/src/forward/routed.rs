@@ -88,7 +88,7 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
 }
 
 #[inline(always)]
-fn local_miss(tables: &mut impl Tables, released: bool) -> Verdict {
+pub(super) fn local_miss(tables: &mut impl Tables, released: bool) -> Verdict {
     if released {
         // Going back to the daemon could repeat without end.
         return drop_as(tables, Counter::DropNoRoute);
@@ -109,7 +109,7 @@ fn miss(tables: &mut impl Tables, dest: NodeAddr, now: Millis) -> Verdict {
 
 /// A packet from `source` came over `link`, so the way back by that link still stands.
 #[inline(always)]
-fn refresh(tables: &mut impl Tables, source: NodeAddr, link: Link, now: Millis) {
+pub(super) fn refresh(tables: &mut impl Tables, source: NodeAddr, link: Link, now: Millis) {
     if let Some(route) = tables.route(source) {
         route.touch(now);
         if route.refresh(link, now) {

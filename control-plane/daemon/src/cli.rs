@@ -15,6 +15,7 @@ use xdpmesh_routing::Limits;
 use xdpmesh_routing::link::MAX_NEIGHBORS;
 
 pub use crate::edge::EdgeArgs;
+pub use crate::protocols::ProtocolName;
 pub use crate::statics::StaticRoute;
 use crate::status::metrics;
 
@@ -100,9 +101,13 @@ pub struct RunArgs {
     #[arg(long, value_enum, ignore_case = true, default_value_t)]
     pub link_monitor: Switch,
 
-    /// DOS and DIR: send a slow flow's last packets again when their link turns out to have failed
+    /// All but ECMF: send a slow flow's last packets again when their link turns out to have failed
     #[arg(long, value_enum, ignore_case = true, default_value_t)]
     pub salvage: Switch,
+
+    /// DSR: ignore a request whose reply was overheard, unless this node has a shorter route
+    #[arg(long, value_enum, ignore_case = true, default_value_t)]
+    pub reply_suppression: Switch,
 
     /// How many destinations can have a route, besides the static ones [default: 4096, or 16384 under ECMF]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(16..=65_536))]
@@ -211,17 +216,6 @@ pub enum Switch {
     #[default]
     On,
     Off,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
-pub enum ProtocolName {
-    /// Distributed ordered sequences
-    #[default]
-    Dos,
-    /// Backward learning from data, with no route messages
-    Ecmf,
-    /// Dynamic incremental routing, by feasible distances
-    Dir,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]

@@ -228,7 +228,7 @@ impl EventLoop<'_> {
         let (config, interfaces) = (&self.config, &self.interfaces.all);
         let name = |position: u8| interfaces.get(usize::from(position)).map_or("", |interface| &interface.name);
         match output {
-            Output::Frame { iface, bytes } => _ = self.sockets.send_frame(config.iface(iface).ifindex, &bytes)?,
+            Output::Frame { iface, mut bytes } => _ = self.sockets.send_frame(config, iface, &mut bytes)?,
             Output::Release(frame) => _ = self.sockets.send_data(config.mesh_device.ifindex, &frame)?,
             Output::Icmp { to, message } => _ = self.sockets.send_icmp(to, &message)?,
             Output::LinkLost { link, neighbor, failure } => {

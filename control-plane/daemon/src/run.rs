@@ -10,6 +10,7 @@ use tracing::{Level, info, warn};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 use xdpmesh_common::NodeAddr;
+use xdpmesh_common::config::Forwarding;
 use xdpmesh_common::damping::Rule;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::LAYOUT_VERSION;
@@ -164,7 +165,13 @@ async fn start<'a>(
         .configure(config.mesh_device, args.address)
         .await
         .with_context(|| format!("cannot set up {}", device.name))?;
-    let sockets = Sockets::open(args.address.node)?;
+    if config.forwarding() == Forwarding::SourceRouted {
+        netlink
+            .forbid_aggregates(config.mesh_device)
+            .await
+            .with_context(|| format!("cannot set up {}", device.name))?;
+    }
+    let sockets = Sockets::open(&config)?;
     let mut router =
         Router::new(config, plan.settings.protocol(), sys::random()?, booted).with_limits(plan.settings.limits);
     let started = now();

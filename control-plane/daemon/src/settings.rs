@@ -6,9 +6,6 @@ use xdpmesh_common::config::{Learning, NodeConfig};
 use xdpmesh_common::damping::{DEFAULT_K, Rule};
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::MAX_LEARNED;
-use xdpmesh_routing::dir::{Dir, DirConfig};
-use xdpmesh_routing::dos::{Dos, DosConfig};
-use xdpmesh_routing::ecmf::Ecmf;
 use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::protocol::Protocol;
 use xdpmesh_routing::{Limits, MAX_SEARCHES};
@@ -17,13 +14,14 @@ use zerocopy::IntoBytes;
 use crate::cli::{Multipath, ProtocolName, RunArgs, Switch, name_of};
 use crate::dataplane::TableSizes;
 use crate::key_file::KeyFile;
+use crate::protocols::Recipe;
 use crate::record::Shape;
 use crate::state_dir::fingerprint;
 use crate::{preflight, statics};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
-    protocol: ProtocolName,
+    recipe: Recipe,
     per_packet: bool,
     damping: (Rule, u8),
     learning: Option<Learning>,
@@ -51,8 +49,14 @@ impl Settings {
             }
             _ => None,
         };
+        let recipe = Recipe {
+            suppresses_replies: args.reply_suppression == Switch::On,
+            learning: learning.unwrap_or(Learning::PAPER),
+            ..Recipe::new(args.protocol)
+        };
+        recipe.check()?;
         Ok(Self {
-            protocol: args.protocol,
+            recipe,
             per_packet: args.multipath == Multipath::Packet,
             damping: (args.damping, args.damping_k.unwrap_or(DEFAULT_K)),
             learning,
@@ -69,7 +73,7 @@ impl Settings {
         config.set_damping(self.damping.0, self.damping.1);
         config.set_sends_echoes(self.sends_echoes);
         config.set_salvages(self.salvages);
-        self.learning.into_iter().for_each(|learning| config.set_learning(learning));
+        self.recipe.configure(config);
     }
 
     pub fn table_sizes(&self, static_routes: usize) -> TableSizes {
@@ -91,7 +95,7 @@ impl Settings {
         Shape {
             address: args.address.to_string(),
             interfaces: args.ifaces.clone(),
-            protocol: name_of(self.protocol),
+            protocol: name_of(self.recipe.name),
             damping: self.damping.0.name().into(),
             damping_k: self.damping.1,
             max_routes: self.limits.routes,
@@ -101,11 +105,7 @@ impl Settings {
     }
 
     pub fn protocol(&self) -> Box<dyn Protocol> {
-        match self.protocol {
-            ProtocolName::Dos => Box::new(Dos::new(DosConfig::default())),
-            ProtocolName::Dir => Box::new(Dir::new(DirConfig::default())),
-            ProtocolName::Ecmf => Box::new(Ecmf::default()),
-        }
+        self.recipe.protocol()
     }
 }
 

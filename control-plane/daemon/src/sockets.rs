@@ -9,11 +9,12 @@ use rustix::net::sockopt::set_socket_recv_buffer_size_force;
 use socket2::{Domain, Protocol, SockAddr, Socket, Type};
 use tokio::io::unix::AsyncFd;
 use xdpmesh_common::NodeAddr;
+use xdpmesh_common::carriage::is_message;
+use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::control::ETHERTYPE_CONTROL;
-use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet};
-use zerocopy::FromBytes;
+use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet, Frame};
 
-use crate::sys;
+use crate::{socket_filter, sys};
 
 /// Queues that honour priorities send control frames ahead of data.
 const TC_PRIO_CONTROL: u32 = 7;
@@ -29,17 +30,16 @@ pub struct Sockets {
 }
 
 impl Sockets {
-    /// `node` must be assigned already.
-    pub fn open(node: NodeAddr) -> Result<Self> {
-        let ethertype = Protocol::from(i32::from(ETHERTYPE_CONTROL.to_be()));
-        let control = raw(Domain::PACKET, Some(ethertype)).context("cannot open a packet socket")?;
+    /// The node's address must be assigned already.
+    pub fn open(config: &NodeConfig) -> Result<Self> {
+        let control = open_control(config).context("cannot open a packet socket")?;
         control.set_priority(TC_PRIO_CONTROL)?;
         // Beyond the cap, so that a burst of frames does not push out the echo replies among them.
         set_socket_recv_buffer_size_force(&control, BUFFER_BYTES)
             .or_else(|_| control.set_recv_buffer_size(BUFFER_BYTES))?;
 
         let icmp = raw(Domain::IPV4, Some(Protocol::ICMPV4)).context("cannot open an ICMP socket")?;
-        icmp.bind(&ip_address(node))?;
+        icmp.bind(&ip_address(config.addr.node))?;
         // It is never read.
         icmp.set_recv_buffer_size(0)?;
 
@@ -58,11 +58,11 @@ impl Sockets {
     }
 
     /// A control frame, or a fragment.
-    pub fn send_frame(&self, ifindex: u32, frame: &[u8]) -> io::Result<usize> {
-        if Ethernet::ref_from_prefix(frame).is_ok_and(|(eth, _)| eth.ethertype == ETHERTYPE_IPV4) {
-            return self.send_data(ifindex, frame);
-        }
-        self.control.send_to(frame, &sys::link_address(ifindex, ETHERTYPE_CONTROL))
+    pub fn send_frame(&self, config: &NodeConfig, iface: u8, frame: &mut [u8]) -> io::Result<usize> {
+        let ethertype = frame.view::<Ethernet>(0).map_or(ETHERTYPE_CONTROL, |eth| eth.ethertype.get());
+        let is_control = ethertype == ETHERTYPE_CONTROL || is_message(config, frame);
+        let socket = if is_control { &self.control } else { &self.data };
+        socket.send_to(frame, &sys::link_address(config.iface(iface).ifindex, ethertype))
     }
 
     /// Past the firewall, which a held frame has passed once.
@@ -73,6 +73,19 @@ impl Sockets {
     pub fn send_icmp(&self, to: NodeAddr, message: &[u8]) -> io::Result<usize> {
         self.icmp.send_to(message, &ip_address(to))
     }
+}
+
+/// One for all EtherTypes gets its frames before TC, which then keeps a protocol's IP packets from the kernel.
+fn open_control(config: &NodeConfig) -> io::Result<Socket> {
+    let socket = raw(Domain::PACKET, None)?;
+    let mut ethertype = ETHERTYPE_CONTROL;
+    if let Some(filter) = socket_filter::for_messages(config) {
+        socket.attach_filter(&filter)?;
+        sys::ignore_outgoing(&socket)?;
+        ethertype = libc::ETH_P_ALL as u16;
+    }
+    socket.bind(&sys::link_address(0, ethertype))?;
+    Ok(socket)
 }
 
 /// Also on an address that is yet to come, such as the mesh's.

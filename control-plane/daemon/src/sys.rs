@@ -59,6 +59,17 @@ pub fn persist_tap(tap: &File) -> io::Result<()> {
     checked(unsafe { libc::ioctl(tap.as_raw_fd(), libc::TUNSETPERSIST, 1 as libc::c_ulong) }.into())
 }
 
+/// A packet socket for all EtherTypes would get a copy of each frame that this machine sends, too.
+pub fn ignore_outgoing(socket: &Socket) -> io::Result<()> {
+    const PACKET_IGNORE_OUTGOING: libc::c_int = 23;
+    let (fd, on) = (socket.as_raw_fd(), 1 as libc::c_int);
+    let len = size_of_val(&on) as libc::socklen_t;
+    // SAFETY: the option takes an `int`, which lives through the call.
+    checked(
+        unsafe { libc::setsockopt(fd, libc::SOL_PACKET, PACKET_IGNORE_OUTGOING, (&raw const on).cast(), len) }.into(),
+    )
+}
+
 fn checked(result: libc::c_long) -> io::Result<()> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }

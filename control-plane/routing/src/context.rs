@@ -10,6 +10,7 @@ use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
 
 use crate::auth::{Guard, MAX_TRAILER_LEN};
+use crate::carrier::Carrier;
 use crate::fib::Fib;
 use crate::fib::NextHop;
 use crate::icmp::{self, Problem};
@@ -32,6 +33,9 @@ const LAST_RESORT_WINDOW: Duration = Duration::from_secs(1);
 pub(crate) struct Services {
     pub config: NodeConfig,
     pub limits: Limits,
+    /// The protocol's.
+    pub kind: u8,
+    pub carrier: Option<&'static dyn Carrier>,
     pub hold_down_ends: Instant,
     pub fib: Fib,
     pub links: LinkMonitor,
@@ -110,7 +114,13 @@ impl Context<'_> {
 
     /// Replaces the next hops. With none, the entry stays to record passing traffic.
     pub fn install(&mut self, dest: NodeAddr, hops: &[NextHop]) {
-        self.node.fib.install(self.maps, &mut self.node.links, self.now, dest, hops);
+        self.node.fib.install(self.maps, &mut self.node.links, self.now, dest, hops, false);
+    }
+
+    /// An entry that does not expire, by which source routes are followed.
+    pub fn install_neighbor(&mut self, neighbor: NodeAddr, link: Link) {
+        let hop = NextHop { link, expires: self.now, active: true };
+        self.node.fib.install(self.maps, &mut self.node.links, self.now, neighbor, &[hop], true);
     }
 
     pub fn uninstall(&mut self, dest: NodeAddr) {
@@ -159,12 +169,29 @@ impl Context<'_> {
     /// Like [`Self::broadcast`], and passes on that the search for `dest` is a last resort.
     pub fn broadcast_request(&mut self, dest: NodeAddr, message: &[u8], jitter: Duration) {
         let mark = if self.is_last_resort(dest) { wire::last_resort_item(dest) } else { Vec::new() };
-        self.broadcast(&[&mark, message].concat(), jitter);
+        self.broadcast(&[message, &mark].concat(), jitter);
     }
 
     pub fn send(&mut self, to: Link, message: &[u8]) {
-        self.node.links.note_unicast(to, self.now);
+        self.rely_on(to);
         self.queue(to, message, self.now);
+    }
+
+    /// A search depends on `link`, so it is tried unless it has just passed a unicast.
+    pub fn rely_on(&mut self, link: Link) {
+        self.node.links.note_unicast(link, self.now);
+    }
+
+    /// Tells this node's protocol and boot ID to those that cannot read its [`Carrier`]'s packets: to routers of
+    /// another protocol, and to dataplanes with no daemon.
+    pub fn greet(&mut self) {
+        if self.node.carrier.is_some() {
+            self.broadcast(&[], Duration::ZERO);
+        }
+    }
+
+    pub fn has_keys(&self) -> bool {
+        self.node.guard.is_some()
     }
 
     /// Sends on every interface, after a random wait of up to `jitter`.
@@ -177,7 +204,8 @@ impl Context<'_> {
     }
 
     fn queue(&mut self, to: Link, message: &[u8], due: Instant) {
-        let room = self.room(to.iface);
+        // A standard's packet has one message.
+        let room = if self.node.carrier.is_some() { 0 } else { self.room(to.iface) };
         self.node.outbox.push(to, message, due, room);
     }
 

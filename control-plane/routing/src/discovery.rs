@@ -171,6 +171,9 @@ impl Discovery {
         };
         cx.set_last_resort(dest, attempts_made >= protocol.first_last_resort());
         protocol.request_route(cx, dest, hop_limit);
+        if attempts_made == protocol.first_last_resort() {
+            cx.greet();
+        }
         self.await_reply(cx, protocol, dest, attempts_made);
     }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use xdpmesh_common::config::Forwarding;
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, NodeAddr};
 
@@ -35,9 +36,15 @@ pub(crate) struct Fib {
     arrived: BTreeSet<NodeAddr>,
     /// Where a route in use has broken.
     missed: Recent,
+    /// Whether the protocol has its links probed itself.
+    leaves_probing: bool,
 }
 
 impl Fib {
+    pub fn new(forwarding: Forwarding) -> Self {
+        Self { leaves_probing: forwarding == Forwarding::SourceRouted, ..Self::default() }
+    }
+
     pub fn install(
         &mut self,
         maps: &mut dyn Maps,
@@ -45,6 +52,7 @@ impl Fib {
         now: Instant,
         dest: NodeAddr,
         hops: &[NextHop],
+        is_neighbor: bool,
     ) {
         let old = maps.route(dest).unwrap_or_default();
         let entries = hops.iter().map(|hop| {
@@ -61,10 +69,13 @@ impl Fib {
         });
         let mut new = RouteEntry::new(entries, now.millis());
         new.set_draining(self.note_arrival(dest));
+        if is_neighbor {
+            new.set_neighbor();
+        }
         maps.set_route(dest, new);
 
-        new.hops().iter().for_each(|hop| links.watch(hop.link));
-        old.hops().iter().for_each(|hop| links.unwatch(hop.link));
+        self.probed(&new).for_each(|link| links.watch(link));
+        self.probed(&old).for_each(|link| links.unwatch(link));
         if hops.is_empty() && old.hops().iter().any(|hop| hop.used.is_within(IN_USE_MS, now.millis())) {
             self.missed.note(dest, now, MISSED_FOR);
         }
@@ -97,8 +108,12 @@ impl Fib {
     pub fn remove(&mut self, maps: &mut dyn Maps, links: &mut LinkMonitor, dest: NodeAddr) {
         let Some(old) = maps.route(dest) else { return };
         maps.remove_route(dest);
-        old.hops().iter().for_each(|hop| links.unwatch(hop.link));
+        self.probed(&old).for_each(|link| links.unwatch(link));
         self.multipath.remove(&dest);
+    }
+
+    fn probed(&self, entry: &RouteEntry) -> impl Iterator<Item = Link> {
+        entry.hops().iter().filter(|_| !self.leaves_probing).map(|hop| hop.link)
     }
 
     pub fn reweigh(&self, maps: &mut dyn Maps, now: Instant, link: Link, weight: u8) {

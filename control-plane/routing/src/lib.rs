@@ -6,12 +6,15 @@
 
 #![forbid(unsafe_code)]
 
+pub mod aodv;
 mod auth;
 mod buffer;
+pub mod carrier;
 mod context;
 pub mod dir;
 mod discovery;
 pub mod dos;
+pub mod dsr;
 pub mod ecmf;
 pub mod edge;
 mod fib;
@@ -19,12 +22,15 @@ mod fragment;
 mod icmp;
 mod limits;
 pub mod link;
+mod link_cache;
 mod maps;
+pub mod mraodv;
 mod ordered;
 mod outbox;
 pub mod protocol;
 mod rate;
 mod recent;
+mod remembered;
 mod router;
 mod salvage;
 mod stats;

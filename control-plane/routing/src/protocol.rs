@@ -8,22 +8,28 @@ use xdpmesh_common::packet::Ipv4;
 use xdpmesh_common::tables::Note;
 use xdpmesh_common::{Link, NodeAddr};
 
+use crate::carrier::Carrier;
 pub use crate::context::Context;
 pub use crate::fib::NextHop;
 use crate::wire::WireError;
-use crate::{HOLD_DOWN, Instant};
+use crate::{HOLD_DOWN, Instant, fragment};
 
 /// One try of a search: its hop limit, and how many milliseconds it waits for a reply.
 pub type Attempt = (u8, u64);
 
 /// DOS, section IV.
-const EXPANDING_RING: [Attempt; 5] = [(2, 60), (6, 140), (30, 500), (30, 1000), (30, 1000)];
+pub(crate) const EXPANDING_RING: [Attempt; 5] = [(2, 60), (6, 140), (30, 500), (30, 1000), (30, 1000)];
 
 pub trait Protocol {
     fn name(&self) -> &'static str;
 
     /// The envelope kind of its frames.
     fn kind(&self) -> u8;
+
+    /// If a standard has a format for its frames.
+    fn carrier(&self) -> Option<&'static dyn Carrier> {
+        None
+    }
 
     /// The body of a frame from a neighbour, `overheard` if it was for another station.
     ///
@@ -88,6 +94,19 @@ pub trait Protocol {
     /// An echo has shown that `link` works both ways. True if searches should ask again at once.
     fn handle_link_answered(&mut self, _cx: &mut Context<'_>, _link: Link) -> bool {
         false
+    }
+
+    /// A relayed packet waits to be salvaged, and the dataplane has no route for it.
+    fn handle_stranded(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr) {}
+
+    /// The dataplane's copy of a data frame, as it must be sent again. None if it must not.
+    fn copy_for_salvage(&self, frame: Vec<u8>) -> Option<Vec<u8>> {
+        Some(frame)
+    }
+
+    /// Splits a data frame that is too long for its next hop. None if it is malformed.
+    fn fragments(&self, frame: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
+        fragment::split(frame, mtu)
     }
 
     /// For a model checker.

@@ -10,7 +10,7 @@ use crate::Instant;
 /// Of more, the one that would be forgotten first makes room.
 const MAX_NODES: usize = 256;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Hash)]
 pub(crate) struct Recent(BTreeMap<NodeAddr, Instant>);
 
 impl Recent {

@@ -7,13 +7,14 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use etherparse::checksum::Sum16BitWords;
+use xdpmesh_common::copy::NO_LINK;
 use xdpmesh_common::packet::{DataHeaders, ETH_LEN, PROTOCOL_TCP, PROTOCOL_UDP};
 use xdpmesh_common::{Link, NodeAddr};
 use zerocopy::FromBytes;
 
 use crate::discovery::release;
 use crate::link::DEAD_INTERVAL;
-use crate::protocol::Context;
+use crate::protocol::{Context, Protocol};
 use crate::time::earliest;
 use crate::{Instant, Stat};
 
@@ -43,7 +44,8 @@ pub(crate) struct Salvage {
 impl Salvage {
     pub fn keep(&mut self, link: Link, frame: Vec<u8>, now: Instant) {
         let Ok((DataHeaders { ip, .. }, _)) = DataHeaders::ref_from_prefix(&frame) else { return };
-        push(&mut self.unconfirmed, Kept { link, source: ip.source(), dest: ip.dest(), since: now, frame });
+        let queue = if link == NO_LINK { &mut self.stranded } else { &mut self.unconfirmed };
+        push(queue, Kept { link, source: ip.source(), dest: ip.dest(), since: now, frame });
     }
 
     /// What left by `link` until `confirmed` has arrived, or was lost on a link that works.
@@ -69,10 +71,13 @@ impl Salvage {
 }
 
 /// Sends on the stranded packets that have a route again. Returns this node's own, which may start a search.
-pub(crate) fn resend(cx: &mut Context<'_>) -> Vec<Vec<u8>> {
+pub(crate) fn resend(cx: &mut Context<'_>, protocol: &mut dyn Protocol) -> Vec<Vec<u8>> {
     let mut own = Vec::new();
     for mut kept in std::mem::take(&mut cx.node.salvage.stranded) {
         let is_own = kept.source == cx.addr().node;
+        if !is_own {
+            protocol.handle_stranded(cx, kept.dest);
+        }
         if !is_own && !cx.has_usable_route(kept.dest) {
             cx.node.salvage.stranded.push_back(kept);
             continue;

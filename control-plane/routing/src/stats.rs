@@ -50,6 +50,13 @@ xdpmesh_common::counters! {
         StationsJoined = "stations_joined",
         StationsLeft = "stations_left",
         StationsUnacknowledged = "stations_unacknowledged",
+        RepliesCached = "replies_cached",
+        RepliesCancelled = "replies_cancelled",
+        RepliesGratuitous = "replies_gratuitous",
+        RequestsSuppressed = "requests_suppressed",
+        BranchesPruned = "branches_pruned",
+        ForwardsSent = "forwards_sent",
+        KeepAlivesSent = "keep_alives_sent",
     }
 }
 

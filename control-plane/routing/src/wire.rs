@@ -25,6 +25,10 @@ pub enum WireError {
     NoPath,
     #[error("it has a prefix that is too long, has no origin, or is one too many")]
     Prefix,
+    #[error("it has a message or a route that is too long")]
+    TooLong,
+    #[error("its options do not fit each other")]
+    Options,
 }
 
 impl From<bytes::TryGetError> for WireError {

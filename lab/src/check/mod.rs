@@ -19,7 +19,7 @@ use crate::sim::{Loop, Safeguard, Variant, loop_sentence, promises_no_loop};
 
 #[derive(Clone, Debug, Args)]
 pub struct Options {
-    /// dos or dir [default: both]
+    /// dos, dir, aodv, mraodv or mnh [default: all]
     #[arg(long, value_enum, ignore_case = true, hide_possible_values = true)]
     pub protocol: Option<ProtocolName>,
     /// Take a safeguard away, to see the checker find a loop
@@ -72,6 +72,7 @@ fn variants(options: &Options) -> Result<Vec<Variant>> {
         let all = ProtocolName::value_variants().iter().filter(|&&protocol| promises_no_loop(protocol));
         return Ok(all.filter_map(|&protocol| Variant::new(protocol, options.without).ok()).collect());
     };
+    ensure!(protocol != ProtocolName::Dsr, "dsr has no next hops that could loop: its routes are in its packets");
     ensure!(promises_no_loop(protocol), "{} lets loops form and damps them: see `sim` and `loops`", name_of(protocol));
     Ok(vec![Variant::new(protocol, options.without)?])
 }

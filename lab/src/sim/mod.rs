@@ -44,7 +44,9 @@ const SLICE: Duration = Duration::from_millis(100);
 const TRACE_LINES: usize = 12;
 
 pub fn run(options: &Options) -> Result<Report> {
-    let variant = Variant { salvages: !options.no_salvage, ..Variant::new(options.protocol, options.without)? };
+    let (salvages, suppresses_replies) = (!options.no_salvage, !options.no_reply_suppression);
+    let variant =
+        Variant { protocol: options.protocol, without: options.without, salvages, suppresses_replies }.checked()?;
     let scenario = Scenario::new(options)?;
     let mut capture = options.pcap.as_deref().map(|path| create_capture(path, options)).transpose()?;
     let mut world = scenario.world(variant, options.seed);

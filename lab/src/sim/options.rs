@@ -30,6 +30,9 @@ pub struct Options {
     /// Take a safeguard away, to see the loops that it prevents
     #[arg(long, value_name = "RULE", value_enum, ignore_case = true)]
     pub without: Option<Safeguard>,
+    /// DSR: answer or relay a request even if its reply was overheard
+    #[arg(long)]
+    pub no_reply_suppression: bool,
     /// Write every frame sent, for tcpdump or Wireshark
     #[arg(long, value_name = "FILE")]
     pub pcap: Option<PathBuf>,

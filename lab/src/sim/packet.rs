@@ -2,8 +2,10 @@
 
 use etherparse::PacketBuilder;
 use xdpmesh_common::Mac;
+use xdpmesh_common::carriage::AODV_PORTS;
 use xdpmesh_common::control::{KIND_ECHO_REPLY, KIND_ECHO_REQUEST};
-use xdpmesh_common::packet::{DataHeaders, ETHERTYPE_IPV4, PROTOCOL_UDP};
+use xdpmesh_common::packet::{DataHeaders, ETHERTYPE_IPV4, Ipv4, PROTOCOL_IPV4, PROTOCOL_UDP};
+use xdpmesh_common::source_route::{OPTION_SOURCE_ROUTE, PROTOCOL_DSR, RouteHeader};
 use xdpmesh_routing::wire::ControlFrame;
 use zerocopy::FromBytes;
 
@@ -12,7 +14,7 @@ use super::station::MESH_DEVICE;
 
 const DISCARD_PORT: u16 = 9;
 const FIRST_PORT: u16 = 49_152;
-const PAYLOAD_START: usize = size_of::<DataHeaders>() + 8;
+const UDP_HEADER_LEN: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -39,15 +41,30 @@ pub fn datagram(from: usize, to: usize, flow: usize, serial: u32, size: usize) -
 
 pub fn kind_of(frame: &[u8]) -> Kind {
     match DataHeaders::ref_from_prefix(frame) {
-        Ok((DataHeaders { eth, ip }, _)) if eth.ethertype == ETHERTYPE_IPV4 => {
-            let serial =
-                frame.get(PAYLOAD_START..).and_then(<[u8]>::first_chunk).filter(|_| ip.protocol() == PROTOCOL_UDP);
-            serial.map_or(Kind::Dummy, |&bytes| Kind::Data(u32::from_be_bytes(bytes)))
-        }
+        Ok((DataHeaders { eth, ip }, payload)) if eth.ethertype == ETHERTYPE_IPV4 => kind_in_ip(ip.protocol(), payload),
         _ => match ControlFrame::parse(frame) {
             Ok(ControlFrame { kind: KIND_ECHO_REQUEST | KIND_ECHO_REPLY, .. }) => Kind::Echo,
             _ => Kind::Control,
         },
+    }
+}
+
+fn kind_in_ip(protocol: u8, payload: &[u8]) -> Kind {
+    let word = |at: usize| payload.get(at..).and_then(<[u8]>::first_chunk).map(|&bytes| u32::from_be_bytes(bytes));
+    match protocol {
+        PROTOCOL_UDP if word(0) == Some(AODV_PORTS) => Kind::Control,
+        PROTOCOL_UDP => word(UDP_HEADER_LEN).map_or(Kind::Dummy, Kind::Data),
+        PROTOCOL_IPV4 => match Ipv4::ref_from_prefix(payload) {
+            Ok((inner, rest)) if inner.starts_datagram() => kind_in_ip(inner.protocol(), rest),
+            _ => Kind::Dummy,
+        },
+        PROTOCOL_DSR => match RouteHeader::ref_from_prefix(payload) {
+            Ok((header, _)) if header.option == OPTION_SOURCE_ROUTE => {
+                kind_in_ip(header.next_header, payload.get(header.size()..).unwrap_or_default())
+            }
+            _ => Kind::Control,
+        },
+        _ => Kind::Dummy,
     }
 }
 

@@ -6,9 +6,11 @@ use anyhow::{Result, ensure};
 use rand::seq::index;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use xdpmesh::cli::ProtocolName;
+use xdpmesh_common::source_route::MAX_OVERHEAD;
 
 use super::mobility::RandomWaypoint;
-use super::{Action, Cbr, Medium, Options, Reach, Step, Variant, World};
+use super::{Action, Cbr, Medium, Options, PACKET_SIZES, Reach, Step, Variant, World};
 use crate::input::{Graph, Names, Text, declared_nodes, read_movement, read_script, read_traffic};
 
 /// A run keeps 8 bytes for each.
@@ -43,6 +45,13 @@ impl Scenario {
                 random_flows(options, options.flows.unwrap_or(if scripted.is_empty() { 10 } else { 0 }), names.count())
             }
         };
+
+        let largest = flows.iter().map(|flow| flow.size).max().unwrap_or(0);
+        let room = PACKET_SIZES.end() - MAX_OVERHEAD;
+        ensure!(
+            options.protocol != ProtocolName::Dsr || largest <= room,
+            "dsr has room for {room} bytes of payload, not {largest}"
+        );
 
         let packets = |flow: &Cbr| {
             let span = flow.stop.min(options.duration).saturating_sub(flow.start);

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use xdpmesh_common::config::{Iface, NodeConfig};
+use xdpmesh_common::carriage::is_message;
+use xdpmesh_common::config::{Forwarding, Iface, NodeConfig};
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive};
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::route::RouteEntry;
+use xdpmesh_common::tables::Note;
 use xdpmesh_common::trace::Trace;
 use xdpmesh_common::{Link, Mac, MeshAddr, Millis, NodeAddr};
 use xdpmesh_routing::{HOLD_DOWN, Input, Instant, Maps, Output, Router};
@@ -63,6 +65,7 @@ impl Station {
         let mut tables = MemoryTables::new((seed >> 32) as u16);
         // Only traces tell of learned routes.
         tables.traces = config.learns().then(Default::default);
+        tables.notes = (config.forwarding() == Forwarding::SourceRouted).then(Default::default);
         tables.copies = Some(Default::default());
         let late = variant.lacks(Safeguard::TableFirst).then(BTreeMap::new);
         Self {
@@ -89,7 +92,7 @@ impl Station {
     /// An application sends `frame` into the mesh device.
     pub fn send(&mut self, now: Instant, mut frame: Vec<u8>) {
         self.maps.tables.now = now.millis();
-        match originate(self.router.config(), &mut self.maps.tables, frame.as_mut_slice()) {
+        match originate(self.router.config(), &mut self.maps.tables, &mut frame) {
             Verdict::PASS => self.drive(now, |router, maps| router.handle(now, maps, Input::LocalPacket(frame))),
             verdict => self.carry_out(verdict, frame),
         }
@@ -100,9 +103,11 @@ impl Station {
     pub fn hear(&mut self, now: Instant, mut frame: Vec<u8>) {
         self.maps.tables.now = now.millis();
         let config = self.router.config();
-        let mut decide = |hook: Hook| receive(config, &mut self.maps.tables, frame.as_mut_slice(), RADIO_IFINDEX, hook);
-        let verdict =
-            Some(decide(Hook::Xdp)).filter(|&verdict| verdict != Verdict::PASS).unwrap_or_else(|| decide(Hook::Tc));
+        let mut verdict = receive(config, &mut self.maps.tables, &mut frame, RADIO_IFINDEX, Hook::Xdp);
+        // The daemon's socket takes those between the two hooks.
+        if verdict == Verdict::PASS && !is_message(config, &mut frame) {
+            verdict = receive(config, &mut self.maps.tables, &mut frame, RADIO_IFINDEX, Hook::Tc);
+        }
         match verdict {
             Verdict::PASS => {
                 self.drive(now, |router, maps| router.handle(now, maps, Input::Frame { iface: 0, bytes: &frame }))
@@ -192,8 +197,8 @@ impl WatchedMaps {
     }
 
     fn write_now(&mut self, dest: NodeAddr, entry: Option<RouteEntry>) {
-        // Beside learned routes, the router's entries only hold packets back.
-        if self.tables.traces.is_none() {
+        // Beside learned routes, the router's entries only hold packets back. Relays follow no source route's.
+        if self.tables.traces.is_none() && self.tables.notes.is_none() {
             self.effects.push(Effect::Route { dest: node_at(dest), next_hops: hops_in(entry.as_ref()) });
         }
         match entry {
@@ -222,6 +227,10 @@ impl Maps for WatchedMaps {
 
     fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {
         self.tables.learned(dest)
+    }
+
+    fn set_note(&mut self, dest: NodeAddr, note: Option<&Note>) {
+        self.tables.set_note(dest, note);
     }
 
     fn set_link_failure(&mut self, link: Link, at: Option<Millis>) {

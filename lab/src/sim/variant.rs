@@ -1,43 +1,15 @@
 //! The protocol that every simulated router runs, whole or with one safeguard taken away.
 
-use anyhow::{Result, ensure};
-use clap::ValueEnum;
+use anyhow::Result;
 use xdpmesh::cli::{ProtocolName, name_of};
-use xdpmesh_common::config::{Learning, NodeConfig};
-use xdpmesh_routing::dir::{Dir, DirConfig, DirRule};
-use xdpmesh_routing::dos::{Dos, DosConfig, DosRule};
-use xdpmesh_routing::ecmf::Ecmf;
+use xdpmesh::protocols::Recipe;
+pub use xdpmesh::protocols::Safeguard;
+use xdpmesh_common::config::NodeConfig;
 use xdpmesh_routing::protocol::Protocol;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Safeguard {
-    /// DOS: a successor's label must be below this node's
-    Sac,
-    /// DOS: a node drops the successors that its new label passes
-    Ioc,
-    /// DIR: ADC refuses an equal feasible distance
-    TieBreak,
-    /// DIR: a node with predecessors keeps its feasible distance
-    Rdc,
-    /// A new router takes no route at first
-    HoldDown,
-    /// A route changes in the dataplane before the message about it leaves
-    TableFirst,
-}
-
-impl Safeguard {
-    pub fn belongs_to(self, protocol: ProtocolName) -> bool {
-        match self {
-            Self::Sac | Self::Ioc => protocol == ProtocolName::Dos,
-            Self::TieBreak | Self::Rdc => protocol == ProtocolName::Dir,
-            Self::HoldDown | Self::TableFirst => promises_no_loop(protocol),
-        }
-    }
-}
-
-/// ECMF lets loops form, and damps what enters them.
+/// Whether a loop in its tables is a fault.
 pub fn promises_no_loop(protocol: ProtocolName) -> bool {
-    protocol != ProtocolName::Ecmf
+    protocol.orders_next_hops()
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,14 +17,22 @@ pub struct Variant {
     pub protocol: ProtocolName,
     pub without: Option<Safeguard>,
     pub salvages: bool,
+    pub suppresses_replies: bool,
 }
 
 impl Variant {
     pub fn new(protocol: ProtocolName, without: Option<Safeguard>) -> Result<Self> {
-        if let Some(rule) = without {
-            ensure!(rule.belongs_to(protocol), "{} has no {} to do without", name_of(protocol), name_of(rule));
-        }
-        Ok(Self { protocol, without, salvages: true })
+        Self { protocol, without, salvages: true, suppresses_replies: true }.checked()
+    }
+
+    pub(super) fn checked(self) -> Result<Self> {
+        self.recipe().check().map(|()| self)
+    }
+
+    fn recipe(self) -> Recipe {
+        let mut recipe = Recipe::new(self.protocol);
+        (recipe.without, recipe.suppresses_replies) = (self.without, self.suppresses_replies);
+        recipe
     }
 
     pub fn lacks(self, safeguard: Safeguard) -> bool {
@@ -68,29 +48,7 @@ impl Variant {
     /// As `xdpmesh run` has it by default.
     pub(super) fn set_up(self, config: &mut NodeConfig) -> Box<dyn Protocol> {
         config.set_salvages(self.salvages);
-        match self.protocol {
-            ProtocolName::Dos => {
-                let mut dos = DosConfig::default();
-                dos.without = match self.without {
-                    Some(Safeguard::Sac) => Some(DosRule::Sac),
-                    Some(Safeguard::Ioc) => Some(DosRule::Ioc),
-                    _ => None,
-                };
-                Box::new(Dos::new(dos))
-            }
-            ProtocolName::Dir => {
-                let mut dir = DirConfig::default();
-                dir.without = match self.without {
-                    Some(Safeguard::TieBreak) => Some(DirRule::TieBreak),
-                    Some(Safeguard::Rdc) => Some(DirRule::Rdc),
-                    _ => None,
-                };
-                Box::new(Dir::new(dir))
-            }
-            ProtocolName::Ecmf => {
-                config.set_learning(Learning::PAPER);
-                Box::new(Ecmf::default())
-            }
-        }
+        self.recipe().configure(config);
+        self.recipe().protocol()
     }
 }

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use xdpmesh::cli::ProtocolName;
 use xdpmesh_routing::Instant;
 
 use super::agenda::Agenda;
@@ -151,7 +152,9 @@ impl World {
     }
 
     fn hear(&mut self, node: usize, from: usize, frame: Vec<u8>) {
-        if let Kind::Data(serial) = packet::kind_of(&frame) {
+        if let Kind::Data(serial) = packet::kind_of(&frame)
+            && packet::receiver_of(&frame).is_none_or(|receiver| receiver == node)
+        {
             let has_returned = self.trails.note_hop(serial, from, node);
             // A flood reaches the nodes behind it too, and that is no loop.
             self.tally.repeated_hops += u64::from(has_returned && packet::receiver_of(&frame).is_some());
@@ -205,7 +208,8 @@ impl World {
             tap.push((self.now, bytes.clone()));
         }
         // The dataplane drops all else that it overhears, and only counts it.
-        let receiver = packet::receiver_of(&bytes).filter(|_| !(kind == Kind::Control && self.medium.overhearing));
+        let is_of_interest = kind == Kind::Control || kind != Kind::Echo && self.variant.protocol == ProtocolName::Dsr;
+        let receiver = packet::receiver_of(&bytes).filter(|_| !(is_of_interest && self.medium.overhearing));
         let hearers = match receiver {
             Some(to) => self.medium.path(from, to, self.now).map(|path| (to, path)).into_iter().collect(),
             None => self.medium.hearers(from, self.now),

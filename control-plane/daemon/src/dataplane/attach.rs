@@ -5,7 +5,8 @@ use std::os::fd::{AsFd, AsRawFd};
 use anyhow::{Context, Result};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcAttachType, TcHandle};
 use aya::programs::{Link, SchedClassifier};
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
+use xdpmesh_common::config::Forwarding;
 
 use super::{INBOUND, Programs, RELAY};
 use crate::claims::Changes;
@@ -52,6 +53,15 @@ impl Programs {
             device.claims.interfaces.entry(iface.ifindex).or_default().clsact_added |=
                 tc::qdisc_add_clsact(name).is_ok();
             set_filter(self.inbound()?, name, TcAttachType::Ingress)?;
+        }
+        // A card that finds the checksum's place by itself cannot, behind DSR's header. A veth needs no checksum.
+        let hides_checksums = self.forwarding == Forwarding::SourceRouted;
+        for Interface { name, iface, .. } in interfaces.iter().filter(|interface| hides_checksums && !interface.is_veth)
+        {
+            match sys::set_checksum_offload(name, false) {
+                Ok(was_on) => device.claims.interfaces.entry(iface.ifindex).or_default().offload_disabled |= was_on,
+                Err(error) => warn!("{name}: cannot turn off checksum offload, which may spoil DSR's packets: {error}"),
+            }
         }
         let _ = tc::qdisc_add_clsact(&device.name);
         set_filter(self.outbound()?, &device.name, TcAttachType::Egress)?;

@@ -16,7 +16,7 @@ use aya::programs::{Program, ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
-use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::config::{Forwarding, NodeConfig};
 use xdpmesh_common::damping::directory::{BUCKET_TAGS, buckets_for};
 use xdpmesh_common::edge::pins;
 use xdpmesh_common::lease::Lease;
@@ -31,10 +31,10 @@ pub use self::watch::Watch;
 
 static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/dataplane"));
 
-// Each for a node that does not learn, and for one that does.
-const RELAY: [&str; 2] = ["xdpmesh_relay", "xdpmesh_l_relay"];
-const INBOUND: [&str; 2] = ["xdpmesh_in", "xdpmesh_l_in"];
-const OUTBOUND: [&str; 2] = ["xdpmesh_out", "xdpmesh_l_out"];
+// In the order of `Forwarding`.
+const RELAY: [&str; 3] = ["xdpmesh_relay", "xdpmesh_l_relay", "xdpmesh_s_relay"];
+const INBOUND: [&str; 3] = ["xdpmesh_in", "xdpmesh_l_in", "xdpmesh_s_in"];
+const OUTBOUND: [&str; 3] = ["xdpmesh_out", "xdpmesh_l_out", "xdpmesh_s_out"];
 
 /// The clock that the dataplane reads.
 pub fn now() -> Instant {
@@ -114,8 +114,11 @@ impl Dataplane {
     }
 
     fn load_programs(ebpf: Ebpf, config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Result<Self> {
-        let mut programs =
-            Programs { ebpf, learns: config.learns(), map_ids: MapIds { chaining_secret, ..MapIds::default() } };
+        let mut programs = Programs {
+            ebpf,
+            forwarding: config.forwarding(),
+            map_ids: MapIds { chaining_secret, ..MapIds::default() },
+        };
         let relay = programs.relay()?;
         verify(|| relay.load())?;
         let inbound = programs.inbound()?;
@@ -210,7 +213,7 @@ fn refused(error: ProgramError) -> anyhow::Error {
 /// Dropping it detaches those that were attached through aya.
 pub struct Programs {
     ebpf: Ebpf,
-    learns: bool,
+    forwarding: Forwarding,
     pub(crate) map_ids: MapIds,
 }
 
@@ -233,8 +236,8 @@ impl Programs {
         Ok(self.program(OUTBOUND)?.try_into()?)
     }
 
-    fn program(&mut self, names: [&'static str; 2]) -> Result<&mut Program> {
-        let name = names[usize::from(self.learns)];
+    fn program(&mut self, names: [&'static str; 3]) -> Result<&mut Program> {
+        let name = names[self.forwarding as usize];
         self.ebpf.program_mut(name).context(name)
     }
 

@@ -131,6 +131,11 @@ impl Netlink {
         self.set(device.ifindex, LinkAttribute::Mtu(device.mtu.into())).await
     }
 
+    /// TCP then sends single segments. Aggregates from elsewhere still come.
+    pub async fn forbid_aggregates(&self, device: Iface) -> Result<()> {
+        self.set(device.ifindex, LinkAttribute::GsoMaxSegs(1)).await
+    }
+
     pub async fn set_alias(&self, ifindex: u32, alias: String) -> Result<()> {
         self.set(ifindex, LinkAttribute::IfAlias(alias)).await
     }

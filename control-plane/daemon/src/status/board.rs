@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use dashmap::DashMap;
-use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::config::{Forwarding, NodeConfig};
 use xdpmesh_common::damping::Rule;
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, NodeAddr};
@@ -169,6 +169,7 @@ impl Board {
     }
 
     fn next_hop(&self, entry: &RouteEntry, hop: &Hop, detail: &RouteDetail) -> NextHop {
+        let has_labels = self.identity.config.forwarding() != Forwarding::SourceRouted;
         let detail = detail.hops.iter().find(|detail| detail.link == hop.link);
         let now = now();
         NextHop {
@@ -176,15 +177,15 @@ impl Board {
             interface: self.interface_name(hop.link.iface),
             mac: hop.link.mac.to_string(),
             hops: detail.map(|detail| detail.distance),
-            label: detail.map(|detail| hex(detail.label)),
+            label: detail.filter(|_| has_labels).map(|detail| hex(detail.label)),
             weight: hop.weight,
-            expires_s: (!entry.is_static()).then(|| rounded((now.nearest(hop.expires) - now).as_secs_f64())),
+            expires_s: (!entry.is_direct()).then(|| rounded((now.nearest(hop.expires) - now).as_secs_f64())),
         }
     }
 
     pub fn neighbors(&self, maps: &MapReader) -> Neighbors {
-        // The link monitor does not see learned routes.
-        let learned = self.identity.config.learns().then(|| self.entries(maps));
+        // The link monitor sees only ordinary routes.
+        let learned = (self.identity.config.forwarding() != Forwarding::Routed).then(|| self.entries(maps));
         let routes_by = |link: Link| {
             let has_link = |entry: &&RouteEntry| entry.hops().iter().any(|hop| hop.link == link);
             learned.as_ref().map(|entries| entries.values().filter(has_link).count())

@@ -39,17 +39,17 @@ pub fn routes_table(routes: &Routes) -> String {
     if routes.routes.is_empty() {
         return "No routes. They are found when traffic needs them.".into();
     }
-    let hop_cells = |hop: &NextHop| {
+    let hop_cells = |hop: &NextHop, is_static: bool| {
         [
             hop.neighbor.map_or(hop.mac.clone(), |neighbor| neighbor.to_string()),
             hop.interface.clone(),
             or_dash(hop.hops),
             if hop.weight == 0 { "standby".into() } else { hop.weight.to_string() },
-            hop.expires_s.map_or("static".into(), |seconds| format!("{seconds:.1} s")),
+            hop.expires_s.map_or(if is_static { "static" } else { "-" }.into(), |seconds| format!("{seconds:.1} s")),
         ]
     };
     let rows = routes.routes.iter().flat_map(|route| {
-        let mut hops: Vec<_> = route.next_hops.iter().map(hop_cells).collect();
+        let mut hops: Vec<_> = route.next_hops.iter().map(|hop| hop_cells(hop, route.is_static)).collect();
         if hops.is_empty() {
             hops.push(["none", "-", "-", "-", "-"].map(String::from));
         }

@@ -2,7 +2,6 @@
 //! in ad hoc networks". docs/dir.md lists where this adds to the paper or departs from it.
 
 mod conditions;
-mod link_cache;
 mod reply;
 mod request;
 mod request_cache;
@@ -16,9 +15,9 @@ use xdpmesh_common::{Link, NodeAddr};
 
 use self::conditions::Entry;
 pub use self::conditions::Fd;
-use self::link_cache::LinkCache;
 use self::request_cache::RequestCache;
 use self::wire::{Message, Request};
+use crate::link_cache::LinkCache;
 use crate::ordered::{Deferred, Place, Table};
 use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::earliest;
@@ -31,6 +30,8 @@ const IN_USE_MS: u32 = 1500;
 const MAX_REPAIRED_DISTANCE: u8 = 4;
 /// How many hops longer the new route may be. RFC 3561's `LOCAL_ADD_TTL`.
 const REPAIR_DETOUR: u8 = 2;
+/// How long a link is remembered for directed requests (section 4).
+const LINK_LIFETIME: Duration = Duration::from_secs(3);
 
 /// A rule that a checker can take away, to show that it then finds a loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -62,7 +63,7 @@ impl Dir {
         Self {
             table: Table::new(Entry::blank(config.without)),
             requests: RequestCache::default(),
-            links: LinkCache::default(),
+            links: LinkCache::new(LINK_LIFETIME),
             deferred: Deferred::default(),
         }
     }
@@ -132,7 +133,7 @@ impl Protocol for Dir {
                 _ if cx.now < cx.hold_down_ends() => self.receive_in_hold_down(cx, from, message),
                 Message::Request(request) => self.receive_request(cx, from, request),
                 Message::Reply(reply) => {
-                    self.links.note_path(&reply.path, None, cx.now);
+                    self.links.note_path(reply.path.iter().map(|stop| stop.node), cx.now);
                     self.receive_reply(cx, from, reply);
                 }
                 Message::Error { dest } => _ = self.remove_successor(cx, dest, from),

@@ -38,7 +38,7 @@ impl Dir {
             return;
         }
         let Some(&Stop { node: last_hop, max_fd: least_on_path }) = request.path.last() else { return };
-        self.links.note_path(&request.path, Some(node), cx.now);
+        self.links.note_path(request.path.iter().map(|stop| stop.node).chain([node]), cx.now);
         if request.dest == node {
             return self.answer(cx, from, request, 0);
         }

@@ -77,12 +77,8 @@ impl Dos {
     /// A node with no labels may take no route yet, but may always answer for itself.
     fn receive_in_hold_down(&mut self, cx: &mut Context<'_>, from: Link, message: Message) {
         let Message::Request(request) = message else { return cx.count(Stat::DropHoldDown) };
-        let is_for_self = request.dest == cx.addr().node;
-        if is_for_self {
+        if self.deferred.admits(cx, from, request, request.dest) {
             self.answer_for_self(cx, from, request);
-        }
-        if !self.deferred.keep(cx, from, request) && !is_for_self {
-            cx.count(Stat::DropHoldDown);
         }
     }
 

@@ -6,17 +6,14 @@ use std::time::Duration;
 use xdpmesh_common::Link;
 use xdpmesh_common::tables::MAX_LINK_FAILURES;
 
+use crate::Instant;
+use crate::link::LinksInUse;
 use crate::protocol::Context;
 use crate::time::{Timers, earliest};
-use crate::{Instant, Stat};
-
-/// Ends before the link monitor's first echo to an idle hop, which only guards labels.
-const WATCH_AFTER_USE: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Links {
-    /// Bounded by the link monitor's neighbours.
-    watched: Timers<Link>,
+    watched: LinksInUse,
     /// Until every hop that was learned before the failure has expired.
     failed: Timers<Link>,
 }
@@ -26,16 +23,11 @@ impl Links {
         if cx.node.links.is_shunned(link, cx.now) {
             return self.note_failure(cx, link);
         }
-        if self.watched.get(link).is_none() && !cx.node.links.watch_stranger(link, cx.now) {
-            return cx.count_full(Stat::FullNeighbors);
-        }
-        cx.node.links.note_unicast(link, cx.now);
-        self.watched.set(link, cx.now + WATCH_AFTER_USE);
+        self.watched.note_use(cx, link);
     }
 
     pub fn note_failure(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.watched.cancel(link);
-        cx.node.links.unwatch(link);
+        self.watched.forget(cx, link);
         if self.failed.len() >= MAX_LINK_FAILURES as usize
             && let Some(oldest) = self.failed.next().and_then(|at| self.failed.pop_due(at))
         {
@@ -66,19 +58,13 @@ impl Links {
     }
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
-        while let Some(link) = self.watched.pop_due(cx.now) {
-            if cx.node.links.awaits_echo(link) {
-                self.watched.set(link, cx.now + WATCH_AFTER_USE);
-            } else {
-                cx.node.links.unwatch(link);
-            }
-        }
+        self.watched.handle_timer(cx);
         while let Some(link) = self.failed.pop_due(cx.now) {
             cx.maps.set_link_failure(link, None);
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.watched.next(), self.failed.next()])
+        earliest([self.watched.deadline(), self.failed.next()])
     }
 }

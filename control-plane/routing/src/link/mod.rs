@@ -1,6 +1,7 @@
 //! The link monitor. XDP gets no report of a failed unicast, so next hops get echoes, which the
 //! neighbour's dataplane answers. Other neighbours get them only to show that unicasts get through.
 
+mod in_use;
 mod neighbor;
 mod probe;
 mod quality;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
+pub(crate) use self::in_use::LinksInUse;
 use self::neighbor::{FULL_WEIGHT, Neighbor, Shared};
 pub use self::probe::DEAD_INTERVAL;
 use self::probe::Probe;

@@ -4,10 +4,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use xdpmesh_common::Link;
+use xdpmesh_common::{Link, NodeAddr};
 
-use crate::Instant;
 use crate::protocol::Context;
+use crate::{Instant, Stat};
 
 const WINDOW: Duration = Duration::from_millis(500);
 const MAX_DEFERRED: usize = 256;
@@ -33,6 +33,18 @@ impl<R> Deferred<R> {
             self.until = cx.hold_down_ends();
         }
         is_kept
+    }
+
+    /// Whether to act on a request for `dest` now. In the hold-down, a node only answers for itself.
+    pub fn admits(&mut self, cx: &mut Context<'_>, from: Link, request: R, dest: NodeAddr) -> bool {
+        if cx.now >= cx.hold_down_ends() {
+            return true;
+        }
+        let is_for_self = dest == cx.addr().node;
+        if !self.keep(cx, from, request) && !is_for_self {
+            cx.count(Stat::DropHoldDown);
+        }
+        is_for_self
     }
 
     pub fn forget_link(&mut self, link: Link) {

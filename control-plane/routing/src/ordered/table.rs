@@ -93,6 +93,14 @@ impl<P: Place> Table<P> {
         accepted
     }
 
+    /// For a change that adds no successor. A destination that is not in the table stays out of it.
+    pub fn change(&mut self, cx: &mut Context<'_>, dest: NodeAddr, change: impl FnOnce(&mut P)) {
+        if let Some(place) = self.places.get_mut(&dest) {
+            change(place);
+            publish(cx, &mut self.timers, dest, place);
+        }
+    }
+
     /// The only source of adverts for other nodes' routes: a label, a distance and a lifetime. `choose`
     /// takes the label, and the successors that it puts out of order leave the dataplane before this returns.
     pub fn advertise(

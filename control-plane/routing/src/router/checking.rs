@@ -37,7 +37,7 @@ impl Router {
         let cx = &mut Context { now, maps, node: &mut self.node };
         self.protocol.handle_timer(cx);
         while let Some(due) = cx.node.outbox.deadline() {
-            send_messages(cx, self.protocol.kind(), due);
+            send_messages(cx, due);
         }
     }
 

@@ -1,6 +1,6 @@
 //! What can be amiss with a neighbour.
 
-use xdpmesh_common::control::{KIND_DIR, KIND_DOS};
+use xdpmesh_common::control::{KIND_DOS, protocol_of};
 
 /// Its text follows the neighbour's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
@@ -25,11 +25,6 @@ pub enum Concern {
 impl Concern {
     /// For a frame of a kind that this router does not take. Those below the protocols' may be a later release's.
     pub(super) fn of_kind(kind: u8) -> Option<Self> {
-        match kind {
-            ..KIND_DOS => None,
-            KIND_DOS => Some(Self::OtherProtocol("dos")),
-            KIND_DIR => Some(Self::OtherProtocol("dir")),
-            _ => Some(Self::OtherProtocol("unknown to this release")),
-        }
+        (kind >= KIND_DOS).then(|| Self::OtherProtocol(protocol_of(kind).unwrap_or("unknown to this release")))
     }
 }

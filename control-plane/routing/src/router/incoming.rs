@@ -4,16 +4,18 @@ use rand::RngExt;
 use xdpmesh_common::control::{
     KIND_ANNOUNCE, KIND_CHALLENGE, KIND_DOUBT, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, KIND_NONE, KIND_RESPONSE,
 };
+use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet};
 use xdpmesh_common::{Link, Mac};
+use zerocopy::FromBytes;
 
 use super::outgoing::{follow_link_monitor, follow_mtus, send_frame};
 use super::{Concern, Output};
-use crate::Stat;
 use crate::auth::{self, Audience};
 use crate::discovery::Discovery;
 use crate::edge::Edge;
 use crate::protocol::{Context, Protocol};
 use crate::wire::{self, CommonItems, ControlFrame, WireError};
+use crate::{Stat, carrier};
 
 /// What a frame may be for.
 pub(super) struct Parts<'a> {
@@ -37,7 +39,22 @@ enum Content {
     Messages,
 }
 
-pub(super) fn receive(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, bytes: &[u8]) {
+/// An envelope, or a packet of the protocol's carrier.
+pub(super) fn receive_any(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, bytes: &[u8]) {
+    let is_ip = Ethernet::ref_from_prefix(bytes).is_ok_and(|(eth, _)| eth.ethertype == ETHERTYPE_IPV4);
+    match cx.node.carrier.filter(|_| is_ip).map(|carrier| carrier::unpack(carrier, cx.node.kind, bytes)) {
+        None => receive(cx, parts, iface, bytes),
+        Some(Ok(envelope)) => receive(cx, parts, iface, &envelope),
+        Some(Err(error)) => refuse(cx, iface, error),
+    }
+}
+
+fn refuse(cx: &mut Context<'_>, iface: u8, error: WireError) {
+    cx.count(Stat::DropBadControl);
+    cx.node.outputs.push_back(Output::BadFrame { iface, error });
+}
+
+fn receive(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, bytes: &[u8]) {
     let result = ControlFrame::parse(bytes).and_then(|frame| {
         cx.check_nodes([frame.sender].into_iter())?;
         let audience = match frame.to {
@@ -57,8 +74,7 @@ pub(super) fn receive(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, by
         if is_new(cx, parts, heard) { act_on(cx, parts, heard) } else { Ok(()) }
     });
     if let Err(error) = result {
-        cx.count(Stat::DropBadControl);
-        cx.node.outputs.push_back(Output::BadFrame { iface, error });
+        refuse(cx, iface, error);
     }
 }
 

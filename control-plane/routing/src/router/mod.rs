@@ -39,7 +39,7 @@ use crate::recent::Recent;
 use crate::salvage::{self, Salvage};
 use crate::time::earliest;
 use crate::wire::WireError;
-use crate::{Instant, Limits, Maps, Stat, Stats, fragment};
+use crate::{Instant, Limits, Maps, Stat, Stats};
 
 /// Of the errors that answer relayed packets with no route. The others are one for each route lost.
 const ERROR_RATE: Rate = Rate { per_second: 200, burst: 256 };
@@ -50,7 +50,8 @@ pub const HOLD_DOWN: Duration = DEAD_INTERVAL.saturating_add(Duration::from_mill
 
 #[derive(Clone, Debug)]
 pub enum Input<'a> {
-    /// A control frame, from the interface at this position.
+    /// A control frame, from the interface at this position: an envelope, or one that
+    /// [`xdpmesh_common::carriage::is_message`] picks.
     Frame {
         iface: u8,
         bytes: &'a [u8],
@@ -92,12 +93,15 @@ pub struct Router {
 
 impl Router {
     /// A router that starts at `now`, with no memory of an earlier run.
-    pub fn new(config: NodeConfig, protocol: Box<dyn Protocol>, seed: u64, now: Instant) -> Self {
+    pub fn new(mut config: NodeConfig, protocol: Box<dyn Protocol>, seed: u64, now: Instant) -> Self {
+        protocol.carrier().inspect(|carrier| config.set_carriage(carrier.carriage()));
         let node = Services {
             config,
             limits: Limits::default(),
+            kind: protocol.kind(),
+            carrier: protocol.carrier(),
             hold_down_ends: now + protocol.hold_down(),
-            fib: Fib::default(),
+            fib: Fib::new(config.forwarding()),
             links: LinkMonitor::default(),
             outbox: Outbox::default(),
             salvage: Salvage::default(),
@@ -151,11 +155,11 @@ impl Router {
         match input {
             Input::Frame { iface, bytes } => {
                 let parts = &mut Parts { protocol, discovery: &self.discovery, edge: self.edge.as_mut() };
-                incoming::receive(cx, parts, iface, bytes);
+                incoming::receive_any(cx, parts, iface, bytes);
             }
             Input::LocalPacket(mut frame) => match frame.view::<Ethernet>(0).and_then(|eth| iface_to_fragment_for(eth))
             {
-                Some(iface) => send_fragments(cx, iface, &frame),
+                Some(iface) => send_fragments(cx, protocol, iface, &frame),
                 None => self.discovery.handle_packet(cx, protocol, frame),
             },
             Input::Event(Event::EdgeInUse(chosen)) => self.edge.iter_mut().for_each(|edge| edge.note_use(chosen, now)),
@@ -179,7 +183,7 @@ impl Router {
                 cx.node.salvage.handle_timer(now);
                 self.discovery.release_found(cx);
                 self.discovery.handle_timer(cx, protocol);
-                send_messages(cx, protocol.kind(), now);
+                send_messages(cx, now);
                 self.edge.iter_mut().for_each(|edge| edge.handle_timer(cx));
             }
         }
@@ -190,7 +194,7 @@ impl Router {
     pub fn handle_copy(&mut self, now: Instant, link: Link, frame: Vec<u8>) {
         self.node.stats.count(Stat::PacketsCopied);
         self.node.links.note_copy(link);
-        self.node.salvage.keep(link, frame, now);
+        self.protocol.copy_for_salvage(frame).into_iter().for_each(|frame| self.node.salvage.keep(link, frame, now));
     }
 
     /// The next thing to send. Take them all before the next [`Input::Timer`].
@@ -236,7 +240,7 @@ impl Router {
 /// The packets whose route has been found, and those whose link has failed.
 fn send_waiting(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &mut Discovery) {
     discovery.release_found(cx);
-    salvage::resend(cx).into_iter().for_each(|frame| discovery.handle_packet(cx, protocol, frame));
+    salvage::resend(cx, protocol).into_iter().for_each(|frame| discovery.handle_packet(cx, protocol, frame));
 }
 
 fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<'_>) {
@@ -251,14 +255,14 @@ fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<
         Event::TtlExpired { quote } => cx.send_icmp(Problem::TtlExpired, quote),
         Event::TooBig { quote, mtu } => cx.send_icmp(Problem::TooBig { mtu }, quote),
         Event::Learned(dest) => _ = cx.node.fib.note_arrival(dest),
-        Event::InDebt(_) | Event::LastResort | Event::EdgeInUse(_) => {}
+        Event::InDebt(_) | Event::LastResort | Event::EdgeInUse(_) | Event::SourceRoute(_) => {}
     }
 }
 
 /// The dataplane has chosen the next hop and passed the frame up, since it is too long for that.
-fn send_fragments(cx: &mut Context<'_>, iface: u8, frame: &[u8]) {
+fn send_fragments(cx: &mut Context<'_>, protocol: &dyn Protocol, iface: u8, frame: &[u8]) {
     let (mtu, mac) = (cx.node.config.link_mtu(iface), cx.node.config.iface(iface).mac);
-    for mut bytes in fragment::split(frame, mtu.into()).unwrap_or_default() {
+    for mut bytes in protocol.fragments(frame, mtu.into()).unwrap_or_default() {
         bytes.view::<Ethernet>(0).into_iter().for_each(|eth| eth.source = mac);
         cx.count(Stat::FragmentsSent);
         cx.node.outputs.push_back(Output::Frame { iface, bytes });

@@ -1,5 +1,6 @@
 //! Control frames on their way out, and what else the link monitor asks for.
 
+use xdpmesh_common::carriage::ALL_NEIGHBORS;
 use xdpmesh_common::control::{KIND_DOUBT, KIND_ECHO_REQUEST};
 use xdpmesh_common::{Link, Mac};
 
@@ -8,7 +9,7 @@ use crate::link::{Action, Failure, LOSSY_COPIES};
 use crate::outbox::Outbox;
 use crate::protocol::{Context, Protocol};
 use crate::wire::{self, ControlFrame};
-use crate::{Instant, Stat};
+use crate::{Instant, Stat, carrier};
 
 /// An interface with this MTU does not tell it with each message.
 const USUAL_MTU: u16 = 1500;
@@ -54,14 +55,14 @@ pub(super) fn follow_mtus(cx: &mut Context<'_>) {
     }
 }
 
-pub(super) fn send_messages(cx: &mut Context<'_>, kind: u8, due_by: Instant) {
+pub(super) fn send_messages(cx: &mut Context<'_>, due_by: Instant) {
     for (to, mut body) in cx.node.outbox.take_due(due_by) {
         let mtu = cx.node.config.iface(to.iface).mtu;
         if mtu != USUAL_MTU {
             body.extend(wire::mtu_item(mtu));
         }
         for _ in 0..if cx.node.links.is_distrusted(to) { LOSSY_COPIES } else { 1 } {
-            let len = send_frame(cx, to, kind, &body);
+            let len = send_frame(cx, to, cx.node.kind, &body);
             cx.count(Stat::ControlFramesSent);
             cx.node.stats.add(Stat::ControlBytesSent, len);
         }
@@ -86,6 +87,9 @@ pub(super) fn send_frame(cx: &mut Context<'_>, to: Link, kind: u8, body: &[u8]) 
     let from = config.iface(to.iface).mac;
     let frame = ControlFrame { to: to.mac, from, kind, sender: config.addr.node, boot_id: config.boot_id, body };
     let bytes = cx.node.guard.as_mut().map_or_else(|| frame.emit(), |guard| guard.sign(&frame, cx.now));
+    let receiver = cx.node.links.identity(to).map_or(ALL_NEIGHBORS, |(neighbor, _)| neighbor);
+    let carrier = cx.node.carrier.filter(|_| kind == cx.node.kind);
+    let bytes = carrier.and_then(|carrier| carrier::pack(carrier, &bytes, receiver)).unwrap_or(bytes);
     let len = bytes.len() - xdpmesh_common::packet::ETH_LEN;
     cx.node.outputs.push_back(Output::Frame { iface: to.iface, bytes });
     len

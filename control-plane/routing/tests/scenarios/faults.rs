@@ -11,13 +11,13 @@ use xdpmesh_routing::dos::wire::{Advert, Message, Request};
 use xdpmesh_routing::dos::{Label, MAX_DESTINATIONS};
 use xdpmesh_routing::wire::ControlFrame;
 
-use crate::net::{Net, Path, SOUND, addr, grid, line, mac, ms};
+use crate::net::{Net, ON_DEMAND, Path, SOUND, Setup, addr, grid, line, mac, ms};
 
 #[test]
 fn cuts_losses_and_restarts_make_no_loop_and_routes_return() {
     let edges = grid(3);
-    for seed in 0..60 {
-        let mut net = Net::seeded(&edges, seed);
+    for (seed, setup) in (0..90).zip(ON_DEMAND.iter().flat_map(|setup| [setup; 2]).cycle()) {
+        let mut net = Net::ready(&edges, setup(), seed);
         net.overhearing = seed % 2 == 0;
         for _ in 0..300 {
             let (a, b) = edges[net.rng.random_range(..edges.len())];
@@ -34,7 +34,8 @@ fn cuts_losses_and_restarts_make_no_loop_and_routes_return() {
         }
 
         edges.iter().for_each(|&(a, b)| net.join(a, b, SOUND));
-        net.run(ms(15_000));
+        // A route that is still in DSR's caches may cost a packet.
+        net.run(ms(if matches!(setup(), Setup::Dsr { .. }) { 60_000 } else { 15_000 }));
         net.nodes[0].received.clear();
         (1..9).for_each(|node| net.send(node, 0));
         net.run(ms(3000));

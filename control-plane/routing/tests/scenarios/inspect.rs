@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use xdpmesh_common::control::{KIND_DIR, KIND_DOS};
 use xdpmesh_common::counters::Counter;
+use xdpmesh_routing::carrier::{self, Carrier};
 use xdpmesh_routing::dos::wire::Message;
 use xdpmesh_routing::wire::ControlFrame;
-use xdpmesh_routing::{Stat, dir};
+use xdpmesh_routing::{Stat, aodv, dir, dsr};
 
-use crate::net::{Net, addr, is_control};
+use crate::net::{Net, addr, is_control, is_envelope};
 
 impl Net {
     /// The share of a flow's packets that never arrive.
@@ -53,7 +54,7 @@ impl Net {
     }
 
     fn bodies_from(&self, node: usize, kind: u8) -> impl Iterator<Item = &[u8]> {
-        let sent = self.air.iter().filter(move |(_, from, bytes)| *from == node && is_control(bytes));
+        let sent = self.air.iter().filter(move |(_, from, bytes)| *from == node && is_envelope(bytes));
         let frames = sent.map(|(_, _, bytes)| ControlFrame::parse(bytes).unwrap());
         frames.filter(move |frame| frame.kind == kind).map(|frame| frame.body)
     }
@@ -61,6 +62,23 @@ impl Net {
     /// The DOS frames that `node` sent, each as its messages.
     pub fn frames_from(&self, node: usize) -> Vec<Vec<Message>> {
         self.bodies_from(node, KIND_DOS).map(|body| Message::parse_all(body).unwrap()).collect()
+    }
+
+    /// The bodies of the envelopes that `node` has sent in the packets of `carrier`.
+    fn carried_from(&self, node: usize, carrier: &dyn Carrier) -> Vec<Vec<u8>> {
+        let sent = self.air.iter().filter(|(_, from, bytes)| *from == node && is_control(bytes) && !is_envelope(bytes));
+        let body = |bytes| ControlFrame::parse(&carrier::unpack(carrier, 0, bytes).unwrap()).unwrap().body.to_vec();
+        sent.map(|(_, _, bytes)| body(bytes)).collect()
+    }
+
+    pub fn aodv_messages_from(&self, node: usize) -> Vec<aodv::wire::Message> {
+        let bodies = self.carried_from(node, &aodv::wire::Datagrams);
+        bodies.iter().map(|body| aodv::wire::Message::parse(body).unwrap().unwrap()).collect()
+    }
+
+    pub fn dsr_packets_from(&self, node: usize) -> Vec<dsr::wire::Packet> {
+        let bodies = self.carried_from(node, &dsr::wire::OptionPackets);
+        bodies.iter().map(|body| dsr::wire::Packet::parse(body).unwrap().unwrap()).collect()
     }
 
     pub fn dir_messages_from(&self, node: usize) -> Vec<dir::wire::Message> {

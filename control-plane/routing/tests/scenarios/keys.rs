@@ -2,10 +2,13 @@
 
 use xdpmesh_common::control::{KIND_CHALLENGE, KIND_ECHO_REQUEST};
 use xdpmesh_common::counters::Counter;
+use xdpmesh_routing::aodv::wire::Datagrams;
+use xdpmesh_routing::carrier::{self, Carrier};
+use xdpmesh_routing::dsr::wire::OptionPackets;
 use xdpmesh_routing::wire::ControlFrame;
 use xdpmesh_routing::{Concern, HOLD_DOWN, Input, Stat};
 
-use crate::net::{ALL, DIAMOND, Net, ON_DEMAND, SOUND, Setup, is_control, line, mac, ms};
+use crate::net::{ALL, DIAMOND, Net, ON_DEMAND, SOUND, Setup, addr, is_control, is_envelope, line, mac, ms};
 
 const OLD: &str = "the-old-key-of-the-mesh";
 const NEW: &str = "the-new-key-of-the-mesh";
@@ -48,7 +51,8 @@ fn the_first_search_loses_no_attempt_to_the_challenges_and_repair_is_as_quick() 
     for setup in ALL {
         let mut net = keyed(&DIAMOND, setup(), &[OLD; 4]);
         assert_eq!(net.loss_of_flow(0, 3, ms(50)), 0.0);
-        assert!(net.stat(0, Stat::RequestsSent) <= 1);
+        // DSR asks its neighbours first.
+        assert!(net.stat(0, Stat::RequestsSent) <= if matches!(setup(), Setup::Dsr { .. }) { 2 } else { 1 });
         net.flow(0, 3, ms(2000));
         net.cut([1, 2].into_iter().max_by_key(|&relay| net.counter(relay, Counter::ForwardedXdp)).unwrap(), 3);
         net.nodes[3].received.clear();
@@ -66,8 +70,17 @@ fn no_frame_with_a_changed_bit_or_no_signature_has_an_effect() {
         net.run(ms(300));
         let mut forged = Vec::new();
         for frame in recorded(&net) {
-            forged.push(ControlFrame::parse(&frame).unwrap().emit());
-            forged.extend((0..frame.len()).map(|at| [&frame[..at], &[frame[at] ^ 1], &frame[at + 1..]].concat()));
+            let carrier: &dyn Carrier = if matches!(setup(), Setup::Dsr { .. }) { &OptionPackets } else { &Datagrams };
+            let envelope =
+                if is_envelope(&frame) { frame.clone() } else { carrier::unpack(carrier, 0, &frame).unwrap() };
+            let unsigned = ControlFrame::parse(&envelope).unwrap().emit();
+            forged.extend(carrier::pack(carrier, &unsigned, addr(1)).filter(|_| !is_envelope(&frame)));
+            forged.push(unsigned);
+            // A carrier's checksums and the like are not signed, and are not read either.
+            let is_changed =
+                |other: &Vec<u8>| is_envelope(&frame) || carrier::unpack(carrier, 0, other).as_ref() != Ok(&envelope);
+            let flipped = (0..frame.len()).map(|at| [&frame[..at], &[frame[at] ^ 1], &frame[at + 1..]].concat());
+            forged.extend(flipped.filter(is_changed));
         }
         assert_no_effect(&mut net, &forged);
         assert!(net.stat(1, Stat::DropUnauthentic) > 100);

@@ -146,7 +146,7 @@ fn an_idle_mesh_sends_nothing_and_in_the_end_keeps_nothing() {
         net.send(15, 0);
         net.send(3, 99);
         let last_data = net.now;
-        net.run(ms(60_000));
+        net.run(ms(90_000));
         assert!(net.air.last().unwrap().0 - last_data < ms(15_000));
         for node in &net.nodes {
             assert_eq!(

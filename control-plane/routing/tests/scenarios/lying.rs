@@ -109,7 +109,7 @@ fn a_mesh_with_liars_falls_silent_too() {
             lie(&mut net, (0, 2), paths);
             net.flow(0, 3, ms(3000));
             let last_data = net.now;
-            net.run(ms(60_000));
+            net.run(ms(90_000));
             assert!(net.air.last().unwrap().0 - last_data < ms(15_000));
             assert!(net.nodes.iter().all(|node| node.router.deadline().is_none()));
             assert_eq!(net.stat(3, Stat::LinksDistrusted), 0);

@@ -1,7 +1,9 @@
 //! Short stories about whole routers, on a virtual clock.
 
+mod aodv;
 mod dir;
 mod discovery;
+mod dsr;
 mod ecmf;
 mod edge;
 mod faults;
@@ -10,6 +12,7 @@ mod inspect;
 mod keys;
 mod links;
 mod lying;
+mod mraodv;
 mod net;
 mod paper;
 mod rates;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use etherparse::PacketBuilder;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use xdpmesh_common::carriage::is_message;
 use xdpmesh_common::config::{Iface, Learning, NodeConfig};
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::edge::{unwrap, wrap};
@@ -14,9 +15,12 @@ use xdpmesh_common::forward::{Hook, Verdict, originate, receive};
 use xdpmesh_common::lease::Lease;
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::{Mac, MeshAddr, NodeAddr};
+use xdpmesh_routing::aodv::{Aodv, AodvConfig};
 use xdpmesh_routing::dir::{Dir, DirConfig};
 use xdpmesh_routing::dos::{Dos, DosConfig};
+use xdpmesh_routing::dsr::{Dsr, DsrConfig};
 use xdpmesh_routing::ecmf::Ecmf;
+use xdpmesh_routing::mraodv::{Mraodv, MraodvConfig};
 use xdpmesh_routing::protocol::Protocol;
 use xdpmesh_routing::{Concern, HOLD_DOWN, Input, Instant, Output, Router};
 
@@ -33,6 +37,10 @@ pub fn mac(node: usize) -> Mac {
 }
 
 pub fn is_control(frame: &[u8]) -> bool {
+    is_envelope(frame) || frame[23] == 17 && frame[34..36] == 654u16.to_be_bytes() || frame[23] == 48 && frame[38] != 96
+}
+
+pub fn is_envelope(frame: &[u8]) -> bool {
     frame[12..14] == [0x88, 0xb5]
 }
 
@@ -62,10 +70,20 @@ pub enum Setup {
     Dos(DosConfig),
     Dir,
     Ecmf { echoes: bool },
+    Aodv,
+    Mraodv { mnh: bool },
+    Dsr { suppression: bool },
 }
 
-pub const ON_DEMAND: [fn() -> Setup; 2] = [|| Setup::Dos(DosConfig::default()), || Setup::Dir];
-pub const ALL: [fn() -> Setup; 3] = [ON_DEMAND[0], ON_DEMAND[1], || Setup::Ecmf { echoes: true }];
+pub const DOS: fn() -> Setup = || Setup::Dos(DosConfig::default());
+pub const MRAODV: fn() -> Setup = || Setup::Mraodv { mnh: false };
+pub const MNH: fn() -> Setup = || Setup::Mraodv { mnh: true };
+pub const DSR: fn() -> Setup = || Setup::Dsr { suppression: true };
+/// Those that have labels to guard.
+pub const ORDERED: [fn() -> Setup; 5] = [DOS, || Setup::Dir, || Setup::Aodv, MRAODV, MNH];
+pub const ON_DEMAND: [fn() -> Setup; 6] = [DOS, || Setup::Dir, || Setup::Aodv, MRAODV, MNH, DSR];
+pub const ALL: [fn() -> Setup; 7] =
+    [DOS, || Setup::Dir, || Setup::Aodv, MRAODV, MNH, DSR, || Setup::Ecmf { echoes: true }];
 
 pub struct Node {
     pub router: Router,
@@ -183,6 +201,17 @@ impl Net {
             Setup::Dos(dos) => Box::new(Dos::new(dos)),
             Setup::Dir => Box::new(Dir::new(DirConfig::default())),
             Setup::Ecmf { .. } => Box::new(Ecmf::default()),
+            Setup::Aodv => Box::new(Aodv::new(AodvConfig::default())),
+            Setup::Mraodv { mnh } => {
+                let mut config = MraodvConfig::default();
+                config.mnh = mnh;
+                Box::new(Mraodv::new(config))
+            }
+            Setup::Dsr { suppression } => {
+                let mut config = DsrConfig::default();
+                config.suppresses_replies = suppression;
+                Box::new(Dsr::new(config))
+            }
         };
         let router = Router::new(config, protocol, self.rng.random(), booted);
         match self.keys.get(&node) {
@@ -269,7 +298,7 @@ impl Net {
         self.nodes[node].tick(self.now);
         let Node { router, tables, .. } = &mut self.nodes[node];
         assert_eq!(wrap(router.config(), tables, &mut frame), Verdict::PASS);
-        match originate(router.config(), tables, frame.as_mut_slice()) {
+        match originate(router.config(), tables, &mut frame) {
             Verdict::PASS => self.input(node, Input::LocalPacket(frame)),
             Verdict::DROP | Verdict::DELIVER => {}
             Verdict { .. } => self.transmit(node, frame),
@@ -280,9 +309,9 @@ impl Net {
     pub fn arrive(&mut self, node: usize, mut frame: Vec<u8>) {
         self.nodes[node].tick(self.now);
         let Node { router, tables, received, .. } = &mut self.nodes[node];
-        let mut verdict = receive(router.config(), tables, frame.as_mut_slice(), 1, Hook::Xdp);
-        if verdict == Verdict::PASS {
-            verdict = receive(router.config(), tables, frame.as_mut_slice(), 1, Hook::Tc);
+        let mut verdict = receive(router.config(), tables, &mut frame, 1, Hook::Xdp);
+        if verdict == Verdict::PASS && !is_message(router.config(), &mut frame) {
+            verdict = receive(router.config(), tables, &mut frame, 1, Hook::Tc);
         }
         if verdict == Verdict::DELIVER {
             verdict = unwrap(router.config(), tables, &mut frame);
@@ -315,7 +344,7 @@ impl Net {
         router.handle(self.now, tables, input);
         let outputs: Vec<_> = std::iter::from_fn(|| router.poll_output()).collect();
         for (dest, entry) in &self.nodes[node].tables.routes {
-            if before.get(dest) != Some(entry) && !entry.hops().is_empty() {
+            if before.get(dest) != Some(entry) && !entry.hops().is_empty() && !matches!(self.setup, Setup::Dsr { .. }) {
                 self.assert_no_loop_through(node, *dest);
             }
         }

@@ -3,7 +3,7 @@
 use xdpmesh_common::event::Event;
 use xdpmesh_routing::{Input, Stat};
 
-use crate::net::{ALL, DIAMOND, Net, ON_DEMAND, addr, line, ms};
+use crate::net::{ALL, DIAMOND, Net, ORDERED, addr, line, ms};
 
 #[test]
 fn a_scan_is_slowed_and_a_broken_route_is_still_repaired() {
@@ -26,7 +26,7 @@ fn a_scan_is_slowed_and_a_broken_route_is_still_repaired() {
 
 #[test]
 fn errors_for_relayed_packets_and_icmp_have_a_rate() {
-    for setup in ON_DEMAND {
+    for setup in ORDERED {
         let mut net = Net::ready(&line(2), setup(), 1);
         net.flow(0, 1, ms(50));
         let quote = net.air.iter().rfind(|(_, _, frame)| frame[12..14] == [8, 0]).unwrap().2[14..].to_vec();

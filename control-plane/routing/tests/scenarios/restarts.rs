@@ -4,7 +4,7 @@ use rand::RngExt;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_routing::Stat;
 
-use crate::net::{ALL, DIAMOND, Net, ON_DEMAND, SOUND, grid, line, ms};
+use crate::net::{ALL, DIAMOND, Net, ON_DEMAND, ORDERED, SOUND, grid, line, ms};
 
 #[test]
 fn a_new_daemon_has_the_old_ones_labels_and_hops_and_asks_for_nothing() {
@@ -64,7 +64,7 @@ fn a_cut_that_came_while_there_was_no_daemon_is_repaired() {
 /// 1 goes on sending to 2, which has forgotten that and takes the route that 0 offers, by 1.
 #[test]
 fn a_dataplane_with_no_daemon_stops_sending_to_a_neighbour_that_has_restarted() {
-    for setup in ON_DEMAND {
+    for setup in ORDERED {
         let mut net = Net::ready(&line(4), setup(), 1);
         net.flow(0, 3, ms(500));
         net.join(0, 2, SOUND);

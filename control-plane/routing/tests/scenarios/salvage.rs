@@ -2,7 +2,7 @@
 
 use xdpmesh_routing::Stat;
 
-use crate::net::{DIAMOND, Net, ON_DEMAND, SOUND, line, ms};
+use crate::net::{DIAMOND, Net, ON_DEMAND, ORDERED, SOUND, line, ms};
 
 fn slow_flow(net: &mut Net, from: usize, to: usize, packets: usize) {
     for _ in 0..packets {
@@ -26,7 +26,8 @@ fn a_source_with_no_other_next_hop_searches_for_its_lost_packet() {
 
 #[test]
 fn a_packet_that_an_echo_has_followed_is_not_sent_again() {
-    for setup in ON_DEMAND {
+    // DSR probes no idle link, so it would find no failure.
+    for setup in ORDERED {
         let mut net = Net::ready(&DIAMOND, setup(), 1);
         slow_flow(&mut net, 0, 3, 4);
         let used = 1 + usize::from(net.stat(2, Stat::PacketsCopied) > net.stat(1, Stat::PacketsCopied));

@@ -1,7 +1,6 @@
 //! Binds the forwarding decision to XDP and TC.
 //!
-//! Each program exists twice, for a node that learns (`_l_`) and for one that does
-//! not, so that neither pays for the other's code in registers or in the verifier.
+//! Each program exists once for each way of forwarding, so that none pays for another's code in registers or in the verifier.
 
 #![no_std]
 #![no_main]
@@ -17,57 +16,48 @@ use aya_ebpf::helpers::bpf_redirect;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use aya_log_ebpf::debug;
-use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::config::{Forwarding, NodeConfig};
 use xdpmesh_common::edge::{unwrap, wrap};
-use xdpmesh_common::forward::{Hook, Verdict, flood, originate_as, receive_as};
+use xdpmesh_common::forward::{Hook, Verdict, flood, originate_by, receive_by};
+use xdpmesh_common::source_route::MAX_OVERHEAD;
 use xdpmesh_ebpf::{TcFrame, XdpFrame};
 
 use crate::maps::Maps;
 
-#[xdp]
-#[inline(always)]
-fn xdpmesh_relay(ctx: XdpContext) -> u32 {
-    relay(&ctx, false)
+macro_rules! programs {
+    ($forwarding:expr, $relay:ident, $inbound:ident, $outbound:ident) => {
+        #[xdp]
+        #[inline(always)]
+        fn $relay(ctx: XdpContext) -> u32 {
+            relay(&ctx, $forwarding)
+        }
+
+        #[classifier]
+        #[inline(always)]
+        fn $inbound(ctx: TcContext) -> i32 {
+            inbound(&ctx, $forwarding)
+        }
+
+        #[classifier]
+        #[inline(always)]
+        fn $outbound(ctx: TcContext) -> i32 {
+            outbound(&ctx, $forwarding)
+        }
+    };
 }
 
-#[xdp]
-#[inline(always)]
-fn xdpmesh_l_relay(ctx: XdpContext) -> u32 {
-    relay(&ctx, true)
-}
-
-#[classifier]
-#[inline(always)]
-fn xdpmesh_in(ctx: TcContext) -> i32 {
-    inbound(&ctx, false)
-}
-
-#[classifier]
-#[inline(always)]
-fn xdpmesh_l_in(ctx: TcContext) -> i32 {
-    inbound(&ctx, true)
-}
-
-#[classifier]
-#[inline(always)]
-fn xdpmesh_out(ctx: TcContext) -> i32 {
-    outbound(&ctx, false)
-}
-
-#[classifier]
-#[inline(always)]
-fn xdpmesh_l_out(ctx: TcContext) -> i32 {
-    outbound(&ctx, true)
-}
+programs!(Forwarding::Routed, xdpmesh_relay, xdpmesh_in, xdpmesh_out);
+programs!(Forwarding::Learning, xdpmesh_l_relay, xdpmesh_l_in, xdpmesh_l_out);
+programs!(Forwarding::SourceRouted, xdpmesh_s_relay, xdpmesh_s_in, xdpmesh_s_out);
 
 /// On each mesh interface: relays, and answers echoes.
 #[inline(always)]
-fn relay(ctx: &XdpContext, learns: bool) -> u32 {
+fn relay(ctx: &XdpContext, forwarding: Forwarding) -> u32 {
     let Some((config, mut maps)) = Maps::open() else {
         return XDP_PASS;
     };
     let ingress = ctx.ingress_ifindex() as u32;
-    match receive_as(learns, config, &mut maps, &mut XdpFrame(ctx), ingress, Hook::Xdp) {
+    match receive_by(forwarding, config, &mut maps, &mut XdpFrame(ctx), ingress, Hook::Xdp) {
         Verdict::PASS | Verdict::DELIVER => XDP_PASS,
         Verdict::DROP => XDP_DROP,
         Verdict { ifindex } if ifindex == ingress => XDP_TX,
@@ -77,32 +67,33 @@ fn relay(ctx: &XdpContext, learns: bool) -> u32 {
 
 /// At the ingress of each mesh interface: delivers, and relays what XDP could not.
 #[inline(always)]
-fn inbound(ctx: &TcContext, learns: bool) -> i32 {
-    let Some((config, mut maps, mut frame)) = open(ctx) else {
+fn inbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
+    let Some((config, mut maps, mut frame)) = open(ctx, forwarding) else {
         return TC_ACT_UNSPEC;
     };
     let ingress = frame.ifindex();
-    let verdict = receive_as(learns, config, &mut maps, &mut frame, ingress, Hook::Tc);
+    let verdict = receive_by(forwarding, config, &mut maps, &mut frame, ingress, Hook::Tc);
     let verdict = if verdict == Verdict::DELIVER { unwrap(config, &mut maps, &mut frame) } else { verdict };
-    carry_out(learns, config, &mut maps, &mut frame, verdict)
+    carry_out(forwarding, config, &mut maps, &mut frame, verdict)
 }
 
 /// At the egress of the mesh device.
 #[inline(always)]
-fn outbound(ctx: &TcContext, learns: bool) -> i32 {
-    let Some((config, mut maps, mut frame)) = open(ctx) else {
+fn outbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
+    let Some((config, mut maps, mut frame)) = open(ctx, forwarding) else {
         return TC_ACT_UNSPEC;
     };
     if wrap(config, &mut maps, &mut frame) == Verdict::DROP {
         return TC_ACT_SHOT;
     }
-    let verdict = originate_as(learns, config, &mut maps, &mut frame);
-    carry_out(learns, config, &mut maps, &mut frame, verdict)
+    let verdict = originate_by(forwarding, config, &mut maps, &mut frame);
+    carry_out(forwarding, config, &mut maps, &mut frame, verdict)
 }
 
 #[inline(always)]
-fn open(ctx: &TcContext) -> Option<(&'static NodeConfig, Maps, TcFrame<'_>)> {
-    let Some(frame) = TcFrame::new(ctx) else {
+fn open(ctx: &TcContext, forwarding: Forwarding) -> Option<(&'static NodeConfig, Maps, TcFrame<'_>)> {
+    let extra = if forwarding == Forwarding::SourceRouted { MAX_OVERHEAD as u32 } else { 0 };
+    let Some(frame) = TcFrame::with_more(ctx, extra) else {
         debug!(ctx, "no memory to read the headers of a frame");
         return None;
     };
@@ -111,9 +102,18 @@ fn open(ctx: &TcContext) -> Option<(&'static NodeConfig, Maps, TcFrame<'_>)> {
 }
 
 #[inline(always)]
-fn carry_out(learns: bool, config: &NodeConfig, maps: &mut Maps, frame: &mut TcFrame<'_>, verdict: Verdict) -> i32 {
-    let verdict =
-        if learns && verdict == Verdict::FLOOD { flood(config, maps, frame, TcFrame::send_copy) } else { verdict };
+fn carry_out(
+    forwarding: Forwarding,
+    config: &NodeConfig,
+    maps: &mut Maps,
+    frame: &mut TcFrame<'_>,
+    verdict: Verdict,
+) -> i32 {
+    let verdict = if forwarding == Forwarding::Learning && verdict == Verdict::FLOOD {
+        flood(config, maps, frame, TcFrame::send_copy)
+    } else {
+        verdict
+    };
     match verdict {
         // Not TC_ACT_OK, which would skip other people's filters.
         Verdict::PASS => TC_ACT_UNSPEC,

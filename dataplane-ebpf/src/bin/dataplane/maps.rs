@@ -16,6 +16,7 @@ use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::lease::Lease;
 use xdpmesh_common::packet::Frame;
 use xdpmesh_common::route::RouteEntry;
+use xdpmesh_common::source_route::SourceRoute;
 use xdpmesh_common::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use xdpmesh_common::tables::{
     COPY_RING_BYTES, CpuState, LinkActivity, MAX_DATAGRAM_STAMPS, MAX_ID_COUNTERS, MAX_LEARNED, MAX_LINK_FAILURES,
@@ -243,6 +244,13 @@ impl Tables for Maps {
     fn link_failure(&mut self, link: &Link) -> Option<&Millis> {
         // SAFETY: see above.
         unsafe { LINK_FAILURES.get(link) }
+    }
+
+    #[inline(always)]
+    fn source_route(&mut self, dest: NodeAddr) -> Option<&SourceRoute> {
+        const _: () = assert!(size_of::<SourceRoute>() <= size_of::<Note>());
+        // SAFETY: see above. Any bytes at any address are one.
+        Some(unsafe { &*NOTES.get_ptr(dest)?.cast() })
     }
 
     #[inline(always)]

@@ -7,6 +7,7 @@ mod node;
 #[cfg(test)]
 mod tests;
 mod trace;
+mod words;
 
 use anyhow::{Result, ensure};
 use rustc_hash::{FxHashMap, FxHashSet};

@@ -1,17 +1,12 @@
 //! From a loop that the search has found to the moves that make it, played again on new routers and put into words.
 
 use anyhow::{Context, Result, ensure};
-use xdpmesh_common::NodeAddr;
-use xdpmesh_common::control::{KIND_DIR, KIND_DOS};
-use xdpmesh_routing::dir::{self, Fd};
-use xdpmesh_routing::dos::{self, Label};
-use xdpmesh_routing::wire::ControlFrame;
 
 use super::local::{StateId, Step};
 use super::model::{Global, Model, Reached};
 use super::network::{MAX_NODES, Network, letter, members};
 use super::node::{DESTINATION, Frame, Move, Node};
-use crate::sim::address::node_at;
+use super::words::{contents, sender_of};
 use crate::sim::{Variant, receiver_of};
 
 #[derive(Clone, Debug)]
@@ -119,8 +114,7 @@ fn in_words(step: Move<&Frame>, node: usize) -> String {
     match step {
         Move::Hear(frame) => {
             let verb = if receiver_of(frame).is_some_and(|to| to != node) { "overhears" } else { "hears" };
-            let sender = ControlFrame::parse(frame).map_or('?', |frame| name(frame.sender));
-            format!("{verb} {} from {sender}", contents(frame))
+            format!("{verb} {} from {}", contents(frame), sender_of(frame))
         }
         Move::Ask => "needs a route".into(),
         Move::Lose(neighbor) => format!("gives up its link to {}", letter(neighbor.into())),
@@ -136,57 +130,4 @@ fn in_words(step: Move<&Frame>, node: usize) -> String {
 fn route_in_words(next_hops: u8) -> String {
     let hops: Vec<String> = members(next_hops).map(|hop| letter(hop).into()).collect();
     if hops.is_empty() { "has no route".into() } else { format!("routes by {}", hops.join(" and ")) }
-}
-
-fn name(addr: NodeAddr) -> char {
-    letter(node_at(addr))
-}
-
-fn contents(frame: &[u8]) -> String {
-    let messages = match ControlFrame::parse(frame) {
-        Ok(ControlFrame { kind: KIND_DOS, body, .. }) => {
-            dos::wire::Message::parse_all(body).map(|all| all.iter().map(dos_message).collect())
-        }
-        Ok(ControlFrame { kind: KIND_DIR, body, .. }) => {
-            dir::wire::Message::parse_all(body).map(|all| all.iter().map(dir_message).collect())
-        }
-        _ => Ok(vec!["a frame".to_owned()]),
-    };
-    messages.unwrap_or_default().join(" and ")
-}
-
-fn dos_message(message: &dos::wire::Message) -> String {
-    let label = |label: Label| {
-        let (depth, skip) = (Label::INFINITY.0 - label.0, dos::DosConfig::default().skip);
-        match (depth.div_ceil(skip), depth.wrapping_neg() % skip) {
-            _ if label == Label::DESTINATION => "1".into(),
-            (0, _) => "inf".into(),
-            (skips, 0) => format!("inf-{skips}k"),
-            (skips, rest) => format!("inf-{skips}k+{rest}"),
-        }
-    };
-    match message {
-        dos::wire::Message::Request(request) => {
-            format!("request({}, label {})", name(request.origin), label(request.label))
-        }
-        dos::wire::Message::Reply { advert, .. } => format!("reply(label {})", label(advert.label)),
-        dos::wire::Message::Error { dest } => format!("error({})", name(*dest)),
-    }
-}
-
-fn dir_message(message: &dir::wire::Message) -> String {
-    let nodes = |path: &[dir::wire::Stop]| path.iter().map(|stop| name(stop.node)).collect::<String>();
-    match message {
-        dir::wire::Message::Request(request) => {
-            format!(
-                "request({}, mfd {:?})",
-                nodes(&request.path),
-                request.path.last().map_or(Fd::INFINITY, |stop| stop.max_fd)
-            )
-        }
-        dir::wire::Message::Reply(reply) => {
-            format!("reply({}, fd {:?}, d {})", nodes(&reply.path), reply.feasible, reply.distance)
-        }
-        dir::wire::Message::Error { dest } => format!("error({})", name(*dest)),
-    }
 }

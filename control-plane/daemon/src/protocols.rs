@@ -1,0 +1,143 @@
+//! The protocols by name, and making one. The router, the simulator and the checker all come here.
+
+use anyhow::{Result, ensure};
+use clap::ValueEnum;
+use xdpmesh_common::config::{Learning, NodeConfig};
+use xdpmesh_routing::aodv::{Aodv, AodvConfig, AodvRule};
+use xdpmesh_routing::dir::{Dir, DirConfig, DirRule};
+use xdpmesh_routing::dos::{Dos, DosConfig, DosRule};
+use xdpmesh_routing::dsr::{Dsr, DsrConfig};
+use xdpmesh_routing::ecmf::Ecmf;
+use xdpmesh_routing::mraodv::{Mraodv, MraodvConfig};
+use xdpmesh_routing::protocol::Protocol;
+
+use crate::cli::name_of;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum ProtocolName {
+    /// Distributed ordered sequences
+    #[default]
+    Dos,
+    /// Backward learning from data, with no route messages
+    Ecmf,
+    /// Dynamic incremental routing, by feasible distances
+    Dir,
+    /// RFC 3561: one route, by sequence numbers
+    Aodv,
+    /// AODV with alternative routes, from joined and reversed branches
+    Mraodv,
+    /// MRAODV's baseline: AODV with multiple next hops
+    Mnh,
+    /// RFC 4728: source routes, with suppression of needless replies
+    Dsr,
+}
+
+impl ProtocolName {
+    /// Whether its next hops never form a loop. ECMF damps its loops, and under DSR relays have no next hops.
+    pub fn orders_next_hops(self) -> bool {
+        !matches!(self, Self::Ecmf | Self::Dsr)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Safeguard {
+    /// DOS and MNH: a successor's label must be below this node's
+    Sac,
+    /// DOS and MRAODV: a node drops the successors that its new label passes
+    Ioc,
+    /// DIR: ADC refuses an equal feasible distance
+    TieBreak,
+    /// DIR: a node with predecessors keeps its feasible distance
+    Rdc,
+    /// A new router takes no route at first
+    HoldDown,
+    /// A route changes in the dataplane before the message about it leaves
+    TableFirst,
+    /// AODV: a route error never lowers a sequence number
+    ErrorSequence,
+}
+
+impl Safeguard {
+    pub fn belongs_to(self, protocol: ProtocolName) -> bool {
+        match self {
+            Self::Sac => matches!(protocol, ProtocolName::Dos | ProtocolName::Mnh),
+            Self::Ioc => matches!(protocol, ProtocolName::Dos | ProtocolName::Mraodv),
+            Self::TieBreak | Self::Rdc => protocol == ProtocolName::Dir,
+            Self::ErrorSequence => protocol == ProtocolName::Aodv,
+            Self::HoldDown | Self::TableFirst => protocol.orders_next_hops(),
+        }
+    }
+}
+
+/// A protocol with its options.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Recipe {
+    pub name: ProtocolName,
+    /// Never set in a router.
+    pub without: Option<Safeguard>,
+    pub suppresses_replies: bool,
+    pub learning: Learning,
+}
+
+impl Recipe {
+    pub fn new(name: ProtocolName) -> Self {
+        Self { name, without: None, suppresses_replies: true, learning: Learning::PAPER }
+    }
+
+    /// # Errors
+    /// If an option is another protocol's.
+    pub fn check(&self) -> Result<()> {
+        if let Some(rule) = self.without {
+            ensure!(rule.belongs_to(self.name), "{} has no {} to do without", name_of(self.name), name_of(rule));
+        }
+        ensure!(self.suppresses_replies || self.name == ProtocolName::Dsr, "only --protocol dsr has reply suppression");
+        Ok(())
+    }
+
+    /// Tells the dataplane how the protocol forwards.
+    pub fn configure(&self, config: &mut NodeConfig) {
+        if self.name == ProtocolName::Ecmf {
+            config.set_learning(self.learning);
+        }
+        self.protocol().carrier().inspect(|carrier| config.set_carriage(carrier.carriage()));
+    }
+
+    pub fn protocol(&self) -> Box<dyn Protocol> {
+        match self.name {
+            ProtocolName::Dos => {
+                let mut dos = DosConfig::default();
+                dos.without = self.rule([(Safeguard::Sac, DosRule::Sac), (Safeguard::Ioc, DosRule::Ioc)]);
+                Box::new(Dos::new(dos))
+            }
+            ProtocolName::Dir => {
+                let mut dir = DirConfig::default();
+                dir.without = self.rule([(Safeguard::TieBreak, DirRule::TieBreak), (Safeguard::Rdc, DirRule::Rdc)]);
+                Box::new(Dir::new(dir))
+            }
+            ProtocolName::Ecmf => Box::new(Ecmf::default()),
+            ProtocolName::Aodv => {
+                let mut aodv = AodvConfig::default();
+                aodv.without = self.rule([(Safeguard::ErrorSequence, AodvRule::ErrorSequence)]);
+                Box::new(Aodv::new(aodv))
+            }
+            ProtocolName::Mraodv | ProtocolName::Mnh => {
+                let mut mraodv = MraodvConfig::default();
+                mraodv.mnh = self.name == ProtocolName::Mnh;
+                mraodv.without =
+                    self.rule([(Safeguard::Sac, AodvRule::Feasibility), (Safeguard::Ioc, AodvRule::Reversal)]);
+                Box::new(Mraodv::new(mraodv))
+            }
+            ProtocolName::Dsr => {
+                let mut dsr = DsrConfig::default();
+                dsr.suppresses_replies = self.suppresses_replies;
+                Box::new(Dsr::new(dsr))
+            }
+        }
+    }
+
+    /// The protocol's own name for the safeguard that is taken away.
+    fn rule<R, const N: usize>(&self, rules: [(Safeguard, R); N]) -> Option<R> {
+        rules.into_iter().find(|(safeguard, _)| self.without == Some(*safeguard)).map(|(_, rule)| rule)
+    }
+}

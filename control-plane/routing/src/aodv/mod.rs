@@ -1,0 +1,141 @@
+//! AODV: Perkins, Belding-Royer and Das, RFC 3561. docs/aodv.md lists where this adds to it or departs from it.
+
+pub(crate) mod entry;
+pub(crate) mod routes;
+mod search;
+pub mod wire;
+
+use std::time::Duration;
+
+use xdpmesh_common::control::KIND_AODV;
+use xdpmesh_common::tables::Note;
+use xdpmesh_common::{Link, NodeAddr};
+
+pub use self::entry::{Rank, Sequence};
+use self::routes::{Routes, broadcast_request, heeded, parse};
+use self::search::Asker;
+use self::wire::{Datagrams, Message, Request};
+use crate::Instant;
+use crate::carrier::Carrier;
+use crate::ordered::Deferred;
+use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
+use crate::remembered::Remembered;
+use crate::time::earliest;
+use crate::wire::WireError;
+
+/// A rule that the published protocols lack. A checker can take it away, to show that they then loop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum AodvRule {
+    /// Without it, a route error's sequence number is copied, even if it is older.
+    ErrorSequence,
+    /// Without it, a node whose branch changes its direction keeps its old next hops.
+    Reversal,
+    /// Without it, any neighbour that sends a reply becomes a next hop.
+    Feasibility,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct AodvConfig {
+    /// Never set in a router.
+    pub without: Option<AodvRule>,
+}
+
+#[derive(Clone, Debug, Hash)]
+pub struct Aodv {
+    routes: Routes,
+    /// By origin and ID: how many more copies get a reply.
+    seen: Remembered<(NodeAddr, u32), u8>,
+    /// By destination and origin.
+    askers: Remembered<(NodeAddr, NodeAddr), Asker>,
+    deferred: Deferred<Request>,
+}
+
+impl Aodv {
+    /// The router's hold-down takes the place of section 6.13's wait.
+    pub fn new(config: AodvConfig) -> Self {
+        let (seen, askers, deferred) = Default::default();
+        Self { routes: Routes::new(false, config.without), seen, askers, deferred }
+    }
+}
+
+impl Protocol for Aodv {
+    fn name(&self) -> &'static str {
+        "aodv"
+    }
+
+    fn kind(&self) -> u8 {
+        KIND_AODV
+    }
+
+    fn carrier(&self) -> Option<&'static dyn Carrier> {
+        Some(&Datagrams)
+    }
+
+    fn handle_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: Link,
+        overheard: bool,
+        body: &[u8],
+    ) -> Result<(), WireError> {
+        match parse(cx, body)?.filter(|_| !overheard).and_then(|message| heeded(cx, from, message)) {
+            Some(Message::Request(request)) => {
+                if self.deferred.admits(cx, from, request, request.dest) {
+                    self.receive_request(cx, from, request);
+                }
+            }
+            Some(Message::Reply(reply)) => self.receive_reply(cx, from, &reply),
+            Some(Message::Error { unreachable, .. }) => self.routes.receive_error(cx, from, &unreachable),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn check_frame(&self, cx: &Context<'_>, body: &[u8]) -> Result<(), WireError> {
+        parse(cx, body).map(drop)
+    }
+
+    /// Most traffic has answers, so the destination gets a route back even if a relay replies.
+    fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
+        let request = Request { wants_gratuitous: true, ..self.routes.new_request(cx, dest, hop_limit) };
+        broadcast_request(cx, request, Duration::ZERO);
+    }
+
+    fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool) {
+        self.routes.handle_miss(cx, dest, relayed);
+    }
+
+    fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.deferred.forget_link(link);
+        self.forget_askers(link);
+        self.routes.handle_link_lost(cx, link);
+    }
+
+    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
+        self.routes.resume(cx, dest, note)
+    }
+
+    fn handle_timer(&mut self, cx: &mut Context<'_>) {
+        while let Some((from, request)) = self.deferred.pop_due(cx.now) {
+            // One for this node has been answered, but has left no way back.
+            self.routes.learn_way_back(cx, from, &request);
+            self.receive_request(cx, from, request);
+        }
+        self.seen.expire(cx.now);
+        self.askers.expire(cx.now);
+        self.routes.table.handle_timer(cx);
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        earliest([self.deferred.deadline(), self.seen.deadline(), self.askers.deadline(), self.routes.table.deadline()])
+    }
+
+    fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {
+        self.routes.describe(dest)
+    }
+
+    fn as_checkable(&self) -> Option<&dyn Checkable> {
+        Some(self)
+    }
+}

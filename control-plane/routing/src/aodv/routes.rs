@@ -1,0 +1,198 @@
+//! What AODV and MRAODV share: the route table, this node's sequence number, the way back, and route errors.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use xdpmesh_common::tables::Note;
+use xdpmesh_common::{Link, NodeAddr};
+
+use super::AodvRule;
+use super::entry::{Entry, Label, Sequence};
+use super::wire::{MAX_UNREACHABLE, Message, Reply, Request, Step};
+use crate::Stat;
+use crate::ordered::{Place, RELAY_JITTER, ROUTE_LIFETIME, Successor, Table};
+use crate::protocol::{Context, RouteDetail};
+use crate::wire::WireError;
+
+/// The RFC's `ACTIVE_ROUTE_TIMEOUT`: the way back lasts this long unless traffic uses it.
+const WAY_BACK_LIFETIME: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug, Hash)]
+pub(crate) struct Routes {
+    pub table: Table<Entry>,
+    sequence: Sequence,
+    last_id: Option<u32>,
+}
+
+impl Routes {
+    pub fn new(is_multipath: bool, without: Option<AodvRule>) -> Self {
+        Self { table: Table::new(Entry::blank(is_multipath, without)), sequence: Sequence::default(), last_id: None }
+    }
+
+    pub fn own_sequence(&self) -> Sequence {
+        self.sequence
+    }
+
+    /// Noted under this node's own address, which has no route.
+    pub fn set_own_sequence(&mut self, cx: &mut Context<'_>, sequence: Sequence) {
+        let mut note: Note = [0; _];
+        note[..4].copy_from_slice(&sequence.0.to_be_bytes());
+        cx.maps.set_note(cx.node.config.addr.node, Some(&note));
+        self.sequence = sequence;
+    }
+
+    /// Section 6.3. IDs count from a random start, so that those of an earlier run are not repeated.
+    pub fn new_request(&mut self, cx: &mut Context<'_>, dest: NodeAddr, ttl: u8) -> Request {
+        self.set_own_sequence(cx, self.sequence.next());
+        let id = self.last_id.map_or_else(|| cx.rng().random(), |last| last.wrapping_add(1));
+        self.last_id = Some(id);
+        Request {
+            ttl,
+            hops: 0,
+            id,
+            dest,
+            dest_sequence: self.table.current(cx, dest).sequence(),
+            origin: cx.addr().node,
+            origin_sequence: self.sequence,
+            wants_gratuitous: false,
+            is_for_destination_only: false,
+            offers_way_back: true,
+            upstream: None,
+        }
+    }
+
+    /// Section 6.5, under the conditions of 6.2.
+    pub fn learn_way_back(&mut self, cx: &mut Context<'_>, link: Link, request: &Request) {
+        let label = Label::of_hops(request.origin_sequence, request.hops);
+        if request.offers_way_back
+            && cx.now >= cx.hold_down_ends()
+            && cx.heeds_offer(link, request.origin, request.dest)
+        {
+            let (distance, expires) = (request.hops.saturating_add(1), cx.now + WAY_BACK_LIFETIME);
+            let successor = Successor { link, label, distance, expires };
+            self.table.learn(cx, request.origin, |entry| entry.accept(successor, label.one_hop_on()));
+        }
+    }
+
+    /// Section 6.5. A relayed request is an advert for its origin too, which this node must be able to keep.
+    pub fn relay(&mut self, cx: &mut Context<'_>, request: Request) {
+        let Some(hops) = request.hops.checked_add(1).filter(|_| request.ttl > 1) else { return };
+        let claimed = Label::of_hops(request.origin_sequence, hops);
+        let offer = |entry: &mut Entry| entry.valid_label().filter(|&own| own <= claimed).and_then(|_| entry.offer());
+        let offers_way_back = self.table.advertise(cx, request.origin, offer).is_some();
+        let known = self.table.current(cx, request.dest).sequence();
+        let dest_sequence = request.dest_sequence.map(|asked| asked.or_newer(known)).or(known);
+        let onward = Request { ttl: request.ttl - 1, hops, dest_sequence, offers_way_back, ..request };
+        broadcast_request(cx, onward, RELAY_JITTER);
+    }
+
+    /// A reply for `origin` with this node's route to `dest`, or with itself, and the label that it stands for.
+    pub fn offer(&mut self, cx: &mut Context<'_>, dest: NodeAddr, origin: NodeAddr) -> Option<(Reply, Label)> {
+        let (label, hops, lifetime) = if dest == cx.addr().node {
+            (Label::of_hops(self.sequence, 0), 0, ROUTE_LIFETIME)
+        } else {
+            self.table.advertise(cx, dest, Entry::offer)?
+        };
+        Some((Reply { hops, dest, dest_sequence: label.sequence, origin, lifetime, branch: None }, label))
+    }
+
+    /// Section 6.11, case (iii).
+    pub fn receive_error(&mut self, cx: &mut Context<'_>, from: Link, unreachable: &[(NodeAddr, Sequence)]) {
+        let mut lost = Vec::new();
+        for &(dest, reported) in unreachable {
+            if self.table.remove_successor(cx, dest, from) {
+                self.table.change(cx, dest, |entry| entry.note_error(reported));
+                lost.push(dest);
+            }
+        }
+        self.report_lost(cx, lost);
+    }
+
+    /// Case (i).
+    pub fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
+        let mut lost = self.table.routed_by(link);
+        lost.retain(|&dest| self.table.remove_successor(cx, dest, link));
+        self.report_lost(cx, lost);
+    }
+
+    /// Case (ii). Looking also lets a standby take over from an expired hop.
+    pub fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool) {
+        let entry = self.table.current(cx, dest);
+        if relayed && entry.successors().is_empty() {
+            let sequence = entry.sequence();
+            send_error(cx, vec![(dest, sequence.unwrap_or_default())], false);
+            if sequence.is_none() {
+                // This node may have restarted, and the sender may have only its dataplane to notice that.
+                cx.greet();
+            }
+        }
+    }
+
+    fn report_lost(&mut self, cx: &mut Context<'_>, lost: Vec<NodeAddr>) {
+        let offered =
+            |dest: NodeAddr| Some((dest, self.table.get(dest).filter(|entry| entry.is_offered())?.sequence()?));
+        let unreachable: Vec<_> = lost.into_iter().filter_map(offered).collect();
+        unreachable.chunks(MAX_UNREACHABLE).for_each(|some| send_error(cx, some.to_vec(), false));
+    }
+
+    pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
+        match note {
+            Some(&[a, b, c, d, ..]) if dest == cx.addr().node => {
+                self.sequence = Sequence(u32::from_be_bytes([a, b, c, d]))
+            }
+            Some(note) => self.table.resume(cx, dest, note),
+            None => {}
+        }
+        note.is_some()
+    }
+
+    pub fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {
+        let entry = self.table.get(dest)?;
+        let hops = entry.successors().describe(|label| label.sequence.0.into());
+        Some(RouteDetail { label: entry.sequence().map(|sequence| sequence.0.into()), hops })
+    }
+}
+
+/// The sender of `reply`, as a successor. None if its route has no time left.
+pub(crate) fn successor_in(cx: &Context<'_>, link: Link, reply: &Reply) -> Option<Successor<Label>> {
+    let mut label = Label::of_hops(reply.dest_sequence, reply.hops);
+    label.rank = reply.branch.as_ref().map_or(label.rank, |branch| branch.rank);
+    let (distance, expires) = (reply.hops.checked_add(1)?, cx.now + reply.lifetime.min(ROUTE_LIFETIME));
+    (!reply.lifetime.is_zero()).then_some(Successor { link, label, distance, expires })
+}
+
+pub(crate) fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Option<Message>, WireError> {
+    let message = Message::parse(body)?;
+    cx.check_nodes(message.iter().flat_map(Message::nodes))?;
+    Ok(message)
+}
+
+/// What the link's standing, the rate limit and the hold-down leave of `message`.
+pub(crate) fn heeded(cx: &mut Context<'_>, from: Link, message: Message) -> Option<Message> {
+    let is_heeded = match &message {
+        Message::Request(request) => request.origin != cx.addr().node && cx.heeds_request(from, request.dest),
+        _ if cx.now < cx.hold_down_ends() => {
+            cx.count(Stat::DropHoldDown);
+            false
+        }
+        // A search has one reply, so a better route of this node's must not keep it from a link that is tolerated.
+        Message::Reply(reply) if is_for_this_node(cx, reply) && !cx.node.links.is_shunned(from, cx.now) => true,
+        Message::Reply(reply) => cx.heeds_offer(from, reply.dest, reply.dest),
+        Message::Error { .. } => true,
+    };
+    is_heeded.then_some(message)
+}
+
+fn is_for_this_node(cx: &Context<'_>, reply: &Reply) -> bool {
+    reply.branch.as_ref().is_none_or(|branch| branch.step == Step::Primary && branch.named.contains(&cx.addr().node))
+}
+
+pub(crate) fn broadcast_request(cx: &mut Context<'_>, request: Request, jitter: Duration) {
+    cx.count(Stat::RequestsSent);
+    cx.broadcast_request(request.dest, &Message::Request(request).emit(), jitter);
+}
+
+pub(crate) fn send_error(cx: &mut Context<'_>, unreachable: Vec<(NodeAddr, Sequence)>, prunes: bool) {
+    cx.count(if prunes { Stat::BranchesPruned } else { Stat::ErrorsSent });
+    cx.broadcast(&Message::Error { unreachable, prunes }.emit(), if prunes { RELAY_JITTER } else { Duration::ZERO });
+}

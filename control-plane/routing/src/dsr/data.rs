@@ -1,0 +1,47 @@
+//! Data packets that the dataplane hands to the daemon with their header in place.
+
+use xdpmesh_common::packet::{DataHeaders, ETH_LEN, Ipv4, PROTOCOL_IPV4};
+use xdpmesh_common::source_route::{HEADER_AT, PROTOCOL_DSR, RouteHeader};
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::fragment;
+
+const IP_LEN: usize = size_of::<Ipv4>();
+
+/// The frame as its application sent it, but for the TTL, and the header's bytes. A plain packet has none.
+fn take_apart(frame: &[u8]) -> Option<(Vec<u8>, &[u8])> {
+    let (&DataHeaders { eth, mut ip }, _) = DataHeaders::ref_from_prefix(frame).ok()?;
+    if ip.protocol() != PROTOCOL_DSR {
+        return Some((frame.to_vec(), &[]));
+    }
+    let after_ip = frame.get(HEADER_AT..ETH_LEN + ip.total_len())?;
+    let header = RouteHeader::ref_from_prefix(after_ip).ok().map(|(header, _)| header).filter(|h| h.is_sound(&ip))?;
+    let (header_bytes, mut payload) = after_ip.split_at_checked(header.size())?;
+    match Ipv4::read_from_prefix(payload) {
+        Ok((mut inner, rest)) if header.nests(&ip, &inner) => {
+            inner.set_ttl(ip.ttl());
+            (ip, payload) = (inner, rest);
+        }
+        _ => ip.set_payload(header.next_header, (IP_LEN + payload.len()) as u16),
+    }
+    Some(([DataHeaders { eth, ip }.as_bytes(), payload].concat(), header_bytes))
+}
+
+/// Without its header. None if it has been salvaged before: it must not wander for ever.
+pub(super) fn for_salvage(frame: &[u8]) -> Option<Vec<u8>> {
+    let (plain, header) = take_apart(frame)?;
+    let was_salvaged = RouteHeader::ref_from_prefix(header).is_ok_and(|(header, _)| header.progress.is_salvaged());
+    (!was_salvaged).then_some(plain)
+}
+
+/// Section 8.5: each fragment is nested in a packet with the header.
+pub(super) fn split(frame: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
+    let (plain, header) = take_apart(frame)?;
+    let Some((_, options)) = header.split_first() else { return fragment::split(frame, mtu) };
+    let nest = |piece: &Vec<u8>| {
+        let (DataHeaders { eth, mut ip }, _) = DataHeaders::read_from_prefix(piece).ok()?;
+        ip.enclose(PROTOCOL_DSR, (IP_LEN + header.len() + ip.total_len()) as u16);
+        Some([DataHeaders { eth, ip }.as_bytes(), &[PROTOCOL_IPV4], options, &piece[ETH_LEN..]].concat())
+    };
+    fragment::split(&plain, mtu.checked_sub(IP_LEN + header.len())?)?.iter().map(nest).collect()
+}

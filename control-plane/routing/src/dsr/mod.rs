@@ -1,0 +1,232 @@
+//! DSR: Johnson, Hu and Maltz, RFC 4728, with Seet, Lee and Lau, "DSR with non-optimal route suppression
+//! for MANETs". The dataplane writes and follows the source routes. docs/dsr.md lists where this departs from them.
+
+mod data;
+mod maintenance;
+mod routes;
+mod search;
+pub mod wire;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use xdpmesh_common::control::KIND_DSR;
+use xdpmesh_common::event::Event;
+use xdpmesh_common::tables::Note;
+use xdpmesh_common::{Link, NodeAddr};
+
+use self::maintenance::Relayed;
+use self::routes::Routes;
+use self::search::{RequestKey, Seen};
+use self::wire::{LinkError, MAX_HOPS, OptionPackets, Packet};
+use crate::carrier::Carrier;
+use crate::link::LinksInUse;
+use crate::protocol::{Attempt, Context, Protocol, RouteDetail};
+use crate::recent::Recent;
+use crate::remembered::Remembered;
+use crate::time::{Timers, earliest};
+use crate::wire::WireError;
+use crate::{Instant, Stat};
+
+const FLOOD: u8 = MAX_HOPS as u8;
+/// The first is the ring-zero search, with the RFC's `NonpropRequestTimeout`.
+const ATTEMPTS: [Attempt; 5] = [(1, 30), (FLOOD, 220), (FLOOD, 450), (FLOOD, 1000), (FLOOD, 1000)];
+
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct DsrConfig {
+    pub suppresses_replies: bool,
+}
+
+impl Default for DsrConfig {
+    fn default() -> Self {
+        Self { suppresses_replies: true }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Dsr {
+    config: DsrConfig,
+    routes: Routes,
+    in_use: LinksInUse,
+    last_id: Option<u16>,
+    requests: Remembered<RequestKey, Seen>,
+    delays: Timers<RequestKey>,
+    /// By the next node and the source.
+    relayed: Remembered<(NodeAddr, NodeAddr), Relayed>,
+    /// Those that were for this node, oldest first.
+    errors: VecDeque<(Instant, LinkError)>,
+    /// The sources that have just had a gratuitous reply.
+    shortened: Recent,
+}
+
+impl Dsr {
+    pub fn new(config: DsrConfig) -> Self {
+        let (in_use, requests, delays, relayed, errors, shortened) = Default::default();
+        Self { config, routes: Routes::new(), in_use, last_id: None, requests, delays, relayed, errors, shortened }
+    }
+
+    /// Section 8.1.4. Every packet teaches its routes, whoever it is for.
+    fn receive(&mut self, cx: &mut Context<'_>, packet: Packet) {
+        packet.errors.iter().for_each(|&error| self.note_error(cx, error));
+        self.routes.note_path(&packet.trail(), cx.now);
+        if let Some(request) = &packet.request {
+            return self.receive_request(cx, &packet, request);
+        }
+        let is_for_this_node = packet.next_hop() == cx.addr().node;
+        if let Some(reply) = &packet.reply {
+            self.routes.note_path(&[&[packet.dest], &reply.route[..]].concat(), cx.now);
+            if !is_for_this_node {
+                cx.count(Stat::RepliesOverheard);
+                self.note_reply(cx, packet.dest, reply);
+            }
+        }
+        if is_for_this_node && packet.left > 0 && packet.ttl > 1 {
+            self.send_routed(cx, &Packet { ttl: packet.ttl - 1, left: packet.left - 1, ..packet }, None);
+        }
+    }
+
+    /// To the packet's next hop, by `link` if that is known. A reply goes as a broadcast, which any radio overhears.
+    fn send_routed(&mut self, cx: &mut Context<'_>, packet: &Packet, link: Option<Link>) {
+        let Some(link) = link.or(self.routes.link_to(packet.next_hop())).or_else(|| cx.link_to(packet.next_hop()))
+        else {
+            return;
+        };
+        if packet.reply.is_some() {
+            cx.count(Stat::RepliesSent);
+            cx.rely_on(link);
+            cx.broadcast(&packet.emit(), Duration::ZERO);
+        } else {
+            cx.count(Stat::ErrorsSent);
+            cx.send(link, &packet.emit());
+        }
+    }
+}
+
+fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Option<Packet>, WireError> {
+    let packet = Packet::parse(body)?;
+    cx.check_nodes(packet.iter().flat_map(Packet::nodes))?;
+    Ok(packet)
+}
+
+/// Whether the link's standing and the rate limit allow it.
+fn is_heeded(cx: &mut Context<'_>, from: Link, packet: &Packet) -> bool {
+    match (&packet.request, packet.reply.as_ref().and_then(|reply| reply.route.last())) {
+        (Some(request), _) => cx.heeds_request(from, request.target),
+        (None, Some(&target)) => cx.heeds_offer(from, target, target),
+        (None, None) => packet.reply.is_none() && !packet.errors.is_empty(),
+    }
+}
+
+fn has_no_repeat(path: &[NodeAddr]) -> bool {
+    path.iter().enumerate().all(|(place, node)| !path[..place].contains(node))
+}
+
+impl Protocol for Dsr {
+    fn name(&self) -> &'static str {
+        "dsr"
+    }
+
+    fn kind(&self) -> u8 {
+        KIND_DSR
+    }
+
+    fn carrier(&self) -> Option<&'static dyn Carrier> {
+        Some(&OptionPackets)
+    }
+
+    /// A source route cannot loop, whatever its nodes have forgotten.
+    fn hold_down(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    fn attempts(&self) -> &'static [Attempt] {
+        &ATTEMPTS
+    }
+
+    fn handle_frame(&mut self, cx: &mut Context<'_>, from: Link, _: bool, body: &[u8]) -> Result<(), WireError> {
+        if let Some(packet) = parse(cx, body)?.filter(|packet| is_heeded(cx, from, packet)) {
+            self.routes.note_neighbor(cx, from);
+            self.receive(cx, packet);
+            self.routes.follow_news(cx);
+        }
+        Ok(())
+    }
+
+    fn check_frame(&self, cx: &Context<'_>, body: &[u8]) -> Result<(), WireError> {
+        parse(cx, body).map(drop)
+    }
+
+    fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
+        self.routes.set_sought(dest, true);
+        self.routes.supply(cx, dest);
+        if !cx.has_usable_route(dest) {
+            self.initiate_request(cx, dest, hop_limit);
+        }
+    }
+
+    fn handle_search_ended(&mut self, _: &mut Context<'_>, dest: NodeAddr) {
+        self.routes.set_sought(dest, false);
+    }
+
+    fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, _: bool) {
+        self.routes.supply(cx, dest);
+    }
+
+    fn handle_stranded(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        self.routes.supply(cx, dest);
+    }
+
+    fn copy_for_salvage(&self, frame: Vec<u8>) -> Option<Vec<u8>> {
+        data::for_salvage(&frame)
+    }
+
+    fn fragments(&self, frame: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
+        data::split(frame, mtu)
+    }
+
+    fn handle_event(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
+        match event {
+            Event::LinkInUse(link) if cx.node.links.is_shunned(link, cx.now) => self.lose_link(cx, link),
+            Event::LinkInUse(link) => self.in_use.note_use(cx, link),
+            Event::SourceRoute(seen) => self.note_data(cx, seen),
+            _ => {}
+        }
+        self.routes.follow_news(cx);
+    }
+
+    fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.lose_link(cx, link);
+    }
+
+    fn handle_link_answered(&mut self, cx: &mut Context<'_>, link: Link) -> bool {
+        self.routes.note_neighbor(cx, link);
+        self.routes.follow_news(cx);
+        false
+    }
+
+    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
+        let is_kept = note.is_some_and(|note| self.routes.resume(cx, dest, note));
+        if !is_kept {
+            cx.maps.set_note(dest, None);
+        }
+        is_kept
+    }
+
+    fn handle_timer(&mut self, cx: &mut Context<'_>) {
+        self.send_delayed_replies(cx);
+        self.requests.expire(cx.now);
+        self.relayed.expire(cx.now);
+        self.in_use.handle_timer(cx);
+        self.routes.handle_timer(cx);
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let of_memories = earliest([self.requests.deadline(), self.relayed.deadline()]);
+        earliest([self.delays.next(), of_memories, self.in_use.deadline(), self.routes.deadline()])
+    }
+
+    fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {
+        self.routes.describe(dest)
+    }
+}

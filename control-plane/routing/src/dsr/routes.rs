@@ -1,0 +1,239 @@
+//! The route cache, and the part of it that is in the dataplane: every neighbour, and the routes that this node sends by.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use xdpmesh_common::control::BootId;
+use xdpmesh_common::source_route::SourceRoute;
+use xdpmesh_common::tables::Note;
+use xdpmesh_common::{Link, NodeAddr};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::wire::MAX_HOPS;
+use crate::link::DEAD_INTERVAL;
+use crate::link_cache::{LinkCache, Paths};
+use crate::ordered::ROUTE_LIFETIME;
+use crate::protocol::{Context, HopDetail, NextHop, RouteDetail};
+use crate::time::{Timers, earliest};
+use crate::{Instant, Stat};
+
+/// How long a link is cached after a packet has last named it.
+const LINK_LIFETIME: Duration = Duration::from_secs(30);
+/// Longer, since other nodes hand its link on from their caches.
+const NEIGHBOR_LIFETIME: Duration = Duration::from_secs(60);
+/// A neighbour's note ends with its boot ID.
+const BOOT_ID_AT: usize = size_of::<Note>() - size_of::<BootId>();
+
+#[derive(Clone, Copy, Debug)]
+struct Neighbor {
+    link: Link,
+    boot_id: BootId,
+    heard: Instant,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Routes {
+    cache: LinkCache,
+    neighbors: BTreeMap<NodeAddr, Neighbor>,
+    /// Each from this node to a destination that is no neighbour, with both ends.
+    in_use: BTreeMap<NodeAddr, (Link, Vec<NodeAddr>)>,
+    /// When to look at each of the two kinds again.
+    reviews: Timers<NodeAddr>,
+    /// Bounded by the searches.
+    sought: BTreeSet<NodeAddr>,
+    /// Whether a link has come since the routes in use were last chosen.
+    has_news: bool,
+}
+
+impl Routes {
+    pub fn new() -> Self {
+        let (neighbors, in_use, reviews, sought) = Default::default();
+        Self { cache: LinkCache::new(LINK_LIFETIME), neighbors, in_use, reviews, sought, has_news: false }
+    }
+
+    pub fn link_to(&self, node: NodeAddr) -> Option<Link> {
+        self.neighbors.get(&node).map(|neighbor| neighbor.link)
+    }
+
+    /// The shortest in the cache, with both ends.
+    pub fn best(&self, cx: &Context<'_>, dest: NodeAddr) -> Option<Vec<NodeAddr>> {
+        within_limit(self.paths(cx).to(dest))
+    }
+
+    /// This node's own links are those that it has heard itself.
+    fn paths(&self, cx: &Context<'_>) -> Paths {
+        self.cache.paths_from(cx.addr().node, Some(self.neighbors.keys().copied().collect()), cx.now)
+    }
+
+    pub fn note_path(&mut self, path: &[NodeAddr], now: Instant) {
+        self.has_news |= self.cache.note_path(path.iter().copied(), now);
+    }
+
+    /// A control frame has come over `link`.
+    pub fn note_neighbor(&mut self, cx: &mut Context<'_>, link: Link) {
+        let Some((node, boot_id)) = cx.node.links.identity(link).filter(|_| !cx.node.links.is_shunned(link, cx.now))
+        else {
+            return;
+        };
+        match self.neighbors.get_mut(&node) {
+            Some(known) if (known.link, known.boot_id) == (link, boot_id) => return known.heard = cx.now,
+            // A neighbour on two radios keeps the link that it has.
+            Some(known) if known.link != link && cx.now - known.heard < DEAD_INTERVAL => return,
+            _ => {}
+        }
+        if !self.has_room(cx, node) {
+            return;
+        }
+        let stale = self.neighbors.iter().filter(|&(&other, known)| (known.link == link) != (other == node));
+        for old in stale.map(|(_, known)| known.link).collect::<Vec<_>>() {
+            self.forget_neighbor(cx, old);
+        }
+        cx.install_neighbor(node, link);
+        let mut note = note_of(link, &[]);
+        note[BOOT_ID_AT..].copy_from_slice(boot_id.as_bytes());
+        cx.maps.set_note(node, Some(&note));
+        self.in_use.remove(&node);
+        self.add_neighbor(node, Neighbor { link, boot_id, heard: cx.now });
+    }
+
+    fn add_neighbor(&mut self, node: NodeAddr, neighbor: Neighbor) {
+        self.neighbors.insert(node, neighbor);
+        self.reviews.set(node, neighbor.heard + NEIGHBOR_LIFETIME);
+        self.has_news = true;
+    }
+
+    /// Returns the neighbour that was on `link`.
+    pub fn forget_neighbor(&mut self, cx: &mut Context<'_>, link: Link) -> Option<NodeAddr> {
+        let node = self.neighbors.iter().find(|(_, known)| known.link == link).map(|(&node, _)| node);
+        let lost: Vec<NodeAddr> =
+            self.in_use.iter().filter(|(_, (by, _))| *by == link).map(|(&dest, _)| dest).collect();
+        lost.into_iter().chain(node).for_each(|dest| self.remove(cx, dest));
+        node
+    }
+
+    /// Section 8.3.5. The next packet of each flow that it had picks another route, or starts a search.
+    pub fn forget_link(&mut self, cx: &mut Context<'_>, a: NodeAddr, b: NodeAddr) {
+        self.cache.forget(a, b);
+        let crosses = |path: &[NodeAddr]| path.windows(2).any(|pair| pair == [a, b] || pair == [b, a]);
+        let lost: Vec<NodeAddr> =
+            self.in_use.iter().filter(|(_, (_, path))| crosses(path)).map(|(&dest, _)| dest).collect();
+        lost.into_iter().for_each(|dest| self.remove(cx, dest));
+    }
+
+    /// Puts a route to `dest` into the dataplane, if that has none and the cache has one.
+    pub fn supply(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        if !cx.has_usable_route(dest)
+            && let Some(path) = self.best(cx, dest)
+        {
+            self.install(cx, path);
+        }
+    }
+
+    pub fn set_sought(&mut self, dest: NodeAddr, is_sought: bool) {
+        _ = if is_sought { self.sought.insert(dest) } else { self.sought.remove(&dest) };
+    }
+
+    /// Gives new links to the searches, and to the routes that they shorten.
+    pub fn follow_news(&mut self, cx: &mut Context<'_>) {
+        if !std::mem::take(&mut self.has_news) || self.sought.is_empty() && self.in_use.is_empty() {
+            return;
+        }
+        let paths = self.paths(cx);
+        let wanted = self.sought.iter().chain(self.in_use.keys()).filter_map(|&dest| within_limit(paths.to(dest)));
+        for path in wanted.collect::<Vec<_>>() {
+            if path.last().and_then(|dest| self.in_use.get(dest)).is_none_or(|(_, old)| path.len() < old.len()) {
+                self.install(cx, path);
+            }
+        }
+    }
+
+    /// A neighbour has its entry already.
+    fn install(&mut self, cx: &mut Context<'_>, path: Vec<NodeAddr>) {
+        let [_, first, .., dest] = path[..] else { return };
+        let Some(link) = self.link_to(first).filter(|_| self.has_room(cx, dest)) else { return };
+        let expires = cx.now + ROUTE_LIFETIME;
+        // First, since the dataplane reads it as soon as there is an entry.
+        cx.maps.set_note(dest, Some(&note_of(link, &path[..path.len() - 1])));
+        cx.install(dest, &[NextHop { link, expires, active: true }]);
+        self.in_use.insert(dest, (link, path));
+        self.reviews.set(dest, expires);
+    }
+
+    fn has_room(&self, cx: &mut Context<'_>, dest: NodeAddr) -> bool {
+        let entry = cx.route(dest);
+        let is_full = entry.is_none() && self.neighbors.len() + self.in_use.len() >= cx.node.limits.routes as usize;
+        if is_full {
+            cx.count_full(Stat::FullRoutes);
+        }
+        !is_full && !entry.is_some_and(|entry| entry.is_static())
+    }
+
+    fn remove(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        // The empty entry notes that the route broke in use.
+        cx.install(dest, &[]);
+        cx.uninstall(dest);
+        cx.maps.set_note(dest, None);
+        self.neighbors.remove(&dest);
+        self.in_use.remove(&dest);
+        self.reviews.cancel(dest);
+    }
+
+    pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: &Note) -> bool {
+        let (Ok((route, _)), Some(entry)) = (SourceRoute::ref_from_prefix(note), cx.route(dest)) else { return false };
+        if entry.is_direct() {
+            let boot_id = BootId::read_from_bytes(&note[BOOT_ID_AT..]).unwrap_or_default();
+            cx.node.links.resume(route.link, dest, boot_id, cx.now);
+            self.add_neighbor(dest, Neighbor { link: route.link, boot_id, heard: cx.now });
+        } else {
+            let path = (0..=route.relays()).map(|place| route.node(place)).chain([dest]).collect();
+            self.in_use.insert(dest, (route.link, path));
+            self.reviews.set(dest, cx.now);
+        }
+        cx.node.fib.stop_draining(cx.maps, cx.now, dest);
+        true
+    }
+
+    pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
+        while let Some(dest) = self.reviews.pop_due(cx.now) {
+            let hop = cx.route(dest).and_then(|entry| entry.hops().first().copied()).unwrap_or_default();
+            // Each packet that leaves by a hop moves its expiry.
+            let expires = cx.now.nearest(hop.expires).min(cx.now + ROUTE_LIFETIME);
+            let end = match self.neighbors.get(&dest) {
+                Some(neighbor) => {
+                    (neighbor.heard + NEIGHBOR_LIFETIME).max(expires + (NEIGHBOR_LIFETIME - ROUTE_LIFETIME))
+                }
+                None => expires,
+            };
+            if end <= cx.now {
+                self.remove(cx, dest);
+                continue;
+            }
+            self.reviews.set(dest, end);
+            // No error has come, so its links stand.
+            if let Some((_, path)) = self.in_use.get(&dest) {
+                self.cache.note_path(path.iter().copied(), cx.now);
+            }
+        }
+        self.cache.handle_timer(cx.now);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.reviews.next(), self.cache.deadline()])
+    }
+
+    pub fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {
+        let by_path = self.in_use.get(&dest).map(|(link, path)| (*link, path.len() as u8 - 1));
+        let (link, distance) = by_path.or(self.link_to(dest).map(|link| (link, 1)))?;
+        Some(RouteDetail { label: None, hops: vec![HopDetail { link, label: 0, distance }] })
+    }
+}
+
+fn within_limit(path: Option<Vec<NodeAddr>>) -> Option<Vec<NodeAddr>> {
+    path.filter(|path| path.len() <= MAX_HOPS + 1)
+}
+
+fn note_of(link: Link, nodes: &[NodeAddr]) -> Note {
+    let mut note: Note = [0; _];
+    note[..size_of::<SourceRoute>()].copy_from_slice(SourceRoute::new(link, nodes).as_bytes());
+    note
+}

@@ -1,0 +1,234 @@
+//! RFC 4728's packets that carry only options. docs/wire-format.md specifies ours. No input can make this panic.
+
+use bytes::{Buf, BufMut};
+use xdpmesh_common::NodeAddr;
+use xdpmesh_common::carriage::Carriage;
+use xdpmesh_common::packet::{Ipv4, PROTOCOL_DUMMY};
+use xdpmesh_common::source_route::{MAX_LISTED, OPTION_SOURCE_ROUTE, PROTOCOL_DSR};
+
+use crate::carrier::{self, Carrier, Unpacked};
+use crate::wire::{WireError, items, put_item};
+
+const REQUEST: u8 = 1;
+const REPLY: u8 = 2;
+const ERROR: u8 = 3;
+const NODE_UNREACHABLE: u8 = 1;
+// Options below 32 are skipped by a node that does not know them (section 8.1.6).
+const REQUEST_ID: u8 = 29;
+const RIDER: u8 = 30;
+
+const FIXED_HEADER_LEN: usize = 4;
+const SEGMENTS_LEFT: u16 = 0x3f;
+/// The longest route.
+pub const MAX_HOPS: usize = MAX_LISTED;
+/// In one packet.
+pub const MAX_ERRORS: usize = 4;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Packet {
+    pub ttl: u8,
+    pub source: NodeAddr,
+    pub dest: NodeAddr,
+    pub request: Option<Request>,
+    pub reply: Option<Reply>,
+    pub errors: Vec<LinkError>,
+    /// The source route option: the nodes between the source and the destination.
+    pub relays: Vec<NodeAddr>,
+    /// How many of those are still to be visited. It is at most their number.
+    pub left: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub id: u16,
+    pub target: NodeAddr,
+    /// The nodes that have relayed it.
+    pub record: Vec<NodeAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reply {
+    /// From the packet's destination, which is left out, to the target.
+    pub route: Vec<NodeAddr>,
+    /// Of the request that it answers. The RFC has no such field, and suppression needs it.
+    pub request_id: Option<u16>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LinkError {
+    pub reporter: NodeAddr,
+    pub notified: NodeAddr,
+    pub unreachable: NodeAddr,
+}
+
+impl Packet {
+    /// A packet that is about to go along `path`, which has both ends.
+    pub fn along(path: &[NodeAddr]) -> Option<Self> {
+        let [source, ref relays @ .., dest] = *path else { return None };
+        Some(Self { ttl: MAX_HOPS as u8, source, dest, relays: relays.to_vec(), left: relays.len(), ..Self::default() })
+    }
+
+    /// The nodes that it has been at, from its source to the one that sent this frame.
+    pub fn trail(&self) -> Vec<NodeAddr> {
+        let passed =
+            self.request.as_ref().map_or(&self.relays[..self.relays.len() - self.left], |request| &request.record);
+        [&[self.source], passed].concat()
+    }
+
+    /// Unless it is a request.
+    pub fn next_hop(&self) -> NodeAddr {
+        self.relays.get(self.relays.len() - self.left).copied().unwrap_or(self.dest)
+    }
+
+    /// The packet in an envelope's body, if it has one.
+    ///
+    /// # Errors
+    /// If it is cut short, or has a route that is too long.
+    pub fn parse(body: &[u8]) -> Result<Option<Self>, WireError> {
+        carrier::message_in(body)?.map(Self::parse_message).transpose()
+    }
+
+    fn parse_message(mut bytes: &[u8]) -> Result<Self, WireError> {
+        let (ttl, source, dest) = (bytes.try_get_u8()?, NodeAddr(bytes.try_get_u32()?), NodeAddr(bytes.try_get_u32()?));
+        let (mut packet, mut request_id) = (Self { ttl, source, dest, ..Self::default() }, None);
+        for (kind, mut value) in items(bytes)? {
+            match kind {
+                REQUEST => {
+                    let (id, target) = (value.try_get_u16()?, NodeAddr(value.try_get_u32()?));
+                    packet.request = Some(Request { id, target, record: addresses(value, MAX_HOPS - 1)? });
+                }
+                REPLY => {
+                    value.try_get_u8()?;
+                    packet.reply = Some(Reply { route: addresses(value, MAX_HOPS)?, request_id: None });
+                }
+                REQUEST_ID => request_id = Some(value.try_get_u16()?),
+                ERROR if value.try_get_u16()?.to_be_bytes()[0] == NODE_UNREACHABLE => {
+                    let mut node = || value.try_get_u32().map(NodeAddr);
+                    let error = LinkError { reporter: node()?, notified: node()?, unreachable: node()? };
+                    packet.errors.push(error);
+                }
+                OPTION_SOURCE_ROUTE => {
+                    packet.left = (value.try_get_u16()? & SEGMENTS_LEFT).into();
+                    packet.relays = addresses(value, MAX_HOPS - 1)?;
+                }
+                _ => {}
+            }
+        }
+        packet.reply.iter_mut().for_each(|reply| reply.request_id = request_id);
+        let is_both = packet.request.is_some() && (packet.reply.is_some() || !packet.relays.is_empty());
+        if packet.left > packet.relays.len() || packet.errors.len() > MAX_ERRORS || is_both {
+            return Err(WireError::Options);
+        }
+        Ok(packet)
+    }
+
+    /// The body of an envelope.
+    pub fn emit(&self) -> Vec<u8> {
+        let put_all = |out: &mut Vec<u8>, nodes: &[NodeAddr]| nodes.iter().for_each(|node| out.put_u32(node.0));
+        carrier::message_item(|out| {
+            out.put_u8(self.ttl);
+            put_all(out, &[self.source, self.dest]);
+            if let Some(Request { id, target, record }) = &self.request {
+                put_item(out, REQUEST, |value| {
+                    value.put_u16(*id);
+                    put_all(value, &[&[*target], &record[..]].concat());
+                });
+            }
+            if let Some(Reply { route, request_id }) = &self.reply {
+                put_item(out, REPLY, |value| {
+                    value.put_u8(0);
+                    put_all(value, route);
+                });
+                request_id.iter().for_each(|&id| put_item(out, REQUEST_ID, |value| value.put_u16(id)));
+            }
+            for error in &self.errors {
+                put_item(out, ERROR, |value| {
+                    value.extend([NODE_UNREACHABLE, 0]);
+                    put_all(value, &[error.reporter, error.notified, error.unreachable]);
+                });
+            }
+            if !self.relays.is_empty() {
+                put_item(out, OPTION_SOURCE_ROUTE, |value| {
+                    value.put_u16(self.left as u16);
+                    put_all(value, &self.relays);
+                });
+            }
+        })
+    }
+
+    /// The nodes that it names.
+    pub(super) fn nodes(&self) -> impl Iterator<Item = NodeAddr> {
+        let of_request = self.request.iter().flat_map(|request| &request.record);
+        let of_errors = self.errors.iter().flat_map(|error| [&error.reporter, &error.notified, &error.unreachable]);
+        let listed =
+            of_request.chain(of_errors).chain(self.reply.iter().flat_map(|reply| &reply.route)).chain(&self.relays);
+        listed.copied().chain([self.source, self.request.as_ref().map_or(self.dest, |request| request.target)])
+    }
+}
+
+fn addresses(bytes: &[u8], at_most: usize) -> Result<Vec<NodeAddr>, WireError> {
+    match bytes.as_chunks() {
+        (words, []) if words.len() <= at_most => {
+            Ok(words.iter().map(|&word| NodeAddr(u32::from_be_bytes(word))).collect())
+        }
+        (_, []) => Err(WireError::TooLong),
+        _ => Err(WireError::Truncated),
+    }
+}
+
+/// IP packets of protocol 48, with nothing after their options.
+pub struct OptionPackets;
+
+impl Carrier for OptionPackets {
+    fn carriage(&self) -> Carriage {
+        Carriage::Dsr
+    }
+
+    /// The packet has its own ends.
+    fn pack(&self, mut message: &[u8], rider: &[u8], _: NodeAddr, _: NodeAddr) -> Option<Vec<u8>> {
+        let ttl = message.try_get_u8().ok()?;
+        let ends = [NodeAddr(message.try_get_u32().ok()?), NodeAddr(message.try_get_u32().ok()?)];
+        let options = [message, &[RIDER, rider.len().try_into().ok()?], rider].concat();
+        let ip = carrier::ip_header(ends, ttl, PROTOCOL_DSR, FIXED_HEADER_LEN + options.len())?;
+        Some([&ip.to_bytes()[..], &[PROTOCOL_DUMMY, 0], &(options.len() as u16).to_be_bytes(), &options].concat())
+    }
+
+    fn unpack<'a>(&self, ip: &Ipv4, mut payload: &'a [u8]) -> Result<Unpacked<'a>, WireError> {
+        let options_len = payload.try_get_u32()? as u16;
+        let options = payload.get(..options_len.into()).ok_or(WireError::Truncated)?;
+        let (options, rider) = carrier::split_rider(options, RIDER)?;
+        let message = [&[ip.ttl()][..], &ip.source().0.to_be_bytes(), &ip.dest().0.to_be_bytes(), options].concat();
+        let sender = Packet::parse_message(&message)?.trail().pop().unwrap_or_default();
+        Ok(Unpacked { message, sender, rider })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn nodes(count: usize) -> Vec<NodeAddr> {
+        (1..=count as u32).map(NodeAddr).collect()
+    }
+
+    #[test]
+    fn the_largest_packets_read_back() {
+        let error = LinkError { reporter: NodeAddr(1), notified: NodeAddr(2), unreachable: NodeAddr(3) };
+        let errors = vec![error; MAX_ERRORS];
+        let reply = Some(Reply { route: nodes(MAX_HOPS), request_id: Some(7) });
+        let request = Some(Request { id: 7, target: NodeAddr(99), record: nodes(MAX_HOPS - 1) });
+        let routed = Packet { reply, errors: errors.clone(), left: 3, ..Packet::along(&nodes(MAX_HOPS + 1)).unwrap() };
+        assert_eq!((routed.trail(), routed.next_hop()), (nodes(12), NodeAddr(13)));
+        for packet in [routed, Packet { request, errors, ..Packet::default() }] {
+            assert_eq!(Packet::parse(&packet.emit()), Ok(Some(packet)));
+        }
+    }
+
+    #[test]
+    fn a_route_that_is_too_long_or_overrun_is_refused() {
+        let too_long = Packet::along(&nodes(MAX_HOPS + 2)).unwrap();
+        assert_eq!(Packet::parse(&too_long.emit()), Err(WireError::TooLong));
+        let overrun = Packet { left: 2, ..Packet::along(&nodes(3)).unwrap() };
+        assert_eq!(Packet::parse(&overrun.emit()), Err(WireError::Options));
+    }
+}
