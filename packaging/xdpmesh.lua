@@ -9,7 +9,7 @@ local ENVELOPE_LEN = 12
 
 local KINDS = {
     [1] = "Echo request", [2] = "Echo reply", [3] = "Warning", [4] = "Challenge", [5] = "Response",
-    [6] = "Announcements", [16] = "DOS", [17] = "DIR",
+    [6] = "Announcements", [16] = "DOS", [17] = "DIR", [18] = "AODV", [19] = "MRAODV", [20] = "MNH", [21] = "DSR",
 }
 
 local f = {}

@@ -15,6 +15,7 @@ mod mesh;
 mod netns;
 mod node;
 mod packet_socket;
+mod parallel;
 mod progress;
 pub mod sim;
 pub mod soak;

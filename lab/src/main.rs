@@ -123,6 +123,14 @@ enum Command {
         #[command(flatten)]
         options: sim::Options,
     },
+    /// Simulate how many routes one search of AODV, MNH and MRAODV finds, and how long they last
+    Lifetimes {
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        options: sim::lifetimes::Options,
+    },
     /// Check that the router's own code makes no loop, by exhaustive search or by random faults
     Check {
         /// Print JSON instead of a table
@@ -181,6 +189,10 @@ fn run(command: Command) -> Result<()> {
             let report = soak::run(&options)?;
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
             report.failure().map_or(Ok(()), |cause| bail!("{cause}"))
+        }
+        Command::Lifetimes { options, json } => {
+            let report = sim::lifetimes::run(&options)?;
+            print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })
         }
         Command::Sim { options, json } => {
             let report = sim::run(&options)?;

@@ -4,7 +4,9 @@ use anyhow::Result;
 use xdpmesh::cli::XdpChoice;
 use xdpmesh_lab::{Mesh, MeshOptions};
 
-use crate::support::{ON_DEMAND, kernel_counter, mesh_with, ping, running, tcp_echo, total, udp_echo};
+use crate::support::{
+    ON_DEMAND, kernel_counter, mesh_with, one_by_one, overhead, ping, running, tcp_echo, total, udp_echo,
+};
 
 const RELAYS: u64 = 7;
 
@@ -19,11 +21,13 @@ fn cross_the_grid(protocol: &str, xdp: XdpChoice, no_offloads: bool) -> Result<(
     let copies = |mesh: &Mesh| Ok::<_, anyhow::Error>(total(mesh, "drop_duplicate")? + total(mesh, "drop_own_packet")?);
     let of_the_flood = if protocol == "ecmf" { copies(&mesh)? } else { 0 };
     // The largest that fits, the smallest that does not, and the largest of all.
-    udp_echo(near, far, &[0, 1, 1472, 1473, 9000, 65_507])?;
+    udp_echo(near, far, &[0, 1, 1472 - overhead(protocol), 1473 - overhead(protocol), 9000, 65_507])?;
     assert!(total(&mesh, "forwarded_xdp")? >= RELAYS * total(&mesh, "delivered")?);
     assert_eq!(total(&mesh, "forwarded_tc")?, 0);
 
     traceroute(&mesh)?;
+    // With an IP option.
+    near.netns.run("ping -n -c 1 -W 5 -R 10.42.0.25")?;
 
     let before = total(&mesh, "forwarded_xdp")? + total(&mesh, "forwarded_tc")?;
     let delivered_before = total(&mesh, "delivered")?;
@@ -31,8 +35,8 @@ fn cross_the_grid(protocol: &str, xdp: XdpChoice, no_offloads: bool) -> Result<(
     let delivered = total(&mesh, "delivered")? - delivered_before;
     let (in_xdp, in_tc) = (total(&mesh, "forwarded_xdp")?, total(&mesh, "forwarded_tc")?);
     assert!(delivered > 400 && in_xdp + in_tc - before >= RELAYS * delivered);
-    // Only GSO aggregates are left to TC.
-    assert_eq!(in_tc > 0, xdp != XdpChoice::Native && !no_offloads);
+    // Only GSO aggregates are left to TC, and DSR has none.
+    assert_eq!(in_tc > 0, xdp != XdpChoice::Native && !no_offloads && protocol != "dsr");
 
     assert_eq!(copies(&mesh)?, of_the_flood);
     for drops in ["drop_malformed", "drop_too_big"] {
@@ -62,27 +66,27 @@ fn traceroute(mesh: &Mesh) -> Result<()> {
 
 #[test]
 fn default_flags_with_offloads() -> Result<()> {
-    ON_DEMAND.into_iter().try_for_each(|protocol| cross_the_grid(protocol, XdpChoice::Auto, false))
+    one_by_one(&ON_DEMAND, &ON_DEMAND, |protocol| cross_the_grid(protocol, XdpChoice::Auto, false))
 }
 
 #[test]
 fn default_flags_without_offloads() -> Result<()> {
-    ON_DEMAND.into_iter().try_for_each(|protocol| cross_the_grid(protocol, XdpChoice::Auto, true))
+    one_by_one(&ON_DEMAND, &["dos"], |protocol| cross_the_grid(protocol, XdpChoice::Auto, true))
 }
 
 #[test]
 fn generic_xdp() -> Result<()> {
-    ON_DEMAND.into_iter().try_for_each(|protocol| cross_the_grid(protocol, XdpChoice::Generic, false))
+    one_by_one(&ON_DEMAND, &["dos"], |protocol| cross_the_grid(protocol, XdpChoice::Generic, false))
 }
 
 #[test]
 fn native_xdp_with_offloads() -> Result<()> {
-    ON_DEMAND.into_iter().try_for_each(|protocol| cross_the_grid(protocol, XdpChoice::Native, false))
+    one_by_one(&ON_DEMAND, &["dos", "dsr"], |protocol| cross_the_grid(protocol, XdpChoice::Native, false))
 }
 
 #[test]
 fn native_xdp_without_offloads() -> Result<()> {
-    ON_DEMAND.into_iter().try_for_each(|protocol| cross_the_grid(protocol, XdpChoice::Native, true))
+    one_by_one(&ON_DEMAND, &["dir"], |protocol| cross_the_grid(protocol, XdpChoice::Native, true))
 }
 
 #[test]

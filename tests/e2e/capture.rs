@@ -1,6 +1,7 @@
 //! Every frame that a radio sends, as the medium sees it.
 
 use std::io::Read;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
@@ -14,7 +15,7 @@ use zerocopy::FromBytes;
 
 use crate::support::PATIENCE;
 
-const EVERY_ETHERTYPE: u16 = 3;
+pub const EVERY_ETHERTYPE: u16 = 3;
 
 pub struct Capture {
     stop: Arc<AtomicBool>,
@@ -61,4 +62,14 @@ impl Capture {
         self.stop.store(true, Relaxed);
         self.reader.join().unwrap()
     }
+}
+
+/// In the mesh's folder.
+pub fn write_pcap(mesh: &Mesh, frames: &[Vec<u8>]) -> Result<PathBuf> {
+    let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
+    let records =
+        frames.iter().flat_map(|frame| [words(&[0, 0, frame.len() as u32, frame.len() as u32]), frame.clone()]);
+    let (file, header) = (mesh.workdir().path().join("air.pcap"), words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1]));
+    std::fs::write(&file, [header].into_iter().chain(records).flatten().collect::<Vec<_>>())?;
+    Ok(file)
 }

@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::Result;
 use xdpmesh_lab::{Mesh, MeshOptions, output_of, unique_name};
 
-use crate::capture::Capture;
+use crate::capture::{Capture, write_pcap};
 use crate::hosts::start;
 use crate::support::{ping, running, topology};
 
@@ -28,14 +28,7 @@ const FIELDS: [&str; 12] = [
 
 /// A line for each kind of frame, with those fields.
 fn decode(mesh: &Mesh, frames: &[Vec<u8>]) -> Result<BTreeSet<String>> {
-    let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
-    let records =
-        frames.iter().flat_map(|frame| [words(&[0, 0, frame.len() as u32, frame.len() as u32]), frame.clone()]);
-    let file = mesh.workdir().path().join("air.pcap");
-    fs::write(
-        &file,
-        [words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1])].into_iter().chain(records).flatten().collect::<Vec<_>>(),
-    )?;
+    let file = write_pcap(mesh, frames)?;
     let mut tshark = Command::new("tshark");
     tshark
         .args(["-n", "-X", concat!("lua_script:", env!("CARGO_MANIFEST_DIR"), "/../packaging/xdpmesh.lua"), "-r"])

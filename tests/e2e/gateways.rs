@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use xdpmesh_lab::{Mesh, Netns, RADIO};
 
 use crate::hosts::*;
-use crate::support::{PATIENCE, PROTOCOLS, running};
+use crate::support::{PATIENCE, PROTOCOLS, one_by_one, running};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -67,7 +67,7 @@ fn exchange(connections: &[Connection]) -> Result<()> {
 
 #[test]
 fn a_change_of_distances_moves_new_connections_and_breaks_none() -> Result<()> {
-    PROTOCOLS.into_iter().try_for_each(|protocol| {
+    one_by_one(&PROTOCOLS, &["dos", "ecmf", "mraodv"], |protocol| {
         let site = Site::new(protocol)?;
         let old = site.connect_by(2)?;
         exchange(&old)?;
@@ -86,7 +86,7 @@ fn a_change_of_distances_moves_new_connections_and_breaks_none() -> Result<()> {
 
 #[test]
 fn when_a_gateway_dies_new_connections_take_the_other_within_2_s() -> Result<()> {
-    PROTOCOLS.into_iter().try_for_each(|protocol| {
+    one_by_one(&PROTOCOLS, &["dos", "dir", "ecmf", "dsr"], |protocol| {
         let mut site = Site::new(protocol)?;
         exchange(&site.connect_by(2)?)?;
         let died = Instant::now();

@@ -13,19 +13,21 @@ use xdpmesh_lab::bench::Footprint;
 use xdpmesh_lab::{Flow, Mesh, interrupt};
 
 use crate::stranger::{STRANGER, Stranger, frame_of, mac, mesh_with_stranger, request};
-use crate::support::{PATIENCE, PROTOCOLS, kernel_counter, loss_of, ping, udp_socket};
+use crate::support::{PATIENCE, PROTOCOLS, kernel_counter, loss_of, one_by_one, ping, udp_socket};
 
 /// Messages that are cut short in the name of a real neighbour, data with a bad header, and noise.
 fn send_malformed(stranger: &Stranger, protocol: &str, count: usize) {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     let message = request(protocol, NodeAddr::new(10, 42, 9, 9), NodeAddr::new(10, 42, 9, 8), 1);
-    let mut data = Vec::new();
+    let (is_carried, mut data) = (["aodv", "mraodv", "dsr"].contains(&protocol), Vec::new());
     let builder =
         PacketBuilder::ethernet2(mac(STRANGER).0, mac(2).0).ipv4([10, 42, 0, 1], [10, 42, 0, 3], 64).udp(9, 9);
     builder.write(&mut data, &[0; 20]).unwrap();
     let mut next = || {
         let mut frame = frame_of(3, rng.random(), protocol, &message[..rng.random_range(1..8)]);
         match rng.random_range(0..8) {
+            // In its standard's packet.
+            4 if is_carried => frame = frame_of(3, rng.random(), protocol, &[&[1, 10], &message[2..12]].concat()),
             0 => frame.truncate(rng.random_range(14..frame.len())),
             1 => {
                 frame = data.clone();
@@ -73,7 +75,7 @@ fn scan(mesh: &Mesh) -> Result<()> {
 
 #[test]
 fn a_million_malformed_frames_a_request_flood_and_a_scan_leave_a_flow_and_the_memory_bound_intact() -> Result<()> {
-    PROTOCOLS.into_iter().try_for_each(|protocol| {
+    one_by_one(&PROTOCOLS, &["dos", "ecmf", "dsr"], |protocol| {
         let (mesh, stranger) = mesh_with_stranger(&[2], &format!("--protocol {protocol}"))?;
         let (near, relay, far) = (mesh.node(1)?, mesh.node(2)?, mesh.node(3)?);
         ping(near, far, 3)?;

@@ -5,7 +5,9 @@ use rustix::process::Signal;
 use xdpmesh::cli::XdpChoice;
 use xdpmesh_lab::{MeshOptions, Node, Workdir, interrupt, unique_name};
 
-use crate::support::{PATIENCE, mesh_with, ping, running, side_by_side, tcp_echo, udp_echo, with_each_protocol};
+use crate::support::{
+    PATIENCE, PROTOCOLS, mesh_with, overhead, ping, running, side_by_side, tcp_echo, udp_echo, with_each_protocol,
+};
 
 struct Line {
     nodes: [Node; 3],
@@ -62,9 +64,10 @@ fn path_mtu_discovery_finds_the_narrow_link() -> Result<()> {
         for xdp in ["generic", "native"] {
             let line = line(protocol, xdp, 1300)?;
             let [near, relay, far] = &line.nodes;
-            let error = near.netns.run("ping -n -c 1 -W 5 -M do -s 1400 10.42.0.3").unwrap_err();
+            let error = near.netns.run("ping -n -c 1 -W 5 -M do -s 1380 10.42.0.3").unwrap_err();
+            let mtu = 1300 - overhead(protocol);
             assert!(
-                error.to_string().contains("From 10.42.0.2 icmp_seq=1 Frag needed and DF set (mtu = 1300)"),
+                error.to_string().contains(&format!("From 10.42.0.2 icmp_seq=1 Frag needed and DF set (mtu = {mtu})")),
                 "{error}"
             );
             udp_echo(near, far, &[1400, 5000])?;
@@ -105,7 +108,8 @@ fn a_lost_carrier_drops_its_routes_and_a_changed_link_is_followed() -> Result<()
         assert!(relay.routes()?.routes.iter().flat_map(|route| &route.next_hops).all(|hop| hop.interface == "west"));
 
         far.netns.ip("link set dev west address 02:00:00:00:00:33 mtu 1400 up")?;
-        interrupt::wait_for("the new MTU", PATIENCE, || Ok(far.netns.ip("link show dev mesh0")?.contains("mtu 1400")))?;
+        let mtu = format!("mtu {}", 1400 - overhead(protocol));
+        interrupt::wait_for("the new MTU", PATIENCE, || Ok(far.netns.ip("link show dev mesh0")?.contains(&mtu)))?;
         interrupt::wait_for("the carrier", PATIENCE, || Ok(relay.status()?.interfaces[1].carrier))?;
         ping(near, far, 3)
     })
@@ -147,7 +151,7 @@ fn a_lost_carrier_ends_a_learned_route_even_without_the_link_monitor() -> Result
 
 #[test]
 fn with_no_xdp_tc_relays_and_answers_echoes() -> Result<()> {
-    side_by_side(crate::support::PROTOCOLS, |protocol| {
+    side_by_side(PROTOCOLS, |protocol| {
         let mesh = mesh_with("line:3", &MeshOptions { xdp: XdpChoice::Tc, ..running(protocol) })?;
         let relay = mesh.node(2)?;
         ping(mesh.node(1)?, mesh.node(3)?, 20)?;

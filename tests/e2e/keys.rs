@@ -7,9 +7,8 @@ use anyhow::Result;
 use rustix::process::Signal;
 use xdpmesh_common::NodeAddr;
 use xdpmesh_lab::{Flow, FlowReport, Mesh, MeshOptions, Node, Workdir, unique_name};
-use xdpmesh_routing::dos::wire::Message;
 
-use crate::stranger::{STRANGER, Stranger, frame_of, mesh_with_stranger, request};
+use crate::stranger::{STRANGER, Stranger, error, frame_of, mesh_with_stranger, request};
 use crate::support::{PROTOCOLS, ping, side_by_side, time_to_flow, topology, wait_for_log};
 
 const OLD: &str = "8f3c1a7e5b9d2046c8e1f0a3b5d79e24";
@@ -84,7 +83,7 @@ fn no_forged_or_replayed_message_changes_a_route_across_restarts_too() -> Result
             let (far, boot_id) =
                 (NodeAddr::from(mesh.node(3)?.address()), u32::from_str_radix(&mesh.node(2)?.status()?.boot_id, 16)?);
             let forged = [
-                frame_of(2, boot_id, protocol, &Message::Error { dest: far }.emit()),
+                frame_of(2, boot_id, protocol, &error(protocol, far)),
                 frame_of(2, !boot_id, protocol, &[]),
                 frame_of(STRANGER, 1, protocol, &request(protocol, far, NodeAddr::new(10, 42, 0, 1), 1)),
             ];
@@ -156,11 +155,14 @@ fn a_wrong_key_is_named_once() -> Result<()> {
 
 #[test]
 fn another_protocol_is_named_once() -> Result<()> {
-    side_by_side([["dos", "dir"], ["dir", "ecmf"], ["ecmf", "dos"]], |[here, there]| {
-        let [flags, lines] =
-            ["--protocol=", "runs another protocol, "].map(|start| [here, there].map(|name| format!("{start}{name}")));
-        assert_named_once([&flags[0], &flags[1]], [&lines[1], &lines[0]])
-    })
+    side_by_side(
+        [["dos", "dir"], ["dir", "ecmf"], ["ecmf", "dos"], ["aodv", "mraodv"], ["dsr", "dos"], ["aodv", "dsr"]],
+        |[here, there]| {
+            let [flags, lines] = ["--protocol=", "runs another protocol, "]
+                .map(|start| [here, there].map(|name| format!("{start}{name}")));
+            assert_named_once([&flags[0], &flags[1]], [&lines[1], &lines[0]])
+        },
+    )
 }
 
 #[test]

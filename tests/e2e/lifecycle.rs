@@ -7,7 +7,9 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use xdpmesh_lab::{Node, Workdir, interrupt, output_of, router_binary, unique_name};
 
-use crate::support::{PATIENCE, PROTOCOLS, assert_fails_in_one_line, mesh, mesh_with_flags, ping, udp_socket};
+use crate::support::{
+    PATIENCE, PROTOCOLS, assert_fails_in_one_line, mesh, mesh_with_flags, one_by_one, ping, udp_socket,
+};
 
 pub fn lone_node() -> Result<(Workdir, Node)> {
     let workdir = Workdir::create(&unique_name("test"))?;
@@ -132,7 +134,7 @@ fn auto_falls_back_to_generic_where_the_driver_has_no_xdp() -> Result<()> {
 /// Only then does the verifier see the diagnostics.
 #[test]
 fn a_verbose_router_forwards_too() -> Result<()> {
-    PROTOCOLS.into_iter().try_for_each(|protocol| {
+    one_by_one(&PROTOCOLS, &["dos", "ecmf", "dsr"], |protocol| {
         let mesh = mesh_with_flags("line:3", &format!("--verbose --protocol {protocol}"))?;
         ping(mesh.node(1)?, mesh.node(3)?, 5)?;
         assert!(mesh.node(2)?.counter("forwarded_xdp")? >= 8);

@@ -4,7 +4,7 @@ use anyhow::Result;
 use xdpmesh_lab::bench::Footprint;
 use xdpmesh_lab::{Node, interrupt};
 
-use crate::support::{PATIENCE, mesh_of, mesh_with_flags, ping, side_by_side, udp_socket};
+use crate::support::{PATIENCE, PROTOCOLS, mesh_of, mesh_with_flags, ping, side_by_side, udp_socket};
 
 fn assert_counted_and_logged_once(node: &Node, counter: &str, way_out: &str) -> Result<()> {
     let line = format!("{way_out} (counted as {counter})");
@@ -15,7 +15,7 @@ fn assert_counted_and_logged_once(node: &Node, counter: &str, way_out: &str) -> 
 
 #[test]
 fn with_default_limits_a_router_is_small() -> Result<()> {
-    side_by_side(crate::support::PROTOCOLS, |protocol| {
+    side_by_side(PROTOCOLS, |protocol| {
         let mesh = mesh_of(protocol, "line:3")?;
         ping(mesh.node(1)?, mesh.node(3)?, 3)?;
         for node in mesh.nodes() {

@@ -27,6 +27,7 @@ mod returning;
 mod routing;
 mod salvage;
 mod soak;
+mod standards;
 mod stranger;
 mod support;
 mod waiting;

@@ -95,13 +95,15 @@ fn after_the_grace_time_traffic_goes_another_way_and_the_next_start_is_cold() ->
     side_by_side(PROTOCOLS, |protocol| {
         let mut mesh = mesh_with_flags("diamond", &format!("--grace 2 --protocol {protocol}"))?;
         let flow = Flow::start(mesh.node(1)?, mesh.node(4)?, 200)?;
+        // MRAODV spreads the flows once it has joined its branches.
         sleep(SECOND / 2);
         let relayed = mesh.counter("forwarded_xdp")?;
         let (used, spare) = if relayed[1] > relayed[2] { (2, 3) } else { (3, 2) };
         mesh.stop_router(used, Signal::KILL)?;
         sleep(SECOND);
-        assert!(mesh.node(spare)?.counter("forwarded_xdp")? < 10);
-        interrupt::wait_for("the other path", 3 * SECOND, || Ok(mesh.node(spare)?.counter("forwarded_xdp")? > 50))?;
+        let by_the_spare = || anyhow::Ok(mesh.node(spare)?.counter("forwarded_xdp")? - relayed[usize::from(spare) - 1]);
+        assert!(by_the_spare()? < 10);
+        interrupt::wait_for("the other path", 3 * SECOND, || Ok(by_the_spare()? > 50))?;
         assert!(flow.finish()?.longest_gap < SECOND / 2);
         mesh.start_router(used, &[])?;
         assert!(!mesh.node(used)?.status()?.resumed && mesh.node(used)?.log().contains("its grace time is over"));

@@ -3,13 +3,13 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rustix::process::Signal;
 use xdpmesh_lab::{Flow, Node, Workdir, interrupt, unique_name};
 
 use crate::support::{
-    PATIENCE, PROTOCOLS, kernel_counter, mesh_of, pattern, ping, side_by_side, tcp_echo, time_to_flow, udp_socket,
-    wait_for_log,
+    PATIENCE, PROTOCOLS, kernel_counter, mesh_of, overhead, pattern, ping, side_by_side, tcp_echo, time_to_flow,
+    udp_socket, wait_for_log,
 };
 
 type Step<'a> = &'a dyn Fn() -> Result<()>;
@@ -153,31 +153,34 @@ fn strict_rp_filter_and_icmp_redirects_change_nothing() -> Result<()> {
 
 /// `near` has sent nothing yet, so it knows of no narrow link.
 fn assert_full_sizes_cross(near: &Node, far: &Node) -> Result<()> {
+    let overhead = overhead(&near.status()?.protocol);
+    // The UDP payload that fills a link.
+    let filling = |mtu: usize| mtu - overhead - 28;
     let (source, sink, mut buffer) = (udp_socket(near)?, udp_socket(far)?, [0; 5000]);
     rustix::net::sockopt::set_ip_mtu_discover(&source, rustix::net::sockopt::Ipv4PathMtuDiscovery::DONT)?;
-    for size in [1472, 1472, 4000] {
+    for size in [filling(1500), 1472, 4000] {
         source.send_to(&pattern(size, size), sink.local_addr()?)?;
-        let len = sink.recv(&mut buffer)?;
+        let len = sink.recv(&mut buffer).with_context(|| format!("{size} bytes with no DF"))?;
         assert!(buffer[..len] == pattern(size, size));
     }
     assert_eq!(kernel_counter(near, "Icmp", "InDestUnreachs")?, 0);
 
     // With DF, each narrower link costs one packet.
     let source = udp_socket(near)?;
-    for narrow_links in 1..=2 {
-        source.send_to(&pattern(1, 1472), sink.local_addr()?)?;
+    for mtu in [1400, 1300] {
+        source.send_to(&pattern(1, filling(1500)), sink.local_addr()?)?;
         interrupt::wait_for("fragmentation needed", PATIENCE, || {
-            let mtu = format!("mtu {}", 1500 - 100 * narrow_links);
-            let is_learned = near.netns.ip(&format!("route get {}", far.address()))?.contains(&mtu);
+            let is_learned =
+                near.netns.ip(&format!("route get {}", far.address()))?.contains(&format!("mtu {}", mtu - overhead));
             // The kernel's own fragments have no DF, so ask with the largest packet that has.
-            if narrow_links == 2 && !is_learned {
-                let _ = near.netns.run(&format!("ping -n -c 1 -W 0.1 -M do -s 1372 {}", far.address()));
+            if mtu == 1300 && !is_learned {
+                let _ = near.netns.run(&format!("ping -n -c 1 -W 0.1 -M do -s {} {}", filling(1400), far.address()));
             }
             Ok(is_learned)
         })?;
     }
     source.send_to(&pattern(2, 1472), sink.local_addr()?)?;
-    while sink.recv(&mut buffer).map(|len| buffer[..len] != pattern(2, 1472))? {}
+    while sink.recv(&mut buffer).map(|len| buffer[..len] != pattern(2, 1472)).context("at the learned MTU")? {}
     near.netns.ip("route flush cache")?;
     far.netns.ip(&format!("route add {} dev mesh0 advmss 1460", near.address()))?;
     tcp_echo(near, far, 1, 300_000)

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use xdpmesh_lab::{Mesh, MeshOptions, Topology, unique_name};
 
-use crate::support::{kernel_counter, pattern, udp_socket, with_each_protocol};
+use crate::support::{kernel_counter, overhead, pattern, udp_socket, with_each_protocol};
 
 /// Slow enough for each packet to be copied, and too fast for an idle echo to find the cut first.
 const GAP: Duration = Duration::from_millis(100);
@@ -19,8 +19,9 @@ fn cut_in_a_slow_flow(flags: &str, source: u8) -> Result<(usize, u64)> {
     let router_flags = flags.split(' ').map(String::from).collect();
     let mesh = Mesh::up(&unique_name("test"), topology, &MeshOptions { router_flags, ..MeshOptions::default() })?;
     let (sender, sink) = (udp_socket(mesh.node(source)?)?, udp_socket(mesh.node(5)?)?);
-    for size in (1..=1472).rev().take(PACKETS) {
-        if size == 1472 - PACKETS / 2 {
+    let largest = 1472 - overhead(&mesh.node(source)?.status()?.protocol);
+    for size in (1..=largest).rev().take(PACKETS) {
+        if size == largest - PACKETS / 2 {
             let relayed = mesh.counter("forwarded_xdp")?;
             mesh.cut(2, if relayed[2] > relayed[3] { 3 } else { 4 })?;
         }

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use etherparse::{IcmpEchoHeader, Icmpv4Header, Icmpv4Type};
 use socket2::{Domain, Protocol, Socket, Type};
+use xdpmesh_common::source_route::MAX_OVERHEAD;
 use xdpmesh_lab::{FlowReport, Mesh, MeshOptions, Node, Topology, interrupt, unique_name};
 
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -37,6 +38,20 @@ pub fn mesh_with_flags(shape: &str, flags: &str) -> Result<Mesh> {
 pub const ON_DEMAND: [&str; 5] = ["dos", "dir", "aodv", "mraodv", "dsr"];
 
 pub const PROTOCOLS: [&str; 6] = ["dos", "dir", "ecmf", "aodv", "mraodv", "dsr"];
+
+/// Set it to run the costly scenarios under every protocol too.
+const EVERY_PROTOCOL: &str = "XDPMESH_TEST_EVERY_PROTOCOL";
+
+/// For a scenario that keeps the CPUs busy: one protocol after another, and unless all are asked for only `sample`.
+pub fn one_by_one(all: &[&str], sample: &[&str], scenario: impl Fn(&str) -> Result<()>) -> Result<()> {
+    let protocols = if std::env::var_os(EVERY_PROTOCOL).is_some() { all } else { sample };
+    protocols.iter().try_for_each(|protocol| scenario(protocol).with_context(|| protocol.to_string()))
+}
+
+/// What the mesh device's MTU is below that of the links.
+pub fn overhead(protocol: &str) -> usize {
+    if protocol == "dsr" { MAX_OVERHEAD } else { 0 }
+}
 
 /// DOS goes unnamed, so that the default is tested too.
 pub fn running(protocol: &str) -> MeshOptions {

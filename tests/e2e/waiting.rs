@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use rustix::process::Signal;
+use xdpmesh::status::model::Route;
 use xdpmesh_lab::{Flow, Mesh, MeshOptions};
 
 use crate::ecmf::ecmf;
@@ -35,7 +36,9 @@ fn from_15_s_after_the_last_packet_the_mesh_is_silent() -> Result<()> {
         assert!(before > 160);
         assert_eq!(frames_on_air(&mesh)?, before);
         for node in mesh.nodes() {
-            assert_eq!(node.routes()?.routes.len(), 0);
+            // DSR keeps its neighbours for a minute.
+            let is_kept = |route: &Route| protocol == "dsr" && route.next_hops.iter().all(|hop| hop.hops == Some(1));
+            assert!(node.routes()?.routes.iter().all(is_kept));
         }
         ping(mesh.node(9)?, mesh.node(1)?, 1)
     })

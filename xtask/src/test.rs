@@ -109,6 +109,7 @@ fn end_to_end(suite: &Path) -> Result<()> {
         "restarts::",
         "returning::",
         "salvage::",
+        "standards::",
         "watching::",
     ];
     let in_threads = |count: u8| {
@@ -166,5 +167,9 @@ fn in_tests(mut command: Command) -> Command {
 }
 
 fn as_root_in_tests(suite: &Path) -> Result<Command> {
-    as_root("testing on the real kernel", suite).map(in_tests)
+    const EVERY_PROTOCOL: &str = "XDPMESH_TEST_EVERY_PROTOCOL";
+    // sudo would not pass it on.
+    let mut command = as_root("testing on the real kernel", "env")?;
+    command.args(std::env::var_os(EVERY_PROTOCOL).map(|_| format!("{EVERY_PROTOCOL}=1"))).arg(suite);
+    Ok(in_tests(command))
 }

@@ -85,9 +85,9 @@ pub(crate) fn ip_header(ends: [NodeAddr; 2], ttl: u8, protocol: u8, payload_len:
 }
 
 /// Splits `items` into those before the last, and the last one's value if that is of `kind`.
-pub(crate) fn split_rider(items: &[u8], kind: u8) -> Result<(&[u8], Option<&[u8]>), WireError> {
+pub(crate) fn split_last(items: &[u8], kind: u8) -> Result<(&[u8], Option<&[u8]>), WireError> {
     Ok(match wire::items(items)?.last() {
-        Some(&(last, rider)) if last == kind => (&items[..items.len() - 2 - rider.len()], Some(rider)),
+        Some(&(last, value)) if last == kind => (&items[..items.len() - 2 - value.len()], Some(value)),
         _ => (items, None),
     })
 }

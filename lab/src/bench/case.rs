@@ -13,7 +13,7 @@ pub enum Part {
     Sizes,
     /// 1,000 and 10,000 destinations, with as many sources
     Destinations,
-    /// DIR and ECMF
+    /// DIR, ECMF, AODV, MRAODV and DSR
     Protocols,
     /// Two cores, with a flow each
     Cores,

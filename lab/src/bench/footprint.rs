@@ -5,7 +5,6 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use clap::ValueEnum;
 use xdpmesh::cli::ProtocolName;
 
 use super::chain::Chain;
@@ -63,7 +62,7 @@ fn field(text: &str, name: &str) -> Option<u64> {
 pub(super) fn experiments() -> Result<Vec<Box<dyn Experiment>>> {
     let case =
         |&protocol: &ProtocolName| Case::new(Part::Footprint, Forwarder::Auto, Setting::default()).under(protocol);
-    boxed(ProtocolName::value_variants().iter().map(case), |case| {
+    boxed(super::PROTOCOLS.iter().map(case), |case| {
         // It has found a route and been asked for its status, so the code for both is resident.
         let chain = Chain::new(case)?;
         chain.wait_out_hold_down()?;

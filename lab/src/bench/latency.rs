@@ -4,7 +4,6 @@ use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use clap::ValueEnum;
 use xdpmesh::cli::ProtocolName;
 
 use super::Forwarder::{Auto, Kernel, Native, Tc};
@@ -26,8 +25,9 @@ pub fn round_trips(cpu: usize) -> Result<Vec<Box<dyn Experiment>>> {
 
 pub fn discoveries() -> Vec<Box<dyn Experiment>> {
     let mut experiments: Vec<Box<dyn Experiment>> = Vec::new();
-    for &protocol in ProtocolName::value_variants() {
-        for hops in [1, 4, 8] {
+    for protocol in super::PROTOCOLS {
+        let is_baseline = matches!(protocol, ProtocolName::Aodv | ProtocolName::Mraodv | ProtocolName::Dsr);
+        for hops in [1, 4, 8].into_iter().filter(|&hops| hops == 4 || !is_baseline) {
             let case = Case::new(Part::Discovery, Auto, Setting { hops: Some(hops), ..Setting::default() });
             experiments.push(Box::new(Discovery { case: case.under(protocol), chain: None }));
         }

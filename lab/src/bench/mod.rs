@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use clap::{Args, ValueEnum};
+use xdpmesh::cli::ProtocolName;
 use xdpmesh::cli::seconds;
 
 pub use self::case::{Case, End, Forwarder, Part, Setting};
@@ -24,6 +25,16 @@ pub use self::figure::{Figure, Quantity};
 pub use self::footprint::Footprint;
 pub use self::report::{Rate, Report};
 use crate::progress::Progress;
+
+/// MNH is MRAODV's code.
+const PROTOCOLS: [ProtocolName; 6] = [
+    ProtocolName::Dos,
+    ProtocolName::Ecmf,
+    ProtocolName::Dir,
+    ProtocolName::Aodv,
+    ProtocolName::Mraodv,
+    ProtocolName::Dsr,
+];
 
 #[derive(Clone, Debug, Args)]
 #[non_exhaustive]

@@ -1,7 +1,6 @@
 //! Checks that the router's own code makes no loop: by exhaustive search of small
 //! networks, or by seeded fault schedules. docs/checker.md is its manual.
 
-mod parallel;
 mod report;
 mod schedule;
 mod search;
@@ -13,9 +12,9 @@ use xdpmesh::cli::{ProtocolName, name_of};
 pub use self::report::{Report, Schedules, Search, Violation};
 use self::schedule::Schedule;
 use self::search::{Bounds, Network, Outcome};
-use crate::interrupt;
 use crate::progress::Progress;
 use crate::sim::{Loop, Safeguard, Variant, loop_sentence, promises_no_loop};
+use crate::{interrupt, parallel};
 
 #[derive(Clone, Debug, Args)]
 pub struct Options {

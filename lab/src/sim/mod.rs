@@ -6,6 +6,7 @@ mod agenda;
 mod capture;
 mod chance;
 mod cycle;
+pub mod lifetimes;
 mod medium;
 mod mobility;
 mod options;

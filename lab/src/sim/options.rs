@@ -10,8 +10,8 @@ use xdpmesh::cli::{ProtocolName, seconds};
 use super::{LINK_SECONDS, PACKET_SIZES, Path, Point, Safeguard, probability};
 use crate::input::{MAX_NODES, MAX_SECONDS};
 
-const METRES: RangeInclusive<f64> = 1.0..=1e7;
-const SPEEDS: RangeInclusive<f64> = 0.0..=1000.0;
+pub(super) const METRES: RangeInclusive<f64> = 1.0..=1e7;
+pub(super) const SPEEDS: RangeInclusive<f64> = 0.0..=1000.0;
 
 #[derive(Clone, Debug, Args)]
 #[command(group(ArgGroup::new("placed").args(["movement", "topology"])))]
@@ -110,14 +110,14 @@ impl Options {
     }
 }
 
-fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone + Send + Sync {
+pub(super) fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone + Send + Sync {
     move |text| {
         let number = text.trim().parse().ok().filter(|number| range.contains(number));
         number.ok_or(format!("expected a number from {} to {}", range.start(), range.end()))
     }
 }
 
-fn area(text: &str) -> Result<Point, String> {
+pub(super) fn area(text: &str) -> Result<Point, String> {
     let (width, height) = text.split_once(['x', 'X']).ok_or("expected WxH, such as 1500x300")?;
     Ok(Point { x: within(METRES)(width)?, y: within(METRES)(height)? })
 }

@@ -8,17 +8,21 @@ use anyhow::Result;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
-use xdpmesh_common::config::{Iface, Learning};
+use xdpmesh_common::carriage::Carriage;
+use xdpmesh_common::config::{Forwarding, Iface, Learning};
 use xdpmesh_common::control::{BootId, KIND_ECHO_REQUEST};
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::damping::{MAX_K, Rule};
 use xdpmesh_common::echo::{EchoKey, MTU_ITEM, PROOF_ITEM, ProvenEcho, SEQUENCE_ITEM};
 use xdpmesh_common::forward::RELEASED;
+use xdpmesh_common::packet::{ETH_LEN, Frame, Ipv4};
 use xdpmesh_common::route::{Hop, RouteEntry};
+use xdpmesh_common::source_route::{HEADER_AT, MAX_LISTED, PROTOCOL_DSR, Progress, RouteHeader, SourceRoute};
+use xdpmesh_common::tables::Note;
 use xdpmesh_common::{Link, Mac, NodeAddr};
 use xdpmesh_lab::{Netns, cpu, unique_name};
 use xdpmesh_routing::wire::ControlFrame;
-use zerocopy::FromBytes;
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::edge_steps::{EdgeStep, edge_step};
 use super::rig::*;
@@ -33,10 +37,14 @@ const KEYS: [EchoKey; 3] = [EchoKey([1, 2]), EchoKey([3, u64::MAX]), EchoKey([5,
 /// A frame's damage: one byte to overwrite, and a length to cut it to.
 type Damage = Option<(usize, u8, usize)>;
 
+/// DSR's header: the listed nodes, how many are left, and whether the packet is nested.
+type RouteForm = (Vec<NodeAddr>, usize, bool);
+
 #[derive(Clone, Debug)]
 enum Step {
     Receive {
         packet: Packet,
+        route: Option<RouteForm>,
         damage: Damage,
         gso_size: u32,
     },
@@ -62,6 +70,8 @@ enum Step {
         dest: NodeAddr,
         hops: Vec<(Link, u8, u32)>,
         is_static: bool,
+        /// Of its source route. With none it is a neighbour's, and with 15 its note is missing.
+        relays: usize,
         draining: bool,
     },
     LinkFailure(Link, bool),
@@ -124,7 +134,10 @@ fn packet(to: BoxedStrategy<Mac>, from: BoxedStrategy<Mac>, source: BoxedStrateg
         .boxed()
 }
 
-fn step() -> impl Strategy<Value = Step> {
+fn step(has_routes: bool) -> impl Strategy<Value = Step> {
+    let listed = prop::collection::vec(mostly(&PEERS, &[ME, UNKNOWN]), 0..=MAX_LISTED);
+    let route = prop::option::weighted(0.8, (listed, mostly(&[1, 2, 3], &[0, 15, 40]), any::<bool>()));
+    let route = route.prop_map(move |route| route.filter(|_| has_routes));
     let damage = || prop::option::weighted(0.08, (0..40usize, any::<u8>(), prop_oneof![34..120usize, Just(4000)]));
     let gso_size = || mostly(&[0], &[500, 1280, 1460]);
     let to = || mostly(&[RADIO, RADIO, Mac::BROADCAST], &[NEXT.mac, Mac::BROADCAST]);
@@ -134,12 +147,12 @@ fn step() -> impl Strategy<Value = Step> {
     let sent = packet(Just(DEVICE).boxed(), select(vec![DEVICE, RELEASED]).boxed(), mostly(&[ME], &[STRANGER]));
     let hops = prop::collection::vec((link(), 0..9u8, mostly(&[5000], &[0, 4])), 0..5);
     prop_oneof![
-        160 => (received, damage(), gso_size()).prop_map(|(packet, damage, gso_size)| Step::Receive { packet, damage, gso_size }),
+        160 => (received, route, damage(), gso_size()).prop_map(|(packet, route, damage, gso_size)| Step::Receive { packet, route, damage, gso_size }),
         100 => (to(), from(), 0..3u8).prop_map(|(to, from, later)| Step::Copy { to, from, later }),
         60 => (sent, damage(), gso_size()).prop_map(|(packet, damage, gso_size)| Step::Send { packet, damage, gso_size }),
         20 => (to(), 1..3u32, prop::option::of(0..3usize), damage()).prop_map(|(to, boot_id, key, damage)| Step::Echo { to, boot_id, key, damage }),
-        24 => (select(&PEERS[..]), hops, prop::bool::weighted(0.15), prop::bool::weighted(0.3))
-            .prop_map(|(dest, hops, is_static, draining)| Step::Route { dest, hops, is_static, draining }),
+        24 => (select(&PEERS[..]), hops, prop::bool::weighted(0.15), mostly(&[0, 0, 1, 3], &[14, 15]), prop::bool::weighted(0.3))
+            .prop_map(|(dest, hops, is_static, relays, draining)| Step::Route { dest, hops, is_static, relays, draining }),
         20 => (link(), prop::bool::weighted(0.8)).prop_map(|(link, failed)| Step::LinkFailure(link, failed)),
         4 => (0..2u8, any::<bool>()).prop_map(|(position, up)| Step::Carrier(position, up)),
         80 => edge_step().prop_map(Step::Edge),
@@ -148,8 +161,8 @@ fn step() -> impl Strategy<Value = Step> {
     ]
 }
 
-fn case() -> impl Strategy<Value = Case> {
-    (any::<[bool; 5]>(), 1..=MAX_K, prop::collection::vec(step(), 1..60)).prop_map(
+fn case(has_routes: bool) -> impl Strategy<Value = Case> {
+    (any::<[bool; 5]>(), 1..=MAX_K, prop::collection::vec(step(has_routes), 1..60)).prop_map(
         |([second_iface, per_packet, echoes, watched, keyed], k, steps)| Case {
             second_iface,
             per_packet,
@@ -160,6 +173,21 @@ fn case() -> impl Strategy<Value = Case> {
             steps,
         },
     )
+}
+
+fn with_route(mut frame: Vec<u8>, route: Option<RouteForm>) -> Vec<u8> {
+    let Some((listed, left, is_nested)) = route else { return frame };
+    let payload = frame[if is_nested { ETH_LEN } else { HEADER_AT }..].to_vec();
+    let ip = frame.view::<Ipv4>(ETH_LEN).unwrap();
+    let header = RouteHeader::new(if is_nested { 4 } else { ip.protocol() }, listed.len(), Progress::new(left, false));
+    ip.enclose(PROTOCOL_DSR, (20 + header.size() + payload.len()) as u16);
+    [
+        &frame[..HEADER_AT],
+        header.as_bytes(),
+        &Vec::from_iter(listed.iter().flat_map(|node| node.0.to_be_bytes())),
+        &payload,
+    ]
+    .concat()
 }
 
 fn damaged(mut frame: Vec<u8>, damage: Damage) -> Vec<u8> {
@@ -203,9 +231,9 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
     for step in case.steps.iter().cloned() {
         let now = dataplane_clock();
         match step {
-            Step::Receive { packet, damage, gso_size } => {
+            Step::Receive { packet, route, damage, gso_size } => {
                 last = packet;
-                arrive(twins, &damaged(packet.bytes(), damage), gso_size)?;
+                arrive(twins, &damaged(with_route(packet.bytes(), route), damage), gso_size)?;
             }
             Step::Copy { to, from, later } => {
                 arrive(twins, &Packet { to, from, ttl: last.ttl.saturating_sub(later), ..last }.bytes(), 0)?;
@@ -216,16 +244,27 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
             Step::Echo { to, boot_id, key, damage } => {
                 arrive(twins, &damaged(echo(to, BootId(boot_id), key.map(|key| KEYS[key])), damage), 0)?;
             }
-            Step::Route { dest, hops, is_static, draining } => {
+            Step::Route { dest, hops, is_static, relays, draining } => {
                 let hop = |&(link, weight, left)| Hop { link, weight, expires: now.plus(left), ..Hop::default() };
                 let mut entry = match is_static {
                     true => RouteEntry::new_static(hops.iter().map(|hop| hop.0)),
                     false => RouteEntry::new(hops.iter().map(hop), now),
                 };
                 entry.set_draining(draining);
+                if twins.forwarding() == Forwarding::SourceRouted {
+                    let nodes = Vec::from_iter(
+                        [ME].into_iter().chain((0..relays as u32).map(|place| NodeAddr(UNKNOWN.0 + place))),
+                    );
+                    let mut note: Note = [0; _];
+                    SourceRoute::new(NEXT, &nodes).write_to_prefix(&mut note).unwrap();
+                    twins.write(|maps| maps.set_note(dest, (relays < MAX_LISTED).then_some(&note)));
+                    if relays == 0 {
+                        entry.set_neighbor();
+                    }
+                }
                 twins.write(|maps| maps.set_route(dest, entry));
             }
-            Step::LinkFailure(link, failed) if twins.learns() => {
+            Step::LinkFailure(link, failed) if twins.forwarding() == Forwarding::Learning => {
                 twins.write(|maps| maps.set_link_failure(link, failed.then_some(now)));
             }
             Step::LinkFailure(..) => {}
@@ -242,9 +281,11 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
 }
 
 /// Returns the counters that moved.
-fn compare(learns: bool, rule: Rule, cpu: usize) -> BTreeSet<Counter> {
+fn compare(forwarding: Forwarding, rule: Rule, cpu: usize) -> BTreeSet<Counter> {
     let mut config = node_config();
     config.set_damping(rule, 3);
+    let (learns, has_routes) = (forwarding == Forwarding::Learning, forwarding == Forwarding::SourceRouted);
+    config.set_carriage(if has_routes { Carriage::Dsr } else { Carriage::Envelope });
     if learns {
         config.set_learning(Learning { route_lifetime_ms: 20, activity_interval_ms: 16 });
     }
@@ -252,14 +293,14 @@ fn compare(learns: bool, rule: Rule, cpu: usize) -> BTreeSet<Counter> {
     let seed = [u8::from(learns) << 7 | rule as u8; 32];
     let settings = Config { cases: CASES_PER_BUILD, failure_persistence: None, ..Config::default() };
     let mut runner = TestRunner::new_with_rng(settings, TestRng::from_seed(RngAlgorithm::ChaCha, &seed));
-    let result = runner.run(&case(), |case| {
+    let result = runner.run(&case(has_routes), |case| {
         prop_assert!(
             (0..100).any(|_| play(&mut twins.borrow_mut(), rule, &case).is_ok()),
             "the clock never stood still"
         );
         Ok(())
     });
-    result.unwrap_or_else(|error| panic!("learning {learns}, {rule:?}: {error}"));
+    result.unwrap_or_else(|error| panic!("{forwarding:?}, {rule:?}: {error}"));
     assert_eq!(twins.borrow().copied > 0, !learns);
     twins.into_inner().exercised
 }
@@ -270,8 +311,10 @@ fn the_kernel_and_the_host_agree_on_verdicts_bytes_and_tables() -> Result<()> {
     // A flood really leaves by the first interface, which is loopback.
     let exercised = Netns::create(unique_name("xdpmesh-test"))?.enter(|| {
         cpu::pin_to(cpu)?;
-        let builds = Rule::ALL.iter().flat_map(|&rule| [(false, rule), (true, rule)]);
-        Ok(builds.flat_map(|(learns, rule)| compare(learns, rule, cpu)).collect::<BTreeSet<_>>())
+        let builds = Rule::ALL.iter().flat_map(|&rule| [(Forwarding::Routed, rule), (Forwarding::Learning, rule)]);
+        let builds =
+            [(Forwarding::SourceRouted, Rule::Window), (Forwarding::SourceRouted, Rule::Off)].into_iter().chain(builds);
+        Ok(builds.flat_map(|(forwarding, rule)| compare(forwarding, rule, cpu)).collect::<BTreeSet<_>>())
     })?;
     let untouched: Vec<_> = Counter::ALL.iter().copied().filter(|counter| !exercised.contains(counter)).collect();
     let is_expected = |counter: &Counter| match counter {

@@ -7,7 +7,7 @@ use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, PerCpuValues, RingBuf
 use rustix::time::{ClockId, clock_gettime};
 use xdpmesh::dataplane::{Dataplane, TableSizes, Watch};
 use xdpmesh_common::Millis;
-use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::config::{Forwarding, NodeConfig};
 use xdpmesh_common::copy::PacketCopy;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::edge::pins::Bucket;
@@ -50,6 +50,14 @@ impl Frame for Aggregate {
 
     fn copy_to<const N: usize>(&self, out: &mut [u8; N]) -> usize {
         self.0.copy_to(out)
+    }
+
+    fn grow_after_ip(&mut self, len: usize) -> bool {
+        self.1 == 0 && self.0.grow_after_ip(len)
+    }
+
+    fn shrink_after_ip(&mut self, len: usize) -> bool {
+        self.1 == 0 && self.0.shrink_after_ip(len)
     }
 }
 
@@ -109,8 +117,8 @@ impl Twins {
         }
     }
 
-    pub fn learns(&self) -> bool {
-        self.config.learns()
+    pub fn forwarding(&self) -> Forwarding {
+        self.config.forwarding()
     }
 
     /// Empties both sides.
@@ -120,6 +128,7 @@ impl Twins {
         Array::<_, [u64; 2]>::try_from(open(self.map_ids["ENTRIES_MADE"])).unwrap().set(0, [0; 2], 0).unwrap();
         self.host.routes.keys().for_each(|&dest| self.rig.0.maps.remove_route(dest));
         let maps = &mut self.rig.0.maps;
+        self.host.notes.iter().flatten().for_each(|(&dest, _)| maps.set_note(dest, None));
         maps.prefixes().into_keys().for_each(|prefix| maps.set_prefix(prefix, None));
         maps.edges().into_iter().for_each(|edge| maps.set_edge(edge, false));
         self.host.pins.keys().for_each(|&bucket| self.pins.set(bucket, Bucket::default(), 0).unwrap());
@@ -130,7 +139,7 @@ impl Twins {
         while self.copies.next().is_some() {}
         self.watch.set(watched).unwrap();
         self.host = MemoryTables::new(0);
-        self.host.copies = Some(Default::default());
+        (self.host.copies, self.host.notes) = (Some(Default::default()), Some(Default::default()));
         self.host.traces = watched.then(Default::default);
     }
 

@@ -6,7 +6,7 @@ mod node;
 mod seeded;
 
 use xdpmesh_routing::wire::{CommonItems, ControlFrame, items};
-use xdpmesh_routing::{dir, dos, edge};
+use xdpmesh_routing::{aodv, dir, dos, dsr, edge};
 
 pub use self::node::node;
 
@@ -45,4 +45,24 @@ pub fn announce(body: &[u8]) -> bool {
     let written: Vec<u8> = messages.iter().flat_map(edge::wire::Message::emit).collect();
     assert_eq!(edge::wire::Message::parse_all(&written).as_ref(), Ok(&messages));
     !messages.is_empty()
+}
+
+/// The same. It reads a UDP payload behind its TTL.
+pub fn aodv(message: &[u8]) -> bool {
+    let Ok(Some(message)) = aodv::wire::Message::parse(&as_item(message)) else { return false };
+    assert_eq!(aodv::wire::Message::parse(&message.emit()), Ok(Some(message)));
+    true
+}
+
+/// The same. It reads the options behind a TTL, a source and a destination.
+pub fn dsr(message: &[u8]) -> bool {
+    let Ok(Some(packet)) = dsr::wire::Packet::parse(&as_item(message)) else { return false };
+    assert!(!packet.trail().is_empty() && (packet.left > 0 || packet.next_hop() == packet.dest));
+    assert_eq!(dsr::wire::Packet::parse(&packet.emit()), Ok(Some(packet)));
+    true
+}
+
+fn as_item(message: &[u8]) -> Vec<u8> {
+    let len = message.len().min(u8::MAX.into());
+    [&[1, len as u8], &message[..len]].concat()
 }

@@ -2,17 +2,22 @@
 
 use std::time::Duration;
 
+use xdpmesh_common::carriage::{ALL_NEIGHBORS, is_message};
 use xdpmesh_common::config::{Iface, Learning, NodeConfig};
-use xdpmesh_common::control::{BootId, ETHERTYPE_CONTROL, KIND_ANNOUNCE, KIND_DIR, KIND_DOS};
+use xdpmesh_common::control::{BootId, ETHERTYPE_CONTROL, KIND_ANNOUNCE, KIND_DOS};
 use xdpmesh_common::edge::{unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, originate, receive};
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet};
 use xdpmesh_common::{Mac, MeshAddr, NodeAddr};
+use xdpmesh_routing::aodv::{Aodv, AodvConfig};
+use xdpmesh_routing::carrier::{self, Carrier};
 use xdpmesh_routing::dir::{Dir, DirConfig};
 use xdpmesh_routing::dos::{Dos, DosConfig};
+use xdpmesh_routing::dsr::{Dsr, DsrConfig};
 use xdpmesh_routing::ecmf::Ecmf;
 use xdpmesh_routing::edge::Policy;
+use xdpmesh_routing::mraodv::{Mraodv, MraodvConfig};
 use xdpmesh_routing::protocol::Protocol;
 use xdpmesh_routing::wire::ControlFrame;
 use xdpmesh_routing::{HOLD_DOWN, Input, Instant, Output, Router, Stat};
@@ -26,6 +31,8 @@ const MAX_TIMERS: usize = 100_000;
 
 struct Node {
     router: Router,
+    kind: u8,
+    carrier: Option<&'static dyn Carrier>,
     tables: MemoryTables,
     now: Instant,
 }
@@ -40,7 +47,7 @@ pub fn node(bytes: &[u8]) -> bool {
     while let [form, pause, len, rest @ ..] = steps {
         let (content, rest) = rest.split_at(rest.len().min((*len).into()));
         node.wait(Duration::from_millis(u64::from(*pause).pow(2) / 16));
-        node.step(*form, if setup % 4 == 1 { KIND_DIR } else { KIND_DOS }, content);
+        node.step(*form, content);
         steps = rest;
     }
     let was_believed = node.router.stats().get(Stat::ControlFramesReceived) > 0;
@@ -56,14 +63,22 @@ impl Node {
         let addr = MeshAddr::new(NodeAddr::new(10, 0, 0, 1), 8).expect("it is a host's address");
         let mut config = NodeConfig::new(addr, BootId(1), DEVICE);
         config.set_iface(0, RADIO);
-        let protocol: Box<dyn Protocol> = match setup % 4 {
+        let protocol: Box<dyn Protocol> = match setup >> 5 {
             1 => Box::new(Dir::new(DirConfig::default())),
             2 => {
                 config.set_learning(Learning::PAPER);
                 Box::new(Ecmf::default())
             }
+            3 => Box::new(Aodv::new(AodvConfig::default())),
+            4 | 5 => {
+                let mut mraodv = MraodvConfig::default();
+                mraodv.mnh = setup & 1 == 1;
+                Box::new(Mraodv::new(mraodv))
+            }
+            6 | 7 => Box::new(Dsr::new(DsrConfig::default())),
             _ => Box::new(Dos::new(DosConfig::default())),
         };
+        let (kind, carrier) = (protocol.kind().max(KIND_DOS), protocol.carrier());
         let started = Instant(Duration::from_secs(100));
         let mut router = Router::new(config, protocol, 1, started);
         if setup & 0xc == 0xc {
@@ -73,10 +88,16 @@ impl Node {
             MemoryTables { copies: Some(Default::default()), notes: Some(Default::default()), ..MemoryTables::new(1) };
         let lan = ["0.0.0.0/1", "fd00::/8"].map(|text| text.parse().expect("it is a prefix"));
         router.start_edge(started, &mut tables, Policy::new(addr, &lan, None).expect("they are routed"), true);
-        Self { router, tables, now: started + if setup & 0x10 == 0 { HOLD_DOWN } else { Duration::ZERO } }
+        Self {
+            router,
+            kind,
+            carrier,
+            tables,
+            now: started + if setup & 0x10 == 0 { HOLD_DOWN } else { Duration::ZERO },
+        }
     }
 
-    fn step(&mut self, form: u8, protocol: u8, content: &[u8]) {
+    fn step(&mut self, form: u8, content: &[u8]) {
         let (host, to) =
             (2 + (form >> 3 & 3), [Mac::BROADCAST, RADIO.mac, RADIO.mac, Mac([2; 6])][usize::from(form >> 5 & 3)]);
         let (from, sender) = (Mac([2, 0, 0, 0, 0, host]), NodeAddr::new(10, 0, 0, host));
@@ -93,16 +114,20 @@ impl Node {
             (3, _) => self.send(packet()),
             (4, [kind, body @ ..]) => self.hear(enveloped(*kind, body)),
             (5, _) => self.hear(enveloped(KIND_ANNOUNCE, content)),
-            _ => self.hear(enveloped(protocol, content)),
+            (6, _) => self.hear(enveloped(self.kind, content)),
+            _ => {
+                let envelope = enveloped(self.kind, content);
+                self.hear(self.carrier.and_then(|by| carrier::pack(by, &envelope, ALL_NEIGHBORS)).unwrap_or(envelope));
+            }
         }
     }
 
     fn hear(&mut self, mut frame: Vec<u8>) {
         self.tables.now = self.now.millis();
-        let mut decide =
-            |hook: Hook| receive(self.router.config(), &mut self.tables, frame.as_mut_slice(), RADIO.ifindex, hook);
-        let mut verdict =
-            Some(decide(Hook::Xdp)).filter(|&verdict| verdict != Verdict::PASS).unwrap_or_else(|| decide(Hook::Tc));
+        let mut verdict = receive(self.router.config(), &mut self.tables, &mut frame, RADIO.ifindex, Hook::Xdp);
+        if verdict == Verdict::PASS && !is_message(self.router.config(), &mut frame) {
+            verdict = receive(self.router.config(), &mut self.tables, &mut frame, RADIO.ifindex, Hook::Tc);
+        }
         if verdict == Verdict::DELIVER {
             self.router.unwrap(self.now, &mut self.tables, &frame[size_of::<Ethernet>()..]);
             self.router.pass_on_error(self.now, &mut self.tables, &frame[size_of::<Ethernet>()..]);
@@ -119,7 +144,7 @@ impl Node {
     fn send(&mut self, mut frame: Vec<u8>) {
         self.tables.now = self.now.millis();
         wrap(self.router.config(), &mut self.tables, &mut frame);
-        let verdict = originate(self.router.config(), &mut self.tables, frame.as_mut_slice());
+        let verdict = originate(self.router.config(), &mut self.tables, &mut frame);
         if verdict == Verdict::PASS || verdict.ifindex == DEVICE.ifindex {
             self.handle(Input::LocalPacket(frame));
         }

@@ -24,9 +24,12 @@ fn check<T: std::fmt::Debug>(cases: u32, inputs: impl Strategy<Value = T>, targe
 }
 
 /// Mostly addresses in the mesh, and the extremes.
+fn word() -> impl Strategy<Value = [u8; 4]> {
+    prop_oneof![6 => (1..6u8).prop_map(|host| [10, 0, 0, host]), 1 => Just([0; 4]), 1 => Just([255; 4]), 1 => any::<[u8; 4]>()]
+}
+
 fn fields(max_words: usize) -> impl Strategy<Value = Vec<u8>> {
-    let word = prop_oneof![6 => (1..6u8).prop_map(|host| [10, 0, 0, host]), 1 => Just([0; 4]), 1 => Just([255; 4]), 1 => any::<[u8; 4]>()];
-    vec(word, 0..max_words).prop_map(|words| words.concat())
+    vec(word(), 0..max_words).prop_map(|words| words.concat())
 }
 
 /// Of the types that exist. Now and then a length is wrong.
@@ -39,6 +42,65 @@ fn items() -> impl Strategy<Value = Vec<u8>> {
         },
     );
     vec(item, 0..4).prop_map(|items| items.concat())
+}
+
+/// A TTL and a UDP payload, often with MRAODV's extension.
+fn aodv_message() -> impl Strategy<Value = Vec<u8>> {
+    let branch = prop::option::of((1..5u8, [0..3u8, 0..3u8], fields(3)));
+    (0..40u8, 1..4u8, any::<u8>(), prop_oneof![0..3u8, 254u8..], vec(word(), 7), branch).prop_map(
+        |(ttl, kind, flags, count, words, branch)| {
+            let words = &words[..[5, 4, 2 * usize::from(count % 3)][usize::from(kind - 1)]];
+            let extension = branch.map(|(step, [level, depth], named)| {
+                [
+                    &[103, 11 + named.len() as u8, step, level, depth.wrapping_sub(1), 0, 0, 0, 0, 10, 0, 0, 1][..],
+                    &named,
+                ]
+                .concat()
+            });
+            [vec![ttl, kind, flags, 0, count], words.concat(), extension.unwrap_or_default()].concat()
+        },
+    )
+}
+
+/// A TTL, two addresses, and options.
+fn dsr_message() -> impl Strategy<Value = Vec<u8>> {
+    let option = (prop::sample::select(vec![1, 2, 3, 29, 96]), 0..3u8, fields(5)).prop_map(|(kind, small, nodes)| {
+        let start: &[u8] = if kind == 2 { &[0] } else { &[u8::from(kind == 3), small] };
+        [&[kind, (start.len() + nodes.len()) as u8], start, &nodes].concat()
+    });
+    (0..20u8, word(), word(), vec(option, 1..3))
+        .prop_map(|(ttl, source, dest, options)| [&[ttl][..], &source, &dest, &options.concat()].concat())
+}
+
+/// For this node or through it, with DSR's header.
+fn source_routed_packet() -> impl Strategy<Value = Vec<u8>> {
+    (word(), word(), vec(word(), 0..5), any::<[u8; 2]>(), 0..5u8, 100..1500u16).prop_map(
+        |(source, dest, listed, id, left, len)| {
+            let (size, salvaged) = (4 * listed.len() as u8, id[0] & 0x40);
+            let header = [17, 0, 0, 4 + size, 96, 2 + size, 0, salvaged | left];
+            [
+                &[0x45, 0][..],
+                &len.to_be_bytes(),
+                &id,
+                &[0, 0, id[1] % 4, 48, 0, 0],
+                &source,
+                &dest,
+                &header,
+                &listed.concat(),
+            ]
+            .concat()
+        },
+    )
+}
+
+#[test]
+fn aodv_messages() {
+    check(3000, prop_oneof![aodv_message(), fields(12)], |message| crate::aodv(&message));
+}
+
+#[test]
+fn dsr_messages() {
+    check(3000, prop_oneof![dsr_message(), fields(12)], |message| crate::dsr(&message));
 }
 
 #[test]
@@ -69,14 +131,17 @@ fn announcements() {
 fn whole_nodes() {
     let packet = (0x45..0x48u8, 0..1500u16, any::<[u8; 8]>(), fields(6))
         .prop_map(|(version, len, middle, rest)| [&[version, 0][..], &len.to_be_bytes(), &middle, &rest].concat());
-    let step = (any::<u8>(), 0..60u8, prop_oneof![3 => items(), 2 => packet, 1 => vec(any::<u8>(), 0..80)])
+    let carried = prop_oneof![aodv_message(), dsr_message()].prop_map(|message| crate::as_item(&message));
+    let content =
+        prop_oneof![3 => items(), 4 => carried, 2 => packet, 2 => source_routed_packet(), 1 => vec(any::<u8>(), 0..80)];
+    let step = (any::<u8>(), 0..60u8, content)
         .prop_map(|(form, pause, content)| [vec![form, pause, content.len() as u8], content].concat());
-    check(400, (any::<u8>(), vec(step, 1..40)), |(setup, steps)| crate::node(&[vec![setup], steps.concat()].concat()));
+    check(600, (any::<u8>(), vec(step, 1..40)), |(setup, steps)| crate::node(&[vec![setup], steps.concat()].concat()));
 }
 
 #[test]
 fn the_dataplanes_records() {
-    check(2000, (0..9u8, vec(0..9u8, 0..200)), |(first, mut bytes)| {
+    check(2000, (0..12u8, vec(0..9u8, 0..200)), |(first, mut bytes)| {
         bytes.insert(0, first);
         let is_report = Report::read_from_prefix(&bytes).is_ok_and(|(report, _)| report.event().is_some());
         Trace::parse(&bytes).is_some() | is_report

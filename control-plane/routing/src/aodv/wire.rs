@@ -236,7 +236,7 @@ impl Carrier for Datagrams {
 
     fn unpack<'a>(&self, ip: &Ipv4, payload: &'a [u8]) -> Result<Unpacked<'a>, WireError> {
         let (fixed, extensions) = split_extensions(payload.get(UdpHeader::LEN..).ok_or(WireError::Truncated)?)?;
-        let (extensions, rider) = carrier::split_rider(extensions, RIDER)?;
+        let (extensions, rider) = carrier::split_last(extensions, RIDER)?;
         Ok(Unpacked { message: [&[ip.ttl()], fixed, extensions].concat(), sender: ip.source(), rider })
     }
 }

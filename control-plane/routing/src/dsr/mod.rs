@@ -187,6 +187,8 @@ impl Protocol for Dsr {
 
     fn handle_event(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
         match event {
+            // A frame with a new boot ID is reported so too, whoever has made it.
+            Event::LinkInUse(link) if self.routes.neighbor_on(link).is_none() => {}
             Event::LinkInUse(link) if cx.node.links.is_shunned(link, cx.now) => self.lose_link(cx, link),
             Event::LinkInUse(link) => self.in_use.note_use(cx, link),
             Event::SourceRoute(seen) => self.note_data(cx, seen),

@@ -55,6 +55,10 @@ impl Routes {
         self.neighbors.get(&node).map(|neighbor| neighbor.link)
     }
 
+    pub fn neighbor_on(&self, link: Link) -> Option<NodeAddr> {
+        self.neighbors.iter().find(|(_, known)| known.link == link).map(|(&node, _)| node)
+    }
+
     /// The shortest in the cache, with both ends.
     pub fn best(&self, cx: &Context<'_>, dest: NodeAddr) -> Option<Vec<NodeAddr>> {
         within_limit(self.paths(cx).to(dest))
@@ -104,7 +108,7 @@ impl Routes {
 
     /// Returns the neighbour that was on `link`.
     pub fn forget_neighbor(&mut self, cx: &mut Context<'_>, link: Link) -> Option<NodeAddr> {
-        let node = self.neighbors.iter().find(|(_, known)| known.link == link).map(|(&node, _)| node);
+        let node = self.neighbor_on(link);
         let lost: Vec<NodeAddr> =
             self.in_use.iter().filter(|(_, (by, _))| *by == link).map(|(&dest, _)| dest).collect();
         lost.into_iter().chain(node).for_each(|dest| self.remove(cx, dest));
@@ -179,7 +183,9 @@ impl Routes {
     }
 
     pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: &Note) -> bool {
-        let (Ok((route, _)), Some(entry)) = (SourceRoute::ref_from_prefix(note), cx.route(dest)) else { return false };
+        let (Ok((route, _)), Some(mut entry)) = (SourceRoute::ref_from_prefix(note), cx.route(dest)) else {
+            return false;
+        };
         if entry.is_direct() {
             let boot_id = BootId::read_from_bytes(&note[BOOT_ID_AT..]).unwrap_or_default();
             cx.node.links.resume(route.link, dest, boot_id, cx.now);
@@ -189,7 +195,8 @@ impl Routes {
             self.in_use.insert(dest, (route.link, path));
             self.reviews.set(dest, cx.now);
         }
-        cx.node.fib.stop_draining(cx.maps, cx.now, dest);
+        entry.set_draining(false);
+        cx.maps.set_route(dest, entry);
         true
     }
 

@@ -13,11 +13,10 @@ const REQUEST: u8 = 1;
 const REPLY: u8 = 2;
 const ERROR: u8 = 3;
 const NODE_UNREACHABLE: u8 = 1;
-// Options below 32 are skipped by a node that does not know them (section 8.1.6).
+// These two follow the header, where any reader ignores them. Wireshark cannot skip an option that it does not know.
 const REQUEST_ID: u8 = 29;
 const RIDER: u8 = 30;
 
-const FIXED_HEADER_LEN: usize = 4;
 const SEGMENTS_LEFT: u16 = 0x3f;
 /// The longest route.
 pub const MAX_HOPS: usize = MAX_LISTED;
@@ -134,12 +133,11 @@ impl Packet {
                     put_all(value, &[&[*target], &record[..]].concat());
                 });
             }
-            if let Some(Reply { route, request_id }) = &self.reply {
+            if let Some(Reply { route, .. }) = &self.reply {
                 put_item(out, REPLY, |value| {
                     value.put_u8(0);
                     put_all(value, route);
                 });
-                request_id.iter().for_each(|&id| put_item(out, REQUEST_ID, |value| value.put_u16(id)));
             }
             for error in &self.errors {
                 put_item(out, ERROR, |value| {
@@ -152,6 +150,9 @@ impl Packet {
                     value.put_u16(self.left as u16);
                     put_all(value, &self.relays);
                 });
+            }
+            if let Some(id) = self.reply.as_ref().and_then(|reply| reply.request_id) {
+                put_item(out, REQUEST_ID, |value| value.put_u16(id));
             }
         })
     }
@@ -176,7 +177,7 @@ fn addresses(bytes: &[u8], at_most: usize) -> Result<Vec<NodeAddr>, WireError> {
     }
 }
 
-/// IP packets of protocol 48, with nothing after their options.
+/// IP packets of protocol 48 that have no next header.
 pub struct OptionPackets;
 
 impl Carrier for OptionPackets {
@@ -188,16 +189,18 @@ impl Carrier for OptionPackets {
     fn pack(&self, mut message: &[u8], rider: &[u8], _: NodeAddr, _: NodeAddr) -> Option<Vec<u8>> {
         let ttl = message.try_get_u8().ok()?;
         let ends = [NodeAddr(message.try_get_u32().ok()?), NodeAddr(message.try_get_u32().ok()?)];
-        let options = [message, &[RIDER, rider.len().try_into().ok()?], rider].concat();
-        let ip = carrier::ip_header(ends, ttl, PROTOCOL_DSR, FIXED_HEADER_LEN + options.len())?;
-        Some([&ip.to_bytes()[..], &[PROTOCOL_DUMMY, 0], &(options.len() as u16).to_be_bytes(), &options].concat())
+        let options_len = carrier::split_last(message, REQUEST_ID).ok()?.0.len() as u16;
+        let rider_head = [RIDER, rider.len().try_into().ok()?];
+        let payload = [&[PROTOCOL_DUMMY, 0], &options_len.to_be_bytes(), message, &rider_head, rider].concat();
+        Some([&carrier::ip_header(ends, ttl, PROTOCOL_DSR, payload.len())?.to_bytes()[..], &payload].concat())
     }
 
-    fn unpack<'a>(&self, ip: &Ipv4, mut payload: &'a [u8]) -> Result<Unpacked<'a>, WireError> {
-        let options_len = payload.try_get_u32()? as u16;
-        let options = payload.get(..options_len.into()).ok_or(WireError::Truncated)?;
-        let (options, rider) = carrier::split_rider(options, RIDER)?;
-        let message = [&[ip.ttl()][..], &ip.source().0.to_be_bytes(), &ip.dest().0.to_be_bytes(), options].concat();
+    fn unpack<'a>(&self, ip: &Ipv4, payload: &'a [u8]) -> Result<Unpacked<'a>, WireError> {
+        let (&[next_header, _, len @ ..], rest) = payload.split_first_chunk::<4>().ok_or(WireError::Truncated)?;
+        let options = rest.get(..u16::from_be_bytes(len).into()).ok_or(WireError::Truncated)?;
+        // Data that has options for company is not delivered.
+        let (items, rider) = carrier::split_last(if next_header == PROTOCOL_DUMMY { rest } else { options }, RIDER)?;
+        let message = [&[ip.ttl()][..], &ip.source().0.to_be_bytes(), &ip.dest().0.to_be_bytes(), items].concat();
         let sender = Packet::parse_message(&message)?.trail().pop().unwrap_or_default();
         Ok(Unpacked { message, sender, rider })
     }

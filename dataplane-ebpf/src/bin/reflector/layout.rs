@@ -26,7 +26,9 @@ pub struct Settings {
     pub forwarder: Mac,
     pub generator: Mac,
     /// The TTL that the forwarder must have left.
-    pub ttl: u64,
+    pub ttl: u32,
+    /// The segments that it must have left of a source route, or 0 if the frames have none.
+    pub segments_left: u32,
 }
 
 /// A source and a destination, in network order.

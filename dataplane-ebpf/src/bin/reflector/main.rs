@@ -12,6 +12,7 @@ use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::{Array, PerCpuArray};
 use aya_ebpf::programs::XdpContext;
 use xdpmesh_common::packet::{DataHeaders, ETHERTYPE_IPV4, Frame};
+use xdpmesh_common::source_route::{HEADER_AT, Progress, RouteHeader};
 use xdpmesh_ebpf::XdpFrame;
 use zerocopy::native_endian::{U16, U32};
 use zerocopy::{FromBytes, IntoBytes, KnownLayout, Unaligned};
@@ -57,12 +58,13 @@ fn send_round(frame: &mut XdpFrame<'_>) -> Option<u32> {
     let settings = SETTINGS.get(0)?;
     // SAFETY: array values are never freed, and this one is this CPU's own.
     let lane = unsafe { &mut *LANES.get_ptr_mut(0)? };
+    let has_advanced = settings.segments_left == 0 || rewind_route(frame, settings.segments_left as usize);
     let words: &mut Words = frame.view(0)?;
     if words.ethertype != ETHERTYPE_IPV4.to_be() {
         return None;
     }
-    let is_right = has_right_addresses(words, settings) && folded_sum(&words.ip) == 0xffff;
-    if !is_right || u64::from(words.ip[2].get().to_ne_bytes()[0]) != settings.ttl {
+    let is_right = has_advanced && has_right_addresses(words, settings) && folded_sum(&words.ip) == 0xffff;
+    if !is_right || u32::from(words.ip[2].get().to_ne_bytes()[0]) != settings.ttl {
         lane.wrong += 1;
         return None;
     }
@@ -89,6 +91,13 @@ fn send_round(frame: &mut XdpFrame<'_>) -> Option<u32> {
         (lane.turn, lane.laps) = (0, lane.laps + 1);
     }
     Some(redirect(settings.egress_ifindex))
+}
+
+/// Takes the forwarder's step back. False if it has taken none.
+#[inline(always)]
+fn rewind_route(frame: &mut XdpFrame<'_>, left: usize) -> bool {
+    let Some(header) = frame.view::<RouteHeader>(HEADER_AT) else { return false };
+    core::mem::replace(&mut header.progress, Progress::new(left + 1, false)).left() == left
 }
 
 #[inline(always)]

@@ -10,7 +10,7 @@ mod rig;
 use std::net::Ipv4Addr;
 
 use anyhow::Result;
-use xdpmesh::cli::ProtocolName;
+use xdpmesh::cli::ProtocolName::{self, Aodv, Dir, Dsr, Ecmf, Mraodv};
 use xdpmesh_common::{Mac, NodeAddr};
 
 use self::rig::Ring;
@@ -45,8 +45,10 @@ fn cases(part: Part) -> Vec<Case> {
         Part::Sizes => [512, 1500].map(|bytes| each_forwarder(Setting { frame_bytes: Some(bytes), ..plain })).concat(),
         Part::Destinations => [1000, 10_000].map(to).map(each_forwarder).concat(),
         Part::Protocols => {
-            [under(ProtocolName::Dir, plain), under(ProtocolName::Ecmf, plain), under(ProtocolName::Ecmf, to(10_000))]
-                .concat()
+            let in_each_mode = [(Dir, plain), (Ecmf, plain), (Ecmf, to(10_000)), (Dsr, plain)];
+            // These run the programs of DOS.
+            let native = [Aodv, Mraodv].map(|protocol| Case::new(part, Native, plain).under(protocol));
+            in_each_mode.into_iter().flat_map(|(protocol, setting)| under(protocol, setting)).chain(native).collect()
         }
         Part::Cores => each_forwarder(Setting { cores: Some(2), ..plain }).into(),
         Part::Rewrites => vec![Case::new(part, Native, to(REWRITTEN_ROUTES))],

@@ -29,6 +29,8 @@ pub struct Expected {
     pub per_destination: bool,
     pub source: Mac,
     pub ttl: u8,
+    /// 0 if it has no source route.
+    pub segments_left: u8,
 }
 
 pub fn next_hop_for(Mac([a, b, c, d, e, f]): Mac, dest: NodeAddr) -> Mac {
@@ -86,6 +88,7 @@ impl Reflector {
             forwarder: INGRESS,
             generator: GENERATOR,
             ttl: expected.ttl.into(),
+            segments_left: expected.segments_left.into(),
         };
         settings.set(0, Plain(stopped), 0)?;
         Ok(Self { _program: ebpf, settings, lanes })
@@ -109,7 +112,7 @@ impl Reflector {
         self.set_limit(0)?;
         interrupt::wait_for("every frame to come back", Duration::from_secs(5), || {
             let wrong = self.total(|lane| lane.wrong)?;
-            ensure!(wrong == 0, "{wrong} frames reached the sink with a wrong address, TTL or checksum");
+            ensure!(wrong == 0, "{wrong} frames reached the sink with a wrong address, TTL, checksum or source route");
             Ok(self.total(|lane| lane.retired)? == frames)
         })
     }

@@ -8,8 +8,10 @@ use etherparse::PacketBuilder;
 use socket2::{Domain, Socket, Type};
 use xdpmesh::cli::ProtocolName;
 use xdpmesh_common::counters::Counter;
-use xdpmesh_common::packet::ETHERTYPE_IPV4;
+use xdpmesh_common::packet::{ETH_LEN, ETHERTYPE_IPV4, Frame, Ipv4};
+use xdpmesh_common::source_route::{HEADER_AT, PROTOCOL_DSR, Progress, RouteHeader};
 use xdpmesh_common::{Mac, NodeAddr};
+use zerocopy::IntoBytes;
 
 use super::layout::FRESH_TTL;
 use super::reflector::{Expected, Reflector, attach_bare_redirect, next_hop_for};
@@ -21,6 +23,9 @@ use crate::{Netns, Node, Workdir, cpu, interrupt, netns, output_of, packet_socke
 
 /// On each CPU.
 const FRAMES: u64 = 128;
+/// The relay after the forwarder, under DSR.
+const NEXT_RELAY: NodeAddr = NodeAddr::new(10, 42, 0, 3);
+const ROUTE_BYTES: usize = size_of::<RouteHeader>() + 3 * size_of::<NodeAddr>();
 const WARM_UP: Duration = Duration::from_millis(50);
 
 pub struct Ring {
@@ -51,8 +56,13 @@ impl Ring {
         cpus.iter().filter(|_| cores > 1).try_for_each(|&cpu| steer(&router.netns, cpu))?;
 
         let hosts = streams * cores as u32;
-        let mut expected =
-            Expected { next_hops: [SINK; 2], per_destination: false, source: EGRESS, ttl: FRESH_TTL - 1 };
+        let mut expected = Expected {
+            next_hops: [SINK; 2],
+            per_destination: false,
+            source: EGRESS,
+            ttl: FRESH_TTL - 1,
+            segments_left: case.runs(ProtocolName::Dsr).into(),
+        };
         let (mut bare, mut rewriter) = (None, None);
         if case.part == Part::Rewrites {
             rewriter = Some(router.netns.enter(|| Rewriter::attach(hosts, allowed_cpus[0]))?);
@@ -87,11 +97,19 @@ impl Ring {
 
     /// Sends each CPU's frames to the sink, as if they had just been forwarded.
     fn fill(&mut self) -> Result<()> {
-        let (Expected { next_hops: [next_hop, _], per_destination, source, ttl }, dest) =
+        let (Expected { next_hops: [next_hop, _], per_destination, source, ttl, segments_left }, dest) =
             (self.expected, Hosts::destinations(1).first);
         let to = if per_destination { next_hop_for(next_hop, dest) } else { next_hop };
         let size = self.case.setting.frame_bytes.unwrap_or(FRAME_BYTES);
-        let frame = udp_frame([source, to], [Hosts::sources(1).first, dest], ttl, size)?;
+        let hosts = [Hosts::sources(1).first, dest];
+        let frame = match segments_left {
+            0 => udp_frame([source, to], hosts, ttl, size)?,
+            left => with_source_route(
+                udp_frame([source, to], hosts, ttl, size - ROUTE_BYTES)?,
+                self.router.address().into(),
+                left,
+            )?,
+        };
         for &cpu in &self.cpus {
             self.router.netns.enter(|| {
                 cpu::pin_to(cpu)?;
@@ -190,7 +208,7 @@ fn start_router(router: &mut Node, flags: &str, learns: bool, hosts: u32) -> Res
         format!("--link-monitor off --route-lifetime 3600 --max-routes {}", (3 * hosts).max(16_384))
     } else {
         let [sources, dests] = [Hosts::sources(hosts), Hosts::destinations(hosts)].map(Hosts::range);
-        format!("--static {dests},out0,{SINK} --static {sources},in0,{GENERATOR}")
+        format!("--static {dests},out0,{SINK} --static {sources},in0,{GENERATOR} --static {NEXT_RELAY},out0,{SINK}")
     };
     router.start(&format!("--iface in0 --iface out0 {flags} {routes}").split(' ').collect::<Vec<_>>())?;
     router.wait_until_up()
@@ -210,6 +228,15 @@ fn udp_frame([from, to]: [Mac; 2], hosts: [NodeAddr; 2], ttl: u8, size: usize) -
     let (payload, mut frame) = (vec![0; size - builder.size(0)], Vec::new());
     builder.write(&mut frame, &payload)?;
     Ok(frame)
+}
+
+/// Of three relays, of which `forwarder` is the second.
+fn with_source_route(mut frame: Vec<u8>, forwarder: NodeAddr, left: u8) -> Result<Vec<u8>> {
+    let relays = [NodeAddr::new(10, 42, 0, 2), forwarder, NEXT_RELAY].map(|relay| relay.0.to_be_bytes());
+    let ip = frame.view::<Ipv4>(ETH_LEN).context("a frame has no IP header")?;
+    let header = RouteHeader::new(ip.protocol(), relays.len(), Progress::new(left.into(), false));
+    ip.enclose(PROTOCOL_DSR, (ip.total_len() + ROUTE_BYTES) as u16);
+    Ok([&frame[..HEADER_AT], header.as_bytes(), relays.as_flattened(), &frame[HEADER_AT..]].concat())
 }
 
 /// By the queue of this thread's CPU.
