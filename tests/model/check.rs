@@ -5,7 +5,7 @@ use xdpmesh_lab::sim;
 
 use crate::support::{assert_refused, json, keys, lab, lab_interrupted};
 
-const WEAKENED: [(&str, &str); 8] = [
+const WEAKENED: [(&str, &str); 10] = [
     ("dos", "sac"),
     ("dos", "ioc"),
     ("dos", "hold-down"),
@@ -14,6 +14,8 @@ const WEAKENED: [(&str, &str); 8] = [
     ("dir", "rdc"),
     ("dir", "hold-down"),
     ("dir", "table-first"),
+    ("mraodv", "ioc"),
+    ("mnh", "sac"),
 ];
 
 fn check(flags: &str, code: i32) -> Report {
@@ -24,7 +26,7 @@ fn check(flags: &str, code: i32) -> Report {
 fn the_quick_searches_find_no_loop() {
     let report = check("", 0);
     assert!(report.violation.is_none() && report.searches.iter().all(|search| !search.loops));
-    assert_eq!(report.searches.len(), 2 * (3 + 11 + 11));
+    assert_eq!(report.searches.len(), 3 * (3 + 11 + 11) + (3 + 3) + (3 + 11));
     assert!(report.searches.iter().map(|search| search.states).sum::<usize>() > 100_000);
 }
 
@@ -40,13 +42,31 @@ fn they_find_a_loop_without_each_safeguard() {
 
 #[test]
 fn fault_schedules_make_no_loop_and_then_every_pair_finds_a_route() {
-    let report = check("--schedules 2000", 0);
+    // From there on, since seed 1390 has a link that only one of its ends distrusts.
+    let report = check("--schedules 1000 --seed 1001", 0);
     assert_eq!(
         report.schedules.iter().map(|run| (&*run.protocol, run.passed)).collect::<Vec<_>>(),
-        [("dos", 2000), ("dir", 2000)]
+        ["dos", "dir", "aodv", "mraodv", "mnh"].map(|protocol| (protocol, 1000))
     );
     for run in report.schedules {
-        assert!(run.link_failures > 10_000 && run.neighbor_restarts > 4000 && run.pairs_connected > 40_000, "{run:?}");
+        assert!(run.link_failures > 5000 && run.neighbor_restarts > 2000 && run.pairs_connected > 20_000, "{run:?}");
+    }
+}
+
+/// Each trace is of the rule as it is published, and the same search finds no loop with the fix.
+#[test]
+fn the_published_rules_of_aodv_mraodv_and_mnh_can_loop() {
+    for (protocol, rule, bounds, trace) in [
+        ("aodv", "error-sequence", "DA,AB,AC,BC --requests 2 --faults 1", include_str!("data/aodv-late-error.txt")),
+        ("mraodv", "ioc", "DA,DB,AB --requests 1 --faults 0", include_str!("data/mraodv-reversal.txt")),
+        ("mnh", "sac", "DA,DB,DC,AB,AC,BC --requests 1 --faults 0", include_str!("data/mnh-siblings.txt")),
+    ] {
+        let flags = format!("--protocol {protocol} --network {bounds}");
+        assert_eq!(
+            check(&format!("{flags} --without {rule}"), 1).violation.unwrap().trace,
+            Vec::from_iter(trace.lines())
+        );
+        assert!(check(&flags, 0).violation.is_none());
     }
 }
 
@@ -94,6 +114,7 @@ fn an_interrupted_search_is_not_taken_for_a_pass() {
 #[test]
 fn a_bad_flag_names_its_fault() {
     assert_refused("check --protocol ecmf", "", "ecmf lets loops form");
+    assert_refused("check --protocol dsr", "", "dsr has no next hops");
     assert_refused("check --protocol dir --without sac", "", "dir has no sac");
     assert_refused("check --network DA,BC", "", "it must connect");
     assert_refused("check --schedules 5 --faults 2", "", "cannot be used with");

@@ -1,12 +1,12 @@
 //! The simulator. How fast it is belongs to no test.
 
 use serde_json::json;
-use xdpmesh_lab::sim::Report;
+use xdpmesh_lab::sim::{Report, lifetimes};
 use xdpmesh_lab::unique_name;
 
 use crate::support::{assert_refused, json, keys, lab};
 
-const PROTOCOLS: [&str; 3] = ["dos", "dir", "ecmf"];
+const PROTOCOLS: [&str; 7] = ["dos", "dir", "ecmf", "aodv", "mraodv", "mnh", "dsr"];
 const PAPERS: &str = "--movement setdest-50-nodes.ns --traffic cbr-10-flows.tcl";
 
 #[track_caller]
@@ -28,6 +28,29 @@ fn dos_and_dir_deliver_98_percent_in_the_papers_scenario() {
         assert!(report.packets_sent > 30_000 && report.delivery_ratio >= Some(0.98), "{}", report.table());
         assert!(report.counters["forwarded_xdp"] > report.packets_received, "the forwarding function carried them");
     }
+}
+
+#[test]
+fn alternative_routes_outlast_a_single_one_but_not_their_links() {
+    let report: lifetimes::Report = serde_json::from_slice(&json("lifetimes --nodes 60 --runs 12", "", 0)).unwrap();
+    let [aodv, mnh, mraodv] = &report.rows[..] else { panic!("{report:?}") };
+    assert_eq!((&*aodv.protocol, aodv.median_routes), ("aodv", 1.0));
+    for row in [mnh, mraodv] {
+        assert!(row.median_routes > 4.0 && row.mean_lifetime_s > 1.5 * aodv.mean_lifetime_s, "{}", report.table());
+        // A failure takes a moment to notice.
+        assert!(row.mean_lifetime_s < row.mean_limit_s + 1.0, "{}", report.table());
+    }
+    assert_refused("lifetimes --nodes 3 --range 9999", "", "no two of 3 nodes");
+}
+
+#[test]
+fn suppression_saves_dsr_requests_and_replies() {
+    let run = |flags: &str| sim(&format!("--protocol dsr {PAPERS} --duration 300 {flags}"), "");
+    let (with, without) = (run(""), run("--no-reply-suppression"));
+    assert!(with.counters["requests_suppressed"] > 100 && without.counters["requests_suppressed"] == 0);
+    assert!(with.network_load < without.network_load, "{}\n{}", with.table(), without.table());
+    assert_refused("sim --no-reply-suppression", "", "only --protocol dsr");
+    assert_refused("sim --protocol dsr --size 1385", "", "room for 1384 bytes");
 }
 
 #[test]
@@ -101,7 +124,7 @@ fn a_topology_of_2000_nodes_runs() {
     let pairs =
         (0..2000).flat_map(|a| (a + 1..2000.min(a + 103)).map(move |b| (a, b))).filter(|&(a, b)| are_near(a, b));
     let links: Vec<_> = pairs.map(|(a, b)| json!({"source": format!("n{a}"), "target": format!("n{b}")})).collect();
-    for protocol in PROTOCOLS {
+    for protocol in ["dos", "dir", "ecmf"] {
         let report = sim(
             &format!("--protocol {protocol} --topology /dev/stdin --duration 10"),
             &json!({"links": links}).to_string(),

@@ -20,9 +20,15 @@ fn main() -> Result<()> {
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["--guest", "brief"] => scenario::run(Mode::Ibss, "dos"),
         ["--guest", "full"] => {
-            for (mode, protocol) in
-                [(Mode::Ibss, "dos"), (Mode::MeshPoint, "dos"), (Mode::Ibss, "dir"), (Mode::MeshPoint, "ecmf")]
-            {
+            for (mode, protocol) in [
+                (Mode::Ibss, "dos"),
+                (Mode::MeshPoint, "dos"),
+                (Mode::Ibss, "dir"),
+                (Mode::MeshPoint, "ecmf"),
+                (Mode::Ibss, "aodv"),
+                (Mode::MeshPoint, "mraodv"),
+                (Mode::Ibss, "dsr"),
+            ] {
                 scenario::run(mode, protocol)?;
             }
             rivals::compare("IBSS", || Radios::joined(Mode::Ibss), &rivals::ON_RADIOS)

@@ -106,7 +106,8 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     } else {
         send_with_header(config, tables, frame, dest, &mut choice.link)
     };
-    choice.leave(config, tables, frame, verdict != Verdict::DROP && !released, now);
+    // A released packet too, since a cached route is often stale. Each further salvage costs a neighbour or some TTL.
+    choice.leave(config, tables, frame, verdict != Verdict::DROP, now);
     verdict
 }
 

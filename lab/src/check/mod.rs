@@ -18,7 +18,7 @@ use crate::{interrupt, parallel};
 
 #[derive(Clone, Debug, Args)]
 pub struct Options {
-    /// dos, dir, aodv, mraodv or mnh [default: all]
+    /// dos, dir, aodv, mraodv or mnh [default: all; with a size or a bound, the first three]
     #[arg(long, value_enum, ignore_case = true, hide_possible_values = true)]
     pub protocol: Option<ProtocolName>,
     /// Take a safeguard away, to see the checker find a loop
@@ -50,9 +50,7 @@ pub struct Options {
     pub seed: u64,
 }
 
-/// Nodes, requests and faults. Together they take seconds, and find a loop without any one safeguard.
-const QUICK_SEARCHES: [(u8, u8, u8); 3] = [(3, 2, 2), (4, 2, 0), (4, 1, 1)];
-const SEARCH: &str = "Exhaustive search (three quick ones, unless a size or a bound is given)";
+const SEARCH: &str = "Exhaustive search (a few quick ones, unless a size or a bound is given)";
 const SCHEDULES: &str = "Fault schedules";
 
 pub fn run(options: &Options) -> Result<Report> {
@@ -76,9 +74,20 @@ fn variants(options: &Options) -> Result<Vec<Variant>> {
     Ok(vec![Variant::new(protocol, options.without)?])
 }
 
-fn networks_and_bounds(options: &Options) -> Vec<(Network, Bounds)> {
+/// Nodes, requests and faults. Together they take seconds. A node under MRAODV has many more states than under the others.
+fn quick_searches(protocol: ProtocolName) -> &'static [(u8, u8, u8)] {
+    match protocol {
+        ProtocolName::Mraodv => &[(3, 2, 0), (3, 1, 1)],
+        ProtocolName::Mnh => &[(3, 2, 1), (4, 1, 1)],
+        _ => &[(3, 2, 2), (4, 2, 0), (4, 1, 1)],
+    }
+}
+
+fn networks_and_bounds(options: &Options, protocol: ProtocolName) -> Vec<(Network, Bounds)> {
     let passes = match *options {
-        Options { nodes: None, network: None, requests: None, faults: None, .. } => QUICK_SEARCHES.to_vec(),
+        Options { nodes: None, network: None, requests: None, faults: None, .. } => quick_searches(protocol).to_vec(),
+        // Bounds that suit the others could fill the memory.
+        Options { protocol: None, .. } if matches!(protocol, ProtocolName::Mraodv | ProtocolName::Mnh) => Vec::new(),
         Options { nodes, requests, faults, .. } => {
             vec![(nodes.unwrap_or(4), requests.unwrap_or(2), faults.unwrap_or(1))]
         }
@@ -91,9 +100,12 @@ fn networks_and_bounds(options: &Options) -> Vec<(Network, Bounds)> {
 }
 
 fn run_searches(variants: &[Variant], options: &Options, report: &mut Report) -> Result<()> {
-    let for_each_variant = |(network, bounds)| variants.iter().map(move |&variant| (variant, network, bounds));
-    let jobs: Vec<(Variant, Network, Bounds)> =
-        networks_and_bounds(options).into_iter().flat_map(for_each_variant).collect();
+    let jobs_of = |&variant: &Variant| {
+        networks_and_bounds(options, variant.protocol)
+            .into_iter()
+            .map(move |(network, bounds)| (variant, network, bounds))
+    };
+    let jobs: Vec<(Variant, Network, Bounds)> = variants.iter().flat_map(jobs_of).collect();
     let max_bytes = (usize::from(options.memory) << 30) / parallel::workers().min(jobs.len());
     let progress = Progress::new("searches", jobs.len() as u64);
     let job = |index: usize| {
@@ -137,7 +149,6 @@ fn run_searches(variants: &[Variant], options: &Options, report: &mut Report) ->
             loops,
         });
     }
-    report.searches.sort_by(|one, other| other.protocol.cmp(&one.protocol));
     Ok(())
 }
 

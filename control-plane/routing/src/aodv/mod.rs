@@ -80,14 +80,12 @@ impl Protocol for Aodv {
         body: &[u8],
     ) -> Result<(), WireError> {
         match parse(cx, body)?.filter(|_| !overheard).and_then(|message| heeded(cx, from, message)) {
-            Some(Message::Request(request)) => {
-                if self.deferred.admits(cx, from, request, request.dest) {
-                    self.receive_request(cx, from, request);
-                }
+            Some(Message::Request(request)) if self.deferred.admits(cx, from, request, request.dest) => {
+                self.receive_request(cx, from, request);
             }
             Some(Message::Reply(reply)) => self.receive_reply(cx, from, &reply),
             Some(Message::Error { unreachable, .. }) => self.routes.receive_error(cx, from, &unreachable),
-            None => {}
+            Some(Message::Request(_)) | None => {}
         }
         Ok(())
     }

@@ -27,13 +27,10 @@ fn take_apart(frame: &[u8]) -> Option<(Vec<u8>, &[u8])> {
     Some(([DataHeaders { eth, ip }.as_bytes(), payload].concat(), header_bytes))
 }
 
-/// Without its header. None if it has been salvaged before: it must not wander for ever.
-/// Also for a fragment, which would get a new ID and then fit no others.
+/// Without its header. None for a fragment, which would get a new ID and then fit no others.
 pub(super) fn for_salvage(frame: &[u8]) -> Option<Vec<u8>> {
-    let (plain, header) = take_apart(frame)?;
-    let was_salvaged = RouteHeader::ref_from_prefix(header).is_ok_and(|(header, _)| header.progress.is_salvaged());
-    let is_whole = DataHeaders::ref_from_prefix(&plain).is_ok_and(|(headers, _)| headers.ip.piece() == 0);
-    (is_whole && !was_salvaged).then_some(plain)
+    let (plain, _) = take_apart(frame)?;
+    DataHeaders::ref_from_prefix(&plain).is_ok_and(|(headers, _)| headers.ip.piece() == 0).then_some(plain)
 }
 
 /// Section 8.5: each fragment is nested in a packet with the header.

@@ -18,7 +18,7 @@ use crate::time::{Timers, earliest};
 use crate::{Instant, Stat};
 
 /// How long a link is cached after a packet has last named it.
-const LINK_LIFETIME: Duration = Duration::from_secs(30);
+const LINK_LIFETIME: Duration = Duration::from_secs(12);
 /// Longer, since other nodes hand its link on from their caches.
 const NEIGHBOR_LIFETIME: Duration = Duration::from_secs(60);
 /// A neighbour's note ends with its boot ID.

@@ -58,10 +58,13 @@ impl Mraodv {
         let search = Search { dest: request.dest, origin: request.origin, id: request.id };
         let Some(sender) = cx.neighbor_on(from) else { return };
         let Some(tree) = self.trees.get_or_default(search, cx.now) else { return cx.count_full(Stat::FullRequests) };
-        self.routes.learn_way_back(cx, from, &request);
-        self.keep_alive.watch(cx, &self.routes, request.origin);
+        let is_from_downstream = request.upstream == Some(cx.addr().node);
+        if !is_from_downstream {
+            self.routes.learn_way_back(cx, from, &request);
+            self.keep_alive.watch(cx, &self.routes, request.origin);
+        }
         if tree.role != Role::Unasked {
-            if request.upstream == Some(cx.addr().node) && tree.role != Role::Decided && !self.config.mnh {
+            if is_from_downstream && tree.role != Role::Decided && !self.config.mnh {
                 tree.note_downstream(from);
             }
             return;
@@ -140,17 +143,15 @@ impl Protocol for Mraodv {
         body: &[u8],
     ) -> Result<(), WireError> {
         match parse(cx, body)?.filter(|_| !overheard).and_then(|message| heeded(cx, from, message)) {
-            Some(Message::Request(request)) => {
-                if self.deferred.admits(cx, from, request, request.dest) {
-                    self.receive_request(cx, from, request);
-                }
+            Some(Message::Request(request)) if self.deferred.admits(cx, from, request, request.dest) => {
+                self.receive_request(cx, from, request);
             }
             Some(Message::Reply(reply)) => self.receive_reply(cx, from, &reply),
             Some(Message::Error { unreachable, .. }) => {
                 self.routes.receive_error(cx, from, &unreachable);
                 self.forget_neighbor(cx, from, |dest| unreachable.iter().any(|&(lost, _)| lost == dest));
             }
-            None => {}
+            Some(Message::Request(_)) | None => {}
         }
         Ok(())
     }
