@@ -13,7 +13,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use aya::maps::{MapData, RingBuf};
 use aya::programs::{Program, ProgramError, SchedClassifier, Xdp};
-use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
+use aya::{Ebpf, EbpfLoader};
+use miniz_oxide::inflate::decompress_to_vec;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 use xdpmesh_common::config::{Forwarding, NodeConfig};
@@ -29,7 +30,7 @@ pub(crate) use self::heritage::{Heartbeat, Heritage, MapIds};
 pub use self::maps::{KernelMaps, MapReader, Plain};
 pub use self::watch::Watch;
 
-static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/dataplane"));
+static PACKED_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/dataplane.deflate"));
 
 // In the order of `Forwarding`.
 const RELAY: [&str; 3] = ["xdpmesh_relay", "xdpmesh_l_relay", "xdpmesh_s_relay"];
@@ -161,7 +162,8 @@ fn make_maps(config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Re
     }
     loader.map_max_entries("NOTES", sizes.notes);
     loader.override_global("PIN_BUCKETS", &pin_buckets, true).map_max_entries("PINS", pin_buckets);
-    loader.load(OBJECT).context("unsupported kernel, or too little memory: cannot create the BPF maps")
+    let object = decompress_to_vec(PACKED_OBJECT).ok().context("the BPF programs in this binary are damaged")?;
+    loader.load(&object).context("unsupported kernel, or too little memory: cannot create the BPF maps")
 }
 
 /// An LRU map sets up to 128 free entries aside for each CPU that adds to it, and evicts to get them.
