@@ -71,7 +71,7 @@ fn default_flags_with_offloads() -> Result<()> {
 
 #[test]
 fn default_flags_without_offloads() -> Result<()> {
-    one_by_one(&ON_DEMAND, &["dos"], |protocol| cross_the_grid(protocol, XdpChoice::Auto, true))
+    one_by_one(&ON_DEMAND, &["dir"], |protocol| cross_the_grid(protocol, XdpChoice::Auto, true))
 }
 
 #[test]
@@ -81,12 +81,12 @@ fn generic_xdp() -> Result<()> {
 
 #[test]
 fn native_xdp_with_offloads() -> Result<()> {
-    one_by_one(&ON_DEMAND, &["dos", "dsr"], |protocol| cross_the_grid(protocol, XdpChoice::Native, false))
+    one_by_one(&ON_DEMAND, &["dsr"], |protocol| cross_the_grid(protocol, XdpChoice::Native, false))
 }
 
 #[test]
 fn native_xdp_without_offloads() -> Result<()> {
-    one_by_one(&ON_DEMAND, &["dir"], |protocol| cross_the_grid(protocol, XdpChoice::Native, true))
+    one_by_one(&ON_DEMAND, &["dos"], |protocol| cross_the_grid(protocol, XdpChoice::Native, true))
 }
 
 #[test]

@@ -67,7 +67,7 @@ fn exchange(connections: &[Connection]) -> Result<()> {
 
 #[test]
 fn a_change_of_distances_moves_new_connections_and_breaks_none() -> Result<()> {
-    one_by_one(&PROTOCOLS, &["dos", "ecmf", "mraodv"], |protocol| {
+    one_by_one(&PROTOCOLS, &["dir", "dsr"], |protocol| {
         let site = Site::new(protocol)?;
         let old = site.connect_by(2)?;
         exchange(&old)?;
@@ -86,7 +86,7 @@ fn a_change_of_distances_moves_new_connections_and_breaks_none() -> Result<()> {
 
 #[test]
 fn when_a_gateway_dies_new_connections_take_the_other_within_2_s() -> Result<()> {
-    one_by_one(&PROTOCOLS, &["dos", "dir", "ecmf", "dsr"], |protocol| {
+    one_by_one(&PROTOCOLS, &["dos", "ecmf"], |protocol| {
         let mut site = Site::new(protocol)?;
         exchange(&site.connect_by(2)?)?;
         let died = Instant::now();

@@ -75,7 +75,7 @@ fn scan(mesh: &Mesh) -> Result<()> {
 
 #[test]
 fn a_million_malformed_frames_a_request_flood_and_a_scan_leave_a_flow_and_the_memory_bound_intact() -> Result<()> {
-    one_by_one(&PROTOCOLS, &["dos", "ecmf", "dsr"], |protocol| {
+    one_by_one(&PROTOCOLS, &["dos", "ecmf"], |protocol| {
         let (mesh, stranger) = mesh_with_stranger(&[2], &format!("--protocol {protocol}"))?;
         let (near, relay, far) = (mesh.node(1)?, mesh.node(2)?, mesh.node(3)?);
         ping(near, far, 3)?;

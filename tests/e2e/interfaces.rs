@@ -6,7 +6,8 @@ use xdpmesh::cli::XdpChoice;
 use xdpmesh_lab::{MeshOptions, Node, Workdir, interrupt, unique_name};
 
 use crate::support::{
-    PATIENCE, PROTOCOLS, mesh_with, overhead, ping, running, side_by_side, tcp_echo, udp_echo, with_each_protocol,
+    ON_DEMAND, PATIENCE, PROTOCOLS, mesh_with, overhead, ping, running, sampled, side_by_side, tcp_echo, udp_echo,
+    with_each_protocol,
 };
 
 struct Line {
@@ -45,7 +46,7 @@ fn relayed(relay: &Node, xdp: &str) -> Result<u64> {
 
 #[test]
 fn a_relay_redirects_between_its_interfaces() -> Result<()> {
-    with_each_protocol(|protocol| {
+    side_by_side(sampled(&ON_DEMAND, &["dos", "dsr"]), |protocol| {
         for xdp in ["generic", "native", "tc"] {
             let line = line(protocol, xdp, 1500)?;
             let [near, relay, far] = &line.nodes;
@@ -60,7 +61,7 @@ fn a_relay_redirects_between_its_interfaces() -> Result<()> {
 
 #[test]
 fn path_mtu_discovery_finds_the_narrow_link() -> Result<()> {
-    with_each_protocol(|protocol| {
+    side_by_side(sampled(&ON_DEMAND, &["dir", "dsr"]), |protocol| {
         for xdp in ["generic", "native"] {
             let line = line(protocol, xdp, 1300)?;
             let [near, relay, far] = &line.nodes;
@@ -86,7 +87,7 @@ fn path_mtu_discovery_finds_the_narrow_link() -> Result<()> {
 
 #[test]
 fn other_traffic_on_a_mesh_interface_passes_untouched() -> Result<()> {
-    with_each_protocol(|protocol| {
+    side_by_side(sampled(&ON_DEMAND, &["dos", "aodv", "dsr"]), |protocol| {
         let line = line(protocol, "auto", 1500)?;
         let [near, relay, _] = &line.nodes;
         near.netns.ip("address add 10.99.0.1/24 dev east")?;
@@ -151,7 +152,7 @@ fn a_lost_carrier_ends_a_learned_route_even_without_the_link_monitor() -> Result
 
 #[test]
 fn with_no_xdp_tc_relays_and_answers_echoes() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dos", "ecmf", "dsr"]), |protocol| {
         let mesh = mesh_with("line:3", &MeshOptions { xdp: XdpChoice::Tc, ..running(protocol) })?;
         let relay = mesh.node(2)?;
         ping(mesh.node(1)?, mesh.node(3)?, 20)?;

@@ -9,7 +9,7 @@ use xdpmesh_common::NodeAddr;
 use xdpmesh_lab::{Flow, FlowReport, Mesh, MeshOptions, Node, Workdir, unique_name};
 
 use crate::stranger::{STRANGER, Stranger, error, frame_of, mesh_with_stranger, request};
-use crate::support::{PROTOCOLS, ping, side_by_side, time_to_flow, topology, wait_for_log};
+use crate::support::{PROTOCOLS, ping, sampled, side_by_side, time_to_flow, topology, wait_for_log};
 
 const OLD: &str = "8f3c1a7e5b9d2046c8e1f0a3b5d79e24";
 const NEW: &str = "kq0Zr8+Vx1mT4sYw7bN2cA==";
@@ -100,7 +100,7 @@ fn no_forged_or_replayed_message_changes_a_route_across_restarts_too() -> Result
 
 #[test]
 fn keys_change_under_a_flow_with_no_loss() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dos", "ecmf", "aodv"]), |protocol| {
         let keys = Workdir::create(&unique_name("keys"))?;
         let files = [key_file(&keys, "1", OLD)?, key_file(&keys, "2", OLD)?, key_file(&keys, "3", OLD)?];
         let mut mesh = Mesh::wire(&unique_name("test"), topology("line:3"), &crate::support::running(protocol))?;
@@ -143,7 +143,7 @@ fn assert_named_once(flags: [&str; 2], lines: [&str; 2]) -> Result<()> {
 fn a_wrong_key_is_named_once() -> Result<()> {
     let keys = Workdir::create(&unique_name("keys"))?;
     let (old, new) = (key_file(&keys, "old", OLD)?, key_file(&keys, "new", NEW)?);
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dir", "ecmf", "dsr"]), |protocol| {
         let [old, new, none] = [&old, &new, ""].map(|key| format!("--protocol={protocol} {key}"));
         assert_named_once(
             [&old, &new],
@@ -167,7 +167,7 @@ fn another_protocol_is_named_once() -> Result<()> {
 
 #[test]
 fn a_duplicate_address_is_named_once() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dos", "ecmf", "mraodv"]), |protocol| {
         // 2 has the address of its neighbour 1, and 4 that too, so 3 hears it from both sides.
         let mesh = Mesh::wire(&unique_name("test"), topology("line:4"), &MeshOptions::default())?;
         let mut twins = Vec::new();

@@ -12,7 +12,7 @@ use xdpmesh::cli::XdpChoice;
 use xdpmesh_lab::{MeshOptions, Netns, RADIO, interrupt};
 
 use crate::hosts::*;
-use crate::support::{PATIENCE, PROTOCOLS, kernel_counter, pattern, running, total};
+use crate::support::{PATIENCE, PROTOCOLS, kernel_counter, pattern, running, sampled, total};
 
 fn ping(from: &Netns, flags: &str) -> Result<String> {
     from.run(&format!("ping -n -c 1 -W 10 {flags}"))
@@ -34,7 +34,7 @@ fn lans_at_both_ends(node: u8) -> String {
 fn a_host_moves_tcp_through_a_gateway_three_hops_off() -> Result<()> {
     let on_the_wire = MeshOptions { no_offloads: true, ..MeshOptions::default() };
     let native = MeshOptions { xdp: XdpChoice::Native, ..on_the_wire.clone() };
-    for options in PROTOCOLS.map(running).into_iter().chain([on_the_wire, native]) {
+    for options in sampled(&PROTOCOLS, &["dos", "ecmf", "dsr"]).into_iter().map(running).chain([on_the_wire, native]) {
         let mesh = mesh_where("line:4", &options, lan_and_gateway)?;
         let (host, internet) = (lan_host(&mesh, 1)?, internet(&mesh, &[4])?);
         [1, 4].iter().try_for_each(|&node| wait_for_routes(mesh.node(node)?, 2))?;

@@ -6,11 +6,11 @@ use std::time::Duration;
 use anyhow::Result;
 use xdpmesh_lab::{Flow, Mesh};
 
-use crate::support::{PROTOCOLS, loss_of, mesh_of, side_by_side, wait_for_log};
+use crate::support::{PROTOCOLS, loss_of, mesh_of, sampled, side_by_side, wait_for_log};
 
 /// In a ring of six, from 1 to 3: by 2, or the long way by 6, 5 and 4. The lie is between 2 and 3.
-fn assert_avoided(lie: fn(&Mesh) -> Result<()>) -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+fn assert_avoided(sample: [&'static str; 3], lie: fn(&Mesh) -> Result<()>) -> Result<()> {
+    side_by_side(sampled(&PROTOCOLS, &sample), |protocol| {
         let mesh = mesh_of(protocol, "ring:6")?;
         lie(&mesh)?;
         let settling = Flow::start(mesh.node(1)?, mesh.node(3)?, 200)?;
@@ -29,27 +29,27 @@ fn assert_avoided(lie: fn(&Mesh) -> Result<()>) -> Result<()> {
 
 #[test]
 fn a_link_that_works_only_forwards_is_avoided() -> Result<()> {
-    assert_avoided(|mesh| mesh.cut_one_way(3, 2))
+    assert_avoided(["dos", "ecmf", "aodv"], |mesh| mesh.cut_one_way(3, 2))
 }
 
 #[test]
 fn a_link_that_works_only_backwards_is_avoided() -> Result<()> {
-    assert_avoided(|mesh| mesh.cut_one_way(2, 3))
+    assert_avoided(["dir", "mraodv", "dsr"], |mesh| mesh.cut_one_way(2, 3))
 }
 
 #[test]
 fn a_link_that_passes_only_broadcasts_is_avoided() -> Result<()> {
-    assert_avoided(|mesh| mesh.lose_unicasts(2, 3, 100))
+    assert_avoided(["dos", "aodv", "dsr"], |mesh| mesh.lose_unicasts(2, 3, 100))
 }
 
 #[test]
 fn a_link_that_loses_half_its_unicasts_is_avoided() -> Result<()> {
-    assert_avoided(|mesh| mesh.lose_unicasts(2, 3, 50).and(mesh.lose_unicasts(3, 2, 50)))
+    assert_avoided(["dir", "ecmf", "mraodv"], |mesh| mesh.lose_unicasts(2, 3, 50).and(mesh.lose_unicasts(3, 2, 50)))
 }
 
 #[test]
 fn a_lossy_link_that_is_the_only_one_stays_in_use() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dos", "ecmf", "aodv"]), |protocol| {
         let mesh = mesh_of(protocol, "line:3")?;
         mesh.lose_unicasts(2, 3, 25).and(mesh.lose_unicasts(3, 2, 25))?;
         let flow = Flow::start(mesh.node(1)?, mesh.node(3)?, 100)?;

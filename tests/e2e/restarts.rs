@@ -10,7 +10,7 @@ use xdpmesh_lab::{Flow, Mesh, Node, interrupt, output_of, router_binary};
 
 use crate::lifecycle::{lone_node, machine_state, run};
 use crate::support::{
-    PATIENCE, PROTOCOLS, assert_fails_in_one_line, mesh_of, mesh_with_flags, ping, side_by_side, time_to_flow,
+    PATIENCE, PROTOCOLS, assert_fails_in_one_line, mesh_of, mesh_with_flags, ping, sampled, side_by_side, time_to_flow,
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -69,7 +69,7 @@ fn killing_a_daemon_and_starting_it_a_second_later_loses_no_packet() -> Result<(
 /// Its packets still pass through the daemon, behind those that were held.
 #[test]
 fn an_upgrade_loses_no_packet_of_a_flow_that_has_just_begun() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dos", "ecmf", "dsr"]), |protocol| {
         let mut mesh = mesh_of(protocol, "line:2")?;
         let flow = Flow::start(mesh.node(1)?, mesh.node(2)?, 1000)?;
         let started = Instant::now();
@@ -92,7 +92,7 @@ fn an_upgrade_loses_no_packet_in_native_mode_either() -> Result<()> {
 
 #[test]
 fn after_the_grace_time_traffic_goes_another_way_and_the_next_start_is_cold() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dos", "ecmf", "mraodv"]), |protocol| {
         let mut mesh = mesh_with_flags("diamond", &format!("--grace 2 --protocol {protocol}"))?;
         let flow = Flow::start(mesh.node(1)?, mesh.node(4)?, 200)?;
         // MRAODV spreads the flows once it has joined its branches.
@@ -230,28 +230,4 @@ fn down_leaves_the_filters_of_others_and_needs_no_mesh_device() -> Result<()> {
         assert!(node.netns.run("tc filter show dev wlan0 egress")?.contains("bytecode"));
     }
     Ok(())
-}
-
-#[test]
-fn a_node_that_reboots_anywhere_is_back_within_three_seconds() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
-        let mut mesh = mesh_of(protocol, "line:4")?;
-        let flow = Flow::start(mesh.node(1)?, mesh.node(4)?, 200)?;
-        for number in [2, 4, 3, 1] {
-            time_to_flow(mesh.node(1)?, mesh.node(4)?)?;
-            mesh.crash_and_restart(number)?;
-            let uptime = Duration::from_secs_f64(mesh.node(number)?.status()?.uptime_s);
-            // Both ways: the old route reaches a rebooted end only until its neighbour notices, and drops it.
-            let (near, far) = (mesh.node(1)?, mesh.node(4)?);
-            let back = uptime + time_to_flow(far, near)? + time_to_flow(near, far)?;
-            println!("{protocol}: node {number} was back after {back:.2?}");
-            assert!(back < 3 * SECOND && !mesh.node(number)?.status()?.resumed);
-            ping(mesh.node(1)?, mesh.node(4)?, 3)?;
-            assert!(mesh.counter("forwarded_xdp")?[1..3].iter().all(|&count| count >= 6));
-            // Under ECMF, the copies of floods are duplicates.
-            assert_eq!(mesh.total(if protocol == "ecmf" { "hops_looped" } else { "drop_duplicate" })?, 0);
-            assert_eq!(mesh.total("drop_ttl_expired")?, 0);
-        }
-        flow.finish().map(drop)
-    })
 }

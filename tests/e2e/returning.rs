@@ -8,8 +8,8 @@ use rustix::process::Signal;
 use xdpmesh_lab::{Flow, Node, Workdir, interrupt, unique_name};
 
 use crate::support::{
-    PATIENCE, PROTOCOLS, kernel_counter, mesh_of, overhead, pattern, ping, side_by_side, tcp_echo, time_to_flow,
-    udp_socket, wait_for_log,
+    PATIENCE, PROTOCOLS, kernel_counter, mesh_of, overhead, pattern, ping, sampled, side_by_side, tcp_echo,
+    time_to_flow, udp_socket, wait_for_log,
 };
 
 type Step<'a> = &'a dyn Fn() -> Result<()>;
@@ -106,7 +106,7 @@ fn an_interface_that_loses_its_name_to_another_is_left_as_it_was() -> Result<()>
 
 #[test]
 fn strict_rp_filter_and_icmp_redirects_change_nothing() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dos", "aodv", "dsr"]), |protocol| {
         let mesh = mesh_of(protocol, "line:3")?;
         for (node, device) in
             mesh.nodes().iter().flat_map(|node| ["all", "radio0", "mesh0"].map(|device| (node, device)))
@@ -188,7 +188,7 @@ fn assert_full_sizes_cross(near: &Node, far: &Node) -> Result<()> {
 
 #[test]
 fn links_of_1500_1400_and_1300_bytes_carry_full_size_packets() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dos", "ecmf", "dsr"]), |protocol| {
         let workdir = Workdir::create(&unique_name("test"))?;
         let mut nodes = nodes::<4>(&workdir);
         for (pair, mtu) in nodes.windows(2).zip([1500, 1400, 1300]) {
@@ -207,7 +207,7 @@ fn links_of_1500_1400_and_1300_bytes_carry_full_size_packets() -> Result<()> {
 
 #[test]
 fn so_do_radios_of_those_sizes_that_hear_each_other() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dir", "ecmf", "dsr"]), |protocol| {
         let mesh = mesh_of(protocol, "line:3")?;
         for (node, mtu) in mesh.nodes()[1..].iter().zip([1400, 1300]) {
             node.netns.ip(&format!("link set dev radio0 mtu {mtu}"))?;

@@ -8,8 +8,8 @@ use anyhow::Result;
 use xdpmesh_lab::{Flow, Mesh, MeshOptions, unique_name};
 
 use crate::support::{
-    ON_DEMAND, mesh_of, mesh_with, mesh_with_flags, one_by_one, pattern, ping, running, side_by_side, stop_overhearing,
-    tcp_echo, topology, total, udp_socket, with_each_protocol,
+    ON_DEMAND, PROTOCOLS, mesh_of, mesh_with, mesh_with_flags, one_by_one, pattern, ping, running, sampled,
+    side_by_side, stop_overhearing, tcp_echo, time_to_flow, topology, total, udp_socket, with_each_protocol,
 };
 
 #[test]
@@ -80,7 +80,7 @@ fn a_silent_cut_of_the_last_link_pauses_a_flow_at_most_300_ms() -> Result<()> {
 
 #[test]
 fn saturating_a_slow_link_is_no_link_failure() -> Result<()> {
-    with_each_protocol(|protocol| {
+    side_by_side(sampled(&ON_DEMAND, &["dos", "dir"]), |protocol| {
         // A queue that overflows all the time, and a bloated one.
         side_by_side([(20, true), (1000, false)], |(queue, no_offloads)| {
             let mesh = mesh_with("line:3", &MeshOptions { no_offloads, ..running(protocol) })?;
@@ -129,5 +129,31 @@ fn one_flow_takes_both_paths_only_if_asked_to() -> Result<()> {
             assert_eq!((report.received, report.duplicates), (report.sent, 0));
         }
         Ok(())
+    })
+}
+
+/// The time includes the verifier's, so no other test may run beside this one.
+#[test]
+fn a_node_that_reboots_anywhere_is_back_within_three_seconds() -> Result<()> {
+    side_by_side(PROTOCOLS, |protocol| {
+        let mut mesh = mesh_of(protocol, "line:4")?;
+        let flow = Flow::start(mesh.node(1)?, mesh.node(4)?, 200)?;
+        for number in [2, 4, 3, 1] {
+            time_to_flow(mesh.node(1)?, mesh.node(4)?)?;
+            mesh.crash_and_restart(number)?;
+            let uptime = Duration::from_secs_f64(mesh.node(number)?.status()?.uptime_s);
+            // Both ways: the old route reaches a rebooted end only until its neighbour notices, and drops it.
+            let (near, far) = (mesh.node(1)?, mesh.node(4)?);
+            let steps = [uptime, time_to_flow(far, near)?, time_to_flow(near, far)?];
+            let back: Duration = steps.iter().sum();
+            println!("{protocol}: node {number} was back after {back:.2?}: {steps:.2?}");
+            assert!(back < Duration::from_secs(3) && !mesh.node(number)?.status()?.resumed);
+            ping(mesh.node(1)?, mesh.node(4)?, 3)?;
+            assert!(mesh.counter("forwarded_xdp")?[1..3].iter().all(|&count| count >= 6));
+            // Under ECMF, the copies of floods are duplicates.
+            assert_eq!(mesh.total(if protocol == "ecmf" { "hops_looped" } else { "drop_duplicate" })?, 0);
+            assert_eq!(mesh.total("drop_ttl_expired")?, 0);
+        }
+        flow.finish().map(drop)
     })
 }

@@ -8,11 +8,11 @@ use anyhow::Result;
 use serde_json::{Value, json};
 use xdpmesh_lab::{Flow, Node, Workdir, output_of, router_binary, unique_name};
 
-use crate::support::{PROTOCOLS, ping, side_by_side};
+use crate::support::{PROTOCOLS, ping, sampled, side_by_side};
 
 #[test]
 fn a_short_soak_ends_with_all_pairs_connected() -> Result<()> {
-    side_by_side(PROTOCOLS, |protocol| {
+    side_by_side(sampled(&PROTOCOLS, &["dos", "ecmf", "mraodv"]), |protocol| {
         let mut soak = Command::new(router_binary()?.with_file_name("xdpmesh-lab"));
         soak.args(["soak", "random:10", "--duration=10", "--json", "--protocol", protocol]);
         let report: Value = serde_json::from_str(&output_of(&mut soak, "")?)?;

@@ -5,6 +5,7 @@ use std::fmt::Debug;
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::process::Command;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -22,7 +23,14 @@ pub fn topology(shape: &str) -> Topology {
 }
 
 pub fn mesh_with(shape: &str, options: &MeshOptions) -> Result<Mesh> {
-    Mesh::up(&unique_name("test"), topology(shape), options)
+    // Dozens of routers in the verifier at once would starve those of other tests.
+    static STARTING: Mutex<()> = Mutex::new(());
+    let mut mesh = Mesh::wire(&unique_name("test"), topology(shape), options)?;
+    let turn = STARTING.lock();
+    mesh.start_routers()?;
+    drop(turn);
+    mesh.nodes().iter().try_for_each(Node::wait_out_hold_down)?;
+    Ok(mesh)
 }
 
 pub fn mesh(shape: &str) -> Result<Mesh> {
@@ -42,10 +50,14 @@ pub const PROTOCOLS: [&str; 6] = ["dos", "dir", "ecmf", "aodv", "mraodv", "dsr"]
 /// Set it to run the costly scenarios under every protocol too.
 const EVERY_PROTOCOL: &str = "XDPMESH_TEST_EVERY_PROTOCOL";
 
-/// For a scenario that keeps the CPUs busy: one protocol after another, and unless all are asked for only `sample`.
-pub fn one_by_one(all: &[&str], sample: &[&str], scenario: impl Fn(&str) -> Result<()>) -> Result<()> {
-    let protocols = if std::env::var_os(EVERY_PROTOCOL).is_some() { all } else { sample };
-    protocols.iter().try_for_each(|protocol| scenario(protocol).with_context(|| protocol.to_string()))
+/// Only `sample`, unless all are asked for. Each router's start costs the verifier a tenth of a second or more.
+pub fn sampled(all: &[&'static str], sample: &[&'static str]) -> Vec<&'static str> {
+    if std::env::var_os(EVERY_PROTOCOL).is_some() { all } else { sample }.to_vec()
+}
+
+/// For a scenario that keeps the CPUs busy.
+pub fn one_by_one(all: &[&'static str], sample: &[&'static str], scenario: impl Fn(&str) -> Result<()>) -> Result<()> {
+    sampled(all, sample).into_iter().try_for_each(|protocol| scenario(protocol).context(protocol))
 }
 
 /// What the mesh device's MTU is below that of the links.
@@ -71,8 +83,8 @@ pub fn with_each_protocol(scenario: impl Fn(&str) -> Result<()> + Sync) -> Resul
 }
 
 /// Each case has a thread with its name, which a failure shows.
-pub fn side_by_side<T: Copy + Debug + Send, const N: usize>(
-    cases: [T; N],
+pub fn side_by_side<T: Copy + Debug + Send>(
+    cases: impl IntoIterator<Item = T>,
     scenario: impl Fn(T) -> Result<()> + Sync,
 ) -> Result<()> {
     let scenario = &scenario;
@@ -84,7 +96,7 @@ pub fn side_by_side<T: Copy + Debug + Send, const N: usize>(
                 .spawn_scoped(scope, move || scenario(case).with_context(|| format!("{case:?}")))
                 .unwrap()
         };
-        cases.map(start).into_iter().try_for_each(|thread| thread.join().unwrap())
+        Vec::from_iter(cases.into_iter().map(start)).into_iter().try_for_each(|thread| thread.join().unwrap())
     })
 }
 

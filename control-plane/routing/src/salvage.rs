@@ -146,7 +146,7 @@ mod tests {
     #[test]
     fn copies_are_bounded_and_expire() {
         let mut salvage = Salvage::default();
-        (0..200).for_each(|_| salvage.keep(Link::default(), vec![0; 60], Instant::default()));
+        (0..200).for_each(|_| salvage.keep(Link { iface: 1, ..NO_LINK }, vec![0; 60], Instant::default()));
         assert_eq!(salvage.unconfirmed.len(), MAX_COPIES);
         salvage.handle_timer(salvage.deadline().unwrap());
         assert_eq!(salvage.deadline(), None);

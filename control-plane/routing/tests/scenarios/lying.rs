@@ -29,8 +29,8 @@ fn lie(net: &mut Net, (a, b): (usize, usize), [there, back]: [Path; 2]) {
 
 #[test]
 fn a_longer_path_is_taken_instead_wherever_the_lie_is() {
-    for (setup, seed) in ALL.into_iter().flat_map(|setup| (0..2).map(move |seed| (setup(), seed))) {
-        for (shortcut, (kind, paths)) in [(0, 6), (0, 3), (2, 5), (3, 6)]
+    for setup in ALL.map(|setup| setup()) {
+        for ((shortcut, seed), (kind, paths)) in [((0, 6), 0), ((0, 3), 1), ((2, 5), 0), ((3, 6), 1)]
             .into_iter()
             .flat_map(|ends| LIES.into_iter().enumerate().map(move |lie| (ends, lie)))
         {
