@@ -296,7 +296,7 @@ impl LinkMonitor {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.neighbors.values().filter_map(|neighbor| neighbor.deadline(&self.shared)).min()
+        self.neighbors.values().map(|neighbor| neighbor.deadline(&self.shared)).min()
     }
 
     pub fn weight(&self, link: Link) -> u8 {

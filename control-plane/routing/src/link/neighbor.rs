@@ -12,7 +12,6 @@ use super::trust::{Cause, Standing, Trust};
 use super::{Action, DEAD_INTERVAL, Failure};
 use crate::Instant;
 use crate::rate::Pace;
-use crate::time::earliest;
 
 /// How long a neighbour that is no next hop is remembered.
 const LIFETIME: Duration = Duration::from_secs(30);
@@ -88,10 +87,13 @@ impl Neighbor {
         self.probe.is_none() && self.last_frame + LIFETIME <= now
     }
 
-    pub fn deadline(&self, shared: &Shared) -> Option<Instant> {
-        let trial = self.trust.deadline(RoundTrip::timeout(self.round_trip));
-        let Some(probe) = &self.probe else { return earliest([trial, Some(self.last_frame + LIFETIME)]) };
-        earliest([trial, self.trust.review(), Some(probe.next_echo().min(self.fails_at(probe, shared)))])
+    pub fn deadline(&self, shared: &Shared) -> Instant {
+        let sooner = |at: Instant, other: Option<Instant>| other.map_or(at, |other| at.min(other));
+        let regular = match &self.probe {
+            Some(probe) => sooner(probe.next_echo().min(self.fails_at(probe, shared)), self.trust.review()),
+            None => self.last_frame + LIFETIME,
+        };
+        sooner(regular, self.trust.deadline(RoundTrip::timeout(&self.round_trip)))
     }
 
     /// Where losses are expected, only the dead interval counts.
@@ -164,7 +166,7 @@ impl Neighbor {
     /// `data_heard` tells when data last came over the link.
     pub fn handle_timer(&mut self, shared: &mut Shared, now: Instant, data_heard: impl Fn() -> Option<Millis>) {
         self.follow_probe(shared, now, data_heard);
-        match self.trust.expire(RoundTrip::timeout(self.round_trip), now) {
+        match self.trust.expire(RoundTrip::timeout(&self.round_trip), now) {
             Some(_) if self.is_congested(shared, now) => {}
             Some(Cause::Unicast) => {
                 self.trust.doubt();

@@ -16,6 +16,7 @@ pub(super) const IDLE_INTERVAL: Duration = Duration::from_millis(600);
 /// Uses closer than this are a stream, whose last packets may have gone unreported.
 const STREAM_GAP: Duration = ECHO_INTERVAL.saturating_mul(3);
 const MIN_TIMEOUT: Duration = Duration::from_millis(40);
+const FIRST_TIMEOUT: Duration = MIN_TIMEOUT.saturating_mul(3);
 const QUEUE_DELAY: Duration = Duration::from_millis(5);
 /// Of the last 16 echoes: if this many waited, the queue is a standing one.
 const STANDING_QUEUE_ECHOES: u32 = 10;
@@ -35,24 +36,32 @@ const MAX_UNANSWERED: usize = 100;
 pub(super) struct RoundTrip {
     pub smoothed: Duration,
     deviation: Duration,
-    latest: Duration,
     least: Duration,
     /// A bit for each recent echo: whether it waited in a queue.
     waits: u16,
+    /// Kept, since each look at a router's deadline needs it for every neighbour.
+    timeout: Duration,
 }
 
 impl RoundTrip {
     pub fn with(estimate: Option<Self>, sample: Duration) -> Self {
-        let Some(old) = estimate else {
-            return Self { smoothed: sample, deviation: sample / 2, latest: sample, least: sample, waits: 0 };
+        let (smoothed, deviation, least, waits) = estimate.map_or((sample, sample / 2, sample, 0), |old| {
+            (
+                (old.smoothed * 7 + sample) / 8,
+                (old.deviation * 3 + old.smoothed.abs_diff(sample)) / 4,
+                old.least.min(sample),
+                old.waits << 1 | u16::from(sample > old.least + QUEUE_DELAY),
+            )
+        });
+        let timeout = if waits.count_ones() >= STANDING_QUEUE_ECHOES {
+            // Its senders are held back by windows, and one of those may open at any time.
+            DEAD_INTERVAL
+        } else {
+            // A filling queue outruns the average, and where one stands, a burst can multiply it.
+            let under_load = (sample * 2).max(smoothed.saturating_sub(least) * 8);
+            (smoothed + deviation * 4).max(under_load).max(MIN_TIMEOUT)
         };
-        Self {
-            smoothed: (old.smoothed * 7 + sample) / 8,
-            deviation: (old.deviation * 3 + old.smoothed.abs_diff(sample)) / 4,
-            latest: sample,
-            least: old.least.min(sample),
-            waits: old.waits << 1 | u16::from(sample > old.least + QUEUE_DELAY),
-        }
+        Self { smoothed, deviation, least, waits, timeout }
     }
 
     /// Whether the latest echo waited in a queue.
@@ -60,15 +69,8 @@ impl RoundTrip {
         self.waits & 1 != 0
     }
 
-    pub fn timeout(estimate: Option<Self>) -> Duration {
-        let Some(rtt) = estimate else { return MIN_TIMEOUT * 3 };
-        // Its senders are held back by windows, and one of those may open at any time.
-        if rtt.waits.count_ones() >= STANDING_QUEUE_ECHOES {
-            return DEAD_INTERVAL;
-        }
-        // A filling queue outruns the average, and where one stands, a burst can multiply it.
-        let under_load = (rtt.latest * 2).max(rtt.smoothed.saturating_sub(rtt.least) * 8);
-        (rtt.smoothed + rtt.deviation * 4).max(under_load).max(MIN_TIMEOUT)
+    pub fn timeout(estimate: &Option<Self>) -> Duration {
+        estimate.as_ref().map_or(FIRST_TIMEOUT, |rtt| rtt.timeout)
     }
 }
 
@@ -172,6 +174,6 @@ impl Probe {
         let echoes = if self.last_loss.is_some() { ECHOES_TO_FAIL_AFTER_LOSS } else { ECHOES_TO_FAIL };
         let Some(decisive) = self.unanswered.get(echoes as usize - 1) else { return dead };
         let quiet = self.heard + ECHO_INTERVAL * (ECHOES_TO_FAIL - 1);
-        dead.min(decisive.sent.max(quiet) + RoundTrip::timeout(*round_trip))
+        dead.min(decisive.sent.max(quiet) + RoundTrip::timeout(round_trip))
     }
 }
