@@ -7,6 +7,7 @@ use std::time::Duration;
 use xdpmesh_common::NodeAddr;
 
 use crate::Instant;
+use crate::time::Timers;
 
 /// The one that would expire first makes room.
 const MAX_LINKS: usize = 1024;
@@ -14,72 +15,92 @@ const MAX_LINKS: usize = 1024;
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct LinkCache {
     lifetime: Duration,
-    /// When each expires. The lower address comes first.
+    /// The lower address comes first.
+    expiries: Timers<(NodeAddr, NodeAddr)>,
+    /// The same, from both ends.
     links: BTreeMap<(NodeAddr, NodeAddr), Instant>,
     next_sweep: Option<Instant>,
 }
 
-/// The shortest paths from one node: for each node, the one before it.
-pub(crate) struct Paths(BTreeMap<NodeAddr, Option<NodeAddr>>);
+/// The shortest paths from one node. It searches no further than it is asked to, since every request of a flood asks.
+pub(crate) struct Paths<'a> {
+    cache: &'a LinkCache,
+    now: Instant,
+    /// For each node that is reached, the one before it.
+    before: BTreeMap<NodeAddr, Option<NodeAddr>>,
+    frontier: VecDeque<NodeAddr>,
+}
 
-impl Paths {
+impl Paths<'_> {
     /// With both ends.
-    pub fn to(&self, dest: NodeAddr) -> Option<Vec<NodeAddr>> {
-        self.0.get(&dest)?;
-        let mut path: Vec<_> = std::iter::successors(Some(dest), |node| self.0[node]).collect();
+    pub fn to(&mut self, dest: NodeAddr) -> Option<Vec<NodeAddr>> {
+        let cache = self.cache;
+        if !self.before.contains_key(&dest) && cache.neighbors_of(dest, self.now).next().is_none() {
+            return None;
+        }
+        // Every link costs 1, so breadth first is Dijkstra's order.
+        while !self.before.contains_key(&dest) {
+            let node = self.frontier.pop_front()?;
+            self.reach(node, cache.neighbors_of(node, self.now));
+        }
+        let mut path: Vec<_> = std::iter::successors(Some(dest), |node| self.before[node]).collect();
         path.reverse();
         Some(path)
+    }
+
+    fn reach(&mut self, from: NodeAddr, nodes: impl Iterator<Item = NodeAddr>) {
+        for node in nodes {
+            if let Entry::Vacant(place) = self.before.entry(node) {
+                place.insert(Some(from));
+                self.frontier.push_back(node);
+            }
+        }
     }
 }
 
 impl LinkCache {
     pub fn new(lifetime: Duration) -> Self {
-        Self { lifetime, links: BTreeMap::new(), next_sweep: None }
+        Self { lifetime, expiries: Timers::default(), links: BTreeMap::new(), next_sweep: None }
     }
 
     /// True if it has a link that is new.
     pub fn note_path(&mut self, path: impl Iterator<Item = NodeAddr> + Clone, now: Instant) -> bool {
-        let mut has_news = false;
+        let (mut has_news, expires) = (false, now + self.lifetime);
         for (a, b) in path.clone().zip(path.skip(1)) {
-            has_news |= self.links.insert(key(a, b), now + self.lifetime).is_none_or(|expired| expired <= now);
-            self.next_sweep.get_or_insert(now + self.lifetime);
-            if self.links.len() > MAX_LINKS
-                && let Some((&oldest, _)) = self.links.iter().min_by_key(|&(_, expires)| expires)
+            has_news |= self.links.insert((a, b), expires).is_none_or(|expired| expired <= now);
+            self.links.insert((b, a), expires);
+            self.expiries.set(key(a, b), expires);
+            self.next_sweep.get_or_insert(expires);
+            if self.expiries.len() > MAX_LINKS
+                && let Some((a, b)) = self.expiries.pop_due(expires)
             {
-                self.links.remove(&oldest);
+                self.forget(a, b);
             }
         }
         has_news
     }
 
     pub fn forget(&mut self, a: NodeAddr, b: NodeAddr) {
-        self.links.remove(&key(a, b));
+        self.expiries.cancel(key(a, b));
+        self.links.remove(&(a, b));
+        self.links.remove(&(b, a));
+    }
+
+    fn neighbors_of(&self, node: NodeAddr, now: Instant) -> impl Iterator<Item = NodeAddr> {
+        let links = self.links.range((node, NodeAddr(0))..=(node, NodeAddr(u32::MAX)));
+        links.filter(move |&(_, &expires)| now < expires).map(|(&(_, other), _)| other)
     }
 
     /// `first_hops` take the place of the links that are cached for `start`.
-    pub fn paths_from(&self, start: NodeAddr, first_hops: Option<Vec<NodeAddr>>, now: Instant) -> Paths {
-        let mut neighbors = BTreeMap::<NodeAddr, Vec<NodeAddr>>::new();
-        for (&(a, b), _) in self.links.iter().filter(|&(_, &expires)| now < expires) {
-            neighbors.entry(a).or_default().push(b);
-            neighbors.entry(b).or_default().push(a);
-        }
-        neighbors.extend(first_hops.map(|hops| (start, hops)));
-        // Every link costs 1, so breadth first is Dijkstra's order.
-        let (mut before, mut queue) = (BTreeMap::from([(start, None)]), VecDeque::from([start]));
-        while let Some(node) = queue.pop_front() {
-            for &next in neighbors.get(&node).into_iter().flatten() {
-                if let Entry::Vacant(place) = before.entry(next) {
-                    place.insert(Some(node));
-                    queue.push_back(next);
-                }
-            }
-        }
-        Paths(before)
+    pub fn paths_from(&self, start: NodeAddr, first_hops: impl Iterator<Item = NodeAddr>, now: Instant) -> Paths<'_> {
+        let mut paths = Paths { cache: self, now, before: BTreeMap::from([(start, None)]), frontier: VecDeque::new() };
+        paths.reach(start, first_hops);
+        paths
     }
 
     /// A shortest path, without `from`. Its links are forgotten: a reply brings them back if they still stand.
     pub fn take_path(&mut self, from: NodeAddr, to: NodeAddr, now: Instant) -> Option<Vec<NodeAddr>> {
-        let backwards = self.paths_from(to, None, now).to(from)?;
+        let backwards = self.paths_from(to, self.neighbors_of(to, now), now).to(from)?;
         backwards.windows(2).for_each(|pair| self.forget(pair[0], pair[1]));
         Some(backwards.into_iter().rev().skip(1).collect())
     }
@@ -90,7 +111,9 @@ impl LinkCache {
 
     pub fn handle_timer(&mut self, now: Instant) {
         if self.next_sweep.is_some_and(|due| due <= now) {
-            self.links.retain(|_, &mut expires| now < expires);
+            while let Some((a, b)) = self.expiries.pop_due(now) {
+                self.forget(a, b);
+            }
             self.next_sweep = (!self.links.is_empty()).then_some(now + self.lifetime);
         }
     }
@@ -121,9 +144,17 @@ mod tests {
     }
 
     #[test]
+    fn a_search_goes_no_further_than_it_is_asked_to() {
+        let cache = cache(&[&(0..1000).collect::<Vec<_>>()]);
+        let mut paths = cache.paths_from(NodeAddr(0), [NodeAddr(1)].into_iter(), START);
+        let mut ask = |dest| (paths.to(NodeAddr(dest)).map(|path| path.len()), paths.before.len());
+        assert_eq!([5000, 3, 1, 999].map(&mut ask), [(None, 2), (Some(4), 4), (Some(2), 4), (Some(1000), 1000)]);
+    }
+
+    #[test]
     fn it_is_bounded_and_expires() {
         let mut cache = cache(&[&(0..2000).collect::<Vec<_>>()]);
-        assert_eq!(cache.links.len(), MAX_LINKS);
+        assert_eq!((cache.expiries.len(), cache.links.len()), (MAX_LINKS, 2 * MAX_LINKS));
         assert_eq!(cache.take_path(NodeAddr(1998), NodeAddr(1999), START + LIFETIME), None);
         cache.handle_timer(START + LIFETIME);
         assert_eq!((cache.links.len(), cache.deadline()), (0, None));

@@ -65,8 +65,8 @@ impl Routes {
     }
 
     /// This node's own links are those that it has heard itself.
-    fn paths(&self, cx: &Context<'_>) -> Paths {
-        self.cache.paths_from(cx.addr().node, Some(self.neighbors.keys().copied().collect()), cx.now)
+    fn paths(&self, cx: &Context<'_>) -> Paths<'_> {
+        self.cache.paths_from(cx.addr().node, self.neighbors.keys().copied(), cx.now)
     }
 
     pub fn note_path(&mut self, path: &[NodeAddr], now: Instant) {
@@ -142,7 +142,7 @@ impl Routes {
         if !std::mem::take(&mut self.has_news) || self.sought.is_empty() && self.in_use.is_empty() {
             return;
         }
-        let paths = self.paths(cx);
+        let mut paths = self.paths(cx);
         let wanted = self.sought.iter().chain(self.in_use.keys()).filter_map(|&dest| within_limit(paths.to(dest)));
         for path in wanted.collect::<Vec<_>>() {
             if path.last().and_then(|dest| self.in_use.get(dest)).is_none_or(|(_, old)| path.len() < old.len()) {
