@@ -102,6 +102,8 @@ impl Message {
         let [kind, flags, _, count] = fixed.try_get_u32()?.to_be_bytes();
         let extensions = items(extensions)?;
         let extension = |wanted: u8| extensions.iter().find(|(kind, _)| *kind == wanted).map(|&(_, value)| value);
+        // A flag must have its byte, or the message would grow as it is written, and might not fit an item.
+        let has_flag = |kind: u8| extension(kind).map_or(Ok(false), |mut value| value.try_get_u8().map(|_| true));
         let mut word = || fixed.try_get_u32();
         Ok(Some(match kind {
             REQUEST => Self::Request(Request {
@@ -114,7 +116,7 @@ impl Message {
                 origin_sequence: Sequence(word()?),
                 wants_gratuitous: flags & GRATUITOUS != 0,
                 is_for_destination_only: flags & DESTINATION_ONLY != 0,
-                offers_way_back: extension(NO_WAY_BACK).is_none(),
+                offers_way_back: !has_flag(NO_WAY_BACK)?,
                 upstream: extension(UPSTREAM).map(|mut value| value.try_get_u32()).transpose()?.map(NodeAddr),
             }),
             REPLY => Self::Reply(Reply {
@@ -129,7 +131,7 @@ impl Message {
                 unreachable: (0..count)
                     .map(|_| Ok((NodeAddr(word()?), Sequence(word()?))))
                     .collect::<Result<_, WireError>>()?,
-                prunes: extension(PRUNE).is_some(),
+                prunes: has_flag(PRUNE)?,
             },
             _ => return Ok(None),
         }))
@@ -274,6 +276,15 @@ mod tests {
             body.pop();
             body[1] -= 1;
             assert_eq!(Message::parse(&body), Err(WireError::Truncated));
+        }
+    }
+
+    #[test]
+    fn a_flag_without_its_byte_is_cut_short() {
+        let error = [&[1, ERROR, 0, 0, 31][..], &[7; 31 * 8], &[PRUNE, 0]].concat();
+        let request = [&[1, REQUEST][..], &[0; 23], &[NO_WAY_BACK, 0]].concat();
+        for message in [error, request] {
+            assert_eq!(Message::parse(&carrier::message_item(|out| out.extend(message))), Err(WireError::Truncated));
         }
     }
 }
