@@ -123,7 +123,8 @@ fn with_no_daemon_nothing_is_sent_to_a_neighbour_that_has_rebooted() -> Result<(
         mesh.crash_and_restart(2)?;
         sleep(SECOND);
         let reached_it = mesh.node(2)?.counter("drop_no_route")?;
-        assert!((1..100).contains(&reached_it), "{reached_it}");
+        // Only those sent before its first frame is heard, which may be none.
+        assert!(reached_it < 100, "{reached_it}");
         mesh.start_router(1, &[])?;
         assert!(mesh.node(1)?.counter("drop_no_daemon")? > 100);
         time_to_flow(mesh.node(1)?, mesh.node(3)?)?;
