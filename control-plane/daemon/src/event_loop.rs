@@ -249,8 +249,12 @@ impl EventLoop<'_> {
     async fn follow_interfaces(&mut self, netlink: &Netlink, deleted: &[u32]) -> Result<()> {
         let inputs =
             self.interfaces.follow(netlink, self.device, deleted).await.inspect_err(|error| warn!("{error:#}"));
-        let old_mtu = self.config.mesh_device.mtu;
-        inputs.into_iter().flatten().for_each(|input| self.handle(input));
+        let (old_mtu, inputs) = (self.config.mesh_device.mtu, inputs.unwrap_or_default());
+        // A frame from before the loss, read after it, would bring its neighbour back.
+        if inputs.iter().any(|input| matches!(input, Input::IfaceChanged { carrier: false, .. })) {
+            self.read_frames(&mut vec![0; MAX_FRAME]);
+        }
+        inputs.into_iter().for_each(|input| self.handle(input));
         self.flush()?;
         self.board.publish_interfaces(&self.interfaces);
         if self.config.mesh_device.mtu != old_mtu {

@@ -61,6 +61,8 @@ pub(crate) enum Action {
         neighbor: NodeAddr,
         failure: Failure,
     },
+    /// A link that nothing watches has failed. DSR has an entry for each neighbour, watched or not.
+    Forget(Link),
     Distrust {
         link: Link,
         neighbor: NodeAddr,
@@ -225,15 +227,17 @@ impl LinkMonitor {
     }
 
     pub fn note_carrier_lost(&mut self, iface: u8) {
-        let lost = self.neighbors.iter().filter(|(link, neighbor)| link.iface == iface && neighbor.routes > 0);
-        self.shared.actions.extend(lost.map(|(_, neighbor)| neighbor.give_up(Failure::NoCarrier)));
+        let lost = self.neighbors.iter().filter(|(link, _)| link.iface == iface);
+        self.shared.actions.extend(lost.map(|(_, neighbor)| neighbor.lose(Failure::NoCarrier)));
     }
 
     /// The radio's word is quicker than an echo's silence.
     pub fn note_radio_failure(&mut self, link: Link, failure: Failure) {
-        if let Some(neighbor) = self.neighbors.get_mut(&link).filter(|neighbor| neighbor.routes > 0) {
-            neighbor.trust.doubt();
-            self.shared.actions.push_back(neighbor.give_up(failure));
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            if neighbor.routes > 0 {
+                neighbor.trust.doubt();
+            }
+            self.shared.actions.push_back(neighbor.lose(failure));
         }
     }
 

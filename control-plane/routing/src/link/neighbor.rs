@@ -115,6 +115,11 @@ impl Neighbor {
         Action::GiveUp { link: self.link, neighbor: self.addr(), failure }
     }
 
+    /// For a failure that is reported from outside, which may concern any neighbour.
+    pub fn lose(&self, failure: Failure) -> Action {
+        if self.routes > 0 { self.give_up(failure) } else { Action::Forget(self.link) }
+    }
+
     pub fn try_for(&mut self, cause: Cause, shared: &Shared, now: Instant) {
         self.trust.try_for(cause, shared.threshold.at(now), now);
     }

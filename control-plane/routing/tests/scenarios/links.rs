@@ -1,9 +1,10 @@
 //! The link monitor: repair, patience and silence.
 
+use xdpmesh_common::Link;
 use xdpmesh_common::counters::Counter;
-use xdpmesh_routing::{Input, Stat};
+use xdpmesh_routing::{Input, Stat, StationEvent};
 
-use crate::net::{DIAMOND, Net, ON_DEMAND, Path, SOUND, addr, grid, line, ms};
+use crate::net::{DIAMOND, Net, Node, ON_DEMAND, Path, SOUND, addr, grid, line, mac, ms};
 
 fn busier_relay(net: &Net) -> usize {
     [1, 2].into_iter().max_by_key(|&relay| net.counter(relay, Counter::ForwardedXdp)).unwrap()
@@ -107,11 +108,30 @@ fn a_lossy_link_gets_fewer_flows_and_then_none() {
 
 #[test]
 fn a_lost_carrier_is_a_failure_at_once() {
-    let mut net = Net::new(&line(3));
-    net.flow(0, 2, ms(100));
-    let iface = net.nodes[1].router.config().iface(0);
-    net.input(1, Input::IfaceChanged { position: 0, iface, carrier: false });
-    assert_eq!(net.successors(1, 2), []);
+    is_a_failure_at_once(|net| {
+        let iface = net.nodes[1].router.config().iface(0);
+        net.input(1, Input::IfaceChanged { position: 0, iface, carrier: false });
+    });
+}
+
+#[test]
+fn so_is_a_station_that_has_left() {
+    is_a_failure_at_once(|net| {
+        let Node { router, tables, .. } = &mut net.nodes[1];
+        router.note_station(net.now, tables, Link { iface: 0, mac: mac(2) }, StationEvent::Left);
+    });
+}
+
+/// Whether the link carries data just then or not.
+fn is_a_failure_at_once(fail: fn(&mut Net)) {
+    for (setup, idle) in ON_DEMAND.into_iter().flat_map(|setup| [(setup(), 0), (setup(), 1500)]) {
+        let mut net = Net::ready(&line(3), setup, 1);
+        net.flow(0, 2, ms(600));
+        net.run(ms(idle));
+        assert_eq!(net.successors(1, 2), [2], "{setup:?}, idle for {idle} ms");
+        fail(&mut net);
+        assert_eq!(net.successors(1, 2), [], "{setup:?}, idle for {idle} ms");
+    }
 }
 
 #[test]
