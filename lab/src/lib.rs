@@ -17,6 +17,7 @@ mod node;
 mod packet_socket;
 mod parallel;
 mod progress;
+pub mod radio;
 pub mod sim;
 pub mod soak;
 mod topology;

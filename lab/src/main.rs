@@ -7,10 +7,10 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Parser, Subcommand};
-use xdpmesh::cli::XdpChoice;
+use xdpmesh::cli::{ProtocolName, XdpChoice};
 use xdpmesh::terminal::{self, print, table};
 use xdpmesh_lab::input::{Graph, Names};
-use xdpmesh_lab::{Mesh, MeshOptions, bench, check, demo, interrupt, loops, sim, soak};
+use xdpmesh_lab::{Mesh, MeshOptions, bench, check, demo, interrupt, loops, radio, sim, soak};
 
 /// Meshes of real xdpmesh routers in network namespaces, benchmarks, a simulator and a loop checker.
 #[derive(Parser)]
@@ -123,6 +123,14 @@ enum Command {
         #[command(flatten)]
         options: sim::Options,
     },
+    /// Simulate it on ns-3's 802.11 model, or run the protocols of ns-3 and ns-2 for comparison
+    Radio {
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        options: radio::Options,
+    },
     /// Simulate how many routes one search of AODV, MNH and MRAODV finds, and how long they last
     Lifetimes {
         /// Print JSON instead of a table
@@ -197,10 +205,13 @@ fn run(command: Command) -> Result<()> {
         Command::Sim { options, json } => {
             let report = sim::run(&options)?;
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
-            let broken = report.first_loop.filter(|_| sim::promises_no_loop(options.protocol));
-            broken.map_or(Ok(()), |first| {
-                bail!("{}. The same command replays it (--seed {})", first.sentence(), options.seed)
-            })
+            fail_on_loop(options.protocol, &report)
+        }
+        Command::Radio { options, json } => {
+            let report = radio::run(&options)?;
+            print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
+            let radio::Protocol::Ours(protocol) = options.protocol else { return Ok(()) };
+            fail_on_loop(protocol, &report.run)
         }
         Command::Bench { options, json, plot } => {
             let report = bench::run_parts(&options)?;
@@ -217,6 +228,11 @@ fn run(command: Command) -> Result<()> {
             save_plot(plot, || report.plot())
         }
     }
+}
+
+fn fail_on_loop(protocol: ProtocolName, report: &sim::Report) -> Result<()> {
+    let Some(first) = report.first_loop.as_ref().filter(|_| sim::promises_no_loop(protocol)) else { return Ok(()) };
+    bail!("{}. The same command replays it (--seed {})", first.sentence(), report.seed)
 }
 
 /// Call it after printing, so that a file that cannot be written does not cost the results.

@@ -117,6 +117,16 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     }
 }
 
+/// Section IV.B: a packet that the MAC has handed back leaves by an alternative, or to all. It keeps its ID.
+pub fn reroute<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables, frame: &mut F) -> Verdict {
+    let Some(&mut DataHeaders { ip, .. }) = frame.view(0) else { return drop_as(tables, Counter::DropMalformed) };
+    let now = tables.now();
+    let way = choose(config, tables, frame, ip.dest(), now);
+    let link = if way.is_none() { Link { mac: Mac::BROADCAST, iface: 0 } } else { way.link() };
+    let verdict = frame.view(0).map_or(Verdict::DROP, |eth| egress::send(config, eth, link));
+    mark(tables, frame, way, ip.wants_answer(), verdict, Hook::Tc)
+}
+
 /// A flood has copies that may wait in queues for seconds, so the window rule keeps a
 /// second window of flooded packets. Its clock is slower, and other packets do not push them out.
 #[inline(always)]

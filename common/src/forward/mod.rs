@@ -13,6 +13,7 @@ mod route_header;
 mod routed;
 mod source_routed;
 
+pub use ecmf::reroute;
 pub use egress::{Hook, flood, iface_to_fragment_for};
 pub use originate::{RELEASED, originate, originate_as, originate_by};
 pub use receive::{receive, receive_as, receive_by};

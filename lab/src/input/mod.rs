@@ -18,7 +18,7 @@ pub use self::graph::Graph;
 pub use self::movement::read_movement;
 pub use self::names::{MAX_NODES, Names};
 pub use self::script::{declared_nodes, read_script};
-pub use self::traffic::read_traffic;
+pub use self::traffic::{read_traffic, read_traffic_with_tcp};
 
 const MAX_BYTES: u64 = 1 << 30;
 /// Eleven days. Times are nanoseconds in 64 bits, and this keeps every sum of them far from the end.
@@ -47,6 +47,10 @@ impl Text {
         // Files that were joined have marks in the middle, and DOS editors end a file with Ctrl-Z.
         let text = text.replace("\r\n", "\n").replace('\r', "\n").replace(['\u{feff}', '\u{1a}'], "");
         Ok(Self { name: name.to_owned(), text })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
     }
 
     fn place(&self, line: usize) -> String {

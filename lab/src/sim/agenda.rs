@@ -46,8 +46,12 @@ impl<E> Agenda<E> {
         self.heap.push(Entry { key: (at.as_nanos() as u64, yields, self.entered), event });
     }
 
+    pub fn next_due(&self) -> Option<Duration> {
+        self.heap.peek().map(|entry| Duration::from_nanos(entry.key.0))
+    }
+
     pub fn pop_before(&mut self, end: Duration) -> Option<(Duration, E)> {
-        let at = Some(Duration::from_nanos(self.heap.peek()?.key.0)).filter(|&at| at < end)?;
+        let at = self.next_due().filter(|&at| at < end)?;
         Some((at, self.heap.pop()?.event))
     }
 }

@@ -1,6 +1,8 @@
 //! Chance that depends only on the seed and on what it decides. Taking one event out of a run then
 //! leaves the fate of the others alone, which is what lets a failing schedule be shortened.
 
+use std::time::Duration;
+
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 use zerocopy::IntoBytes;
 
@@ -10,6 +12,10 @@ pub struct Chance(pub u64);
 impl Chance {
     pub fn about<const N: usize>(self, subject: [u64; N]) -> Self {
         self.about_bytes(subject.map(u64::to_le).as_bytes())
+    }
+
+    pub fn at(self, now: Duration) -> Self {
+        self.about([now.as_secs(), now.subsec_nanos().into()])
     }
 
     pub fn about_bytes(self, subject: &[u8]) -> Self {

@@ -74,6 +74,10 @@ impl Medium {
         Self { reach, usual, set: BTreeMap::new(), overhearing }
     }
 
+    pub(crate) fn reach(&self) -> &Reach {
+        &self.reach
+    }
+
     pub fn set(&mut self, direction: (usize, usize), path: Option<Path>) {
         self.set.insert(direction, path);
     }

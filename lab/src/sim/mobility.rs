@@ -47,6 +47,19 @@ impl Track {
         Point { x: from.x + (to.x - from.x) * share, y: from.y + (to.y - from.y) * share }
     }
 
+    /// When its velocity changes: the time, its place, and how far it then goes in a second.
+    pub(crate) fn turns(&self) -> Vec<(Duration, Point, Point)> {
+        let (ends, mut turns) = (self.0.iter().skip(1).map(|leg| leg.start).chain([Duration::MAX]), Vec::new());
+        for (&Leg { start, seconds, from, to }, end) in self.0.iter().zip(ends) {
+            if seconds > 0.0 {
+                turns.push((start, from, Point { x: (to.x - from.x) / seconds, y: (to.y - from.y) / seconds }));
+            }
+            let arrival = Duration::try_from_secs_f64(seconds).ok().and_then(|span| start.checked_add(span));
+            turns.extend(arrival.filter(|&at| at < end).map(|at| (at, to, Point::default())));
+        }
+        turns
+    }
+
     fn push(&mut self, leg: Leg) {
         self.0.pop_if(|last| last.start == leg.start);
         self.0.push(leg);

@@ -2,37 +2,38 @@
 //! It models no radio contention. docs/simulator.md is its manual.
 
 pub mod address;
-mod agenda;
-mod capture;
+pub(crate) mod agenda;
+pub(crate) mod capture;
 mod chance;
 mod cycle;
 pub mod lifetimes;
 mod medium;
 mod mobility;
-mod options;
-mod packet;
+pub(crate) mod options;
+pub(crate) mod packet;
 mod report;
 mod scenario;
 mod script;
 mod station;
 mod tally;
-mod trails;
+pub(crate) mod trails;
 mod variant;
-mod world;
+pub(crate) mod world;
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use xdpmesh::cli::name_of;
 
 use self::capture::Capture;
 pub use self::cycle::cycle_through;
 pub use self::medium::{LINK_SECONDS, Medium, Path, Reach, probability};
 pub use self::mobility::{Point, Track};
-pub use self::options::Options;
+pub use self::options::{Options, Setting};
 pub use self::packet::receiver_of;
 pub use self::report::{Loop, Report, loop_sentence};
 pub use self::scenario::Scenario;
-pub use self::script::{Action, Cbr, Ends, MIN_INTERVAL, PACKET_SIZES, SCRIPT_VERSION, Step};
+pub use self::script::{Action, Cbr, Ends, MIN_INTERVAL, PACKET_SIZES, SCRIPT_VERSION, Step, Transfer};
 pub use self::station::{Effect, Station};
 pub use self::tally::{TableLoop, Tally};
 pub use self::variant::{Safeguard, Variant, promises_no_loop};
@@ -41,13 +42,12 @@ use crate::interrupt;
 use crate::progress::Progress;
 
 /// How much is simulated between looks at Ctrl-C, the progress bar and the capture file.
-const SLICE: Duration = Duration::from_millis(100);
+pub(crate) const SLICE: Duration = Duration::from_millis(100);
+const MODEL: &str = "No radio contention is modelled: frames never collide or queue.";
 const TRACE_LINES: usize = 12;
 
 pub fn run(options: &Options) -> Result<Report> {
-    let (salvages, suppresses_replies) = (!options.no_salvage, !options.no_reply_suppression);
-    let variant =
-        Variant { protocol: options.protocol, without: options.without, salvages, suppresses_replies }.checked()?;
+    let variant = Variant::of(options.protocol, options, false)?;
     let scenario = Scenario::new(options)?;
     let mut capture = options.pcap.as_deref().map(|path| create_capture(path, options)).transpose()?;
     let mut world = scenario.world(variant, options.seed);
@@ -65,10 +65,11 @@ pub fn run(options: &Options) -> Result<Report> {
     let tally = world.finish();
     let explain =
         |found: &TableLoop| Loop::new(found, &scenario.names, history(&scenario, variant, options.seed, found));
-    Ok(Report::new(options, &scenario, &tally, tally.first_loop.as_ref().map(explain)))
+    let report = Report::new(MODEL, name_of(options.protocol), options, &scenario, &tally);
+    Ok(Report { first_loop: tally.first_loop.as_ref().map(explain), ..report })
 }
 
-fn create_capture(path: &std::path::Path, options: &Options) -> Result<Capture> {
+pub(crate) fn create_capture(path: &std::path::Path, options: &Setting) -> Result<Capture> {
     let inputs = [&options.movement, &options.topology, &options.traffic, &options.script].into_iter().flatten();
     let is_input =
         inputs.filter_map(|input| input.canonicalize().ok()).any(|input| path.canonicalize().ok() == Some(input));

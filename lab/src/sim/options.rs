@@ -1,6 +1,6 @@
 //! The flags of `xdpmesh-lab sim`.
 
-use std::ops::RangeInclusive;
+use std::ops::{Deref, RangeInclusive};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,17 +10,41 @@ use xdpmesh::cli::{ProtocolName, seconds};
 use super::{LINK_SECONDS, PACKET_SIZES, Path, Point, Safeguard, probability};
 use crate::input::{MAX_NODES, MAX_SECONDS};
 
-pub(super) const METRES: RangeInclusive<f64> = 1.0..=1e7;
-pub(super) const SPEEDS: RangeInclusive<f64> = 0.0..=1000.0;
+pub(crate) const METRES: RangeInclusive<f64> = 1.0..=1e7;
+pub(crate) const SPEEDS: RangeInclusive<f64> = 0.0..=1000.0;
 
 #[derive(Clone, Debug, Args)]
-#[command(group(ArgGroup::new("placed").args(["movement", "topology"])))]
-#[command(group(ArgGroup::new("waypoint").multiple(true).conflicts_with("placed")))]
-#[command(group(ArgGroup::new("generated").multiple(true).conflicts_with("traffic")))]
 pub struct Options {
     /// What every node runs
     #[arg(long, value_enum, ignore_case = true, default_value_t)]
     pub protocol: ProtocolName,
+    #[command(flatten)]
+    pub setting: Setting,
+    /// What every frame takes
+    #[arg(long, value_name = "SECONDS", default_value = "1ms", value_parser = seconds(LINK_SECONDS), help_heading = LINKS)]
+    pub delay: Duration,
+    /// Up to this much more, which reorders frames
+    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = seconds(LINK_SECONDS), help_heading = LINKS)]
+    pub jitter: Duration,
+    /// The share that arrive twice
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = probability, help_heading = LINKS)]
+    pub duplication: f64,
+}
+
+impl Deref for Options {
+    type Target = Setting;
+
+    fn deref(&self) -> &Setting {
+        &self.setting
+    }
+}
+
+/// What `sim` and `radio` share.
+#[derive(Clone, Debug, Args)]
+#[command(group(ArgGroup::new("placed").args(["movement", "topology"])))]
+#[command(group(ArgGroup::new("waypoint").multiple(true).conflicts_with("placed")))]
+#[command(group(ArgGroup::new("generated").multiple(true).conflicts_with("traffic")))]
+pub struct Setting {
     /// Simulated time
     #[arg(long, value_name = "SECONDS", default_value = "900", value_parser = seconds(0.001..=MAX_SECONDS))]
     pub duration: Duration,
@@ -69,6 +93,9 @@ pub struct Options {
     /// How many flows, between random nodes [default: 10, or 0 if the script sends]
     #[arg(long, value_parser = value_parser!(u32).range(0..=100_000), group = "generated", help_heading = TRAFFIC)]
     pub flows: Option<u32>,
+    /// Their mean length. Each is then followed by one between two other nodes [default: the whole run]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds(1.0..=MAX_SECONDS), group = "generated", help_heading = TRAFFIC)]
+    pub flow_length: Option<Duration>,
     /// Packets a second in each
     #[arg(long, default_value = "4", value_parser = within(0.001..=1e5), group = "generated", help_heading = TRAFFIC)]
     pub rate: f64,
@@ -80,18 +107,9 @@ pub struct Options {
     /// Timed cuts, one-way links, crashes, reboots and packets
     #[arg(long, value_name = "FILE", help_heading = LINKS)]
     pub script: Option<PathBuf>,
-    /// What every frame takes
-    #[arg(long, value_name = "SECONDS", default_value = "1ms", value_parser = seconds(LINK_SECONDS), help_heading = LINKS)]
-    pub delay: Duration,
-    /// Up to this much more, which reorders frames
-    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = seconds(LINK_SECONDS), help_heading = LINKS)]
-    pub jitter: Duration,
     /// The share of frames lost, such as 0.05 or 5%
     #[arg(long, value_name = "SHARE", default_value = "0", value_parser = probability, help_heading = LINKS)]
     pub loss: f64,
-    /// The share that arrive twice
-    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = probability, help_heading = LINKS)]
-    pub duplication: f64,
     /// Radios hand up no frames for other stations, as with most Wi-Fi drivers
     #[arg(long, help_heading = LINKS)]
     pub no_overhearing: bool,
@@ -101,7 +119,7 @@ pub struct Options {
 }
 
 const NODES: &str = "Nodes (random waypoint, unless a file says otherwise)";
-const TRAFFIC: &str = "Traffic";
+pub(crate) const TRAFFIC: &str = "Traffic";
 const LINKS: &str = "Links and faults";
 
 impl Options {
@@ -110,7 +128,7 @@ impl Options {
     }
 }
 
-pub(super) fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone + Send + Sync {
+pub(crate) fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone + Send + Sync {
     move |text| {
         let number = text.trim().parse().ok().filter(|number| range.contains(number));
         number.ok_or(format!("expected a number from {} to {}", range.start(), range.end()))

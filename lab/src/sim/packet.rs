@@ -1,15 +1,15 @@
 //! The applications' packets, and telling frames apart.
 
-use etherparse::PacketBuilder;
+use etherparse::{IpHeaders, IpNumber, PacketBuilder, PacketBuilderStep};
 use xdpmesh_common::Mac;
 use xdpmesh_common::carriage::AODV_PORTS;
 use xdpmesh_common::control::{KIND_ECHO_REPLY, KIND_ECHO_REQUEST};
-use xdpmesh_common::packet::{DataHeaders, ETHERTYPE_IPV4, Ipv4, PROTOCOL_IPV4, PROTOCOL_UDP};
+use xdpmesh_common::packet::{DataHeaders, ETHERTYPE_IPV4, Ipv4, PROTOCOL_IPV4, PROTOCOL_TCP, PROTOCOL_UDP};
 use xdpmesh_common::source_route::{OPTION_SOURCE_ROUTE, PROTOCOL_DSR, RouteHeader};
 use xdpmesh_routing::wire::ControlFrame;
 use zerocopy::FromBytes;
 
-use super::address::{addr_of, node_with};
+use super::address::{addr_of, node_at, node_with};
 use super::station::MESH_DEVICE;
 
 const DISCARD_PORT: u16 = 9;
@@ -25,18 +25,45 @@ pub enum Kind {
     /// ECMF's: IP packets that carry nothing.
     Dummy,
     Echo,
+    /// A TCP segment with no room for a serial number, such as an acknowledgement.
+    Handshake,
 }
 
 /// `size` is at least that of `serial`.
 pub fn datagram(from: usize, to: usize, flow: usize, serial: u32, size: usize) -> Vec<u8> {
     let mut payload = vec![0; size];
     payload[..4].copy_from_slice(&serial.to_be_bytes());
-    let headers = PacketBuilder::ethernet2(MESH_DEVICE.mac.0, MESH_DEVICE.mac.0)
-        .ipv4(addr_of(from).0.to_be_bytes(), addr_of(to).0.to_be_bytes(), 64)
-        .udp(FIRST_PORT | flow as u16, DISCARD_PORT);
+    let headers = headers(from, to).udp(FIRST_PORT | flow as u16, DISCARD_PORT);
     let mut frame = Vec::with_capacity(headers.size(size));
     headers.write(&mut frame, &payload).expect("a packet's size is checked when it is read");
     frame
+}
+
+/// Around a TCP segment. If that has data, `serial` is asked for a number to write into it.
+pub fn segment(from: usize, to: usize, mut segment: Vec<u8>, serial: impl FnOnce() -> u32) -> Vec<u8> {
+    if let Some(start) = tcp_payload_at(&segment).and_then(|at| segment.get_mut(at..)?.first_chunk_mut()) {
+        *start = serial().to_be_bytes();
+    }
+    let mut frame = Vec::new();
+    let written = headers(from, to).write(&mut frame, IpNumber::TCP, &segment);
+    written.expect("a segment's size is checked when it is read");
+    frame
+}
+
+/// The source, the destination and the segment, of a delivered TCP packet.
+pub fn segment_in(frame: &[u8]) -> Option<(usize, usize, &[u8])> {
+    let (DataHeaders { ip, .. }, segment) = DataHeaders::ref_from_prefix(frame).ok()?;
+    (ip.protocol() == PROTOCOL_TCP).then(|| (node_at(ip.source()), node_at(ip.dest()), segment))
+}
+
+fn headers(from: usize, to: usize) -> PacketBuilderStep<IpHeaders> {
+    let [source, dest] = [from, to].map(|node| addr_of(node).0.to_be_bytes());
+    PacketBuilder::ethernet2(MESH_DEVICE.mac.0, MESH_DEVICE.mac.0).ipv4(source, dest, 64)
+}
+
+fn tcp_payload_at(segment: &[u8]) -> Option<usize> {
+    const DATA_OFFSET: usize = 12;
+    segment.get(DATA_OFFSET).map(|words| usize::from(words >> 4) * 4)
 }
 
 pub fn kind_of(frame: &[u8]) -> Kind {
@@ -54,6 +81,7 @@ fn kind_in_ip(protocol: u8, payload: &[u8]) -> Kind {
     match protocol {
         PROTOCOL_UDP if word(0) == Some(AODV_PORTS) => Kind::Control,
         PROTOCOL_UDP => word(UDP_HEADER_LEN).map_or(Kind::Dummy, Kind::Data),
+        PROTOCOL_TCP => tcp_payload_at(payload).and_then(word).map_or(Kind::Handshake, Kind::Data),
         PROTOCOL_IPV4 => match Ipv4::ref_from_prefix(payload) {
             Ok((inner, rest)) if inner.starts_datagram() => kind_in_ip(inner.protocol(), rest),
             _ => Kind::Dummy,

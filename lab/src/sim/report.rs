@@ -7,11 +7,10 @@ use xdpmesh::cli::name_of;
 use xdpmesh::terminal::table;
 
 use super::tally::{TableLoop, Tally};
-use super::{Options, Scenario};
+use super::{Scenario, Setting};
 use crate::input::Names;
 
 const FORMAT_VERSION: u32 = 1;
-const MODEL: &str = "No radio contention is modelled: frames never collide or queue.";
 
 /// A ratio with nothing to divide by is `None`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,17 +66,17 @@ pub fn loop_sentence(dest: &str, cycle: &[String]) -> String {
 }
 
 impl Report {
-    pub(super) fn new(options: &Options, scenario: &Scenario, tally: &Tally, first_loop: Option<Loop>) -> Self {
+    pub(crate) fn new(model: &str, protocol: String, options: &Setting, scenario: &Scenario, tally: &Tally) -> Self {
         let per = |whole: u64, part: f64| (whole > 0).then(|| part / whole as f64);
         let (sent, received) = (tally.sent(), tally.received);
         Self {
             format_version: FORMAT_VERSION,
-            model: MODEL.into(),
-            protocol: name_of(options.protocol),
+            model: model.into(),
+            protocol,
             without: options.without.map(name_of),
             seed: options.seed,
             nodes: scenario.names.count(),
-            flows: scenario.flows.len(),
+            flows: scenario.flows.len() + scenario.transfers.len(),
             duration_s: options.duration.as_secs_f64(),
             packets_sent: sent,
             packets_received: received,
@@ -91,7 +90,7 @@ impl Report {
             control_bytes: tally.control_bytes,
             table_changes: tally.table_changes,
             table_loops: tally.table_loops,
-            first_loop,
+            first_loop: tally.first_loop.as_ref().map(|found| Loop::new(found, &scenario.names, Vec::new())),
             counters: tally.counters.iter().map(|(&name, &count)| (name.into(), count)).collect(),
         }
     }
@@ -119,7 +118,8 @@ impl Report {
         let mut text = format!("{protocol}{without}, {nodes} nodes, {duration_s} s, seed {seed}\n{model}\n\n");
         text += &table(&[], rows.map(Vec::from));
         if let Some(first) = &self.first_loop {
-            text += &format!("\n\nAt {:.6} s {}\n  {}", first.time_s, first.sentence(), first.trace.join("\n  "));
+            text += &format!("\n\nAt {:.6} s {}", first.time_s, first.sentence());
+            text.extend(first.trace.iter().flat_map(|line| ["\n  ", line]));
         }
         text
     }

@@ -10,13 +10,14 @@ use xdpmesh::cli::ProtocolName;
 use xdpmesh_common::source_route::MAX_OVERHEAD;
 
 use super::mobility::RandomWaypoint;
-use super::{Action, Cbr, Medium, Options, PACKET_SIZES, Reach, Step, Variant, World};
+use super::{Cbr, Medium, Options, PACKET_SIZES, Path, Reach, Setting, Step, Transfer, Variant, World};
 use crate::input::{Graph, Names, Text, declared_nodes, read_movement, read_script, read_traffic};
 
 /// A run keeps 8 bytes for each.
 const MAX_PACKETS: f64 = 1e8;
 /// Of all generated tracks together, at 56 bytes each.
 const MAX_LEGS: f64 = 2e7;
+const MAX_FLOWS: f64 = 1e6;
 /// Generated flows start within this time, as cbrgen's do, or within the first fifth of a shorter run.
 const LATEST_START: Duration = Duration::from_secs(180);
 
@@ -25,33 +26,31 @@ pub struct Scenario {
     pub names: Names,
     pub medium: Medium,
     pub flows: Vec<Cbr>,
+    /// Only `radio` has TCP.
+    pub transfers: Vec<Transfer>,
     pub steps: Vec<Step>,
 }
 
 impl Scenario {
     pub fn new(options: &Options) -> Result<Self> {
+        let read = |text: &Text, names: &Names| Ok((read_traffic(text, names)?, Vec::new()));
+        Self::of(options, options.usual_path(), read)?.checked_for(options.protocol)
+    }
+
+    pub(crate) fn of(
+        options: &Setting,
+        usual_path: Path,
+        read_flows: impl Fn(&Text, &Names) -> Result<(Vec<Cbr>, Vec<Transfer>)>,
+    ) -> Result<Self> {
         let script = options.script.as_deref().map(Text::read).transpose()?;
         let (names, reach) = place_nodes(options, script.as_ref())?;
-        let steps =
-            script.map(|text| read_script(&text, &names, options.usual_path())).transpose()?.unwrap_or_default();
-        let sends = |step: &Step| match step.action {
-            Action::Send { from, to, span } => Some(Cbr::scripted(from, to, step.at, span)),
-            _ => None,
+        let steps = script.map(|text| read_script(&text, &names, usual_path)).transpose()?.unwrap_or_default();
+        let scripted: Vec<Cbr> = steps.iter().filter_map(Step::flow).collect();
+        let count = options.flows.unwrap_or(if scripted.is_empty() { 10 } else { 0 });
+        let (flows, transfers) = match &options.traffic {
+            Some(path) => read_flows(&Text::read(path)?, &names)?,
+            None => (random_flows(options, count, names.count())?, Vec::new()),
         };
-        let scripted: Vec<Cbr> = steps.iter().filter_map(sends).collect();
-        let flows = match &options.traffic {
-            Some(path) => read_traffic(&Text::read(path)?, &names)?,
-            None => {
-                random_flows(options, options.flows.unwrap_or(if scripted.is_empty() { 10 } else { 0 }), names.count())
-            }
-        };
-
-        let largest = flows.iter().map(|flow| flow.size).max().unwrap_or(0);
-        let room = PACKET_SIZES.end() - MAX_OVERHEAD;
-        ensure!(
-            options.protocol != ProtocolName::Dsr || largest <= room,
-            "dsr has room for {room} bytes of payload, not {largest}"
-        );
 
         let packets = |flow: &Cbr| {
             let span = flow.stop.min(options.duration).saturating_sub(flow.start);
@@ -59,7 +58,17 @@ impl Scenario {
         };
         let packets: f64 = flows.iter().chain(&scripted).map(packets).sum();
         ensure!(packets <= MAX_PACKETS, "the flows would send {packets:.0} packets, and a run takes {MAX_PACKETS}");
-        Ok(Self { names, medium: Medium::new(reach, options.usual_path(), !options.no_overhearing), flows, steps })
+        Ok(Self { names, medium: Medium::new(reach, usual_path, !options.no_overhearing), flows, transfers, steps })
+    }
+
+    pub(crate) fn checked_for(self, protocol: ProtocolName) -> Result<Self> {
+        let largest = self.flows.iter().map(|flow| flow.size).max().unwrap_or(0);
+        let room = PACKET_SIZES.end() - MAX_OVERHEAD;
+        ensure!(
+            protocol != ProtocolName::Dsr || largest <= room,
+            "dsr has room for {room} bytes of payload, not {largest}"
+        );
+        Ok(self)
     }
 
     pub fn world(&self, variant: Variant, seed: u64) -> World {
@@ -77,7 +86,7 @@ fn stream(seed: u64, number: u64) -> ChaCha8Rng {
     rng
 }
 
-fn place_nodes(options: &Options, script: Option<&Text>) -> Result<(Names, Reach)> {
+fn place_nodes(options: &Setting, script: Option<&Text>) -> Result<(Names, Reach)> {
     if let Some(path) = &options.movement {
         let (names, tracks) = read_movement(&Text::read(path)?)?;
         return Ok((names, Reach::Range { tracks, metres: options.range }));
@@ -107,20 +116,28 @@ fn place_nodes(options: &Options, script: Option<&Text>) -> Result<(Names, Reach
     ))
 }
 
-fn random_flows(options: &Options, count: u32, nodes: usize) -> Vec<Cbr> {
-    let mut rng = stream(options.seed, 1);
-    let flow = |_| {
-        let ends = index::sample(&mut rng, nodes, 2);
-        Cbr {
-            from: ends.index(0),
-            to: ends.index(1),
-            start: LATEST_START.min(options.duration / 5).mul_f64(rng.random()),
-            stop: Duration::MAX,
-            interval: Duration::from_secs_f64(1.0 / options.rate),
-            size: options.size.into(),
-            dithered: true,
-            max_packets: u64::MAX,
+fn random_flows(options: &Setting, count: u32, nodes: usize) -> Result<Vec<Cbr>> {
+    let in_turn = options.flow_length.map_or(1.0, |mean| options.duration.div_duration_f64(mean));
+    ensure!(f64::from(count) * in_turn <= MAX_FLOWS, "--flow-length would make over {MAX_FLOWS} flows");
+    let (mut rng, mut flows) = (stream(options.seed, 1), Vec::new());
+    for _ in 0..count {
+        let mut previous_stop = None;
+        while previous_stop.is_none_or(|stop| stop < options.duration) {
+            let ends = index::sample(&mut rng, nodes, 2);
+            let start = previous_stop.unwrap_or_else(|| LATEST_START.min(options.duration / 5).mul_f64(rng.random()));
+            let exponential = |mean: Duration| start + mean.mul_f64(-(1.0 - rng.random::<f64>()).ln());
+            let stop = *previous_stop.insert(options.flow_length.map_or(Duration::MAX, exponential));
+            flows.push(Cbr {
+                from: ends.index(0),
+                to: ends.index(1),
+                start,
+                stop,
+                interval: Duration::from_secs_f64(1.0 / options.rate),
+                size: options.size.into(),
+                dithered: true,
+                max_packets: u64::MAX,
+            });
         }
-    };
-    (0..count).map(flow).collect()
+    }
+    Ok(flows)
 }

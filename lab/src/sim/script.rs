@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::Path;
+use super::chance::Chance;
 use crate::input::Names;
 
 pub const SCRIPT_VERSION: u32 = 1;
@@ -32,6 +33,30 @@ impl Cbr {
         let (stop, interval) = (start + span.max(Duration::from_millis(1)), Duration::from_millis(250));
         Self { from, to, start, stop, interval, size: 64, dithered: false, max_packets: u64::MAX }
     }
+
+    /// From the packet at `now` to the next, for the flow at `index` of a run.
+    pub(super) fn gap(&self, index: usize, now: Duration, seed: u64) -> Duration {
+        let mut chance = Chance(seed).at(now).about([index as u64]);
+        self.interval.mul_f64(if self.dithered { 0.5 + chance.share() } else { 1.0 })
+    }
+
+    pub(crate) fn departures(self, index: usize, seed: u64) -> impl Iterator<Item = Duration> {
+        let times = std::iter::successors(Some(self.start), move |&now| Some(now + self.gap(index, now, seed)));
+        times.take_while(move |&at| at < self.stop).take(usize::try_from(self.max_packets).unwrap_or(usize::MAX))
+    }
+}
+
+/// A TCP connection that always has data to send.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Transfer {
+    pub from: usize,
+    pub to: usize,
+    pub start: Duration,
+    pub stop: Duration,
+    /// Bytes of payload in a segment.
+    pub size: usize,
+    /// In segments.
+    pub window: u16,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +94,11 @@ pub struct Step {
 }
 
 impl Step {
+    pub(crate) fn flow(&self) -> Option<Cbr> {
+        let Action::Send { from, to, span } = self.action else { return None };
+        Some(Cbr::scripted(from, to, self.at, span))
+    }
+
     /// As a line of a script whose usual path is [`Path::SOUND`].
     pub fn line(&self, names: &Names) -> String {
         let ends = |Ends { from, to, one_way }| {

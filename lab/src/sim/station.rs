@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use xdpmesh_common::carriage::is_message;
 use xdpmesh_common::config::{Forwarding, Iface, NodeConfig};
 use xdpmesh_common::control::BootId;
-use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive};
+use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive, reroute};
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::route::RouteEntry;
@@ -68,8 +68,9 @@ impl Station {
         tables.notes = (config.forwarding() == Forwarding::SourceRouted).then(Default::default);
         tables.copies = Some(Default::default());
         let late = variant.lacks(Safeguard::TableFirst).then(BTreeMap::new);
+        let router = Router::new(config, protocol, seed, at);
         Self {
-            router: Router::new(config, protocol, seed, at),
+            router: if variant.has_mac_reports { router.with_mac_reports() } else { router },
             maps: WatchedMaps { tables, effects: Vec::new(), late },
         }
     }
@@ -114,6 +115,17 @@ impl Station {
             }
             verdict => self.carry_out(verdict, frame),
         }
+        self.read_reports(now);
+    }
+
+    /// The MAC hands back a data frame, whose link the router has given up.
+    pub(crate) fn take_back(&mut self, now: Instant, mut frame: Vec<u8>) {
+        if !self.router.config().learns() {
+            return self.drive(now, |router, maps| router.take_back(now, maps, frame));
+        }
+        self.maps.tables.now = now.millis();
+        let verdict = reroute(self.router.config(), &mut self.maps.tables, &mut frame);
+        self.carry_out(verdict, frame);
         self.read_reports(now);
     }
 

@@ -50,12 +50,12 @@ impl Tally {
     }
 
     /// Returns the packet's serial number.
-    pub(super) fn note_sent(&mut self, now: Duration) -> u32 {
+    pub(crate) fn note_sent(&mut self, now: Duration) -> u32 {
         self.sent_at.push(now.as_nanos() as u64);
         self.sent_at.len() as u32 - 1
     }
 
-    pub(super) fn note_arrival(&mut self, serial: u32, now: Duration) {
+    pub(crate) fn note_arrival(&mut self, serial: u32, now: Duration) {
         let sent_at = std::mem::replace(&mut self.sent_at[serial as usize], ARRIVED);
         if sent_at == ARRIVED {
             self.duplicates += 1;
@@ -65,9 +65,10 @@ impl Tally {
         }
     }
 
-    pub(super) fn note_frame(&mut self, kind: Kind, len: usize) {
+    pub(crate) fn note_frame(&mut self, kind: Kind, len: usize) {
         match kind {
             Kind::Data(_) => self.data_frames += 1,
+            Kind::Handshake => {}
             Kind::Echo => self.echo_frames += 1,
             Kind::Control | Kind::Dummy => {
                 self.control_frames += 1;
@@ -76,12 +77,12 @@ impl Tally {
         }
     }
 
-    pub(super) fn note_loop(&mut self, found: TableLoop) {
+    pub(crate) fn note_loop(&mut self, found: TableLoop) {
         self.table_loops += 1;
         self.first_loop.get_or_insert(found);
     }
 
-    pub(super) fn add_counters(&mut self, station: &Station) {
+    pub(crate) fn add_counters(&mut self, station: &Station) {
         let dataplane = Counter::ALL.iter().map(|&counter| (counter.name(), station.tables().cpu.counter(counter)));
         let control = Stat::ALL.iter().map(|&stat| (stat.name(), station.router.stats().get(stat)));
         dataplane.chain(control).for_each(|(name, count)| *self.counters.entry(name).or_default() += count);

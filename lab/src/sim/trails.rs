@@ -30,7 +30,8 @@ impl Trails {
         let place = (serial as usize).checked_sub(self.first_serial);
         let Some(trail) = place.and_then(|place| self.recent.get_mut(place)) else { return false };
         let first_came_from = *trail.entry(to).or_insert(Some(from));
-        first_came_from != Some(from) && std::iter::successors(Some(from), |node| trail[node]).any(|node| node == to)
+        first_came_from != Some(from)
+            && std::iter::successors(Some(from), |node| *trail.get(node)?).any(|node| node == to)
     }
 }
 

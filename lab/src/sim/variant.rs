@@ -7,6 +7,8 @@ pub use xdpmesh::protocols::Safeguard;
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_routing::protocol::Protocol;
 
+use super::Setting;
+
 /// Whether a loop in its tables is a fault.
 pub fn promises_no_loop(protocol: ProtocolName) -> bool {
     protocol.orders_next_hops()
@@ -18,14 +20,21 @@ pub struct Variant {
     pub without: Option<Safeguard>,
     pub salvages: bool,
     pub suppresses_replies: bool,
+    /// In place of echoes.
+    pub has_mac_reports: bool,
 }
 
 impl Variant {
     pub fn new(protocol: ProtocolName, without: Option<Safeguard>) -> Result<Self> {
-        Self { protocol, without, salvages: true, suppresses_replies: true }.checked()
+        Self { protocol, without, salvages: true, suppresses_replies: true, has_mac_reports: false }.checked()
     }
 
-    pub(super) fn checked(self) -> Result<Self> {
+    pub(crate) fn of(protocol: ProtocolName, setting: &Setting, has_mac_reports: bool) -> Result<Self> {
+        let (salvages, suppresses_replies) = (!setting.no_salvage, !setting.no_reply_suppression);
+        Self { protocol, without: setting.without, salvages, suppresses_replies, has_mac_reports }.checked()
+    }
+
+    fn checked(self) -> Result<Self> {
         self.recipe().check().map(|()| self)
     }
 

@@ -48,6 +48,17 @@ pub struct World {
     pub tap: Option<Vec<(Duration, Vec<u8>)>>,
     /// Set it to get the changes of routes to one destination.
     pub journal: Option<(usize, Vec<RouteChange>)>,
+    /// Set it to take the medium's place.
+    pub(crate) outside: Option<Outside>,
+}
+
+/// What another simulator must take on.
+#[derive(Default)]
+pub(crate) struct Outside {
+    /// Each with its sender.
+    pub frames: Vec<(usize, Vec<u8>)>,
+    /// Those that have reached their node's applications.
+    pub delivered: Vec<Vec<u8>>,
 }
 
 impl World {
@@ -70,6 +81,7 @@ impl World {
             trails: Trails::default(),
             tap: None,
             journal: None,
+            outside: None,
         }
     }
 
@@ -116,14 +128,18 @@ impl World {
 
     /// An application sends one packet now. Returns its serial number.
     pub fn send(&mut self, from: usize, to: usize, flow: usize, size: usize) -> u32 {
-        let serial = self.tally.note_sent(self.now);
-        self.trails.start(from);
+        let serial = self.note_sent(from);
         self.at(from, |station, now| station.send(now, packet::datagram(from, to, flow, serial, size)));
         serial
     }
 
-    fn chance_now(&self) -> Chance {
-        self.chance.about([self.now.as_secs(), self.now.subsec_nanos().into()])
+    pub(crate) fn note_sent(&mut self, from: usize) -> u32 {
+        self.trails.start(from);
+        self.tally.note_sent(self.now)
+    }
+
+    pub(crate) fn next_due(&self) -> Option<Duration> {
+        self.agenda.next_due()
     }
 
     fn continue_flow(&mut self, index: usize) {
@@ -131,8 +147,7 @@ impl World {
         if self.now < flow.stop && flow.max_packets > 0 {
             self.flows[index].max_packets -= 1;
             self.send(flow.from, flow.to, index, flow.size);
-            let intervals = if flow.dithered { 0.5 + self.chance_now().about([index as u64]).share() } else { 1.0 };
-            self.agenda.add(self.now + flow.interval.mul_f64(intervals), false, Event::NextPacket(index));
+            self.agenda.add(self.now + flow.gap(index, self.now, self.chance.0), false, Event::NextPacket(index));
         }
     }
 
@@ -145,13 +160,13 @@ impl World {
             Action::Crash(node) => self.stations[node].take().iter().for_each(|old| self.tally.add_counters(old)),
             Action::Reboot(node) => {
                 self.act(Action::Crash(node));
-                let seed = self.chance_now().about([node as u64]).0;
+                let seed = self.chance.at(self.now).about([node as u64]).0;
                 self.stations[node] = Some(Station::rebooted(self.variant, node, seed, EPOCH + self.now));
             }
         }
     }
 
-    fn hear(&mut self, node: usize, from: usize, frame: Vec<u8>) {
+    pub(crate) fn hear(&mut self, node: usize, from: usize, frame: Vec<u8>) {
         if let Kind::Data(serial) = packet::kind_of(&frame)
             && packet::receiver_of(&frame).is_none_or(|receiver| receiver == node)
         {
@@ -174,7 +189,7 @@ impl World {
     }
 
     /// Runs `step` on a node that is up, and carries out the effects.
-    fn at(&mut self, node: usize, step: impl FnOnce(&mut Station, Instant)) {
+    pub(crate) fn at(&mut self, node: usize, step: impl FnOnce(&mut Station, Instant)) {
         let Some(station) = &mut self.stations[node] else { return };
         let was_writing = station.late_writes().next().is_some();
         step(station, EPOCH + self.now);
@@ -196,6 +211,9 @@ impl World {
                     if let Kind::Data(serial) = packet::kind_of(&frame) {
                         self.tally.note_arrival(serial, self.now);
                     }
+                    if let Some(outside) = &mut self.outside {
+                        outside.delivered.push(frame);
+                    }
                 }
             }
         }
@@ -207,19 +225,26 @@ impl World {
         if let Some(tap) = &mut self.tap {
             tap.push((self.now, bytes.clone()));
         }
-        // The dataplane drops all else that it overhears, and only counts it.
-        let is_of_interest = kind == Kind::Control || kind != Kind::Echo && self.variant.protocol == ProtocolName::Dsr;
-        let receiver = packet::receiver_of(&bytes).filter(|_| !(is_of_interest && self.medium.overhearing));
+        if let Some(outside) = &mut self.outside {
+            return outside.frames.push((from, bytes));
+        }
+        let receiver = packet::receiver_of(&bytes).filter(|_| !self.is_overheard(kind));
         let hearers = match receiver {
             Some(to) => self.medium.path(from, to, self.now).map(|path| (to, path)).into_iter().collect(),
             None => self.medium.hearers(from, self.now),
         };
-        let (chance, frame) = (self.chance_now().about_bytes(&bytes), Rc::new(bytes));
+        let (chance, frame) = (self.chance.at(self.now).about_bytes(&bytes), Rc::new(bytes));
         for (node, path) in hearers {
             let arrive =
                 |delay| self.agenda.add(self.now + delay, false, Event::Hear { node, from, frame: frame.clone() });
             path.carry(chance.about([node as u64]), arrive);
         }
+    }
+
+    /// The dataplane drops all else that it overhears, and only counts it.
+    pub(crate) fn is_overheard(&self, kind: Kind) -> bool {
+        let is_of_interest = kind == Kind::Control || kind != Kind::Echo && self.variant.protocol == ProtocolName::Dsr;
+        is_of_interest && self.medium.overhearing
     }
 
     fn check_for_loop(&mut self, node: usize, dest: usize, next_hops: &[usize]) {

@@ -23,6 +23,10 @@ impl Links {
         if cx.node.links.is_shunned(link, cx.now) {
             return self.note_failure(cx, link);
         }
+        // A failed link is reported when it is heard again, and no echo will vouch for it.
+        if cx.node.links.has_mac_reports() {
+            self.clear_failure(cx, link);
+        }
         self.watched.note_use(cx, link);
     }
 

@@ -2,6 +2,8 @@
 //! neighbour's dataplane answers. Other neighbours get them only to show that unicasts get through.
 
 mod in_use;
+#[cfg(feature = "memory")]
+mod mac;
 mod neighbor;
 mod probe;
 mod quality;
@@ -88,9 +90,15 @@ pub(crate) struct LinkMonitor {
     pub limits: Limits,
     neighbors: BTreeMap<Link, Neighbor>,
     shared: Shared,
+    /// Then no link has a probe or a trial.
+    has_mac_reports: bool,
 }
 
 impl LinkMonitor {
+    pub fn has_mac_reports(&self) -> bool {
+        self.has_mac_reports
+    }
+
     pub fn identity(&self, link: Link) -> Option<(NodeAddr, BootId)> {
         self.neighbors.get(&link)?.identity
     }
@@ -194,7 +202,7 @@ impl LinkMonitor {
     }
 
     fn try_for(&mut self, cause: Cause, link: Link, now: Instant) {
-        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link).filter(|_| !self.has_mac_reports) {
             neighbor.try_for(cause, &self.shared, now);
         }
     }
@@ -260,14 +268,18 @@ impl LinkMonitor {
     pub fn watch(&mut self, link: Link) {
         if let Some(neighbor) = self.neighbors.get_mut(&link) {
             neighbor.routes += 1;
-            neighbor.probe.get_or_insert_with(|| Probe::new(neighbor.last_frame));
+            if !self.has_mac_reports {
+                neighbor.probe.get_or_insert_with(|| Probe::new(neighbor.last_frame));
+            }
         }
     }
 
     /// Like [`Self::watch`], for a next hop that may have sent no control frame. False if there is no room.
     pub fn watch_stranger(&mut self, link: Link, now: Instant) -> bool {
         let Some(neighbor) = known_or_new(&mut self.neighbors, self.limits, link, now) else { return false };
-        neighbor.probe.get_or_insert_with(|| Probe::new(now));
+        if !self.has_mac_reports {
+            neighbor.probe.get_or_insert_with(|| Probe::new(now));
+        }
         self.watch(link);
         true
     }
@@ -300,7 +312,8 @@ impl LinkMonitor {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.neighbors.values().map(|neighbor| neighbor.deadline(&self.shared)).min()
+        let timed = self.neighbors.values().filter(|neighbor| neighbor.probe.is_some() || neighbor.routes == 0);
+        timed.map(|neighbor| neighbor.deadline(&self.shared)).min()
     }
 
     pub fn weight(&self, link: Link) -> u8 {

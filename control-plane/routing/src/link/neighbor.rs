@@ -79,12 +79,22 @@ impl Neighbor {
         ((self.quality.value() * f64::from(FULL_WEIGHT)).round() as u8).max(1)
     }
 
+    /// Has the routes follow what `record` does to the quality.
+    #[cfg(feature = "memory")]
+    pub fn weigh(&mut self, shared: &mut Shared, record: impl FnOnce(&mut Quality)) {
+        let old_weight = self.weight();
+        record(&mut self.quality);
+        if self.weight() != old_weight {
+            shared.actions.push_back(Action::Reweigh { link: self.link, weight: self.weight() });
+        }
+    }
+
     pub fn is_distrusted(&self) -> bool {
         self.trust.standing() == Standing::Distrusted
     }
 
     pub fn is_forgotten(&self, now: Instant) -> bool {
-        self.probe.is_none() && self.last_frame + LIFETIME <= now
+        self.routes == 0 && self.last_frame + LIFETIME <= now
     }
 
     pub fn deadline(&self, shared: &Shared) -> Instant {

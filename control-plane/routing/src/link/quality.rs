@@ -40,10 +40,20 @@ impl Quality {
     }
 
     pub fn record(&mut self, now: Instant, answered: usize, lost: usize) {
+        self.judge(now, answered, lost, MIN_USES);
+    }
+
+    /// A use is a frame here, as in the paper.
+    #[cfg(feature = "memory")]
+    pub fn record_mac_loss(&mut self, now: Instant) {
+        self.judge(now, 0, 1, 2);
+    }
+
+    fn judge(&mut self, now: Instant, answered: usize, lost: usize, min_uses: u32) {
         self.close_buckets(now);
         self.current.uses += (answered + lost) as u32;
         self.current.losses += lost as u32;
-        if lost > 0 && self.uses() >= MIN_USES {
+        if lost > 0 && self.uses() >= min_uses {
             self.blend(INSTANT_WEIGHT);
         }
     }

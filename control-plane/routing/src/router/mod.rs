@@ -4,6 +4,8 @@
 mod checking;
 mod concern;
 mod incoming;
+#[cfg(feature = "memory")]
+mod mac;
 mod outgoing;
 mod prefixes;
 mod stations;
@@ -14,6 +16,7 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::{Iface, NodeConfig};
+use xdpmesh_common::copy::NO_LINK;
 use xdpmesh_common::event::Event;
 use xdpmesh_common::forward::iface_to_fragment_for;
 use xdpmesh_common::packet::{Ethernet, Frame};
@@ -192,6 +195,9 @@ impl Router {
 
     /// The dataplane has copied `frame` as it left by `link`. If the link has failed, it is sent again.
     pub fn handle_copy(&mut self, now: Instant, link: Link, frame: Vec<u8>) {
+        if self.node.links.has_mac_reports() && link != NO_LINK {
+            return;
+        }
         self.node.stats.count(Stat::PacketsCopied);
         self.node.links.note_copy(link);
         self.protocol.copy_for_salvage(frame).into_iter().for_each(|frame| self.node.salvage.keep(link, frame, now));

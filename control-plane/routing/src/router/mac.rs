@@ -1,0 +1,36 @@
+//! For a simulator whose MAC reports on each unicast, as in the papers. No Linux driver tells XDP so much.
+
+use xdpmesh_common::Link;
+use xdpmesh_common::copy::NO_LINK;
+
+use super::outgoing::follow_link_monitor;
+use super::{Router, send_waiting};
+use crate::protocol::Context;
+use crate::{Instant, Maps};
+
+impl Router {
+    /// It sends no echoes then, so its hold-down does not make a reboot safe.
+    #[must_use]
+    pub fn with_mac_reports(mut self) -> Self {
+        self.node.links.use_mac_reports();
+        self
+    }
+
+    pub fn note_acknowledged(&mut self, now: Instant, maps: &mut dyn Maps, link: Link) {
+        self.node.links.note_acknowledged(link, now);
+        follow_link_monitor(&mut Context { now, maps, node: &mut self.node }, self.protocol.as_mut());
+    }
+
+    /// True if the frame is worth another try. If not, the link is given up.
+    pub fn note_unacknowledged(&mut self, now: Instant, maps: &mut dyn Maps, link: Link) -> bool {
+        let stays = self.node.links.note_unacknowledged(link, now);
+        follow_link_monitor(&mut Context { now, maps, node: &mut self.node }, self.protocol.as_mut());
+        stays
+    }
+
+    /// Salvages a data frame whose link is given up.
+    pub fn take_back(&mut self, now: Instant, maps: &mut dyn Maps, frame: Vec<u8>) {
+        self.handle_copy(now, NO_LINK, frame);
+        send_waiting(&mut Context { now, maps, node: &mut self.node }, self.protocol.as_mut(), &mut self.discovery);
+    }
+}

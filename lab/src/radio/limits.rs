@@ -1,0 +1,58 @@
+//! What a run on the radio cannot have. A flag that would change nothing is refused, so that no result misleads.
+
+use anyhow::{Result, bail, ensure};
+use xdpmesh::cli::name_of;
+use xdpmesh_common::source_route::MAX_OVERHEAD;
+
+use super::options::{Capture, Detection, Options, Protocol};
+use crate::sim::{Action, Path, Reach, Scenario, Variant};
+
+/// ns-3 works out each frame's way to every node.
+const MAX_NODES: usize = 2000;
+/// One port each.
+const MAX_TRANSFERS: usize = 10_000;
+/// With room for IP, TCP, all of TCP's options and DSR's route.
+const MAX_SEGMENT: usize = 1500 - 20 - 60 - MAX_OVERHEAD;
+
+pub fn check(options: &Options, scenario: Scenario) -> Result<Scenario> {
+    let (setting, nodes) = (&options.setting, scenario.names.count());
+    ensure!(nodes <= MAX_NODES, "the radio takes {MAX_NODES} nodes, not {nodes}");
+    ensure!(options.carrier_sense() >= setting.range, "--carrier-sense is less than the range of {} m", setting.range);
+    ensure!(scenario.transfers.len() <= MAX_TRANSFERS, "a run takes {MAX_TRANSFERS} TCP transfers");
+    let largest = scenario.transfers.iter().map(|transfer| transfer.size).max().unwrap_or(0);
+    ensure!(largest <= MAX_SEGMENT, "a TCP segment has room for {MAX_SEGMENT} bytes, not {largest}");
+    let has = |is_it: fn(Action) -> bool| scenario.steps.iter().any(|step| is_it(step.action));
+    ensure!(
+        !has(|action| matches!(action, Action::Link(_, path) if path != Path::SOUND)),
+        "the radio decides a link's delay, jitter, loss and duplication, so the script cannot"
+    );
+
+    let reboots = has(|action| matches!(action, Action::Reboot(_)));
+    let uses_mac = options.detection == Detection::Mac;
+    if let Protocol::Ours(name) = options.protocol {
+        ensure!(
+            !(reboots && uses_mac && name.orders_next_hops()),
+            "only echoes make a reboot safe: add --detection echo"
+        );
+        Variant::of(name, setting, uses_mac)?;
+        return scenario.checked_for(name);
+    }
+    let in_ns2 = options.protocol.is_in_ns2();
+    let lacks = [
+        (setting.without.is_some(), "--without"),
+        (setting.no_reply_suppression, "--no-reply-suppression"),
+        (setting.no_overhearing, "--no-overhearing"),
+        (setting.no_salvage, "--no-salvage"),
+        (setting.pcap.is_some(), "--pcap"),
+        (reboots, "reboots"),
+        (!uses_mac && options.protocol != Protocol::Ns3Aodv, "--detection echo"),
+        (in_ns2 && setting.loss > 0.0, "--loss"),
+        (in_ns2 && options.capture == Capture::Sinr, "--capture sinr"),
+        (in_ns2 && matches!(scenario.medium.reach(), Reach::Links(_)), "fixed links"),
+        (in_ns2 && has(|action| !matches!(action, Action::Send { .. })), "scripted faults"),
+    ];
+    if let Some((_, what)) = lacks.iter().find(|(is_asked, _)| *is_asked) {
+        bail!("{} has no {what}", name_of(options.protocol));
+    }
+    Ok(scenario)
+}

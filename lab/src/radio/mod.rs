@@ -1,0 +1,97 @@
+//! The router's own protocols and forwarding function on ns-3's 802.11 model, beside ns-3's and
+//! ns-2's protocols. docs/radio.md is its manual.
+
+mod bridge;
+mod limits;
+mod ns2;
+mod options;
+mod ours;
+mod queue;
+mod result;
+mod searches;
+mod stage;
+mod theirs;
+
+use std::time::Duration;
+
+use anyhow::Result;
+use xdpmesh::cli::name_of;
+
+use self::bridge::Routing;
+pub use self::options::{Capture, Detection, Options, Protocol};
+pub use self::result::Report;
+use crate::input::read_traffic_with_tcp;
+use crate::progress::Progress;
+use crate::sim::{Cbr, Path, SLICE, Scenario, Step, Tally, Transfer, Variant};
+use crate::{interrupt, sim};
+
+/// cbrgen's, in segments.
+const TCP_WINDOW: u16 = 32;
+
+struct Outcome {
+    tally: Tally,
+    tcp_bytes: u64,
+    search_lasts: Option<Duration>,
+}
+
+/// A process can do only one run in ns-3.
+pub fn run(options: &Options) -> Result<Report> {
+    let scenario = scenario(options)?;
+    let output = options.output.as_deref().map(result::Output::create).transpose()?;
+    let outcome = match options.protocol {
+        Protocol::Ours(name) => {
+            ours::run(options, &scenario, Variant::of(name, &options.setting, options.detection == Detection::Mac)?)
+        }
+        Protocol::Ns3Aodv => theirs::run(options, &scenario, Routing::Aodv),
+        Protocol::Ns3Dsr => theirs::run(options, &scenario, Routing::Dsr),
+        Protocol::Ns3Olsr => theirs::run(options, &scenario, Routing::Olsr),
+        Protocol::Ns2Aodv | Protocol::Ns2Dsr => ns2::run(options, &scenario),
+    }?;
+    let (setting, Outcome { tally, tcp_bytes, search_lasts }) = (&options.setting, outcome);
+    let simulator = if options.protocol.is_in_ns2() { "ns-2" } else { "ns-3" };
+    let model = format!("{simulator}'s 802.11 at {} Mbit/s.", options.bit_rate);
+    let report = Report {
+        run: sim::Report::new(&model, name_of(options.protocol), setting, &scenario, &tally),
+        settings: options.settings(),
+        goodput_bps: (!scenario.transfers.is_empty()).then(|| 8.0 * tcp_bytes as f64 / setting.duration.as_secs_f64()),
+        search_lasts_s: search_lasts.map(|span| span.as_secs_f64()),
+    };
+    output.map_or(Ok(()), |output| output.save(&report))?;
+    Ok(report)
+}
+
+/// Finds the faults in the flags and files of a run, without running it.
+pub fn check(options: &Options) -> Result<()> {
+    scenario(options).map(drop)
+}
+
+/// Does once what each of several runs would otherwise do, or fail at, by itself.
+pub fn prepare(protocol: Protocol) -> Result<()> {
+    if protocol.is_in_ns2() { ns2::find() } else { bridge::build().map(drop) }
+}
+
+fn scenario(options: &Options) -> Result<Scenario> {
+    let mut scenario = Scenario::of(&options.setting, Path::SOUND, read_traffic_with_tcp)?;
+    if options.tcp {
+        let transfer =
+            |Cbr { from, to, start, stop, size, .. }| Transfer { from, to, start, stop, size, window: TCP_WINDOW };
+        scenario.transfers = scenario.flows.drain(..).map(transfer).collect();
+    }
+    limits::check(options, scenario)
+}
+
+/// With the script's, in the order in which the simulator's world has them.
+fn datagram_flows(scenario: &Scenario) -> Vec<Cbr> {
+    scenario.flows.iter().copied().chain(scenario.steps.iter().filter_map(Step::flow)).collect()
+}
+
+fn in_slices(duration: Duration, mut run_until: impl FnMut(Duration) -> Result<()>) -> Result<()> {
+    let (progress, mut now) = (Progress::new("simulated seconds", duration.as_secs()), Duration::ZERO);
+    while now < duration {
+        interrupt::check()?;
+        now = duration.min(now + SLICE);
+        run_until(now)?;
+        progress.set(now.as_secs());
+    }
+    Ok(())
+}

@@ -1,0 +1,119 @@
+//! Our routers on ns-3's radios. The simulator's world runs them, and ns-3 takes its medium's place.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::bridge::{Bridge, Event, Routing};
+use super::options::Options;
+use super::queue::Queue;
+use super::searches::FirstSearches;
+use super::{Outcome, in_slices, stage};
+use crate::sim::address::link_to;
+use crate::sim::world::Outside;
+use crate::sim::{Scenario, Variant, World, create_capture, packet};
+
+struct Run {
+    world: World,
+    bridge: Bridge,
+    variant: Variant,
+    queues: Vec<Queue>,
+    queue_limit: usize,
+    queue_drops: u64,
+    mac_failures: u64,
+}
+
+pub fn run(options: &Options, scenario: &Scenario, variant: Variant) -> Result<Outcome> {
+    let setting = &options.setting;
+    let bridge = stage::open(options, scenario, Routing::Ours)?;
+    let mut capture = setting.pcap.as_deref().map(|path| create_capture(path, setting)).transpose()?;
+    let mut world = scenario.world(variant, setting.seed);
+    (world.outside, world.tap) = (Some(Outside::default()), capture.is_some().then(Vec::new));
+    let (queues, queue_limit) = (vec![Queue::default(); scenario.names.count()], options.queue.into());
+    let mut run = Run { world, bridge, variant, queues, queue_limit, queue_drops: 0, mac_failures: 0 };
+    let mut searches = FirstSearches::new(scenario);
+
+    in_slices(setting.duration, |end| {
+        run.until(end);
+        searches.look_at(&run.world);
+        capture.iter_mut().zip(&mut run.world.tap).try_for_each(|(capture, tap)| capture.write(tap.drain(..)))
+    })?;
+    let mut tally = run.world.finish();
+    tally.counters.extend([("drop_queue_full", run.queue_drops), ("mac_failures", run.mac_failures)]);
+    Ok(Outcome { tally, tcp_bytes: run.bridge.tcp_bytes(), search_lasts: searches.mean(setting.duration) })
+}
+
+impl Run {
+    fn until(&mut self, end: Duration) {
+        loop {
+            let due = self.world.next_due().map_or(end, |due| due.min(end));
+            let (now, event) = self.bridge.run(due, 0);
+            match event {
+                Some(event) => {
+                    self.world.run_until(now);
+                    self.handle(event);
+                }
+                None if now >= end => return self.world.run_until(end),
+                None => self.world.run_until(now + Duration::from_nanos(1)),
+            }
+            let Outside { frames, delivered } = self.world.outside.as_mut().map(std::mem::take).unwrap_or_default();
+            for (node, frame) in frames {
+                self.queue_drops += u64::from(!self.queues[node].push(frame, self.queue_limit));
+                self.feed(node);
+            }
+            for (from, to, segment) in delivered.iter().filter_map(|frame| packet::segment_in(frame)) {
+                self.bridge.deliver_segment(from, to, segment);
+            }
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Heard { node, from, frame } => {
+                if packet::receiver_of(&frame).is_none_or(|to| to == node)
+                    || self.world.is_overheard(packet::kind_of(&frame))
+                {
+                    self.world.hear(node, from, frame);
+                }
+            }
+            Event::Sent(node) => self.finish(node, true),
+            Event::Unacknowledged(node) => self.finish(node, false),
+            Event::Segment { from, to, bytes } => {
+                let frame = packet::segment(from, to, bytes, || self.world.note_sent(from));
+                self.world.at(from, |station, now| station.send(now, frame));
+            }
+            Event::Departed(_) | Event::Queued { .. } | Event::Hopped { .. } | Event::Arrived(_) => {}
+        }
+    }
+
+    fn finish(&mut self, node: usize, is_acknowledged: bool) {
+        self.mac_failures += u64::from(!is_acknowledged);
+        if let Some(frame) = self.queues[node].finish().filter(|_| self.variant.has_mac_reports)
+            && let Some(neighbor) = packet::receiver_of(&frame)
+        {
+            let (queue, link, salvages) = (&mut self.queues[node], link_to(neighbor), self.variant.salvages);
+            self.world.at(node, |station, now| {
+                if is_acknowledged {
+                    return station.drive(now, |router, maps| router.note_acknowledged(now, maps, link));
+                }
+                let mut stays = false;
+                station.drive(now, |router, maps| stays = router.note_unacknowledged(now, maps, link));
+                queue.put_back(frame);
+                if !stays {
+                    queue
+                        .withdraw(neighbor)
+                        .into_iter()
+                        .filter(|_| salvages)
+                        .for_each(|frame| station.take_back(now, frame));
+                }
+            });
+        }
+        self.feed(node);
+    }
+
+    fn feed(&mut self, node: usize) {
+        if let Some(frame) = self.queues[node].start() {
+            self.bridge.transmit(node, frame);
+        }
+    }
+}
