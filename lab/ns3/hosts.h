@@ -95,6 +95,12 @@ inline void fill(Time stop, uint32_t size, Ptr<Socket> socket, uint32_t) {
     while (Simulator::Now() < stop && socket->GetTxAvailable() >= size && socket->Send(Create<Packet>(size)) > 0) {}
 }
 
+// OLSR refuses while it knows no route.
+inline void connect(Ptr<Socket> socket, InetSocketAddress peer, Time stop, uint32_t size) {
+    if (socket->Connect(peer) == 0) return fill(stop, size, socket, 0);
+    Simulator::Schedule(MilliSeconds(100), connect, socket, peer, stop, size);
+}
+
 // Like ns-2's FTP over TCP: it sends all that the window allows, and each segment is acknowledged.
 inline void start_transfer(Ptr<Node> from, Ptr<Node> to, Time stop, uint32_t size, uint32_t window) {
     const uint16_t port = FIRST_TCP_PORT + tcp_sockets.size() / 2;
@@ -115,8 +121,7 @@ inline void start_transfer(Ptr<Node> from, Ptr<Node> to, Time stop, uint32_t siz
     listener->SetAcceptCallback(MakeNullCallback<bool, Ptr<Socket>, const Address&>(), MakeCallback(accept));
     sender->SetSendCallback(MakeBoundCallback(fill, stop, size));
     sender->Bind(InetSocketAddress(address_of(from->GetId()), 0));
-    sender->Connect(InetSocketAddress(address_of(to->GetId()), port));
-    fill(stop, size, sender, 0);
+    connect(sender, InetSocketAddress(address_of(to->GetId()), port), stop, size);
 }
 
 inline void install(const Radios& radios, const Settings& settings) {

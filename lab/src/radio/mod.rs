@@ -22,14 +22,16 @@ pub use self::options::{Capture, Detection, Options, Protocol};
 pub use self::result::Report;
 use crate::input::read_traffic_with_tcp;
 use crate::progress::Progress;
-use crate::sim::{Cbr, Path, SLICE, Scenario, Step, Tally, Transfer, Variant};
+use crate::sim::{Cbr, Loop, Path, SLICE, Scenario, Step, Tally, Transfer, Variant};
 use crate::{interrupt, sim};
 
 /// cbrgen's, in segments.
 const TCP_WINDOW: u16 = 32;
 
+#[derive(Default)]
 struct Outcome {
     tally: Tally,
+    first_loop: Option<Loop>,
     tcp_bytes: u64,
     search_lasts: Option<Duration>,
 }
@@ -47,11 +49,11 @@ pub fn run(options: &Options) -> Result<Report> {
         Protocol::Ns3Olsr => theirs::run(options, &scenario, Routing::Olsr),
         Protocol::Ns2Aodv | Protocol::Ns2Dsr => ns2::run(options, &scenario),
     }?;
-    let (setting, Outcome { tally, tcp_bytes, search_lasts }) = (&options.setting, outcome);
+    let (setting, Outcome { tally, first_loop, tcp_bytes, search_lasts }) = (&options.setting, outcome);
     let simulator = if options.protocol.is_in_ns2() { "ns-2" } else { "ns-3" };
     let model = format!("{simulator}'s 802.11 at {} Mbit/s.", options.bit_rate);
     let report = Report {
-        run: sim::Report::new(&model, name_of(options.protocol), setting, &scenario, &tally),
+        run: sim::Report::new(&model, name_of(options.protocol), setting, &scenario, &tally, first_loop),
         settings: options.settings(),
         goodput_bps: (!scenario.transfers.is_empty()).then(|| 8.0 * tcp_bytes as f64 / setting.duration.as_secs_f64()),
         search_lasts_s: search_lasts.map(|span| span.as_secs_f64()),

@@ -11,7 +11,7 @@ use super::searches::FirstSearches;
 use super::{Outcome, in_slices, stage};
 use crate::sim::address::link_to;
 use crate::sim::world::Outside;
-use crate::sim::{Scenario, Variant, World, create_capture, packet};
+use crate::sim::{Loop, Scenario, TableLoop, Variant, World, create_capture, packet, trace};
 
 struct Run {
     world: World,
@@ -29,6 +29,7 @@ pub fn run(options: &Options, scenario: &Scenario, variant: Variant) -> Result<O
     let mut capture = setting.pcap.as_deref().map(|path| create_capture(path, setting)).transpose()?;
     let mut world = scenario.world(variant, setting.seed);
     (world.outside, world.tap) = (Some(Outside::default()), capture.is_some().then(Vec::new));
+    world.recent_changes = Some(Default::default());
     let (queues, queue_limit) = (vec![Queue::default(); scenario.names.count()], options.queue.into());
     let mut run = Run { world, bridge, variant, queues, queue_limit, queue_drops: 0, mac_failures: 0 };
     let mut searches = FirstSearches::new(scenario);
@@ -38,9 +39,11 @@ pub fn run(options: &Options, scenario: &Scenario, variant: Variant) -> Result<O
         searches.look_at(&run.world);
         capture.iter_mut().zip(&mut run.world.tap).try_for_each(|(capture, tap)| capture.write(tap.drain(..)))
     })?;
+    let explain = |found: &TableLoop| Loop::new(found, &scenario.names, trace(&run.world, &scenario.names, found));
+    let first_loop = run.world.tally().first_loop.as_ref().map(explain);
     let mut tally = run.world.finish();
     tally.counters.extend([("drop_queue_full", run.queue_drops), ("mac_failures", run.mac_failures)]);
-    Ok(Outcome { tally, tcp_bytes: run.bridge.tcp_bytes(), search_lasts: searches.mean(setting.duration) })
+    Ok(Outcome { tally, first_loop, tcp_bytes: run.bridge.tcp_bytes(), search_lasts: searches.mean(setting.duration) })
 }
 
 impl Run {

@@ -45,5 +45,5 @@ pub fn run(options: &Options, scenario: &Scenario, routing: Routing) -> Result<O
             }
         }
     })?;
-    Ok(Outcome { tally, tcp_bytes: bridge.tcp_bytes(), search_lasts: None })
+    Ok(Outcome { tally, tcp_bytes: bridge.tcp_bytes(), ..Outcome::default() })
 }

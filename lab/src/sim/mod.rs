@@ -38,6 +38,7 @@ pub use self::station::{Effect, Station};
 pub use self::tally::{TableLoop, Tally};
 pub use self::variant::{Safeguard, Variant, promises_no_loop};
 pub use self::world::{EPOCH, World};
+use crate::input::Names;
 use crate::interrupt;
 use crate::progress::Progress;
 
@@ -65,8 +66,14 @@ pub fn run(options: &Options) -> Result<Report> {
     let tally = world.finish();
     let explain =
         |found: &TableLoop| Loop::new(found, &scenario.names, history(&scenario, variant, options.seed, found));
-    let report = Report::new(MODEL, name_of(options.protocol), options, &scenario, &tally);
-    Ok(Report { first_loop: tally.first_loop.as_ref().map(explain), ..report })
+    Ok(Report::new(
+        MODEL,
+        name_of(options.protocol),
+        options,
+        &scenario,
+        &tally,
+        tally.first_loop.as_ref().map(explain),
+    ))
 }
 
 pub(crate) fn create_capture(path: &std::path::Path, options: &Setting) -> Result<Capture> {
@@ -82,10 +89,14 @@ fn history(scenario: &Scenario, variant: Variant, seed: u64, found: &TableLoop) 
     let mut world = scenario.world(variant, seed);
     world.journal = Some((found.dest, Vec::new()));
     world.run_until(found.at + Duration::from_nanos(1));
+    trace(&world, &scenario.names, found)
+}
 
-    let (names, mut lines) = (&scenario.names, Vec::new());
-    let mut last = vec![Vec::new(); names.count()];
-    for (at, node, next_hops) in world.journal.into_iter().flat_map(|(_, changes)| changes) {
+/// From the world's journal.
+pub(crate) fn trace(world: &World, names: &Names, found: &TableLoop) -> Vec<String> {
+    let (mut lines, mut last) = (Vec::new(), vec![Vec::new(); names.count()]);
+    let changes = world.journal.iter().flat_map(|(_, changes)| changes).take_while(|(at, ..)| *at <= found.at);
+    for (at, node, next_hops) in changes.cloned() {
         if found.cycle.contains(&node) && last[node] != next_hops {
             let ids: Vec<String> = next_hops.iter().map(|&hop| names.id(hop)).collect();
             let route = if ids.is_empty() { "has no route".into() } else { format!("routes by {}", ids.join(", ")) };

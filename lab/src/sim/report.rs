@@ -66,7 +66,14 @@ pub fn loop_sentence(dest: &str, cycle: &[String]) -> String {
 }
 
 impl Report {
-    pub(crate) fn new(model: &str, protocol: String, options: &Setting, scenario: &Scenario, tally: &Tally) -> Self {
+    pub(crate) fn new(
+        model: &str,
+        protocol: String,
+        options: &Setting,
+        scenario: &Scenario,
+        tally: &Tally,
+        first_loop: Option<Loop>,
+    ) -> Self {
         let per = |whole: u64, part: f64| (whole > 0).then(|| part / whole as f64);
         let (sent, received) = (tally.sent(), tally.received);
         Self {
@@ -90,7 +97,7 @@ impl Report {
             control_bytes: tally.control_bytes,
             table_changes: tally.table_changes,
             table_loops: tally.table_loops,
-            first_loop: tally.first_loop.as_ref().map(|found| Loop::new(found, &scenario.names, Vec::new())),
+            first_loop,
             counters: tally.counters.iter().map(|(&name, &count)| (name.into(), count)).collect(),
         }
     }

@@ -1,5 +1,6 @@
 //! The event loop: stations on a medium, under one virtual clock.
 
+use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ use super::{Action, Cbr, Medium, Step, Variant};
 pub const EPOCH: Instant = Instant(Duration::from_secs(86_400));
 /// How late a route is written when messages do not wait for that.
 const WRITE_LAG: Duration = Duration::from_millis(50);
+const MAX_RECENT_CHANGES: usize = 1 << 16;
 
 /// When, at which node, and to which next hops.
 pub type RouteChange = (Duration, usize, Vec<usize>);
@@ -48,6 +50,8 @@ pub struct World {
     pub tap: Option<Vec<(Duration, Vec<u8>)>>,
     /// Set it to get the changes of routes to one destination.
     pub journal: Option<(usize, Vec<RouteChange>)>,
+    /// Set it where a run cannot be played twice. The first loop makes it the journal.
+    pub(crate) recent_changes: Option<VecDeque<(usize, RouteChange)>>,
     /// Set it to take the medium's place.
     pub(crate) outside: Option<Outside>,
 }
@@ -81,6 +85,7 @@ impl World {
             trails: Trails::default(),
             tap: None,
             journal: None,
+            recent_changes: None,
             outside: None,
         }
     }
@@ -252,10 +257,18 @@ impl World {
         if let Some((_, changes)) = self.journal.as_mut().filter(|(watched, _)| *watched == dest) {
             changes.push((self.now, node, next_hops.to_vec()));
         }
+        if let Some(recent) = &mut self.recent_changes {
+            recent.drain(..recent.len().saturating_sub(MAX_RECENT_CHANGES));
+            recent.push_back((dest, (self.now, node, next_hops.to_vec())));
+        }
         let hops_of =
             |other: usize| self.station(other).map(|up| up.next_hops(dest, EPOCH + self.now)).unwrap_or_default();
         if let Some(cycle) = cycle_through(node, next_hops, hops_of) {
             self.tally.note_loop(TableLoop { at: self.now, dest, cycle });
+            if let Some(recent) = self.recent_changes.take() {
+                let changes = recent.into_iter().filter_map(|(other, change)| (other == dest).then_some(change));
+                self.journal = Some((dest, changes.collect()));
+            }
         }
     }
 }

@@ -51,5 +51,5 @@ pub fn run(options: &Options, scenario: &Scenario) -> Result<Outcome> {
         let last = said.lines().rfind(|line| !line.trim().is_empty()).unwrap_or_default();
         bail!("ns-2 stopped after {:.1} simulated seconds, with {status}: {last}", trace.now.as_secs_f64());
     };
-    Ok(Outcome { tally: trace.tally, tcp_bytes, search_lasts: None })
+    Ok(Outcome { tally: trace.tally, tcp_bytes, ..Outcome::default() })
 }
