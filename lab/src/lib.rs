@@ -18,8 +18,10 @@ mod packet_socket;
 mod parallel;
 mod progress;
 pub mod radio;
+pub mod report;
 pub mod sim;
 pub mod soak;
+pub mod sweep;
 mod topology;
 mod workdir;
 

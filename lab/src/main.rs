@@ -10,7 +10,7 @@ use clap::{Args, Parser, Subcommand};
 use xdpmesh::cli::{ProtocolName, XdpChoice};
 use xdpmesh::terminal::{self, print, table};
 use xdpmesh_lab::input::{Graph, Names};
-use xdpmesh_lab::{Mesh, MeshOptions, bench, check, demo, interrupt, loops, radio, sim, soak};
+use xdpmesh_lab::{Mesh, MeshOptions, bench, check, demo, interrupt, loops, radio, report, sim, soak, sweep};
 
 /// Meshes of real xdpmesh routers in network namespaces, benchmarks, a simulator and a loop checker.
 #[derive(Parser)]
@@ -131,6 +131,10 @@ enum Command {
         #[command(flatten)]
         options: radio::Options,
     },
+    /// Do the runs of `radio` that a scenario file names, on every CPU
+    Sweep(sweep::Options),
+    /// Sum up results of `radio`: tables, CSV, and a page with plots
+    Report(report::Options),
     /// Simulate how many routes one search of AODV, MNH and MRAODV finds, and how long they last
     Lifetimes {
         /// Print JSON instead of a table
@@ -213,6 +217,8 @@ fn run(command: Command) -> Result<()> {
             let radio::Protocol::Ours(protocol) = options.protocol else { return Ok(()) };
             fail_on_loop(protocol, &report.run)
         }
+        Command::Sweep(options) => sweep::run(&options)?.lines().try_for_each(print),
+        Command::Report(options) => print(&report::run(&options)?),
         Command::Bench { options, json, plot } => {
             let report = bench::run_parts(&options)?;
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;

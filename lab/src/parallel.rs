@@ -15,6 +15,15 @@ pub fn run_until<T: Send>(
     job: impl Fn(usize) -> T + Sync,
     is_last: impl Fn(&T) -> bool + Sync,
 ) -> Vec<T> {
+    run_on(workers(), count, job, is_last)
+}
+
+pub fn run_on<T: Send>(
+    workers: usize,
+    count: usize,
+    job: impl Fn(usize) -> T + Sync,
+    is_last: impl Fn(&T) -> bool + Sync,
+) -> Vec<T> {
     let (next, end) = (AtomicUsize::new(0), AtomicUsize::new(count));
     let work = || {
         let indices =
@@ -25,7 +34,7 @@ pub fn run_until<T: Send>(
             .collect::<Vec<_>>()
     };
     let mut results: Vec<(usize, T)> = thread::scope(|scope| {
-        let threads: Vec<_> = (0..workers()).map(|_| scope.spawn(work)).collect();
+        let threads: Vec<_> = (0..workers.min(count)).map(|_| scope.spawn(work)).collect();
         threads
             .into_iter()
             .flat_map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))

@@ -14,7 +14,7 @@ use crate::{Millis, NodeAddr};
 /// A rule forgets what admitted nothing for this long, so that a restarted source is heard again.
 pub const STALE_MS: u32 = 200;
 /// The same for ECMF's floods, under the window rule. A power of two times as long, so that both clocks wrap together.
-pub const FLOOD_STALE_MS: u32 = 16 * STALE_MS;
+pub const FLOOD_STALE_MS: u32 = 64 * STALE_MS;
 
 /// A power of two. See [`Admission::starts_period`].
 pub const PERIOD_MS: u32 = 128;

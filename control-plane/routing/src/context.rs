@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::NodeConfig;
-use xdpmesh_common::route::RouteEntry;
+use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
 
 use crate::auth::{Guard, MAX_TRAILER_LEN};
@@ -15,6 +15,7 @@ use crate::fib::Fib;
 use crate::fib::NextHop;
 use crate::icmp::{self, Problem};
 use crate::link::LinkMonitor;
+use crate::ordered::{MIN_OFFERED_LIFETIME, ROUTE_LIFETIME};
 use crate::outbox::Outbox;
 use crate::rate::{Pace, Rate};
 use crate::recent::Recent;
@@ -75,6 +76,17 @@ impl Context<'_> {
     /// Until then, neighbours may still route through an earlier run of this node.
     pub fn hold_down_ends(&self) -> Instant {
         self.node.hold_down_ends
+    }
+
+    /// When a route that is offered for `lifetime` ends, unless traffic uses it. Where spare hops
+    /// lapse, the rest of its path soon will, and then it must not be offered to others.
+    pub(crate) fn end_of(&self, lifetime: Duration) -> Instant {
+        self.now
+            + lifetime.min(if self.node.links.drops_spares() {
+                MIN_OFFERED_LIFETIME - Duration::from_millis(1)
+            } else {
+                ROUTE_LIFETIME
+            })
     }
 
     pub fn rng(&mut self) -> &mut ChaCha8Rng {
@@ -213,6 +225,13 @@ impl Context<'_> {
     pub(crate) fn room(&self, iface: u8) -> usize {
         let mtu = usize::from(self.node.config.link_mtu(iface)).min(MAX_CONTROL_PACKET);
         mtu.saturating_sub(ENVELOPE_LEN + wire::MTU_ITEM_LEN + MAX_TRAILER_LEN)
+    }
+
+    /// Whether a packet for `dest` has left by `link` so lately that it may have been lost with it.
+    pub(crate) fn has_just_sent(&self, dest: NodeAddr, link: Link) -> bool {
+        const IN_USE_MS: u32 = 1500;
+        let is_it = |hop: &Hop| hop.link == link && hop.used.is_within(IN_USE_MS, self.now.millis());
+        self.route(dest).is_some_and(|entry| entry.hops().iter().any(is_it))
     }
 
     pub(crate) fn has_usable_route(&self, dest: NodeAddr) -> bool {

@@ -178,10 +178,11 @@ impl Discovery {
     }
 
     fn await_reply(&mut self, cx: &mut Context<'_>, protocol: &dyn Protocol, dest: NodeAddr, attempt: usize) {
-        let wait_ms = protocol.attempts().get(attempt).map_or(0, |&(_, wait_ms)| wait_ms);
+        let (hop_limit, wait_ms) = protocol.attempts().get(attempt).copied().unwrap_or_default();
+        let wait = Duration::from_millis(wait_ms).max(cx.node.links.channel().time_to_answer(hop_limit));
         cx.node.links.note_request(cx.now);
         self.searches.insert(dest, Search::Asking { attempts_made: attempt + 1 });
-        self.timers.set(dest, cx.now + Duration::from_millis(wait_ms));
+        self.timers.set(dest, cx.now + wait);
     }
 }
 

@@ -55,6 +55,11 @@ pub trait Protocol {
     /// No route may use `link` once this returns.
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link);
 
+    /// A sound link that carries no data is dropped, to save its echoes. No neighbour need be told.
+    fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.handle_link_lost(cx, link);
+    }
+
     fn handle_timer(&mut self, cx: &mut Context<'_>);
 
     fn deadline(&self) -> Option<Instant>;

@@ -22,8 +22,9 @@ use crate::{Instant, Stat};
 const MAX_COPIES: usize = 64;
 /// By then its link has answered, failed, or left all routes.
 const COPY_LIFETIME: Duration = DEAD_INTERVAL.saturating_mul(2);
-/// How long a relay waits for another route. It seeks none, unless its protocol repairs routes anyway.
-const ROUTE_WAIT: Duration = Duration::from_millis(300);
+/// How long a relay waits for another route. It seeks none, unless its protocol repairs routes anyway,
+/// and the source searches only with its next packet.
+const ROUTE_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 struct Kept {

@@ -57,6 +57,7 @@ xdpmesh_common::counters! {
         BranchesPruned = "branches_pruned",
         ForwardsSent = "forwards_sent",
         KeepAlivesSent = "keep_alives_sent",
+        SparesLapsed = "spares_lapsed",
     }
 }
 

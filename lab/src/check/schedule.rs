@@ -14,8 +14,8 @@ const NODES: std::ops::RangeInclusive<usize> = 3..=7;
 const FAULT_STEPS: usize = 60;
 /// The longest that a frame takes. The hold-down allows for no more.
 pub const MAX_DELAY: Duration = Duration::from_millis(200);
-/// For the last searches of the faulty time to fail (2.7 s), and for their hold-down (3 s). Labels last longer.
-const SETTLING: Duration = Duration::from_secs(7);
+/// For the last searches of the faulty time to fail (up to 5 s), and for their hold-down (3.7 s). Routes and labels last longer.
+const SETTLING: Duration = Duration::from_secs(9);
 /// Stale routes may lose the first packets.
 const PACKETS_PER_PAIR: usize = 12;
 const PACKET_GAP: Duration = Duration::from_millis(250);

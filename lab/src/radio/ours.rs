@@ -18,8 +18,6 @@ struct Run {
     bridge: Bridge,
     variant: Variant,
     queues: Vec<Queue>,
-    queue_limit: usize,
-    queue_drops: u64,
     mac_failures: u64,
 }
 
@@ -30,8 +28,8 @@ pub fn run(options: &Options, scenario: &Scenario, variant: Variant) -> Result<O
     let mut world = scenario.world(variant, setting.seed);
     (world.outside, world.tap) = (Some(Outside::default()), capture.is_some().then(Vec::new));
     world.recent_changes = Some(Default::default());
-    let (queues, queue_limit) = (vec![Queue::default(); scenario.names.count()], options.queue.into());
-    let mut run = Run { world, bridge, variant, queues, queue_limit, queue_drops: 0, mac_failures: 0 };
+    let queues = vec![Queue::new(options.queue.into()); scenario.names.count()];
+    let mut run = Run { world, bridge, variant, queues, mac_failures: 0 };
     let mut searches = FirstSearches::new(scenario);
 
     in_slices(setting.duration, |end| {
@@ -42,7 +40,10 @@ pub fn run(options: &Options, scenario: &Scenario, variant: Variant) -> Result<O
     let explain = |found: &TableLoop| Loop::new(found, &scenario.names, trace(&run.world, &scenario.names, found));
     let first_loop = run.world.tally().first_loop.as_ref().map(explain);
     let mut tally = run.world.finish();
-    tally.counters.extend([("drop_queue_full", run.queue_drops), ("mac_failures", run.mac_failures)]);
+    tally.counters.extend([
+        ("queue_drops", run.queues.iter().map(|queue| queue.drops).sum()),
+        ("mac_failures", run.mac_failures),
+    ]);
     Ok(Outcome { tally, first_loop, tcp_bytes: run.bridge.tcp_bytes(), search_lasts: searches.mean(setting.duration) })
 }
 
@@ -61,7 +62,7 @@ impl Run {
             }
             let Outside { frames, delivered } = self.world.outside.as_mut().map(std::mem::take).unwrap_or_default();
             for (node, frame) in frames {
-                self.queue_drops += u64::from(!self.queues[node].push(frame, self.queue_limit));
+                self.queues[node].push(frame, self.world.now());
                 self.feed(node);
             }
             for (from, to, segment) in delivered.iter().filter_map(|frame| packet::segment_in(frame)) {
@@ -91,17 +92,20 @@ impl Run {
 
     fn finish(&mut self, node: usize, is_acknowledged: bool) {
         self.mac_failures += u64::from(!is_acknowledged);
-        if let Some(frame) = self.queues[node].finish().filter(|_| self.variant.has_mac_reports)
-            && let Some(neighbor) = packet::receiver_of(&frame)
+        if let Some(sent) = self.queues[node].finish().filter(|_| self.variant.has_mac_reports)
+            && let Some(neighbor) = packet::receiver_of(&sent.frame)
         {
             let (queue, link, salvages) = (&mut self.queues[node], link_to(neighbor), self.variant.salvages);
+            let took = self.world.now() - queue.started;
             self.world.at(node, |station, now| {
                 if is_acknowledged {
-                    return station.drive(now, |router, maps| router.note_acknowledged(now, maps, link));
+                    return station.drive(now, |router, maps| {
+                        router.note_acknowledged(now, maps, link, !sent.is_control(), took)
+                    });
                 }
                 let mut stays = false;
                 station.drive(now, |router, maps| stays = router.note_unacknowledged(now, maps, link));
-                queue.put_back(frame);
+                queue.put_back(sent);
                 if !stays {
                     queue
                         .withdraw(neighbor)
@@ -115,7 +119,7 @@ impl Run {
     }
 
     fn feed(&mut self, node: usize) {
-        if let Some(frame) = self.queues[node].start() {
+        if let Some(frame) = self.queues[node].start(self.world.now()) {
             self.bridge.transmit(node, frame);
         }
     }

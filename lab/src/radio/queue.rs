@@ -1,56 +1,82 @@
 //! The frames that wait for one radio. Control frames go first, as the daemon's do on Linux, and as in ns-2.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use crate::sim::packet::{self, Kind};
 
-#[derive(Clone, Debug, Default)]
-pub struct Queue {
-    control: VecDeque<Vec<u8>>,
-    data: VecDeque<Vec<u8>>,
-    /// The one that the MAC has.
-    in_hand: Option<Vec<u8>>,
+/// Drivers drop a frame far sooner. A node that seldom wins the channel would otherwise send adverts whose labels it has forgotten.
+const LIFETIME: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug)]
+pub struct Waiting {
+    since: Duration,
+    pub frame: Vec<u8>,
 }
 
-pub fn is_control(frame: &[u8]) -> bool {
-    matches!(packet::kind_of(frame), Kind::Control | Kind::Echo)
+#[derive(Clone, Debug, Default)]
+pub struct Queue {
+    limit: usize,
+    control: VecDeque<Waiting>,
+    data: VecDeque<Waiting>,
+    /// The one that the MAC has.
+    in_hand: Option<Waiting>,
+    pub started: Duration,
+    pub drops: u64,
+}
+
+impl Waiting {
+    pub fn is_control(&self) -> bool {
+        matches!(packet::kind_of(&self.frame), Kind::Control | Kind::Echo)
+    }
 }
 
 impl Queue {
-    /// False if a frame was dropped, to keep them to `limit`.
-    pub fn push(&mut self, frame: Vec<u8>, limit: usize) -> bool {
-        if is_control(&frame) {
-            self.control.push_back(frame)
-        } else {
-            self.data.push_back(frame)
+    pub fn new(limit: usize) -> Self {
+        Self { limit, ..Self::default() }
+    }
+
+    fn lane_of(&mut self, waiting: &Waiting) -> &mut VecDeque<Waiting> {
+        if waiting.is_control() { &mut self.control } else { &mut self.data }
+    }
+
+    pub fn push(&mut self, frame: Vec<u8>, now: Duration) {
+        let waiting = Waiting { since: now, frame };
+        self.lane_of(&waiting).push_back(waiting);
+        if self.control.len() + self.data.len() > self.limit {
+            self.data.pop_back().or_else(|| self.control.pop_back());
+            self.drops += 1;
         }
-        self.control.len() + self.data.len() <= limit
-            || self.data.pop_back().or_else(|| self.control.pop_back()).is_none()
     }
 
     /// The next frame for the MAC, if that is free.
-    pub fn start(&mut self) -> Option<&[u8]> {
+    pub fn start(&mut self, now: Duration) -> Option<&[u8]> {
         if self.in_hand.is_some() {
             return None;
         }
-        self.in_hand = self.control.pop_front().or_else(|| self.data.pop_front());
-        self.in_hand.as_deref()
+        while self.in_hand.is_none() {
+            let next = self.control.pop_front().or_else(|| self.data.pop_front())?;
+            self.in_hand = Some(next).filter(|next| now - next.since < LIFETIME);
+            self.drops += u64::from(self.in_hand.is_none());
+        }
+        self.started = now;
+        self.in_hand.as_ref().map(|next| &next.frame[..])
     }
 
-    pub fn finish(&mut self) -> Option<Vec<u8>> {
+    pub fn finish(&mut self) -> Option<Waiting> {
         self.in_hand.take()
     }
 
-    pub fn put_back(&mut self, frame: Vec<u8>) {
-        if is_control(&frame) { self.control.push_front(frame) } else { self.data.push_front(frame) }
+    pub fn put_back(&mut self, waiting: Waiting) {
+        self.lane_of(&waiting).push_front(waiting);
     }
 
     /// Drops the control frames for `neighbor`, and returns the data.
     pub fn withdraw(&mut self, neighbor: usize) -> Vec<Vec<u8>> {
-        let is_for_it = |frame: &Vec<u8>| packet::receiver_of(frame) == Some(neighbor);
-        self.control.retain(|frame| !is_for_it(frame));
+        let is_for_it = |waiting: &Waiting| packet::receiver_of(&waiting.frame) == Some(neighbor);
+        self.control.retain(|waiting| !is_for_it(waiting));
         let (withdrawn, kept): (VecDeque<_>, _) = self.data.drain(..).partition(is_for_it);
         self.data = kept;
-        withdrawn.into()
+        withdrawn.into_iter().map(|waiting| waiting.frame).collect()
     }
 }

@@ -1,7 +1,7 @@
 //! A run's result: the simulator's report and a little more. Fields are only ever added.
 
 use std::collections::BTreeMap;
-use std::fs::Permissions;
+use std::fs::{self, Permissions};
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -31,6 +31,18 @@ impl Report {
         let version = json["format_version"].as_u64().unwrap_or_default();
         ensure!(version <= NEWEST_VERSION, "{} has format {version}, which needs a later release", path.display());
         serde_json::from_value(json).with_context(no_result)
+    }
+
+    /// Of a file, or of the JSON files in a folder.
+    pub fn read_all(path: &Path) -> Result<Vec<(PathBuf, Self)>> {
+        let mut files = vec![path.to_owned()];
+        if path.is_dir() {
+            let entries = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+            files = entries.with_context(|| format!("cannot read {}", path.display()))?;
+            files.retain(|file| file.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("json")));
+            files.sort();
+        }
+        files.into_iter().map(|file| Self::read(&file).map(|report| (file, report))).collect()
     }
 
     pub fn table(&self) -> String {

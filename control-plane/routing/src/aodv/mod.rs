@@ -114,6 +114,10 @@ impl Protocol for Aodv {
         self.routes.resume(cx, dest, note)
     }
 
+    fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.routes.table.expire_link(cx, link);
+    }
+
     fn handle_timer(&mut self, cx: &mut Context<'_>) {
         while let Some((from, request)) = self.deferred.pop_due(cx.now) {
             // One for this node has been answered, but has left no way back.

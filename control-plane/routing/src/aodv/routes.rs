@@ -68,7 +68,7 @@ impl Routes {
             && cx.now >= cx.hold_down_ends()
             && cx.heeds_offer(link, request.origin, request.dest)
         {
-            let (distance, expires) = (request.hops.saturating_add(1), cx.now + WAY_BACK_LIFETIME);
+            let (distance, expires) = (request.hops.saturating_add(1), cx.end_of(WAY_BACK_LIFETIME));
             let successor = Successor { link, label, distance, expires };
             self.table.learn(cx, request.origin, |entry| entry.accept(successor, label.one_hop_on()));
         }
@@ -157,7 +157,7 @@ impl Routes {
 pub(crate) fn successor_in(cx: &Context<'_>, link: Link, reply: &Reply) -> Option<Successor<Label>> {
     let mut label = Label::of_hops(reply.dest_sequence, reply.hops);
     label.rank = reply.branch.as_ref().map_or(label.rank, |branch| branch.rank);
-    let (distance, expires) = (reply.hops.checked_add(1)?, cx.now + reply.lifetime.min(ROUTE_LIFETIME));
+    let (distance, expires) = (reply.hops.checked_add(1)?, cx.end_of(reply.lifetime));
     (!reply.lifetime.is_zero()).then_some(Successor { link, label, distance, expires })
 }
 

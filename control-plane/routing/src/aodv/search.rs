@@ -38,7 +38,7 @@ impl Aodv {
         self.routes.learn_way_back(cx, from, &request);
         let has_answered_in_vain = self.askers.get_mut(ends).is_some_and(|asker| asker.best.is_some());
         if self.answer(cx, from, &request) {
-            if has_answered_in_vain {
+            if has_answered_in_vain && !cx.node.links.channel().is_busy() {
                 self.seen.insert(key, SPARE_REPLIES, cx.now);
             }
         } else {

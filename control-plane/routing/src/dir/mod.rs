@@ -24,11 +24,9 @@ use crate::time::earliest;
 use crate::wire::WireError;
 use crate::{Instant, Stat};
 
-/// A relay repairs a route that has carried a packet within this time...
-const IN_USE_MS: u32 = 1500;
-/// ...and was at most this long. From farther off, the flood would be as large as the source's.
+/// A relay repairs a route that is in use and was at most this long. From farther off, the flood would be as large as the source's.
 const MAX_REPAIRED_DISTANCE: u8 = 4;
-/// How many hops longer the new route may be. RFC 3561's `LOCAL_ADD_TTL`.
+/// How many hops longer the new route may be: RFC 3561's `LOCAL_ADD_TTL`, or one less on a crowded channel.
 const REPAIR_DETOUR: u8 = 2;
 /// How long a link is remembered for directed requests (section 4).
 const LINK_LIFETIME: Duration = Duration::from_secs(3);
@@ -78,22 +76,28 @@ impl Dir {
         }
     }
 
-    /// Section 2.3.5. True if that has left predecessors without a route.
-    fn remove_successor(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link) -> bool {
-        let is_missed =
-            self.table.remove_successor(cx, dest, link) && self.table.current(cx, dest).has_predecessor_besides(link);
-        if is_missed {
+    /// Section 2.3.5. With a `repair_limit`, a route that predecessors still need is sought again.
+    fn remove_successor(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link, repair_limit: Option<u8>) {
+        if !(self.table.remove_successor(cx, dest, link) && self.table.current(cx, dest).has_predecessor_besides(link))
+        {
+            return;
+        }
+        // An error makes the source flood as well. Without one, a failed repair costs the next packet.
+        if repair_limit.is_none() || !cx.node.links.channel().is_crowded() {
             send_error(cx, dest);
         }
-        is_missed
+        if let Some(hop_limit) = repair_limit {
+            cx.count(Stat::LocalRepairs);
+            self.flood_request(cx, dest, hop_limit);
+        }
     }
 
     /// The hop limit for a local repair, if the route by `link` deserves one.
     fn repair_limit(&self, cx: &Context<'_>, dest: NodeAddr, link: Link) -> Option<u8> {
-        let hop = *cx.route(dest)?.hops().iter().find(|hop| hop.link == link)?;
         let distance = self.table.get(dest)?.successors().distance()?;
-        let is_in_use = hop.used.is_within(IN_USE_MS, cx.now.millis());
-        (is_in_use && distance <= MAX_REPAIRED_DISTANCE).then(|| distance + REPAIR_DETOUR)
+        let channel = cx.node.links.channel();
+        (cx.has_just_sent(dest, link) && !channel.is_saturated() && distance <= MAX_REPAIRED_DISTANCE)
+            .then(|| distance + REPAIR_DETOUR - u8::from(channel.is_crowded()))
     }
 }
 
@@ -136,7 +140,7 @@ impl Protocol for Dir {
                     self.links.note_path(reply.path.iter().map(|stop| stop.node), cx.now);
                     self.receive_reply(cx, from, reply);
                 }
-                Message::Error { dest } => _ = self.remove_successor(cx, dest, from),
+                Message::Error { dest } => self.remove_successor(cx, dest, from, None),
             }
         }
         Ok(())
@@ -170,14 +174,12 @@ impl Protocol for Dir {
             self.links.forget(cx.addr().node, neighbor);
         }
         for dest in self.table.routed_by(link) {
-            let limit = self.repair_limit(cx, dest, link);
-            if self.remove_successor(cx, dest, link)
-                && let Some(hop_limit) = limit
-            {
-                cx.count(Stat::LocalRepairs);
-                self.flood_request(cx, dest, hop_limit);
-            }
+            self.remove_successor(cx, dest, link, self.repair_limit(cx, dest, link));
         }
+    }
+
+    fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.table.expire_link(cx, link);
     }
 
     fn handle_timer(&mut self, cx: &mut Context<'_>) {

@@ -24,7 +24,7 @@ impl Dir {
         // No feasible distance is above its distance, and `Entry::accept` counts on that.
         let is_sound = reply.feasible <= Fd::of_hops(reply.distance) && !reply.lifetime.is_zero();
         let Some(distance) = reply.distance.checked_add(1).filter(|_| is_sound) else { return };
-        let expires = cx.now + reply.lifetime.min(ROUTE_LIFETIME);
+        let expires = cx.end_of(reply.lifetime);
         let successor = Successor { link: from, label: reply.feasible, distance, expires };
         self.table.learn(cx, reply.dest, |entry| entry.accept(successor, reply.path[place].max_fd));
 
@@ -41,7 +41,7 @@ impl Dir {
         let [.., last_hop, this] = reply.path[..=place] else { return };
         let (key, length) = (RequestKey::new(&reply.path, reply.dest, reply.id), place + usize::from(reply.distance));
         let is_dest = reply.dest == this.node;
-        if !self.requests.is_news(key, length, last_hop.node, is_dest) {
+        if !self.requests.is_news(key, length, last_hop.node, is_dest, cx.node.links.channel().is_busy()) {
             return;
         }
         if !is_dest {

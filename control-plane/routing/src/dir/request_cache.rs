@@ -61,11 +61,12 @@ impl RequestCache {
     }
 
     /// Whether the origin may gain by a route of `length` through `last_hop`. Equal ones count if `ties` do.
-    pub fn is_news(&self, key: RequestKey, length: usize, last_hop: NodeAddr, ties: bool) -> bool {
+    /// On a busy channel only a shorter one is worth the air.
+    pub fn is_news(&self, key: RequestKey, length: usize, last_hop: NodeAddr, ties: bool, is_busy: bool) -> bool {
         let Some(Seen { shortest: Some(shortest), answered, .. }) = self.seen.get(&key) else { return true };
         let is_tie = ties && length == *shortest && answered.len() < MAX_HOPS;
         let is_retry = answered.len() < MAX_ANSWERED && self.suspects(key).next().is_some();
-        length < *shortest || !answered.contains(&last_hop) && (is_tie || is_retry)
+        length < *shortest || !is_busy && !answered.contains(&last_hop) && (is_tie || is_retry)
     }
 
     pub fn note_reply(&mut self, key: RequestKey, length: usize, last_hop: NodeAddr, now: Instant) {

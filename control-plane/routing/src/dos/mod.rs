@@ -170,8 +170,19 @@ impl Protocol for Dos {
         self.deferred.forget_link(link);
         self.requests.forget_link(link);
         for dest in self.table.routed_by(link) {
-            self.remove_successor(cx, dest, link);
+            let channel = cx.node.links.channel();
+            let has_stranded_packet = channel.is_crowded() && !channel.is_saturated() && cx.has_just_sent(dest, link);
+            if self.table.remove_successor(cx, dest, link) {
+                if has_stranded_packet {
+                    self.ask_neighbors(cx, dest);
+                }
+                send_error(cx, dest);
+            }
         }
+    }
+
+    fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.table.expire_link(cx, link);
     }
 
     fn handle_timer(&mut self, cx: &mut Context<'_>) {

@@ -10,13 +10,13 @@ use super::request_cache::LastHop;
 use super::wire::{Advert, Message};
 use super::{Dos, Label};
 use crate::Stat;
-use crate::ordered::{ROUTE_LIFETIME, Successor};
+use crate::ordered::Successor;
 use crate::protocol::Context;
 
 impl Dos {
     /// Takes the sender of `advert` as a successor, if SAC allows.
     pub(super) fn learn(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link, advert: Advert) -> bool {
-        let (distance, expires) = (advert.distance.saturating_add(1), cx.now + advert.lifetime.min(ROUTE_LIFETIME));
+        let (distance, expires) = (advert.distance.saturating_add(1), cx.end_of(advert.lifetime));
         let successor = Successor { link, label: advert.label, distance, expires };
         !advert.lifetime.is_zero() && self.table.learn(cx, dest, |ordering| ordering.accept(successor))
     }

@@ -6,6 +6,7 @@ use rand::RngExt;
 use xdpmesh_common::tables::Note;
 use xdpmesh_common::{Link, NodeAddr};
 
+use super::ordering::Ordering;
 use super::request_cache::{RequestKey, Sent};
 
 use super::wire::{Advert, Message, Request};
@@ -21,6 +22,8 @@ const SHARE_WINDOW: Duration = Duration::from_millis(100);
 const ORIGIN_LIFETIME: Duration = Duration::from_secs(3);
 /// How many skips lower each flood advertises its origin than the one before.
 const ORIGIN_STRIDE_SKIPS: u128 = 1 << 16;
+/// So many last hops get the destination's reply, where air is short.
+const ANSWERS_IF_CROWDED: usize = 2;
 
 impl Dos {
     /// Procedure 2.
@@ -42,6 +45,14 @@ impl Dos {
         self.broadcast_request(cx, request, Duration::ZERO);
     }
 
+    /// A request that goes no farther, for the packet that a failed link has left here. It shares the route error's frame.
+    pub(super) fn ask_neighbors(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        let (origin, id, label) = (cx.addr().node, cx.rng().random(), self.table.current(cx, dest).advertised());
+        let request = Request { dest, origin, id, hop_limit: 1, hops: 0, label, origin_advert: None };
+        cx.count(Stat::LocalRepairs);
+        self.broadcast_request(cx, request, Duration::ZERO);
+    }
+
     /// Under this node's own address, which has no route.
     fn note_origin_label(&self, cx: &mut Context<'_>) {
         let mut note = [0; size_of::<Note>()];
@@ -59,7 +70,12 @@ impl Dos {
         if self.requests.get_mut(key).is_none() {
             self.requests.insert(request, cx.now);
         }
-        if self.requests.get_mut(key).is_none_or(|seen| seen.add_last_hop(from, &request)) {
+        let most = if cx.node.links.channel().is_crowded() { ANSWERS_IF_CROWDED } else { usize::MAX };
+        if self
+            .requests
+            .get_mut(key)
+            .is_none_or(|seen| seen.add_last_hop(from, &request) && seen.last_hops.len() <= most)
+        {
             let advert = Advert { label: Label::DESTINATION, distance: 0, lifetime: ROUTE_LIFETIME };
             super::reply::send_reply(cx, from, request.dest, advert);
         }
@@ -75,6 +91,13 @@ impl Dos {
         }
         if request.dest == cx.addr().node {
             return self.answer_for_self(cx, from, request);
+        }
+
+        // The stranded packet may have been here, if this node lies above the one that asks.
+        let is_for_neighbors = (request.hops, request.hop_limit) == (0, 1);
+        let is_above = |ordering: &Ordering| ordering.has_advertised() && ordering.advertised() > request.label;
+        if is_for_neighbors && is_above(self.table.current(cx, request.dest)) {
+            return;
         }
 
         let key = RequestKey::of(&request);
@@ -95,6 +118,8 @@ impl Dos {
         let Some(seen) = self.requests.insert(request, cx.now) else {
             return cx.count_full(Stat::FullRequests);
         };
+        // On a busy channel the reply was more likely late than lost.
+        seen.answered_in_vain &= !cx.node.links.channel().is_busy();
         seen.add_last_hop(from, &request);
         if self.answer_from_cache(cx, key) || request.hop_limit <= 1 {
             return;

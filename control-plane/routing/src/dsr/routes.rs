@@ -17,8 +17,8 @@ use crate::protocol::{Context, HopDetail, NextHop, RouteDetail};
 use crate::time::{Timers, earliest};
 use crate::{Instant, Stat};
 
-/// How long a link is cached after a packet has last named it.
-const LINK_LIFETIME: Duration = Duration::from_secs(12);
+/// How long a link is cached after a packet has last named it. A stale link costs more than a search does.
+const LINK_LIFETIME: Duration = Duration::from_secs(5);
 /// Longer, since other nodes hand its link on from their caches.
 const NEIGHBOR_LIFETIME: Duration = Duration::from_secs(60);
 /// A neighbour's note ends with its boot ID.
@@ -64,9 +64,10 @@ impl Routes {
         within_limit(self.paths(cx).to(dest))
     }
 
-    /// This node's own links are those that it has heard itself.
+    /// This node's own links are those that it has lately heard itself.
     fn paths(&self, cx: &Context<'_>) -> Paths<'_> {
-        self.cache.paths_from(cx.addr().node, self.neighbors.keys().copied(), cx.now)
+        let fresh = self.neighbors.iter().filter(|(_, neighbor)| cx.now - neighbor.heard < LINK_LIFETIME);
+        self.cache.paths_from(cx.addr().node, fresh.map(|(&node, _)| node), cx.now)
     }
 
     pub fn note_path(&mut self, path: &[NodeAddr], now: Instant) {
@@ -80,7 +81,10 @@ impl Routes {
             return;
         };
         match self.neighbors.get_mut(&node) {
-            Some(known) if (known.link, known.boot_id) == (link, boot_id) => return known.heard = cx.now,
+            Some(known) if (known.link, known.boot_id) == (link, boot_id) => {
+                self.has_news |= cx.now - known.heard >= LINK_LIFETIME;
+                return known.heard = cx.now;
+            }
             // A neighbour on two radios keeps the link that it has.
             Some(known) if known.link != link && cx.now - known.heard < DEAD_INTERVAL => return,
             _ => {}

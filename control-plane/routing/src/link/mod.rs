@@ -1,6 +1,7 @@
 //! The link monitor. XDP gets no report of a failed unicast, so next hops get echoes, which the
 //! neighbour's dataplane answers. Other neighbours get them only to show that unicasts get through.
 
+mod channel;
 mod in_use;
 #[cfg(feature = "memory")]
 mod mac;
@@ -15,11 +16,13 @@ use std::time::Duration;
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
+use self::channel::Channel;
 pub(crate) use self::in_use::LinksInUse;
 use self::neighbor::{FULL_WEIGHT, Neighbor, Shared};
 pub use self::probe::DEAD_INTERVAL;
 use self::probe::Probe;
 use self::trust::{Cause, Trust};
+use crate::ordered::ROUTE_LIFETIME;
 use crate::rate::Rate;
 use crate::{HOLD_DOWN, Instant, Limits};
 
@@ -65,6 +68,8 @@ pub(crate) enum Action {
     },
     /// A link that nothing watches has failed. DSR has an entry for each neighbour, watched or not.
     Forget(Link),
+    /// A next hop that carries no data is not worth its echoes. Its routes end as if they had expired.
+    Lapse(Link),
     Distrust {
         link: Link,
         neighbor: NodeAddr,
@@ -95,6 +100,15 @@ pub(crate) struct LinkMonitor {
 }
 
 impl LinkMonitor {
+    pub fn channel(&self) -> &Channel {
+        &self.shared.channel
+    }
+
+    /// Whether next hops that carry no data get no echoes now, and so cannot last.
+    pub fn drops_spares(&self) -> bool {
+        self.shared.channel.is_crowded() && !self.has_mac_reports
+    }
+
     pub fn has_mac_reports(&self) -> bool {
         self.has_mac_reports
     }
@@ -172,7 +186,9 @@ impl LinkMonitor {
 
     /// Lets a distrusted link be a next hop for a while. False if it loses every unicast.
     pub fn tolerate(&mut self, link: Link, now: Instant) -> bool {
-        self.neighbors.get_mut(&link).is_some_and(|neighbor| neighbor.trust.tolerate(now))
+        self.neighbors
+            .get_mut(&link)
+            .is_some_and(|neighbor| neighbor.trust.tolerate(self.shared.channel.has_room_for_trials(), now))
     }
 
     /// The link is of interest: it is tried if anything is held against it.
@@ -197,13 +213,14 @@ impl LinkMonitor {
     pub fn note_warning(&mut self, link: Link, now: Instant) {
         if let Some(neighbor) = self.neighbors.get_mut(&link) {
             neighbor.distrust(&mut self.shared, now);
-            neighbor.try_for(Cause::Told, &self.shared, now);
+            neighbor.try_for(Cause::Told, &mut self.shared, now);
         }
     }
 
     fn try_for(&mut self, cause: Cause, link: Link, now: Instant) {
+        self.shared.channel.update(self.neighbors.len(), now);
         if let Some(neighbor) = self.neighbors.get_mut(&link).filter(|_| !self.has_mac_reports) {
-            neighbor.try_for(cause, &self.shared, now);
+            neighbor.try_for(cause, &mut self.shared, now);
         }
     }
 
@@ -212,8 +229,12 @@ impl LinkMonitor {
     }
 
     pub fn note_use(&mut self, link: Link, now: Instant) {
-        if let Some(probe) = self.neighbors.get_mut(&link).and_then(|neighbor| neighbor.probe.as_mut()) {
-            probe.note_use(now);
+        let Some(neighbor) = self.neighbors.get_mut(&link) else { return };
+        neighbor.probe.iter_mut().for_each(|probe| probe.note_use(now));
+        // Each use extends a route, but the neighbour keeps its label only for the packets that arrive.
+        if self.has_mac_reports && now - *neighbor.unacknowledged_since.get_or_insert(now) > ROUTE_LIFETIME {
+            neighbor.unacknowledged_since = None;
+            self.shared.actions.push_back(neighbor.lose(Failure::Unacknowledged));
         }
     }
 
@@ -301,6 +322,7 @@ impl LinkMonitor {
     pub fn handle_timer(&mut self, now: Instant, data_heard: impl Fn(Link) -> Option<Millis>) -> bool {
         let known = self.neighbors.len();
         self.neighbors.retain(|_, neighbor| !neighbor.is_forgotten(now));
+        self.shared.channel.update(self.neighbors.len(), now);
         for (&link, neighbor) in &mut self.neighbors {
             neighbor.handle_timer(&mut self.shared, now, || data_heard(link));
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
+use super::channel::Channel;
 use super::probe::{self, Echo, Probe, RoundTrip};
 use super::quality::{Quality, Threshold};
 use super::trust::{Cause, Standing, Trust};
@@ -19,6 +20,8 @@ const LIFETIME: Duration = Duration::from_secs(30);
 pub(super) const FULL_WEIGHT: u8 = 8;
 /// A distrusted link that has this quality when it is reviewed has mended.
 const MENDED_QUALITY: f64 = 0.98;
+/// On a busy channel, a node begins a trial of any of its links at most this often.
+const BUSY_TRIAL_GAP: Duration = Duration::from_secs(60);
 
 /// What the verdicts on all links share.
 #[derive(Clone, Debug, Default)]
@@ -27,6 +30,8 @@ pub(super) struct Shared {
     pub actions: VecDeque<Action>,
     /// Until then this node itself may be losing replies.
     pub overloaded_until: Instant,
+    pub channel: Channel,
+    next_busy_trial: Instant,
     last_sequence: u32,
 }
 
@@ -53,6 +58,8 @@ pub(super) struct Neighbor {
     congested_until: Instant,
     pub quality: Quality,
     pub trust: Trust,
+    /// With the MAC's reports: when the first data left after the last that it has acknowledged.
+    pub unacknowledged_since: Option<Instant>,
     pub mtu: Option<u16>,
     pub requests: Pace,
 }
@@ -70,6 +77,7 @@ impl Neighbor {
             congested_until: now,
             quality: Quality::new(now),
             trust: Trust::default(),
+            unacknowledged_since: None,
             mtu: None,
             requests: Pace::default(),
         }
@@ -100,7 +108,10 @@ impl Neighbor {
     pub fn deadline(&self, shared: &Shared) -> Instant {
         let sooner = |at: Instant, other: Option<Instant>| other.map_or(at, |other| at.min(other));
         let regular = match &self.probe {
-            Some(probe) => sooner(probe.next_echo().min(self.fails_at(probe, shared)), self.trust.review()),
+            Some(probe) => sooner(
+                probe.next_echo(shared.channel.echo_interval()).min(self.fails_at(probe, shared)),
+                self.trust.review(),
+            ),
             None => self.last_frame + LIFETIME,
         };
         sooner(regular, self.trust.deadline(RoundTrip::timeout(&self.round_trip)))
@@ -130,8 +141,12 @@ impl Neighbor {
         if self.routes > 0 { self.give_up(failure) } else { Action::Forget(self.link) }
     }
 
-    pub fn try_for(&mut self, cause: Cause, shared: &Shared, now: Instant) {
-        self.trust.try_for(cause, shared.threshold.at(now), now);
+    pub fn try_for(&mut self, cause: Cause, shared: &mut Shared, now: Instant) {
+        if shared.channel.has_room_for_trials() {
+            self.trust.try_for(cause, shared.threshold.at(now), now);
+        } else if shared.next_busy_trial <= now && self.trust.try_for(cause, shared.threshold.at(now), now) {
+            shared.next_busy_trial = now + BUSY_TRIAL_GAP;
+        }
     }
 
     pub fn distrust(&mut self, shared: &mut Shared, now: Instant) {
@@ -149,14 +164,14 @@ impl Neighbor {
                 self.quality = Quality::new(now);
             }
             self.probe.iter_mut().for_each(|probe| probe.note_heard(now));
-            return self.note_round_trip(sample, now);
+            return self.note_round_trip(sample, shared, now);
         }
         let Some((sample, lost)) = self.probe.as_mut().and_then(|probe| probe.note_reply(sequence, now)) else {
             return;
         };
         shared.actions.push_back(Action::EchoesLost(lost));
-        self.note_round_trip(sample, now);
-        let lost = if self.is_congested(shared, now) { 0 } else { lost };
+        self.note_round_trip(sample, shared, now);
+        let lost = if self.is_congested(shared, now) || shared.channel.is_busy() { 0 } else { lost };
         let old_weight = self.weight();
         self.quality.record(now, 1, lost);
         if lost > 0 && !was_distrusted {
@@ -171,7 +186,8 @@ impl Neighbor {
         }
     }
 
-    fn note_round_trip(&mut self, sample: Duration, now: Instant) {
+    fn note_round_trip(&mut self, sample: Duration, shared: &mut Shared, now: Instant) {
+        shared.channel.note_round_trip(sample, now);
         self.trust.note_answer(now);
         if self.round_trip.insert(RoundTrip::with(self.round_trip, sample)).shows_queue() {
             self.congested_until = now + probe::MEMORY;
@@ -183,6 +199,8 @@ impl Neighbor {
         self.follow_probe(shared, now, data_heard);
         match self.trust.expire(RoundTrip::timeout(&self.round_trip), now) {
             Some(_) if self.is_congested(shared, now) => {}
+            // On a busy channel, only a link that answers nothing is at fault for sure.
+            Some(_) if self.trust.has_answered(now) && shared.channel.is_busy() => {}
             Some(Cause::Unicast) => {
                 self.trust.doubt();
                 self.try_for(Cause::Heard, shared, now);
@@ -218,8 +236,15 @@ impl Neighbor {
             self.trust.clear();
         } else if is_reviewed {
             shared.actions.push_back(self.give_up(Failure::Lossy));
-        } else if probe.next_echo() <= now {
-            probe.note_sent(shared.send_echo(self.link, now));
+        } else if probe.next_echo(shared.channel.echo_interval()) <= now {
+            if !(shared.channel.is_crowded() && probe.is_spare(now)) {
+                probe.note_sent(shared.send_echo(self.link, now));
+            } else if now < self.last_frame + probe::IDLE_INTERVAL {
+                // A control frame has shown the neighbour's boot ID as well as an echo would.
+                probe = Probe::new(self.last_frame);
+            } else {
+                shared.actions.push_back(Action::Lapse(self.link));
+            }
         }
         self.probe = Some(probe);
     }

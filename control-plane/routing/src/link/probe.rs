@@ -10,14 +10,16 @@ use crate::Instant;
 /// No next hop outlives by more than this the last proof that its neighbour has not restarted.
 pub const DEAD_INTERVAL: Duration = Duration::from_secs(1);
 
-const ECHO_INTERVAL: Duration = Duration::from_millis(ECHO_INTERVAL_MS as u64);
+pub(super) const ECHO_INTERVAL: Duration = Duration::from_millis(ECHO_INTERVAL_MS as u64);
 /// Leaves the rest of the dead interval for retries.
 pub(super) const IDLE_INTERVAL: Duration = Duration::from_millis(600);
+/// A hop is spare once it has carried no data for so long.
+const SPARE_AFTER: Duration = Duration::from_secs(2);
 /// Uses closer than this are a stream, whose last packets may have gone unreported.
 const STREAM_GAP: Duration = ECHO_INTERVAL.saturating_mul(3);
 const MIN_TIMEOUT: Duration = Duration::from_millis(40);
 const FIRST_TIMEOUT: Duration = MIN_TIMEOUT.saturating_mul(3);
-const QUEUE_DELAY: Duration = Duration::from_millis(5);
+pub(super) const QUEUE_DELAY: Duration = Duration::from_millis(5);
 /// Of the last 16 echoes: if this many waited, the queue is a standing one.
 const STANDING_QUEUE_ECHOES: u32 = 10;
 const ECHOES_TO_FAIL: u32 = 3;
@@ -114,6 +116,11 @@ impl Probe {
         self.last_use = Some(now);
     }
 
+    /// Whether only the hop's place in a route calls for its next echo.
+    pub fn is_spare(&self, now: Instant) -> bool {
+        self.owed == 0 && self.unanswered.is_empty() && self.last_use.is_none_or(|used| now - used > SPARE_AFTER)
+    }
+
     pub fn owe_echo(&mut self) {
         self.owed = self.owed.max(1);
     }
@@ -162,8 +169,8 @@ impl Probe {
         self.unanswered.len()
     }
 
-    pub fn next_echo(&self) -> Instant {
-        let soonest = self.last_sent.map_or(self.confirmed, |last| last + ECHO_INTERVAL);
+    pub fn next_echo(&self, interval: Duration) -> Instant {
+        let soonest = self.last_sent.map_or(self.confirmed, |last| last + interval);
         if self.owed > 0 || !self.unanswered.is_empty() { soonest } else { soonest.max(self.confirmed + IDLE_INTERVAL) }
     }
 

@@ -88,9 +88,9 @@ impl Trust {
         self.last_answer.is_some_and(|at| now - at < ANSWER_MEMORY)
     }
 
-    /// Lets a distrusted link be used for a while, unless it loses everything.
-    pub fn tolerate(&mut self, now: Instant) -> bool {
-        if !self.is_tolerated(now) && self.has_answered(now) {
+    /// Lets a distrusted link be used for a while, unless its trials show that it loses everything.
+    pub fn tolerate(&mut self, has_trials: bool, now: Instant) -> bool {
+        if !self.is_tolerated(now) && (self.has_answered(now) || !has_trials) {
             (self.tolerated_until, self.reviews) =
                 (now + nth(&TOLERANCE, self.reviews), self.reviews.saturating_add(1));
         }
@@ -110,18 +110,20 @@ impl Trust {
         (self.standing == Standing::Distrusted).then_some(self.tolerated_until)
     }
 
-    /// Begins a trial if `cause` calls for one. A doubted link passes with the share `threshold` of its echoes.
-    pub fn try_for(&mut self, cause: Cause, threshold: f64, now: Instant) {
+    /// Begins a trial if `cause` calls for one, and says so. A doubted link passes with the share `threshold` of its echoes.
+    pub fn try_for(&mut self, cause: Cause, threshold: f64, now: Instant) -> bool {
         let (to_send, may_lose) = match (cause, self.standing) {
             (Cause::Unicast, Standing::Sound) if !self.has_answered(now) => (SPOT_CHECK_ECHOES, 0),
-            (_, Standing::Sound) => return,
+            (_, Standing::Sound) => return false,
             (_, Standing::Doubted) => (TRIAL_ECHOES, (f64::from(TRIAL_ECHOES) * (1.0 - threshold)) as u8),
             (_, Standing::Distrusted) => (TRIAL_ECHOES, 0),
         };
-        if self.trial.is_none() && self.next_trial <= now && !self.is_tolerated(now) {
+        let begins = self.trial.is_none() && self.next_trial <= now && !self.is_tolerated(now);
+        if begins {
             let cause = if self.standing != Standing::Sound && cause == Cause::Unicast { Cause::Heard } else { cause };
             self.trial = Some(Trial { cause, began: now, to_send, may_lose, waiting: VecDeque::new() });
         }
+        begins
     }
 
     pub fn wants_echo(&self) -> bool {

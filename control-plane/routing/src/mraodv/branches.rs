@@ -109,7 +109,12 @@ impl Mraodv {
         }
         cx.count(if step == Step::Forward { Stat::ForwardsSent } else { Stat::RepliesSent });
         let is_alone = step == Step::Primary && (!self.config.mnh || reply.hops == 0);
-        cx.broadcast(&Message::Reply(reply).emit(), if is_alone { Duration::ZERO } else { RELAY_JITTER });
+        let message = Message::Reply(reply).emit();
+        // A broadcast gets no second try, and the request's flood is still in the air.
+        if let Some((link, _)) = upstream.filter(|_| is_alone) {
+            cx.send(link, &message);
+        }
+        cx.broadcast(&message, if is_alone { Duration::ZERO } else { RELAY_JITTER });
     }
 }
 

@@ -177,6 +177,10 @@ impl Protocol for Mraodv {
         self.forget_neighbor(cx, link, |_| true);
     }
 
+    fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.routes.table.expire_link(cx, link);
+    }
+
     fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
         let is_kept = self.routes.resume(cx, dest, note);
         self.keep_alive.watch(cx, &self.routes, dest);

@@ -22,8 +22,8 @@ pub(crate) use self::table::{Place, ROUTE_LIFETIME, Table};
 pub(crate) const RELAY_JITTER: Duration = Duration::from_millis(5);
 /// A route about to expire is not offered: it might not outlast the reply.
 pub(crate) const MIN_OFFERED_LIFETIME: Duration = Duration::from_secs(1);
-/// How long a request is remembered: long enough for a flood and its reply to end.
-pub(crate) const REQUEST_LIFETIME: Duration = Duration::from_secs(2);
+/// How long a request is remembered: RFC 3561's `PATH_DISCOVERY_TIME`. A copy that waits longer in a queue starts the flood anew.
+pub(crate) const REQUEST_LIFETIME: Duration = Duration::from_millis(5600);
 pub(crate) const MAX_REQUESTS: usize = 2048;
 
 /// Hashes `items` as a set, so that a checker does not tell apart the orders in which they came.

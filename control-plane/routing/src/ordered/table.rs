@@ -138,6 +138,10 @@ impl<P: Place> Table<P> {
         self.places.insert(dest, place);
     }
 
+    pub fn expire_link(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.routed_by(link).into_iter().for_each(|dest| _ = self.remove_successor(cx, dest, link));
+    }
+
     pub fn routed_by(&self, link: Link) -> Vec<NodeAddr> {
         let uses_link = |place: &P| place.successors().iter().any(|successor| successor.link == link);
         self.places.iter().filter(|(_, place)| uses_link(place)).map(|(&dest, _)| dest).collect()

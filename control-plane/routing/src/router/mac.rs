@@ -1,5 +1,7 @@
 //! For a simulator whose MAC reports on each unicast, as in the papers. No Linux driver tells XDP so much.
 
+use std::time::Duration;
+
 use xdpmesh_common::Link;
 use xdpmesh_common::copy::NO_LINK;
 
@@ -16,9 +18,13 @@ impl Router {
         self
     }
 
-    pub fn note_acknowledged(&mut self, now: Instant, maps: &mut dyn Maps, link: Link) {
-        self.node.links.note_acknowledged(link, now);
-        follow_link_monitor(&mut Context { now, maps, node: &mut self.node }, self.protocol.as_mut());
+    /// `took` is from when the MAC got the frame.
+    pub fn note_acknowledged(&mut self, now: Instant, maps: &mut dyn Maps, link: Link, is_data: bool, took: Duration) {
+        self.node.links.note_acknowledged(link, is_data, took, now);
+        let cx = &mut Context { now, maps, node: &mut self.node };
+        follow_link_monitor(cx, self.protocol.as_mut());
+        self.protocol.handle_link_answered(cx, link);
+        send_waiting(cx, self.protocol.as_mut(), &mut self.discovery);
     }
 
     /// True if the frame is worth another try. If not, the link is given up.

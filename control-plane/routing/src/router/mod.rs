@@ -255,6 +255,7 @@ fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<
         Event::LinkInUse(link) => {
             cx.node.links.note_use(link, cx.now);
             cx.node.links.retry(link, cx.now);
+            follow_link_monitor(cx, protocol);
         }
         Event::NoRoute(_) if !cx.node.paces.errors.allows(ERROR_RATE, cx.now) => cx.count(Stat::ErrorsLimited),
         Event::NoRoute(dest) => protocol.handle_miss(cx, dest, true),

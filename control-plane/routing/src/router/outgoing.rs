@@ -37,6 +37,10 @@ pub(super) fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Proto
                 cx.node.outputs.push_back(Output::LinkLost { link, neighbor, failure });
             }
             Action::Forget(link) => protocol.handle_link_lost(cx, link),
+            Action::Lapse(link) => {
+                cx.count(Stat::SparesLapsed);
+                protocol.handle_spare_lapsed(cx, link);
+            }
             Action::Distrust { link, neighbor } => {
                 cx.count(Stat::LinksDistrusted);
                 protocol.handle_link_lost(cx, link);

@@ -47,7 +47,7 @@ fn a_dos_relay_seeks_no_route_for_a_packet_and_lets_it_go() {
     slow_flow(&mut net, 0, 2, 4);
     net.cut(1, 2);
     slow_flow(&mut net, 0, 2, 1);
-    net.run(ms(500));
+    net.run(ms(1200));
     net.join(1, 2, SOUND);
     slow_flow(&mut net, 0, 2, 1);
     assert_eq!((net.numbers_at(2), net.stat(1, Stat::Discoveries)), (vec![0, 1, 2, 3, 5], 0));
