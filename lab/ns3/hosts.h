@@ -2,14 +2,15 @@
 #pragma once
 
 #include <ns3/aodv-helper.h>
+#include <ns3/arp-cache.h>
 #include <ns3/dsr-helper.h>
 #include <ns3/dsr-main-helper.h>
 #include <ns3/flow-id-tag.h>
 #include <ns3/inet-socket-address.h>
 #include <ns3/internet-stack-helper.h>
 #include <ns3/ipv4-address-helper.h>
+#include <ns3/ipv4-interface.h>
 #include <ns3/ipv4-l3-protocol.h>
-#include <ns3/neighbor-cache-helper.h>
 #include <ns3/olsr-helper.h>
 #include <ns3/tcp-header.h>
 #include <ns3/tcp-l4-protocol.h>
@@ -124,6 +125,18 @@ inline void start_transfer(Ptr<Node> from, Ptr<Node> to, Time stop, uint32_t siz
     connect(sender, InetSocketAddress(address_of(to->GetId()), port), stop, size);
 }
 
+// Our routers need no ARP either. AODV would ignore the entries of ns-3's own helper, and so the MAC's reports.
+inline void fill_arp_caches(const Radios& radios) {
+    for (uint32_t node = 0; node < radios.nodes.GetN(); node++) {
+        auto cache = radios.nodes.Get(node)->GetObject<Ipv4L3Protocol>()->GetInterface(1)->GetArpCache();
+        for (uint32_t other = 0; other < radios.nodes.GetN(); other++) {
+            auto entry = cache->Add(address_of(other));
+            entry->SetMacAddress(radios.device(other)->GetAddress());
+            entry->MarkPermanent();
+        }
+    }
+}
+
 inline void install(const Radios& radios, const Settings& settings) {
     routing = settings.routing;
     Config::SetDefault("ns3::TcpL4Protocol::SocketType", StringValue("ns3::TcpNewReno"));
@@ -135,10 +148,9 @@ inline void install(const Radios& radios, const Settings& settings) {
     if (routing == Routing::Olsr) stack.SetRoutingHelper(OlsrHelper());
     stack.Install(radios.nodes);
     if (DsrHelper dsr; routing == Routing::Dsr) DsrMainHelper().Install(dsr, radios.nodes);
-    const auto interfaces = Ipv4AddressHelper("10.42.0.0", "255.255.0.0").Assign(radios.devices);
+    Ipv4AddressHelper("10.42.0.0", "255.255.0.0").Assign(radios.devices);
     TrafficControlHelper().Uninstall(radios.devices);
-    // Our routers need no ARP either.
-    if (routing != Routing::Ours) NeighborCacheHelper().PopulateNeighborCache(interfaces);
+    if (routing != Routing::Ours) fill_arp_caches(radios);
 
     for (uint32_t id = 0; id < settings.nodes; id++) {
         auto node = radios.nodes.Get(id);

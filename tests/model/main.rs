@@ -1,5 +1,7 @@
-//! The simulator and the checker, as users run them. These need the release binaries, but no root.
+//! The simulators and the checker, as users run them. These need the release binaries, but no root.
 
 mod check;
+mod radio;
 mod sim;
 mod support;
+mod sweep;

@@ -24,11 +24,13 @@ pub const TEST_TOOLS: &Tools = &[
     ("faketime", "faketime"),
     ("tshark", "tshark"),
     ("dpkg-deb", "dpkg"),
+    ("ns", "ns2"),
 ];
 pub const WIFI_TOOLS: &Tools =
     &[("qemu-system-x86_64", "qemu-system-x86"), ("busybox", "busybox"), ("iw", "iw"), ("xz", "xz-utils")];
 pub const RIVAL_TOOLS: &Tools = &[("batctl", "batctl"), ("babeld", "babeld")];
 
+pub const NS3_PACKAGES: &[&str] = &["libns3-dev"];
 const BPF_PACKAGES: &[&str] = &["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 
 pub fn toolchain() -> Result<Toolchain> {

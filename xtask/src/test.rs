@@ -30,7 +30,7 @@ pub fn all() -> Result<()> {
     run(&mut cargo("fmt --all --check"))?;
     run(cargo("fmt --check").current_dir(ebpf_crate()))?;
     let tools = [setup::LAB_TOOLS, setup::TEST_TOOLS, setup::WIFI_TOOLS].concat();
-    let (suites, kernel) = build_while(|| setup::tools(&tools).and_then(|()| debian::kernel(CI_KERNEL)))?;
+    let (suites, kernel) = build_while(|| install(&tools).and_then(|()| debian::kernel(CI_KERNEL)))?;
 
     let mut ebpf_clippy = toolchain.cargo("clippy", &target_dir()?);
     ebpf_clippy.args(["--", "--deny", "warnings"]);
@@ -48,7 +48,7 @@ pub fn all() -> Result<()> {
 }
 
 pub fn only(filter: &[OsString]) -> Result<()> {
-    let (suites, ()) = build_while(|| setup::tools(&[setup::LAB_TOOLS, setup::TEST_TOOLS].concat()))?;
+    let (suites, ()) = build_while(|| install(&[setup::LAB_TOOLS, setup::TEST_TOOLS].concat()))?;
     [suites.e2e, suites.model]
         .iter()
         .try_for_each(|suite| run(as_root_in_tests(suite)?.arg("--test-threads=1").args(filter)))
@@ -65,6 +65,10 @@ pub fn wifi(series: &[&str]) -> Result<()> {
             .collect::<Result<Vec<_>>>()
     })?;
     run(as_root_in_tests(&suites.wifi)?.args(kernels))
+}
+
+fn install(tools: &setup::Tools) -> Result<()> {
+    setup::tools(tools).and_then(|()| setup::on_debian("ns-3", setup::NS3_PACKAGES))
 }
 
 /// Our own crates with their checks on, so that an overflow fails the test. The libraries stay those of the release build.

@@ -179,3 +179,15 @@ fn a_request_carries_the_error_so_that_no_cache_answers_with_the_broken_route() 
     net.flow(0, 3, ms(300));
     assert_eq!((net.loss_of_flow(0, 3, ms(200)), net.stat(4, Stat::RepliesCached)), (0.0, 0));
 }
+
+#[test]
+fn no_route_starts_with_a_neighbour_that_has_long_been_silent() {
+    let mut net = dsr(&[(A, B), (B, D), (A, C), (C, E), (E, D)]);
+    net.flow(A, B, ms(50));
+    net.cut(A, B);
+    net.run(ms(20_000));
+    // A overhears that B is next to D.
+    net.flow(C, B, ms(100));
+    net.flow(A, D, ms(100));
+    assert_eq!((net.numbers_at(D).len() >= 19, net.stat(A, Stat::LinkFailures)), (true, 0));
+}

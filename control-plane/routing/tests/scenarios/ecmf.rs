@@ -180,10 +180,10 @@ fn echoes_end_with_the_data_on_a_slow_link_too() {
 #[test]
 fn a_copy_of_a_flood_is_known_though_it_has_queued_for_seconds() {
     let mut net = Net::start(&DIAMOND, Setup::Ecmf { echoes: false }, 1);
-    net.join(2, 3, Path { delay: ms(3000), ..SOUND });
-    net.flow(0, 3, ms(4000));
+    net.join(2, 3, Path { delay: ms(10_000), ..SOUND });
+    net.flow(0, 3, ms(11_000));
     net.run(ms(10));
-    assert!(net.numbers_at(3).into_iter().eq(0..800));
+    assert!(net.numbers_at(3).into_iter().eq(0..2200));
     assert_eq!((net.counter(3, Counter::DropDuplicate), net.counter(3, Counter::RoutesRelearned)), (1, 0));
 }
 

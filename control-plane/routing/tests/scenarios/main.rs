@@ -1,6 +1,7 @@
 //! Short stories about whole routers, on a virtual clock.
 
 mod aodv;
+mod crowded;
 mod dir;
 mod discovery;
 mod dsr;

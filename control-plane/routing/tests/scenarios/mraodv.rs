@@ -68,3 +68,11 @@ fn under_mnh_every_upstream_neighbour_gets_a_route() {
     let net = searched(MNH(), &[(S, 1), (S, 2), (1, 2), (1, 3), (2, 3), (3, 4)], &[], 4);
     assert_eq!([S, 1, 2].map(|node| net.successors(node, 4)), [&[1, 2][..], &[3], &[1, 3]]);
 }
+
+#[test]
+fn the_primary_route_is_found_although_every_broadcast_reply_collides() {
+    let mut net = Net::ready(&[(S, 1), (1, 2), (2, 3)], MRAODV(), 1);
+    net.drops = |from, to, frame| from > to && frame[..6] == [0xff; 6];
+    net.flow(S, 3, ms(100));
+    assert_eq!((net.stat(S, Stat::RequestsSent), net.numbers_at(3).first()), (1, Some(&0)));
+}

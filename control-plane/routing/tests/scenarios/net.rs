@@ -24,7 +24,7 @@ use xdpmesh_routing::mraodv::{Mraodv, MraodvConfig};
 use xdpmesh_routing::protocol::Protocol;
 use xdpmesh_routing::{Concern, HOLD_DOWN, Input, Instant, Output, Router};
 
-pub fn ms(millis: u64) -> Duration {
+pub const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 

@@ -1,0 +1,139 @@
+//! A slow channel that many share, and the MAC's reports that a simulator can give.
+
+use xdpmesh_common::Link;
+use xdpmesh_routing::Stat;
+
+use crate::net::{DOS, Net, ON_DEMAND, Path, SOUND, Setup, addr, line, mac, ms};
+
+/// Round trips of 4 to 8 ms: three neighbours make a crowd.
+const SHARED: Path = Path { delay: ms(2), jitter: ms(2), ..SOUND };
+const DISTANT: Path = Path { jitter: ms(0), ..SHARED };
+/// From 0 to 3, by 1 and then 2. Node 4 hears 1 and 3, and 5 and 6 only listen.
+const EDGES: [(usize, usize); 9] = [(0, 1), (1, 2), (2, 3), (1, 4), (4, 3), (0, 5), (0, 6), (1, 5), (1, 6)];
+
+/// With a flow from 0 to 3 that has run for `seconds`.
+fn flowing(setup: Setup, path: Path, seconds: u64) -> Net {
+    let mut net = Net::ready(&EDGES, setup, 1);
+    EDGES.iter().for_each(|&(a, b)| net.join(a, b, path));
+    net.flow(0, 3, ms(1000 * seconds));
+    net
+}
+
+fn total(net: &Net, stat: Stat) -> u64 {
+    (0..net.nodes.len()).map(|node| net.stat(node, stat)).sum()
+}
+
+#[test]
+fn echoes_slow_down_and_spare_hops_lapse_unless_the_delay_is_only_distance() {
+    for setup in [DOS(), Setup::Dir, Setup::Aodv, Setup::Mraodv { mnh: false }] {
+        let [mut shared, distant] = [SHARED, DISTANT].map(|path| flowing(setup, path, 5));
+        let [few, many] = [&shared, &distant].map(|net| net.stat(1, Stat::EchoesSent));
+        assert!(many > 95 && few < many * 2 / 3, "{setup:?}: {few} and {many}");
+        assert_eq!(
+            (shared.stat(1, Stat::SparesLapsed) > 0, total(&distant, Stat::SparesLapsed)),
+            (true, 0),
+            "{setup:?}"
+        );
+        assert_eq!((total(&shared, Stat::LinkFailures), shared.loss_of_flow(0, 3, ms(1000))), (0, 0.0), "{setup:?}");
+    }
+}
+
+#[test]
+fn a_cut_is_still_repaired_soon_after_the_dead_interval() {
+    for setup in ON_DEMAND.map(|setup| setup()) {
+        let mut net = flowing(setup, SHARED, 3);
+        let relay = *[2, 4].iter().max_by_key(|&&relay| net.stat(relay, Stat::EchoesSent)).unwrap();
+        net.cut(1, relay);
+        net.flow(0, 3, ms(2000));
+        assert!(net.longest_gap_at(3) < ms(1300), "{setup:?}: {:?}", net.longest_gap_at(3));
+    }
+}
+
+/// Only 4 is left to 1, which knows no route by it.
+fn strand_a_packet(setup: Setup) -> Net {
+    let mut net = Net::ready(&EDGES, setup, 1);
+    net.overhearing = false;
+    EDGES.iter().filter(|&&edge| edge != (1, 4)).for_each(|&(a, b)| net.join(a, b, SHARED));
+    net.cut(1, 4);
+    net.flow(0, 3, ms(1000));
+    net.send(4, 3);
+    net.run(ms(300));
+    net.join(1, 4, SHARED);
+    net.cut(1, 2);
+    net.send(0, 3);
+    net.run(ms(900));
+    assert!(net.numbers_at(3).contains(&(net.packets_sent - 1)), "{setup:?}");
+    net
+}
+
+#[test]
+fn a_dos_relay_asks_its_neighbours_where_to_send_a_stranded_packet() {
+    let net = strand_a_packet(DOS());
+    assert_eq!([Stat::LocalRepairs, Stat::ErrorsSent, Stat::PacketsSalvaged].map(|stat| net.stat(1, stat)), [1, 1, 1]);
+    assert_eq!((net.successors(1, 3), net.stat(0, Stat::Discoveries)), (vec![4], 1));
+}
+
+#[test]
+fn a_dir_relay_repairs_without_troubling_the_source() {
+    let net = strand_a_packet(Setup::Dir);
+    assert_eq!([Stat::LocalRepairs, Stat::ErrorsSent].map(|stat| net.stat(1, stat)), [1, 0]);
+    assert_eq!((net.successors(0, 3), net.successors(1, 3)), (vec![1], vec![4]));
+}
+
+#[test]
+fn a_search_waits_longer_while_frames_wait_for_the_air() {
+    let attempts = |path: Path| {
+        let mut net = flowing(DOS(), SHARED, 1);
+        net.join(0, 1, path);
+        net.flow(0, 3, ms(2000));
+        let before = net.stat(0, Stat::RequestsSent);
+        net.send(0, 99);
+        net.run(ms(300));
+        net.stat(0, Stat::RequestsSent) - before
+    };
+    assert_eq!([SHARED, Path { delay: ms(15), ..SHARED }].map(attempts), [3, 1]);
+}
+
+#[test]
+fn a_copy_of_a_request_that_has_queued_for_seconds_starts_no_flood() {
+    for setup in ON_DEMAND.map(|setup| setup()) {
+        let requests = |delay: u64| {
+            let mut net = Net::ready(&[(0, 1), (1, 2), (2, 3), (0, 4)], setup, 1);
+            net.paths.insert((4, 2), Path { delay: ms(delay), ..SOUND });
+            net.send(0, 99);
+            net.run(ms(10_000));
+            net.stat(3, Stat::RequestsSent)
+        };
+        assert!(requests(5000) <= requests(100), "{setup:?}");
+    }
+}
+
+fn with_mac_reports() -> Net {
+    let mut net = Net::new(&line(2));
+    net.nodes.iter_mut().for_each(|node| node.router = node.router.duplicate().unwrap().with_mac_reports());
+    net.flow(0, 1, ms(100));
+    net
+}
+
+#[test]
+fn the_macs_first_failure_is_retried_and_its_second_ends_the_link() {
+    let mut net = with_mac_reports();
+    let (now, node) = (net.now, &mut net.nodes[0]);
+    let stays =
+        [(); 2].map(|()| node.router.note_unacknowledged(now, &mut node.tables, Link { iface: 0, mac: mac(1) }));
+    assert_eq!((stays, net.successors(0, 1), total(&net, Stat::EchoesSent)), ([true, false], vec![], 0));
+}
+
+#[test]
+fn data_that_never_leaves_the_queue_does_not_keep_its_route() {
+    for is_data in [true, false] {
+        let mut net = with_mac_reports();
+        for _ in 0..12 {
+            net.flow(0, 1, ms(1000));
+            let (now, node) = (net.now, &mut net.nodes[0]);
+            node.router.note_acknowledged(now, &mut node.tables, Link { iface: 0, mac: mac(1) }, is_data, ms(1));
+        }
+        assert_eq!(net.stat(0, Stat::LinkFailures), u64::from(!is_data));
+        assert!(net.nodes[0].tables.routes.contains_key(&addr(1)));
+    }
+}
