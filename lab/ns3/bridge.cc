@@ -1,13 +1,14 @@
 // The C functions by which the lab drives ns-3. Times are in nanoseconds.
 
 #include <ns3/rng-seed-manager.h>
+#include <unistd.h>
 
+#include <cstdlib>
 #include <set>
 
 #include "hosts.h"
 #include "ports.h"
 
-// Never freed: ns-3's DSR aborts when it is taken down.
 static Radios* radios;
 static std::set<int64_t> alarms;
 
@@ -23,6 +24,8 @@ void bridge_open(const Settings* settings) {
     radios = new Radios(*settings);
     if (settings->routing != Routing::Ours || settings->has_tcp) hosts::install(*radios, *settings);
     if (settings->routing == Routing::Ours) ports::open(*radios);
+    // ns-3's DSR aborts when it is taken down, so the process ends before the nodes' destructors run.
+    on_exit([](int status, void*) { _exit(status); }, nullptr);
 }
 
 void bridge_turn(int64_t time, uint32_t node, double x, double y, double x_speed, double y_speed) {
