@@ -1,4 +1,4 @@
-//! Meshes of real routers in network namespaces, traffic for them, benchmarks, a simulator and a checker.
+//! Meshes of real routers in network namespaces, traffic for them, benchmarks, simulators and a checker.
 //! Nothing here touches the machine's own interfaces.
 
 pub mod bench;

@@ -20,7 +20,7 @@ pub fn text(rows: &[Row]) -> Result<String> {
     for row in rows {
         let mut cells = vec![FORMAT_VERSION.to_string()];
         cells.extend(flags.iter().map(|&flag| row.settings.get(flag).map(|value| as_text(value)).unwrap_or_default()));
-        cells.extend([row.seeds().to_string(), row.table_loops.to_string()]);
+        cells.extend([row.seeds().to_string(), row.table_loops.map(|count| count.to_string()).unwrap_or_default()]);
         for estimate in (0..METRICS.len()).map(|metric| row.estimate(metric)) {
             let numbers = [estimate.map(|estimate| estimate.mean), estimate.and_then(|estimate| estimate.margin)];
             cells.extend(numbers.map(|number| number.map(|number| number.to_string()).unwrap_or_default()));

@@ -86,7 +86,11 @@ fn cells(rows: &[Row]) -> (Vec<&'static str>, Vec<Vec<String>>) {
         let figure =
             |&metric: &usize| row.estimate(metric).map_or("-".into(), |mean| mean.text(METRICS[metric].digits));
         let start = [row.contender().replace(char::is_control, " "), row.seeds().to_string()];
-        start.into_iter().chain(metrics.iter().map(figure)).chain([row.table_loops.to_string()]).collect()
+        start
+            .into_iter()
+            .chain(metrics.iter().map(figure))
+            .chain([row.table_loops.map_or("-".into(), |count| count.to_string())])
+            .collect()
     };
     (titles.chain(["Table loops"]).collect(), rows.iter().map(line).collect())
 }

@@ -20,7 +20,8 @@ const MEAN_OF: &str = "mean of";
 pub struct Row {
     pub settings: Settings,
     by_seed: BTreeMap<u64, Samples>,
-    pub table_loops: u64,
+    /// `None` where no table was checked: for the baselines, and under DSR.
+    pub table_loops: Option<u64>,
 }
 
 /// Rows whose scenarios differ along one axis only.
@@ -66,10 +67,12 @@ fn without(settings: &Settings, flags: &[&str]) -> Settings {
 pub fn gather(results: &[Report]) -> Vec<Row> {
     let mut rows = BTreeMap::<&Settings, Row>::new();
     for result in results {
-        let blank = || Row { settings: result.settings.clone(), by_seed: BTreeMap::new(), table_loops: 0 };
+        let blank = || Row { settings: result.settings.clone(), by_seed: BTreeMap::new(), table_loops: None };
         let row = rows.entry(&result.settings).or_insert_with(blank);
         row.by_seed.insert(result.run.seed, METRICS.each_ref().map(|metric| (metric.of)(result)));
-        row.table_loops += result.run.table_loops;
+        if result.run.table_changes > 0 {
+            *row.table_loops.get_or_insert(0) += result.run.table_loops;
+        }
     }
     let mut rows: Vec<Row> = rows.into_values().collect();
     rows.sort_by(order);
