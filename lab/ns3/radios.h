@@ -12,7 +12,9 @@
 #include <ns3/propagation-loss-model.h>
 #include <ns3/queue-size.h>
 #include <ns3/string.h>
+#include <ns3/txop.h>
 #include <ns3/uinteger.h>
+#include <ns3/wifi-mac-queue.h>
 #include <ns3/wifi-mac.h>
 #include <ns3/wifi-net-device.h>
 #include <ns3/wifi-utils.h>
@@ -83,6 +85,17 @@ struct RtsRetryLimit : ConstantRateWifiManager {
     }
 };
 
+// ns-2 backs off before every frame, and ns-3 takes an idle channel at once. Relays need no time here, so
+// those of a flood would always collide, and that of a unicast would always win the channel.
+struct Backoff : Txop {
+    static void before_frame(Txop* txop, Ptr<const WifiMpdu>) {
+        // Both are protected, and so named through this class.
+        const auto slots_left = &Backoff::GetBackoffSlots;
+        const auto draw = &Backoff::GenerateBackoff;
+        if (txop->GetAccessStatus(0) == NOT_REQUESTED && (txop->*slots_left)(0) == 0) (txop->*draw)(0);
+    }
+};
+
 // The two-ray model, unless a topology or a script has the last word.
 struct Links : PropagationLossModel {
     Ptr<TwoRayGroundPropagationLossModel> two_ray = CreateObject<TwoRayGroundPropagationLossModel>();
@@ -137,6 +150,9 @@ struct Radios {
             device(node)->GetPhy()->SetPostReceptionErrorModel(receiver);
             device(node)->GetPhy()->TraceConnectWithoutContext("PhyRxBegin", MakeCallback(&Thresholds::note_lock, receiver));
             links->receivers.push_back(receiver);
+
+            Txop* txop = PeekPointer(device(node)->GetMac()->GetTxop());
+            txop->GetWifiMacQueue()->TraceConnectWithoutContext("Enqueue", MakeBoundCallback(Backoff::before_frame, txop));
         }
     }
 

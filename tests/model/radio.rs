@@ -116,6 +116,14 @@ fn range_carrier_sense_and_capture_are_the_same_in_both_simulators() {
     }
 }
 
+/// Nodes 2 and 3 hear each flood at the same instant, and only their backoffs set them apart.
+#[test]
+fn the_relays_of_a_flood_do_not_send_at_once() {
+    let links = "nodes 4\n0 link 1 2\n0 link 1 3\n0 link 2 3\n0 link 2 4\n0 link 3 4";
+    let run = scripted("--protocol ecmf", &format!("{links}\n1 send 1 4 10")).run;
+    assert_eq!((run.packets_received, run.counters["discoveries"]), (40, 1), "{}", run.table());
+}
+
 #[test]
 fn a_topology_and_a_script_decide_who_hears_whom() {
     let script = "1 send 1 3 25\n5 cut 2 3\n10 heal 2 3\n15 crash 2\n20 reboot 2";
