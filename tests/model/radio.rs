@@ -18,6 +18,14 @@ fn scripted(flags: &str, script: &str) -> Report {
     radio(&format!("{flags} --duration 30 --script /dev/stdin"), script)
 }
 
+fn flow(from: usize, to: usize, interval: f64, start: f64) -> String {
+    format!(
+        "set a{from} [new Agent/CBR]\nset a{to} [new Agent/Null]\n$ns_ attach-agent $node_({from}) $a{from}\n\
+         $ns_ attach-agent $node_({to}) $a{to}\n$ns_ connect $a{from} $a{to}\n$a{from} set packetSize_ 512\n\
+         $a{from} set interval_ {interval}\n$ns_ at {start} \"$a{from} start\"\n"
+    )
+}
+
 #[test]
 fn dos_delivers_as_much_as_ns2s_aodv_with_fewer_control_frames() {
     let run = |protocol: &str| {
@@ -84,15 +92,7 @@ fn range_carrier_sense_and_capture_are_the_same_in_both_simulators() {
         let (movement, traffic) = (folder.path().join("places"), folder.path().join("flows"));
         let place = |(node, x)| format!("$node_({node}) set X_ {x}\n$node_({node}) set Y_ 0\n");
         std::fs::write(&movement, places.into_iter().enumerate().map(place).collect::<String>()).unwrap();
-        let flow = |from: usize| {
-            let to = from + 1;
-            format!(
-                "set a{from} [new Agent/CBR]\nset a{to} [new Agent/Null]\n$ns_ attach-agent $node_({from}) $a{from}\n\
-                 $ns_ attach-agent $node_({to}) $a{to}\n$ns_ connect $a{from} $a{to}\n$a{from} set packetSize_ 512\n\
-                 $a{from} set interval_ 0.002\n$ns_ at 0.{from} \"$a{from} start\"\n"
-            )
-        };
-        std::fs::write(&traffic, flow(0) + &flow(2)).unwrap();
+        std::fs::write(&traffic, flow(0, 1, 0.002, 0.0) + &flow(2, 3, 0.002, 0.2)).unwrap();
         let files = format!("--movement {} --traffic {}", movement.display(), traffic.display());
         radio(&format!("--protocol {protocol} {files} --duration 2 {flags}"), "").run.packets_received
     };
@@ -122,6 +122,14 @@ fn the_relays_of_a_flood_do_not_send_at_once() {
     let links = "nodes 4\n0 link 1 2\n0 link 1 3\n0 link 2 3\n0 link 2 4\n0 link 3 4";
     let run = scripted("--protocol ecmf", &format!("{links}\n1 send 1 4 10")).run;
     assert_eq!((run.packets_received, run.counters["discoveries"]), (40, 1), "{}", run.table());
+}
+
+#[test]
+fn ecmf_does_not_flood_the_queue_behind_a_broken_link() {
+    let report = radio(&format!("{MOVING} --protocol ecmf --traffic /dev/stdin --duration 20"), &flow(0, 2, 0.01, 1.0));
+    let count = |name: &str| report.run.counters[name];
+    assert!(count("link_failures") > 0 && count("queue_drops") > 10 && count("flooded") < 10, "{}", report.table());
+    assert!(report.run.delivery_ratio > Some(0.95), "{}", report.table());
 }
 
 #[test]

@@ -107,11 +107,11 @@ impl Run {
                 station.drive(now, |router, maps| stays = router.note_unacknowledged(now, maps, link));
                 queue.put_back(sent);
                 if !stays {
-                    queue
-                        .withdraw(neighbor)
-                        .into_iter()
-                        .filter(|_| salvages)
-                        .for_each(|frame| station.take_back(now, frame));
+                    let frames = queue.withdraw(neighbor);
+                    // ECMF may flood each, and whole queues of floods break yet more links. Its paper resends only the first.
+                    let kept = if station.router.config().learns() { 1 } else { usize::MAX };
+                    queue.drops += frames.len().saturating_sub(kept) as u64;
+                    frames.into_iter().take(kept).filter(|_| salvages).for_each(|frame| station.take_back(now, frame));
                 }
             });
         }
