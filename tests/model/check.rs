@@ -53,6 +53,12 @@ fn fault_schedules_make_no_loop_and_then_every_pair_finds_a_route() {
     }
 }
 
+/// A relay with a sound route distrusts the link that the reply takes, and its busy channel allows no trial.
+#[test]
+fn mraodvs_only_reply_passes_a_distrusted_link_as_a_last_resort() {
+    assert_eq!(check("--protocol mraodv --schedules 1 --seed 7040", 0).schedules[0].passed, 1);
+}
+
 /// Each trace is of the rule as it is published, and the same search finds no loop with the fix.
 #[test]
 fn the_published_rules_of_aodv_mraodv_and_mnh_can_loop() {

@@ -157,6 +157,11 @@ impl Context<'_> {
         !links.is_distrusted(from) || self.heeds(from, sought, !has_better())
     }
 
+    /// Whether to take a reply that its search cannot do without, even if this node has a better route.
+    pub fn heeds_sole_reply(&mut self, from: Link, dest: NodeAddr) -> bool {
+        !self.node.links.is_shunned(from, self.now) || self.heeds(from, dest, true)
+    }
+
     fn heeds(&mut self, from: Link, sought: NodeAddr, is_needed: bool) -> bool {
         let is_heeded = !self.node.links.is_distrusted(from)
             || is_needed && self.is_last_resort(sought) && self.node.links.tolerate(from, self.now);

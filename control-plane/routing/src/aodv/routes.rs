@@ -175,8 +175,7 @@ pub(crate) fn heeded(cx: &mut Context<'_>, from: Link, message: Message) -> Opti
             cx.count(Stat::DropHoldDown);
             false
         }
-        // A search has one reply, so a better route of this node's must not keep it from a link that is tolerated.
-        Message::Reply(reply) if is_for_this_node(cx, reply) && !cx.node.links.is_shunned(from, cx.now) => true,
+        Message::Reply(reply) if is_for_this_node(cx, reply) => cx.heeds_sole_reply(from, reply.dest),
         Message::Reply(reply) => cx.heeds_offer(from, reply.dest, reply.dest),
         Message::Error { .. } => true,
     };
