@@ -54,13 +54,14 @@ impl Queue {
         if self.in_hand.is_some() {
             return None;
         }
-        while self.in_hand.is_none() {
+        loop {
             let next = self.control.pop_front().or_else(|| self.data.pop_front())?;
-            self.in_hand = Some(next).filter(|next| now - next.since < LIFETIME);
-            self.drops += u64::from(self.in_hand.is_none());
+            if now - next.since < LIFETIME {
+                self.started = now;
+                return Some(&self.in_hand.insert(next).frame);
+            }
+            self.drops += 1;
         }
-        self.started = now;
-        self.in_hand.as_ref().map(|next| &next.frame[..])
     }
 
     pub fn finish(&mut self) -> Option<Waiting> {
@@ -78,5 +79,19 @@ impl Queue {
         let (withdrawn, kept): (VecDeque<_>, _) = self.data.drain(..).partition(is_for_it);
         self.data = kept;
         withdrawn.into_iter().map(|waiting| waiting.frame).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frame_that_has_waited_10_s_is_dropped_for_the_next() {
+        let mut queue = Queue::new(50);
+        queue.push(vec![1; 64], Duration::ZERO);
+        queue.push(vec![2; 64], Duration::from_millis(1));
+        assert_eq!(queue.start(Duration::from_secs(10)), Some(&[2; 64][..]));
+        assert_eq!(queue.drops, 1);
     }
 }
