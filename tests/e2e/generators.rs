@@ -1,11 +1,11 @@
-//! The recipes of docs/generators.md, as they stand there.
+//! The recipes of docs/lab/generators.md, as they stand there.
 
 use std::process::Command;
 
 use anyhow::Result;
 use xdpmesh_lab::{output_of, router_binary};
 
-const PAGE: &str = include_str!("../../docs/generators.md");
+const PAGE: &str = include_str!("../../docs/lab/generators.md");
 
 fn blocks(language: &str) -> impl Iterator<Item = &'static str> {
     PAGE.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))

@@ -218,7 +218,7 @@ fn show_gives_tables_and_json() -> Result<()> {
     assert_eq!(keys(neighbor), "address distrusted interface last_heard_s mac quality round_trip_ms routes");
     assert_eq!((&counters["dataplane"]["delivered"], &counters["control"]["discoveries"]), (&json!(3), &json!(1)));
 
-    let manual = include_str!("../../docs/counters.md");
+    let manual = include_str!("../../docs/reference/counters.md");
     for name in format!("{} {}", keys(&counters["dataplane"]), keys(&counters["control"])).split(' ') {
         assert!(manual.contains(&format!("`{name}`")), "{name} is not documented");
     }

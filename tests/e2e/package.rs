@@ -67,7 +67,7 @@ fn the_deb_runs_a_mesh_with_only_its_units_capabilities() -> Result<()> {
         output_of(Command::new("dpkg-deb").arg("--info").arg(&deb).arg("conffiles"), "")?,
         "/etc/xdpmesh/xdpmesh.toml\n"
     );
-    let extras = ["man/man8/xdpmesh.8", "bash-completion/completions/xdpmesh", "doc/xdpmesh/docs/deployment.md"];
+    let extras = ["man/man8/xdpmesh.8", "bash-completion/completions/xdpmesh", "doc/xdpmesh/docs/guide/deployment.md"];
     assert!(extras.iter().all(|file| root.0.join("usr/share").join(file).is_file()));
 
     let mesh = Mesh::wire(&unique_name("test"), topology("line:3"), &MeshOptions::default())?;

@@ -64,7 +64,7 @@ impl Radios {
         Ok(fs::write(format!("/sys/kernel/debug/ieee80211/{phy}/hwsim/group"), format!("{bits:#x}"))?)
     }
 
-    /// As docs/deployment.md says. Returns once each knows its neighbours.
+    /// As docs/guide/deployment.md says. Returns once each knows its neighbours.
     pub fn join(&self) -> Result<()> {
         let (words, sign) = match self.mode {
             Mode::Ibss => ("ibss join xdpmesh 2412 fixed-freq 02:ca:ff:ee:00:01", "Station"),

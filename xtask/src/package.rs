@@ -47,6 +47,20 @@ impl Tree {
         self.write(name, &fs::read(workspace_root().join(source)).with_context(|| source.to_owned())?, mode)
     }
 
+    /// Copies the pages of `folder`, and of the folders below it.
+    fn add_manual(&self, folder: &str) -> Result<()> {
+        for entry in fs::read_dir(workspace_root().join(folder))? {
+            let entry = entry?;
+            let path = format!("{folder}/{}", entry.file_name().display());
+            if entry.file_type()?.is_dir() {
+                self.add_manual(&path)?;
+            } else {
+                self.copy(&path, &format!("usr/share/doc/xdpmesh/{path}"), 0o644)?;
+            }
+        }
+        Ok(())
+    }
+
     fn add_licences(&self) -> Result<()> {
         self.copy("packaging/copyright", "usr/share/doc/xdpmesh/copyright", 0o644)?;
         ["LICENSE-MIT", "LICENSE-APACHE"]
@@ -61,10 +75,7 @@ pub fn deb(Contents { binary, architecture, runnable }: &Contents<'_>, file: &Pa
     tree.copy("packaging/xdpmesh.toml", CONFIG, 0o644)?;
     tree.copy("packaging/debian/xdpmesh.service", "lib/systemd/system/xdpmesh.service", 0o644)?;
     tree.copy("packaging/xdpmesh.lua", "usr/share/xdpmesh/xdpmesh.lua", 0o644)?;
-    for page in fs::read_dir(workspace_root().join("docs"))? {
-        let page = format!("docs/{}", page?.file_name().display());
-        tree.copy(&page, &format!("usr/share/doc/xdpmesh/{page}"), 0o644)?;
-    }
+    tree.add_manual("docs")?;
     for (words, name) in [
         ("man", "man/man8/xdpmesh.8"),
         ("completions bash", "bash-completion/completions/xdpmesh"),
