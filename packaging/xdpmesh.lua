@@ -1,4 +1,4 @@
--- A Wireshark dissector for xdpmesh. docs/wire-format.md is the specification.
+-- A Wireshark dissector for xdpmesh. docs/reference/wire-format.md is the specification.
 -- Put it in ~/.local/lib/wireshark/plugins/, or run: tshark -X lua_script:xdpmesh.lua
 
 local xdpmesh = Proto("xdpmesh", "xdpmesh")

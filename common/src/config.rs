@@ -2,10 +2,10 @@
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use crate::carriage::Carriage;
 use crate::control::BootId;
 use crate::damping::{DEFAULT_K, MAX_K, Rule};
 use crate::echo::EchoKey;
+use crate::encapsulation::Encapsulation;
 use crate::source_route::MAX_OVERHEAD;
 use crate::{Mac, MeshAddr};
 
@@ -74,7 +74,7 @@ pub struct NodeConfig {
     ifaces: [Iface; MAX_IFACES],
     /// Each is its own index. A position read from here is unknown to the verifier,
     /// which then checks the rest of the program once instead of once per interface.
-    positions: [u8; MAX_IFACES],
+    iface_indices: [u8; MAX_IFACES],
     /// For each position, the MTU of its narrowest neighbour, or 0.
     narrowest: [u16; MAX_IFACES],
     /// For each position, the smaller of that and its own.
@@ -90,64 +90,64 @@ pub struct NodeConfig {
     no_echoes: u8,
     /// A bit for each position.
     no_carrier: u8,
-    carriage: u8,
+    encapsulation: u8,
     unused: [u8; 3],
 }
 
 impl NodeConfig {
     pub fn new(addr: MeshAddr, boot_id: BootId, mesh_device: Iface) -> Self {
-        let positions = core::array::from_fn(|at| at as u8);
-        Self { addr, boot_id, mesh_device, positions, damping_k: DEFAULT_K, ..Self::new_zeroed() }
+        let iface_indices = core::array::from_fn(|at| at as u8);
+        Self { addr, boot_id, mesh_device, iface_indices, damping_k: DEFAULT_K, ..Self::new_zeroed() }
     }
 
     /// The mesh device's MTU follows the smallest of the interfaces.
     ///
     /// # Panics
     /// If `position` is not below [`MAX_IFACES`].
-    pub fn set_iface(&mut self, position: u8, iface: Iface) {
-        self.ifaces[usize::from(position)] = iface;
+    pub fn set_iface(&mut self, iface_index: u8, iface: Iface) {
+        self.ifaces[usize::from(iface_index)] = iface;
         self.iface_count = self.ifaces().count() as u32;
         self.fit_mesh_device();
-        self.set_narrowest(position, self.narrowest[usize::from(position)]);
+        self.set_narrowest(iface_index, self.narrowest[usize::from(iface_index)]);
     }
 
     fn fit_mesh_device(&mut self) {
-        let overhead = if self.carries(Carriage::Dsr) { MAX_OVERHEAD as u16 } else { 0 };
+        let overhead = if self.encapsulates_in(Encapsulation::Dsr) { MAX_OVERHEAD as u16 } else { 0 };
         if let Some(smallest) = self.ifaces().map(|(_, iface)| iface.mtu).min() {
             self.mesh_device.mtu = smallest.saturating_sub(overhead).clamp(MIN_TAP_MTU.min(smallest), MAX_TAP_MTU);
         }
     }
 
     #[inline(always)]
-    pub fn carries(&self, carriage: Carriage) -> bool {
-        self.carriage == carriage as u8
+    pub fn encapsulates_in(&self, encapsulation: Encapsulation) -> bool {
+        self.encapsulation == encapsulation as u8
     }
 
     /// Call it before the dataplane is loaded.
-    pub fn set_carriage(&mut self, carriage: Carriage) {
-        self.carriage = carriage as u8;
+    pub fn set_encapsulation(&mut self, encapsulation: Encapsulation) {
+        self.encapsulation = encapsulation as u8;
         self.fit_mesh_device();
     }
 
     #[inline(always)]
     pub fn forwarding(&self) -> Forwarding {
-        if self.carries(Carriage::Dsr) { Forwarding::SourceRouted } else { Forwarding::of(self.learns()) }
+        if self.encapsulates_in(Encapsulation::Dsr) { Forwarding::SourceRouted } else { Forwarding::of(self.learns()) }
     }
 
     /// Nothing longer than `mtu` leaves by that interface. 0 lifts the limit.
     ///
     /// # Panics
     /// As [`Self::set_iface`] does.
-    pub fn set_narrowest(&mut self, position: u8, mtu: u16) {
-        let (place, own) = (usize::from(position), self.iface(position).mtu);
+    pub fn set_narrowest(&mut self, iface_index: u8, mtu: u16) {
+        let (place, own) = (usize::from(iface_index), self.iface(iface_index).mtu);
         (self.narrowest[place], self.link_mtus[place]) = (mtu, if mtu == 0 { own } else { own.min(mtu) });
-        self.smallest_mtu = self.ifaces().map(|(position, _)| self.link_mtu(position)).min().unwrap_or(0);
+        self.smallest_mtu = self.ifaces().map(|(iface_index, _)| self.link_mtu(iface_index)).min().unwrap_or(0);
     }
 
     /// The longest packet that every neighbour on that interface takes.
     #[inline(always)]
-    pub fn link_mtu(&self, position: u8) -> u16 {
-        self.link_mtus[usize::from(position) % MAX_IFACES]
+    pub fn link_mtu(&self, iface_index: u8) -> u16 {
+        self.link_mtus[usize::from(iface_index) % MAX_IFACES]
     }
 
     #[inline(always)]
@@ -165,13 +165,13 @@ impl NodeConfig {
     }
 
     #[inline(always)]
-    pub fn iface(&self, position: u8) -> Iface {
-        self.ifaces[usize::from(position) % MAX_IFACES]
+    pub fn iface(&self, iface_index: u8) -> Iface {
+        self.ifaces[usize::from(iface_index) % MAX_IFACES]
     }
 
     #[inline(always)]
-    pub fn position_of(&self, ifindex: u32) -> Option<&u8> {
-        self.ifaces.iter().zip(&self.positions).find(|(iface, _)| iface.ifindex == ifindex).map(|(_, at)| at)
+    pub fn iface_index_of(&self, ifindex: u32) -> Option<&u8> {
+        self.ifaces.iter().zip(&self.iface_indices).find(|(iface, _)| iface.ifindex == ifindex).map(|(_, at)| at)
     }
 
     #[inline(always)]
@@ -210,12 +210,12 @@ impl NodeConfig {
     }
 
     #[inline(always)]
-    pub fn has_carrier(&self, position: u8) -> bool {
-        self.no_carrier >> (usize::from(position) % MAX_IFACES) & 1 == 0
+    pub fn has_carrier(&self, iface_index: u8) -> bool {
+        self.no_carrier >> (usize::from(iface_index) % MAX_IFACES) & 1 == 0
     }
 
-    pub fn set_carrier(&mut self, position: u8, carrier: bool) {
-        let bit = 1 << (usize::from(position) % MAX_IFACES);
+    pub fn set_carrier(&mut self, iface_index: u8, carrier: bool) {
+        let bit = 1 << (usize::from(iface_index) % MAX_IFACES);
         self.no_carrier = if carrier { self.no_carrier & !bit } else { self.no_carrier | bit };
     }
 

@@ -1,5 +1,5 @@
 //! The header of every control frame. The dataplane reads it to answer echoes.
-//! docs/wire-format.md is its specification.
+//! docs/reference/wire-format.md is its specification.
 
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};

@@ -21,7 +21,7 @@ macro_rules! counters {
 }
 
 counters! {
-    /// What the dataplane did. docs/counters.md explains each.
+    /// What the dataplane did. docs/reference/counters.md explains each.
     Counter {
         Originated = "originated",
         ForwardedXdp = "forwarded_xdp",

@@ -1,4 +1,4 @@
-//! The body of an echo, which the dataplane answers. docs/wire-format.md is its specification.
+//! The body of an echo, which the dataplane answers. docs/reference/wire-format.md is its specification.
 
 use zerocopy::network_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};

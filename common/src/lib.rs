@@ -13,15 +13,16 @@
 extern crate alloc;
 
 pub mod addr;
-pub mod carriage;
 pub mod config;
 pub mod control;
 pub mod copy;
 pub mod counters;
 mod cpu;
 pub mod damping;
+mod deprecated;
 pub mod echo;
 pub mod edge;
+pub mod encapsulation;
 pub mod event;
 pub mod forward;
 mod hash;
@@ -40,4 +41,6 @@ pub mod trace;
 mod word;
 
 pub use addr::{Link, Mac, MeshAddr, NodeAddr};
+#[expect(deprecated, reason = "it is a released name")]
+pub use deprecated::carriage;
 pub use time::Millis;

@@ -17,7 +17,7 @@ use crate::packet::{ETH_LEN, Frame, Header};
 use crate::route::RouteEntry;
 use crate::source_route::{HEADER_AT, SourceRoute};
 use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
-use crate::tables::{CpuState, LinkActivity, Note, Tables};
+use crate::tables::{CpuState, LinkActivity, RestartState, Tables};
 use crate::{Link, Millis, NodeAddr};
 
 #[derive(Debug)]
@@ -35,7 +35,7 @@ pub struct MemoryTables {
     pub copies: Option<VecDeque<(Link, Vec<u8>)>>,
     pub windows: BTreeMap<StreamKey, Window>,
     /// Set it to get the notes that a router leaves for the next. DSR needs them to originate.
-    pub notes: Option<BTreeMap<NodeAddr, Note>>,
+    pub notes: Option<BTreeMap<NodeAddr, RestartState>>,
     pub id_counters: BTreeMap<StreamKey, IdCounter>,
     pub datagram_stamps: BTreeMap<DatagramKey, DatagramStamp>,
     /// Stands in for the kernel's random start of each ID counter.

@@ -101,7 +101,7 @@ impl Progress {
     }
 }
 
-/// What an origin writes into its packets for one destination. It starts that destination's [`crate::tables::Note`].
+/// What an origin writes into its packets for one destination. It starts that destination's [`crate::tables::RestartState`].
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct SourceRoute {

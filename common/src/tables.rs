@@ -19,7 +19,10 @@ use crate::{Link, Millis, NodeAddr};
 pub const LAYOUT_VERSION: u32 = 1;
 
 /// What a protocol must remember of a destination across a restart. Only DSR's programs read it, as a [`SourceRoute`].
-pub type Note = [u8; 192];
+pub type RestartState = [u8; 192];
+
+#[deprecated(note = "use `RestartState`")]
+pub type Note = RestartState;
 
 // The sizes that a dataplane has unless its loader says otherwise.
 pub const MAX_ROUTES: u32 = 16_384;

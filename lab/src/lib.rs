@@ -6,6 +6,7 @@ mod chart;
 pub mod check;
 pub mod cpu;
 pub mod demo;
+mod estimate;
 mod flow;
 pub mod input;
 pub mod interrupt;

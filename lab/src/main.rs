@@ -78,7 +78,7 @@ enum Command {
         #[command(flatten)]
         mesh: Which,
     },
-    /// Stop the routers, and remove the namespaces
+    /// PathHop the routers, and remove the namespaces
     Down {
         #[command(flatten)]
         mesh: Which,

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::mem::ManuallyDrop;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
@@ -9,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use xdpmesh::cli::{XdpChoice, name_of};
 
 use crate::medium::{self, Medium};
-use crate::{Netns, Node, Topology, Workdir, interrupt};
+use crate::{Netns, Node, Topology, Workdir, interrupt, router_binary};
 
 /// Each node's interface to the medium.
 pub const RADIO: &str = "radio0";
@@ -106,9 +107,14 @@ impl Mesh {
 
     /// Starts one router, with `flags` of its own, and waits until it answers.
     pub fn start_router(&mut self, number: u8, flags: &[&str]) -> Result<()> {
+        self.start_binary(number, &router_binary()?, flags)
+    }
+
+    /// The same, with another build of `xdpmesh`, such as an earlier release.
+    pub fn start_binary(&mut self, number: u8, binary: &Path, flags: &[&str]) -> Result<()> {
         let index = self.index_of(number)?;
         let flags: Vec<_> = self.router_flags.iter().map(String::as_str).chain(flags.iter().copied()).collect();
-        self.nodes[index].start(&flags)?;
+        self.nodes[index].start_binary(binary, &[], &flags)?;
         self.nodes[index].wait_until_up()
     }
 

@@ -80,8 +80,18 @@ impl Node {
 
     /// The same, with more environment variables.
     pub fn start_in(&mut self, environment: &[(&str, &str)], flags: &[impl AsRef<str>]) -> Result<()> {
+        self.start_binary(&router_binary()?, environment, flags)
+    }
+
+    /// The same, with another build of `xdpmesh`.
+    pub(crate) fn start_binary(
+        &mut self,
+        binary: &Path,
+        environment: &[(&str, &str)],
+        flags: &[impl AsRef<str>],
+    ) -> Result<()> {
         let log = File::options().create(true).append(true).open(self.state_dir.with_extension("log"))?;
-        let mut command = self.netns.command(router_binary()?);
+        let mut command = self.netns.command(binary);
         command.args(["run", "--address", &format!("{}/16", self.address()), "--state-dir"]).arg(&self.state_dir);
         command.args(flags.iter().map(AsRef::as_ref)).envs(environment.iter().copied()).process_group(0);
         let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn().context("cannot run ip")?;

@@ -19,7 +19,7 @@ mod lans;
 mod lifecycle;
 mod limits;
 mod loops;
-mod lying;
+mod lossy;
 mod monitor;
 mod package;
 mod restarts;

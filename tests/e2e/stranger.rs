@@ -7,12 +7,12 @@ use anyhow::Result;
 use clap::ValueEnum;
 use socket2::{Domain, Socket, Type};
 use xdpmesh::protocols::{ProtocolName, Recipe};
-use xdpmesh_common::carriage::ALL_NEIGHBORS;
 use xdpmesh_common::control::{BootId, KIND_DOS};
+use xdpmesh_common::encapsulation::ALL_NEIGHBORS;
 use xdpmesh_common::{Mac, NodeAddr};
 use xdpmesh_lab::{Mesh, MeshOptions, RADIO, Topology, unique_name};
 use xdpmesh_routing::wire::ControlFrame;
-use xdpmesh_routing::{aodv, carrier, dir, dos, dsr};
+use xdpmesh_routing::{aodv, dir, dos, dsr, encapsulation};
 
 use crate::capture::EVERY_ETHERTYPE;
 
@@ -67,7 +67,7 @@ pub fn frame_of(node: u8, boot_id: u32, protocol: &str, body: &[u8]) -> Vec<u8> 
     let (kind, sender) = (protocol.kind().max(KIND_DOS), NodeAddr::new(10, 42, 0, node));
     let frame =
         ControlFrame { to: Mac::BROADCAST, from: mac(node), kind, sender, boot_id: BootId(boot_id), body }.emit();
-    protocol.carrier().and_then(|by| carrier::pack(by, &frame, ALL_NEIGHBORS)).unwrap_or(frame)
+    protocol.codec().and_then(|by| encapsulation::pack(by, &frame, ALL_NEIGHBORS)).unwrap_or(frame)
 }
 
 /// Node 2 says that it has lost `dest`.
@@ -90,7 +90,7 @@ pub fn request(protocol: &str, origin: NodeAddr, dest: NodeAddr, id: u32) -> Vec
     let stranger = NodeAddr::new(10, 42, 0, STRANGER);
     match protocol {
         "dir" => {
-            let path = [origin, stranger].map(|node| dir::wire::Stop { node, max_fd: dir::Fd::INFINITY }).into();
+            let path = [origin, stranger].map(|node| dir::wire::PathHop { node, max_fd: dir::Fd::INFINITY }).into();
             dir::wire::Message::Request(dir::wire::Request { dest, id, hop_limit: 30, path, route: None }).emit()
         }
         "aodv" | "mraodv" => aodv::wire::Message::Request(aodv::wire::Request {

@@ -2,6 +2,7 @@
 
 mod check;
 mod radio;
+mod released;
 mod sim;
 mod support;
 mod sweep;

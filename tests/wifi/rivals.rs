@@ -1,4 +1,4 @@
-//! Repair time and idle traffic, beside other routers. docs/results/performance.md has the method.
+//! Repair time and idle traffic, beside other routers. docs/results/repair.md has the method.
 
 use std::path::Path;
 use std::process::{Child, Stdio};

@@ -12,6 +12,8 @@ use crate::radios::{Mode, Radios, mac};
 use crate::testbed::{NODES, Stream, Testbed};
 
 const PATIENCE: Duration = Duration::from_secs(60);
+/// The dead interval and a search. It is this wide because the CPU is emulated, and far below a route's lifetime.
+const MAX_PAUSE: Duration = Duration::from_secs(2);
 
 fn lan_addresses(node: u8) -> [String; 2] {
     [format!("192.168.{node}.1"), format!("fd00:{node}::1")]
@@ -38,6 +40,7 @@ pub fn run(mode: Mode, protocol: &str) -> Result<()> {
     cross_between_lans(first, last)?;
 
     let (relay, pause) = stream.lose_relay(&radios)?;
+    assert!(pause < MAX_PAUSE, "the loss of relay {relay} paused the flow for {pause:?}");
     let before = relayed(5 - relay)?;
     stream.deliver(100)?;
     assert!(relayed(5 - relay)? >= before + 100);

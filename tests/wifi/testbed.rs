@@ -94,6 +94,8 @@ impl Stream {
         self.deliver(20)?;
         let after = frames()?;
         let relay = if after[0] - before[0] > after[1] - before[1] { 2 } else { 3 };
+        let carried = (after[0] - before[0]).max(after[1] - before[1]);
+        ensure!(carried >= 10, "relay {relay} has sent only {carried} frames while 20 packets arrived");
         testbed.silence(relay)?;
         Ok((relay, self.deliver(1)?))
     }

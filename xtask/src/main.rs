@@ -1,5 +1,6 @@
 //! `cargo xtask`: each command first sets up what it needs.
 
+mod compat;
 mod debian;
 mod dist;
 mod package;
@@ -25,6 +26,7 @@ Usage: cargo xtask COMMAND
   test              Run the lints and every test
   test -- ARGS      Run only the tests in tests/, with ARGS for the test harness
   test-wifi [6.1]   Run meshes on Linux's Wi-Fi stack in QEMU, beside batman-adv and babeld; on 6.1 and 6.12, or one
+  test-compat       Run meshes of the first release's routers and today's, and compile its tests against today's crates
   dist [ARCH]       Build packages in target/packages, for x86_64 and aarch64, or one";
 
 fn main() -> ExitCode {
@@ -51,6 +53,7 @@ fn dispatch(arguments: &[OsString]) -> Result<()> {
         (Some("test"), []) => test::all(),
         (Some("test"), filter) => test::only(filter),
         (Some("test-wifi"), series) => test::wifi(&words(series)?),
+        (Some("test-compat"), filter) => compat::test(filter),
         (Some("dist"), architectures) => dist::dist(&words(architectures)?),
         (Some("help" | "--help" | "-h"), _) => {
             println!("{USAGE}");

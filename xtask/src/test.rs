@@ -107,7 +107,7 @@ fn end_to_end(suite: &Path) -> Result<()> {
         "lans::",
         "lifecycle::",
         "limits::",
-        "lying::",
+        "lossy::",
         "monitor::",
         "package::",
         "restarts::",
@@ -145,10 +145,15 @@ fn build_while<T: Send>(fetch: impl FnOnce() -> Result<T> + Send) -> Result<(Sui
     Ok(built)
 }
 
-/// They are compiled as the user, and then run without cargo, whose lock the other checks hold.
 fn build_suites() -> Result<Suites> {
-    let mut build =
-        cargo("test --locked --release --package xdpmesh-tests --test e2e --test model --test wifi --no-run");
+    let [e2e, model, wifi] = build_test_programs(["e2e", "model", "wifi"])?;
+    Ok(Suites { e2e, model, wifi })
+}
+
+/// They are compiled as the user, and then run without cargo, whose lock the other checks hold.
+pub fn build_test_programs<const N: usize>(names: [&str; N]) -> Result<[PathBuf; N]> {
+    let mut build = cargo("test --locked --release --package xdpmesh-tests --no-run");
+    build.args(names.map(|name| format!("--test={name}")));
     let output = build
         .arg("--message-format=json-render-diagnostics")
         .stderr(Stdio::inherit())
@@ -162,7 +167,8 @@ fn build_suites() -> Result<Suites> {
         let is_wanted = |path: &&str| path.rsplit('/').next().is_some_and(|file| file.starts_with(&format!("{name}-")));
         programs.find(is_wanted).map(PathBuf::from).with_context(|| format!("cargo has not built the test {name}"))
     };
-    Ok(Suites { e2e: find("e2e")?, model: find("model")?, wifi: find("wifi")? })
+    let programs = names.into_iter().map(find).collect::<Result<Vec<_>>>()?;
+    programs.try_into().map_err(|_| anyhow!("cargo has built too few tests"))
 }
 
 fn in_tests(mut command: Command) -> Command {

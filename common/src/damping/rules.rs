@@ -1,5 +1,5 @@
 //! The damping rules. A new one is a function and a line in the list, both in
-//! this file: the command line and the lab find it there. See docs/damping.md.
+//! this file: the command line and the lab find it there. See docs/design/damping.md.
 
 use super::{Arrival, STALE_MS, Sighting, WORDS, Window};
 use crate::Millis;

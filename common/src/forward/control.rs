@@ -16,18 +16,18 @@ pub(super) fn receive<F: Frame + ?Sized>(
     config: &NodeConfig,
     tables: &mut impl Tables,
     frame: &mut F,
-    position: u8,
+    iface_index: u8,
 ) -> Verdict {
     let Some(headers) = frame.view::<ControlHeaders>(0).filter(|headers| headers.version == WIRE_VERSION) else {
         return Verdict::PASS;
     };
     if !learns {
-        note_boot_id(tables, Link { mac: headers.eth.source, iface: position }, BootId(headers.boot_id.get()));
+        note_boot_id(tables, Link { mac: headers.eth.source, iface: iface_index }, BootId(headers.boot_id.get()));
     }
     if !matches!(headers.kind, KIND_ECHO_REQUEST | KIND_ECHO_REPLY) {
         return Verdict::PASS;
     }
-    let iface = config.iface(position);
+    let iface = config.iface(iface_index);
     if !headers.eth.dest.is(iface.mac) {
         return drop_as(tables, Counter::DropOtherStation);
     }

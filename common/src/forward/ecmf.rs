@@ -1,7 +1,7 @@
 //! ECMF's forwarding phase: by a learned route if there is one, else to every neighbour.
 
 use super::egress::{self, Hook};
-use super::originate::{RELEASED, may_overtake, send_first_hop};
+use super::first_hop::{RELEASED, may_overtake, send_first_hop};
 use super::{Verdict, constant_id, drop_as, learning, next_hop};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
@@ -17,14 +17,14 @@ pub(super) fn receive<F: Frame + ?Sized>(
     config: &NodeConfig,
     tables: &mut impl Tables,
     frame: &mut F,
-    position: u8,
+    iface_index: u8,
     hook: Hook,
 ) -> Verdict {
     let Some(DataHeaders { eth, ip }) = frame.view(0).filter(|h: &&mut DataHeaders| h.eth.source.is_station()) else {
         return drop_as(tables, Counter::DropMalformed);
     };
     let (stream, now) = (StreamKey::of(ip), tables.now());
-    let from = Way::by(Link { mac: eth.source, iface: position });
+    let from = Way::by(Link { mac: eth.source, iface: iface_index });
     let is_flood = eth.dest.is(Mac::BROADCAST);
     let is_local = hook == Hook::Tc && stream.dest == config.addr.node;
     if is_flood {
@@ -86,7 +86,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
         return drop_as(tables, Counter::DropTtlExpired);
     }
 
-    let link = if way.is_none() { Link { mac: Mac::BROADCAST, iface: position } } else { way.link() };
+    let link = if way.is_none() { Link { mac: Mac::BROADCAST, iface: iface_index } } else { way.link() };
     match egress::relay(config, tables, frame, link, now, hook) {
         Verdict::DROP => Verdict::DROP,
         verdict => mark(tables, frame, way, wants_answer, verdict, hook),

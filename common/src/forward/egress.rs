@@ -129,12 +129,12 @@ pub fn flood<F: Frame + ?Sized>(
     mut send_copy: impl FnMut(&mut F, u32),
 ) -> Verdict {
     let (len, mut verdict) = (wire_len(frame), Verdict::DROP);
-    for position in 0..MAX_IFACES as u8 {
-        let egress = config.iface(position);
+    for iface_index in 0..MAX_IFACES as u8 {
+        let egress = config.iface(iface_index);
         if egress.ifindex == 0 {
             continue;
         }
-        if len > config.link_mtu(position).into() {
+        if len > config.link_mtu(iface_index).into() {
             tables.cpu().count(Counter::DropTooBig);
             continue;
         }

@@ -5,6 +5,7 @@ mod constant_id;
 mod control;
 mod ecmf;
 mod egress;
+mod first_hop;
 mod learning;
 mod next_hop;
 mod originate;
@@ -15,7 +16,8 @@ mod source_routed;
 
 pub use ecmf::reroute;
 pub use egress::{Hook, flood, iface_to_fragment_for};
-pub use originate::{RELEASED, originate, originate_as, originate_by};
+pub use first_hop::RELEASED;
+pub use originate::{originate, originate_as, originate_by};
 pub use receive::{receive, receive_as, receive_by};
 
 use crate::config::NodeConfig;

@@ -7,10 +7,6 @@ use crate::lease::Absence;
 use crate::packet::{DataHeaders, ETHERTYPE_IPV4, Frame};
 use crate::tables::Tables;
 use crate::trace::FROM_MESH_DEVICE;
-use crate::{Link, Mac, stamp};
-
-/// The source address that marks a held packet which the daemon has let go.
-pub const RELEASED: Mac = Mac([0; 6]);
 
 /// Decides a frame that leaves by the mesh device. [`Verdict::PASS`] sends it to the daemon.
 #[inline(always)]
@@ -52,39 +48,4 @@ pub fn originate_by<F: Frame + ?Sized>(
         _ => drop_as(tables, Counter::DropMalformed),
     };
     finish(tables, frame, FROM_MESH_DEVICE, verdict)
-}
-
-/// Whether a packet may leave before those that the daemon holds. One that has died will never send them, nor say so.
-#[inline(always)]
-pub(super) fn may_overtake(tables: &mut impl Tables, released: bool) -> bool {
-    released || tables.cpu().clock.absence != Absence::NONE
-}
-
-#[inline(always)]
-pub(super) fn send_first_hop<F: Frame + ?Sized>(
-    config: &NodeConfig,
-    tables: &mut impl Tables,
-    frame: &mut F,
-    link: Link,
-) -> Verdict {
-    // A flood is measured for each interface.
-    let fits = link.mac.is(Mac::BROADCAST) || egress::fits(config, frame, link);
-    if !fits && !egress::may_fragment(frame, link) {
-        let now = tables.now();
-        return egress::drop_as_too_big(config, tables, frame, link, now);
-    }
-    let segment_payload = frame.segment_payload();
-    let Some(DataHeaders { eth, ip }) = frame.view(0) else {
-        return drop_as(tables, Counter::DropMalformed);
-    };
-    // Counting the headers as payload may reserve one ID too many, which is harmless.
-    let segments = segment_payload.map_or(1, |payload| ip.total_len() as u32 / payload + 1);
-    if !stamp::stamp(tables, ip, segments) {
-        return drop_as(tables, Counter::DropNoMemory);
-    }
-    if !fits {
-        return egress::send_to_fragment(config, tables, eth, link);
-    }
-    tables.cpu().count(Counter::Originated);
-    egress::send(config, eth, link)
 }

@@ -1,10 +1,10 @@
 //! Sorts the frames from a mesh interface: data to forward, echoes to answer, and what is not the mesh's.
 
 use super::{Hook, Verdict, control, drop_as, ecmf, finish, routed, source_routed};
-use crate::carriage::{self, Carriage};
 use crate::config::{Forwarding, NodeConfig};
 use crate::control::ETHERTYPE_CONTROL;
 use crate::counters::Counter;
+use crate::encapsulation::{self, Encapsulation};
 use crate::event::raise;
 use crate::lease::Absence;
 use crate::packet::{DataHeaders, ETHERTYPE_IPV4, Ethernet, Frame};
@@ -46,32 +46,32 @@ pub fn receive_by<F: Frame + ?Sized>(
     ifindex: u32,
     hook: Hook,
 ) -> Verdict {
-    let (Some(&position), Some(eth)) = (config.position_of(ifindex), frame.view::<Ethernet>(0)) else {
+    let (Some(&iface_index), Some(eth)) = (config.iface_index_of(ifindex), frame.view::<Ethernet>(0)) else {
         return Verdict::PASS;
     };
     // XDP passes AODV's messages anyway, since they are for this node or for all.
     let looks_for_messages = match forwarding {
-        Forwarding::Routed => hook == Hook::Tc && config.carries(Carriage::Aodv),
+        Forwarding::Routed => hook == Hook::Tc && config.encapsulates_in(Encapsulation::Aodv),
         Forwarding::Learning => false,
         Forwarding::SourceRouted => true,
     };
     let learns = forwarding == Forwarding::Learning;
     let verdict = match eth.ethertype.get() {
         // The daemon takes its copy between the two hooks. The kernel would answer with an ICMP error.
-        ETHERTYPE_IPV4 if looks_for_messages && carriage::is_message(config, frame) => {
+        ETHERTYPE_IPV4 if looks_for_messages && encapsulation::is_message(config, frame) => {
             if hook == Hook::Xdp {
                 Verdict::PASS
             } else {
                 Verdict::CONSUMED
             }
         }
-        ETHERTYPE_IPV4 => receive_data(forwarding, config, tables, frame, position, hook),
+        ETHERTYPE_IPV4 => receive_data(forwarding, config, tables, frame, iface_index, hook),
         // With no answers to their echoes, the neighbours route around this node.
         ETHERTYPE_CONTROL if tables.cpu().clock.absence == Absence::BEYOND_GRACE => Verdict::PASS,
-        ETHERTYPE_CONTROL => control::receive(learns, config, tables, frame, position),
+        ETHERTYPE_CONTROL => control::receive(learns, config, tables, frame, iface_index),
         _ => Verdict::PASS,
     };
-    finish(tables, frame, position, verdict)
+    finish(tables, frame, iface_index, verdict)
 }
 
 #[inline(always)]
@@ -80,7 +80,7 @@ fn receive_data<F: Frame + ?Sized>(
     config: &NodeConfig,
     tables: &mut impl Tables,
     frame: &mut F,
-    position: u8,
+    iface_index: u8,
     hook: Hook,
 ) -> Verdict {
     let size = frame.size();
@@ -90,12 +90,14 @@ fn receive_data<F: Frame + ?Sized>(
     if !config.addr.contains(ip.dest()) {
         return Verdict::PASS;
     }
-    if !(eth.dest.is(config.iface(position).mac) || forwarding == Forwarding::Learning && eth.dest.is(Mac::BROADCAST)) {
+    if !(eth.dest.is(config.iface(iface_index).mac)
+        || forwarding == Forwarding::Learning && eth.dest.is(Mac::BROADCAST))
+    {
         if eth.dest.is(Mac::BROADCAST) && ip.wants_answer() {
             let now = tables.now();
             raise(tables, Counter::ForeignFloods, ip.source(), now);
         } else if forwarding == Forwarding::SourceRouted {
-            let from = Link { mac: eth.source, iface: position };
+            let from = Link { mac: eth.source, iface: iface_index };
             source_routed::overhear(tables, frame, from);
         }
         return drop_as(tables, Counter::DropOtherStation);
@@ -110,8 +112,8 @@ fn receive_data<F: Frame + ?Sized>(
         return Verdict::PASS;
     }
     match forwarding {
-        Forwarding::Routed => routed::receive(config, tables, frame, position, hook),
-        Forwarding::Learning => ecmf::receive(config, tables, frame, position, hook),
-        Forwarding::SourceRouted => source_routed::receive(config, tables, frame, position, hook),
+        Forwarding::Routed => routed::receive(config, tables, frame, iface_index, hook),
+        Forwarding::Learning => ecmf::receive(config, tables, frame, iface_index, hook),
+        Forwarding::SourceRouted => source_routed::receive(config, tables, frame, iface_index, hook),
     }
 }

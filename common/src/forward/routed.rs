@@ -1,8 +1,8 @@
 //! Forwarding by the routes that a daemon writes.
 
 use super::egress::{self, Hook};
+use super::first_hop::{RELEASED, local_miss, may_overtake, send_first_hop};
 use super::next_hop::{self, Choice};
-use super::originate::{RELEASED, may_overtake, send_first_hop};
 use super::{Verdict, constant_id, control, drop_as, note_heard, report};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
@@ -18,7 +18,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
     config: &NodeConfig,
     tables: &mut impl Tables,
     frame: &mut F,
-    position: u8,
+    iface_index: u8,
     hook: Hook,
 ) -> Verdict {
     let Some(DataHeaders { eth, ip }) = frame.view(0) else {
@@ -36,7 +36,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
         return drop_in_transit(tables, stream.dest, now, Counter::DropDuplicate);
     }
     if sighting == Sighting::FirstOfTick {
-        let from = Link { mac: eth.source, iface: position };
+        let from = Link { mac: eth.source, iface: iface_index };
         // Not each time, or with many streams most packets would wait for a second route.
         if note_heard(tables, from, now) || starts_period {
             refresh(tables, stream.source, from, now);
@@ -85,16 +85,6 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     // A released packet is not copied, or it could be salvaged again and again.
     choice.leave(config, tables, frame, verdict != Verdict::DROP && !released, now);
     verdict
-}
-
-#[inline(always)]
-pub(super) fn local_miss(tables: &mut impl Tables, released: bool) -> Verdict {
-    if released {
-        // Going back to the daemon could repeat without end.
-        return drop_as(tables, Counter::DropNoRoute);
-    }
-    tables.cpu().count(Counter::SentToDaemon);
-    Verdict::PASS
 }
 
 #[inline(always)]

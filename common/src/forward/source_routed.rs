@@ -3,10 +3,10 @@
 use zerocopy::network_endian::U32;
 
 use super::egress::{self, Hook};
+use super::first_hop::{RELEASED, local_miss, may_overtake, send_first_hop};
 use super::next_hop::{self, Choice};
-use super::originate::{RELEASED, may_overtake, send_first_hop};
 use super::route_header::{self, Layout};
-use super::routed::{local_miss, refresh};
+use super::routed::refresh;
 use super::{Verdict, constant_id, control, drop_as, note_heard, report};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
@@ -23,7 +23,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
     config: &NodeConfig,
     tables: &mut impl Tables,
     frame: &mut F,
-    position: u8,
+    iface_index: u8,
     hook: Hook,
 ) -> Verdict {
     let layout = Layout::of(frame);
@@ -39,7 +39,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
         constant_id::note_duplicate(tables, eth, ip, now);
         return drop_as(tables, Counter::DropDuplicate);
     }
-    let (from, ttl) = (Link { mac: eth.source, iface: position }, ip.ttl());
+    let (from, ttl) = (Link { mac: eth.source, iface: iface_index }, ip.ttl());
     if sighting == Sighting::FirstOfTick && (note_heard(tables, from, now) || starts_period) {
         refresh(tables, stream.source, from, now);
         report_route(tables, frame, from, Fate::Received, now);

@@ -81,8 +81,8 @@ impl Alarms {
     }
 
     pub fn follow(&mut self, stats: &Stats, now: Instant) {
-        for (place, (stat, words)) in OF_CONTROL_PLANE.into_iter().enumerate() {
-            if std::mem::replace(&mut self.counts[place], stats.get(stat)) != stats.get(stat) {
+        for (index, (stat, words)) in OF_CONTROL_PLANE.into_iter().enumerate() {
+            if std::mem::replace(&mut self.counts[index], stats.get(stat)) != stats.get(stat) {
                 self.log(stat.name(), words, now);
             }
         }

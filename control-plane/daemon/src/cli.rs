@@ -14,9 +14,10 @@ use xdpmesh_common::tables::{MAX_LINKS, MAX_WINDOWS};
 use xdpmesh_routing::Limits;
 use xdpmesh_routing::link::MAX_NEIGHBORS;
 
-pub use crate::edge::EdgeArgs;
+pub use crate::config::edge_flags::EdgeArgs;
+pub use crate::config::statics::StaticRoute;
+pub use crate::config::values::{name_of, seconds};
 pub use crate::protocols::ProtocolName;
-pub use crate::statics::StaticRoute;
 use crate::status::metrics;
 
 pub const STATE_DIR_VARIABLE: &str = "XDPMESH_STATE_DIR";
@@ -69,100 +70,100 @@ pub struct RunArgs {
     #[arg(long, value_name = "ADDR/LEN")]
     pub address: MeshAddr,
 
-    /// How routes are found; the same on every node
-    #[arg(long, value_enum, ignore_case = true, default_value_t)]
-    pub protocol: ProtocolName,
-
-    /// Where XDP runs
-    #[arg(long, value_enum, ignore_case = true, default_value_t)]
-    pub xdp: XdpChoice,
-
-    /// What is spread over equally short paths
-    #[arg(long, value_enum, ignore_case = true, default_value_t)]
-    pub multipath: Multipath,
-
-    /// How duplicates are told, such as packets that have gone round a loop
-    #[arg(long, value_name = "RULE", value_parser = damping_rule(), ignore_case = true, default_value = Rule::ALL[0].name())]
-    pub damping: Rule,
-
-    /// How many IDs last-k remembers [default: 3]
-    #[arg(long, value_name = "K", value_parser = damping_k())]
-    pub damping_k: Option<u8>,
-
-    /// ECMF: how long a route lasts without a packet from its destination [default: 5]
-    #[arg(long, value_name = "SECONDS", value_parser = seconds(TIMER_SECONDS))]
-    pub route_lifetime: Option<Duration>,
-
-    /// ECMF: how long a receiver stays silent before it sends a dummy [default: 80% of the lifetime]
-    #[arg(long, value_name = "SECONDS", value_parser = seconds(TIMER_SECONDS))]
-    pub activity_interval: Option<Duration>,
-
-    /// ECMF: off sends no control frames at all; it notices a cut only when the route expires, and a one-way link never
-    #[arg(long, value_enum, ignore_case = true, default_value_t)]
-    pub link_monitor: Switch,
-
-    /// All but ECMF: send a slow flow's last packets again when their link turns out to have failed
-    #[arg(long, value_enum, ignore_case = true, default_value_t)]
-    pub salvage: Switch,
-
-    /// DSR: ignore a request whose reply was overheard, unless this node has a shorter route
-    #[arg(long, value_enum, ignore_case = true, default_value_t)]
-    pub reply_suppression: Switch,
-
-    /// How many destinations can have a route, besides the static ones [default: 4096, or 16384 under ECMF]
-    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(16..=65_536))]
-    pub max_routes: Option<u32>,
-
-    /// How many pairs of a source and a destination can be damped at once; fragments and floods take more
-    #[arg(long, value_name = "COUNT", default_value_t = MAX_WINDOWS, value_parser = clap::value_parser!(u32).range(16..=1 << 20))]
-    pub max_streams: u32,
-
-    /// How many neighbours are known at once
-    #[arg(long, value_name = "COUNT", default_value_t = MAX_NEIGHBORS, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_LINKS)))]
-    pub max_neighbors: u32,
-
-    /// A next hop that is never probed and never expires; DEST may be a range, FIRST-LAST; repeat for more
-    #[arg(long = "static", value_name = "DEST,IFACE,MAC")]
-    pub statics: Vec<StaticRoute>,
-
-    #[command(flatten)]
-    pub edge: EdgeArgs,
-
-    /// How many route requests a second are taken from each neighbour; ten seconds' worth may come at once
-    #[arg(long, value_name = "COUNT", default_value_t = Limits::default().request_rate, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
-    pub max_request_rate: u32,
+    /// A TOML file whose keys are these flags' names; a flag replaces its key
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
 
     /// One key a line, or two during a change of keys; routers without one of them are ignored
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
 
-    /// How long forwarding goes on without a daemon, from 2 to 20
-    #[arg(long, value_name = "SECONDS", default_value = "20", value_parser = seconds(GRACE_SECONDS))]
-    pub grace: Duration,
-
-    /// How long to wait if none of the interfaces exists yet, or "forever"
-    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = patience)]
-    pub wait: Duration,
-
-    /// A group, by name or number, that may use `show` and `monitor`
-    #[arg(long, value_name = "GROUP", value_parser = group)]
-    pub status_group: Option<u32>,
-
-    /// Serve Prometheus metrics; on loopback unless an address is given [default port: 9942]
-    #[arg(long, value_name = "[ADDR:]PORT", num_args = 0..=1, default_missing_value = metrics::DEFAULT_PORT, value_parser = metrics::address)]
-    pub metrics: Option<SocketAddr>,
-
-    /// Holds the status socket and what a restart needs; each router on a machine needs its own
-    #[arg(long, value_name = "DIR", env = STATE_DIR_VARIABLE, default_value = DEFAULT_STATE_DIR)]
-    pub state_dir: PathBuf,
-
     /// Also log dropped control frames and the dataplane's diagnostics
     #[arg(long, short)]
     pub verbose: bool,
 
-    /// A TOML file whose keys are these flags' names; a flag replaces its key
-    #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub edge: EdgeArgs,
+
+    /// How routes are found; the same on every node
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]
+    pub protocol: ProtocolName,
+
+    /// What is spread over equally short paths
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]
+    pub multipath: Multipath,
+
+    /// A next hop that is never probed and never expires; DEST may be a range, FIRST-LAST; repeat for more
+    #[arg(long = "static", value_name = "DEST,IFACE,MAC", help_heading = "Routing")]
+    pub statics: Vec<StaticRoute>,
+
+    /// All but ECMF: send a slow flow's last packets again when their link turns out to have failed
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]
+    pub salvage: Switch,
+
+    /// Serve Prometheus metrics; on loopback unless an address is given [default port: 9942]
+    #[arg(long, value_name = "[ADDR:]PORT", num_args = 0..=1, default_missing_value = metrics::DEFAULT_PORT, value_parser = metrics::address, help_heading = "Monitoring")]
+    pub metrics: Option<SocketAddr>,
+
+    /// A group, by name or number, that may use `show` and `monitor`
+    #[arg(long, value_name = "GROUP", value_parser = group, help_heading = "Monitoring")]
+    pub status_group: Option<u32>,
+
+    /// How long to wait if none of the interfaces exists yet, or "forever"
+    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = patience, help_heading = "Starting and restarting")]
+    pub wait: Duration,
+
+    /// How long forwarding goes on without a daemon, from 2 to 20
+    #[arg(long, value_name = "SECONDS", default_value = "20", value_parser = seconds(GRACE_SECONDS), help_heading = "Starting and restarting")]
+    pub grace: Duration,
+
+    /// Holds the status socket and what a restart needs; each router on a machine needs its own
+    #[arg(long, value_name = "DIR", env = STATE_DIR_VARIABLE, default_value = DEFAULT_STATE_DIR, help_heading = "Starting and restarting")]
+    pub state_dir: PathBuf,
+
+    /// Where XDP runs
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Dataplane")]
+    pub xdp: XdpChoice,
+
+    /// How duplicates are told, such as packets that have gone round a loop
+    #[arg(long, value_name = "RULE", value_parser = damping_rule(), ignore_case = true, default_value = Rule::ALL[0].name(), help_heading = "Dataplane")]
+    pub damping: Rule,
+
+    /// How many IDs last-k remembers [default: 3]
+    #[arg(long, value_name = "K", value_parser = damping_k(), help_heading = "Dataplane")]
+    pub damping_k: Option<u8>,
+
+    /// How many destinations can have a route, besides the static ones [default: 4096, or 16384 under ECMF]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(16..=65_536), help_heading = "Limits")]
+    pub max_routes: Option<u32>,
+
+    /// How many pairs of a source and a destination can be damped at once; fragments and floods take more
+    #[arg(long, value_name = "COUNT", default_value_t = MAX_WINDOWS, value_parser = clap::value_parser!(u32).range(16..=1 << 20), help_heading = "Limits")]
+    pub max_streams: u32,
+
+    /// How many neighbours are known at once
+    #[arg(long, value_name = "COUNT", default_value_t = MAX_NEIGHBORS, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_LINKS)), help_heading = "Limits")]
+    pub max_neighbors: u32,
+
+    /// How many route requests a second are taken from each neighbour; ten seconds' worth may come at once
+    #[arg(long, value_name = "COUNT", default_value_t = Limits::default().request_rate, value_parser = clap::value_parser!(u32).range(1..=10_000_000), help_heading = "Limits")]
+    pub max_request_rate: u32,
+
+    /// ECMF: how long a route lasts without a packet from its destination [default: 5]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds(TIMER_SECONDS), help_heading = "ECMF and DSR")]
+    pub route_lifetime: Option<Duration>,
+
+    /// ECMF: how long a receiver stays silent before it sends a dummy [default: 80% of the lifetime]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds(TIMER_SECONDS), help_heading = "ECMF and DSR")]
+    pub activity_interval: Option<Duration>,
+
+    /// ECMF: off sends no control frames at all; it notices a cut only when the route expires, and a one-way link never
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "ECMF and DSR")]
+    pub link_monitor: Switch,
+
+    /// DSR: ignore a request whose reply was overheard, unless this node has a shorter route
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "ECMF and DSR")]
+    pub reply_suppression: Switch,
 }
 
 #[derive(Debug, Args)]
@@ -251,11 +252,6 @@ pub enum Topic {
     Prefixes,
 }
 
-/// How a value is written on the command line.
-pub fn name_of(value: impl ValueEnum) -> String {
-    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
-}
-
 pub fn damping_rule() -> impl TypedValueParser<Value = Rule> {
     PossibleValuesParser::new(Rule::ALL.iter().map(|rule| rule.name())).try_map(|name| {
         Rule::ALL.iter().copied().find(|rule| rule.name().eq_ignore_ascii_case(&name)).ok_or("no such rule")
@@ -275,18 +271,7 @@ fn patience(text: &str) -> Result<Duration, String> {
 
 fn group(text: &str) -> Result<u32, &'static str> {
     // To chown, the highest number means no change.
-    crate::sys::group_id(text).or(text.parse().ok().filter(|&id| id != u32::MAX)).ok_or("there is no such group")
-}
-
-/// Reads a span of time to the millisecond, such as `2.5`, `2.5s` or `2500ms`.
-pub fn seconds(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<Duration, String> + Clone + Send + Sync {
-    move |text| {
-        let text = text.trim().to_ascii_lowercase();
-        let (number, per_second) =
-            text.strip_suffix("ms").map_or((text.strip_suffix('s').unwrap_or(&text), 1.0), |number| (number, 1e3));
-        let seconds = number.trim().parse::<f64>().ok().map(|number| number / per_second);
-        let seconds = seconds.filter(|seconds| range.contains(seconds));
-        let seconds = seconds.ok_or(format!("expected {} to {} seconds", range.start(), range.end()))?;
-        Ok(Duration::from_millis((seconds * 1e3).round() as u64))
-    }
+    crate::kernel::sys::group_id(text)
+        .or(text.parse().ok().filter(|&id| id != u32::MAX))
+        .ok_or("there is no such group")
 }

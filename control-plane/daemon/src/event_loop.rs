@@ -13,15 +13,15 @@ use zerocopy::IntoBytes;
 
 use crate::alarms::Alarms;
 use crate::dataplane::{Heartbeat, KernelMaps, now, time_suspended};
-use crate::device::MeshDevice;
 use crate::drain::{Drain, MAX_FRAME, Upcall};
 use crate::edge::{EdgeIo, Wakeup};
-use crate::interfaces::Interfaces;
+use crate::kernel::device::MeshDevice;
+use crate::kernel::interfaces::Interfaces;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::preflight;
+use crate::kernel::radios::Radios;
+use crate::kernel::sockets::Sockets;
 use crate::monitor::Hub;
-use crate::netlink::Netlink;
-use crate::preflight;
-use crate::radios::Radios;
-use crate::sockets::Sockets;
 use crate::status::Board;
 
 /// How many inputs of each kind are taken before timers and signals get their turn.
@@ -146,7 +146,7 @@ impl EventLoop<'_> {
 
     fn follow_radios(&mut self, events: &[(u32, Mac, StationEvent)]) {
         for &(ifindex, mac, event) in events {
-            if let Some(&iface) = self.config.position_of(ifindex) {
+            if let Some(&iface) = self.config.iface_index_of(ifindex) {
                 self.router.note_station(now(), &mut self.maps, Link { iface, mac }, event);
             }
         }
@@ -167,9 +167,9 @@ impl EventLoop<'_> {
     fn drop_all_next_hops(&mut self) {
         info!("the machine was suspended");
         let config = *self.router.config();
-        for (position, &iface) in config.ifaces() {
-            for carrier in [false, config.has_carrier(position)] {
-                self.handle(Input::IfaceChanged { position, iface, carrier });
+        for (iface_index, &iface) in config.ifaces() {
+            for carrier in [false, config.has_carrier(iface_index)] {
+                self.handle(Input::IfaceChanged { position: iface_index, iface, carrier });
             }
         }
     }
@@ -182,7 +182,7 @@ impl EventLoop<'_> {
     fn read_frames(&mut self, buffer: &mut [u8]) -> usize {
         for count in 0..BATCH {
             let Some((bytes, ifindex)) = self.sockets.receive(buffer) else { return count };
-            if let Some(&iface) = self.router.config().position_of(ifindex) {
+            if let Some(&iface) = self.router.config().iface_index_of(ifindex) {
                 self.handle(Input::Frame { iface, bytes });
             }
         }
@@ -226,7 +226,7 @@ impl EventLoop<'_> {
 
     fn carry_out(&mut self, output: Output) -> std::io::Result<()> {
         let (config, interfaces) = (&self.config, &self.interfaces.all);
-        let name = |position: u8| interfaces.get(usize::from(position)).map_or("", |interface| &interface.name);
+        let name = |iface_index: u8| interfaces.get(usize::from(iface_index)).map_or("", |interface| &interface.name);
         match output {
             Output::Frame { iface, mut bytes } => _ = self.sockets.send_frame(config, iface, &mut bytes)?,
             Output::Release(frame) => _ = self.sockets.send_data(config.mesh_device.ifindex, &frame)?,

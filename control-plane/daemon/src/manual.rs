@@ -20,7 +20,7 @@ SIGUSR1 stops only the daemon: forwarding goes on until the next one takes over.
 .SH EXIT STATUS
 1 for a failure, and 2 for a bad command line.
 .SH SEE ALSO
-The manual in /usr/share/doc/xdpmesh/docs, starting with deployment.md.";
+The manual in /usr/share/doc/xdpmesh/docs, starting with README.md.";
 
 /// # Errors
 /// Here and below: only if clap writes something other than UTF-8.
@@ -44,7 +44,12 @@ pub fn man_page() -> Result<String> {
         part.render_description_section(&mut text)?;
         part.render_options_section(&mut text)?;
         let title = format!(".SH \"xdpmesh {}\"", subcommand.get_name());
-        page += &String::from_utf8(text)?.replace(".SH DESCRIPTION", &title).replace(".SH OPTIONS\n", "");
+        // The headings of a command's flags become subsections of that command.
+        page += &title;
+        page += &String::from_utf8(text)?
+            .replace(".SH DESCRIPTION", "")
+            .replace(".SH OPTIONS\n", "")
+            .replace(".SH ", ".SS ");
     }
     Ok(page + CLOSING)
 }

@@ -3,15 +3,15 @@
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use xdpmesh_common::config::{Learning, NodeConfig};
-use xdpmesh_routing::aodv::{Aodv, AodvConfig, AodvRule};
-use xdpmesh_routing::dir::{Dir, DirConfig, DirRule};
-use xdpmesh_routing::dos::{Dos, DosConfig, DosRule};
-use xdpmesh_routing::dsr::{Dsr, DsrConfig};
-use xdpmesh_routing::ecmf::Ecmf;
-use xdpmesh_routing::mraodv::{Mraodv, MraodvConfig};
+use xdpmesh_routing::ProtocolConfig;
+use xdpmesh_routing::aodv::{AodvConfig, AodvRule};
+use xdpmesh_routing::dir::{DirConfig, DirRule};
+use xdpmesh_routing::dos::{DosConfig, DosRule};
+use xdpmesh_routing::dsr::DsrConfig;
+use xdpmesh_routing::mraodv::MraodvConfig;
 use xdpmesh_routing::protocol::Protocol;
 
-use crate::cli::name_of;
+use crate::config::values::name_of;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum ProtocolName {
@@ -97,41 +97,42 @@ impl Recipe {
 
     /// Tells the dataplane how the protocol forwards.
     pub fn configure(&self, config: &mut NodeConfig) {
-        if self.name == ProtocolName::Ecmf {
-            config.set_learning(self.learning);
-        }
-        self.protocol().carrier().inspect(|carrier| config.set_carriage(carrier.carriage()));
+        self.config().configure(config);
     }
 
     pub fn protocol(&self) -> Box<dyn Protocol> {
+        self.config().build()
+    }
+
+    fn config(&self) -> ProtocolConfig {
         match self.name {
             ProtocolName::Dos => {
                 let mut dos = DosConfig::default();
                 dos.without = self.rule([(Safeguard::Sac, DosRule::Sac), (Safeguard::Ioc, DosRule::Ioc)]);
-                Box::new(Dos::new(dos))
+                ProtocolConfig::Dos(dos)
             }
             ProtocolName::Dir => {
                 let mut dir = DirConfig::default();
                 dir.without = self.rule([(Safeguard::TieBreak, DirRule::TieBreak), (Safeguard::Rdc, DirRule::Rdc)]);
-                Box::new(Dir::new(dir))
+                ProtocolConfig::Dir(dir)
             }
-            ProtocolName::Ecmf => Box::new(Ecmf::default()),
+            ProtocolName::Ecmf => ProtocolConfig::Ecmf(self.learning),
             ProtocolName::Aodv => {
                 let mut aodv = AodvConfig::default();
                 aodv.without = self.rule([(Safeguard::ErrorSequence, AodvRule::ErrorSequence)]);
-                Box::new(Aodv::new(aodv))
+                ProtocolConfig::Aodv(aodv)
             }
             ProtocolName::Mraodv | ProtocolName::Mnh => {
                 let mut mraodv = MraodvConfig::default();
                 mraodv.mnh = self.name == ProtocolName::Mnh;
                 mraodv.without =
                     self.rule([(Safeguard::Sac, AodvRule::Feasibility), (Safeguard::Ioc, AodvRule::Reversal)]);
-                Box::new(Mraodv::new(mraodv))
+                ProtocolConfig::Mraodv(mraodv)
             }
             ProtocolName::Dsr => {
                 let mut dsr = DsrConfig::default();
                 dsr.suppresses_replies = self.suppresses_replies;
-                Box::new(Dsr::new(dsr))
+                ProtocolConfig::Dsr(dsr)
             }
         }
     }

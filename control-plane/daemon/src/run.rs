@@ -6,9 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{Level, info, warn};
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
+use tracing::{info, warn};
 use xdpmesh_common::NodeAddr;
 use xdpmesh_common::config::Forwarding;
 use xdpmesh_common::damping::Rule;
@@ -19,32 +17,34 @@ use xdpmesh_routing::link::RESUME_INTERVAL;
 use xdpmesh_routing::{Maps, Router};
 
 use crate::alarms::Alarms;
-use crate::claims::Claims;
 use crate::cli::{RunArgs, XdpChoice, name_of};
+use crate::config::key_file::KeyFile;
+use crate::config::settings::Checked;
 use crate::dataplane::{Dataplane, now};
-use crate::device::MeshDevice;
 use crate::drain::Drain;
 use crate::edge::{EdgeIo, Uplink};
 use crate::event_loop::{EventLoop, Stop};
-use crate::interfaces::{self, Interfaces};
-use crate::key_file::KeyFile;
+use crate::kernel::device::MeshDevice;
+use crate::kernel::installed::Installed;
+use crate::kernel::interfaces::{self, Interfaces};
+use crate::kernel::memory;
+use crate::kernel::netlink::{Interface, Netlink};
+use crate::kernel::preflight;
+use crate::kernel::radios::Radios;
+use crate::kernel::sockets::Sockets;
+use crate::kernel::sys;
 use crate::monitor::Hub;
-use crate::netlink::{Interface, Netlink};
-use crate::radios::Radios;
-use crate::record::{self, Record};
-use crate::settings::Checked;
-use crate::sockets::Sockets;
-use crate::state_dir::StateDir;
+use crate::restart::record::{self, Record};
+use crate::restart::state_dir::StateDir;
+use crate::restart::takeover::{Loaded, Plan};
 use crate::status::{self, Board, Identity, metrics};
-use crate::takeover::{Loaded, Plan};
-use crate::{memory, preflight, sys};
 
 /// Routes until Ctrl-C, SIGTERM or SIGHUP, or until SIGUSR1, which leaves the dataplane to the next daemon.
 ///
 /// # Errors
 /// If the router cannot start or go on. What it had set up is gone by then.
 pub fn run(args: &RunArgs) -> Result<()> {
-    start_log(args.verbose);
+    crate::log::start(args.verbose);
     memory::share_one_heap();
     preflight::kernel()?;
     preflight::privileges()?;
@@ -112,9 +112,9 @@ async fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<In
     let (present, mut addresses) = (netlink.interfaces().await?, netlink.addresses().await?);
     let find = |name: &String| present.iter().find(|interface| interface.name == *name);
     let found: Vec<&Interface> = args.ifaces.iter().filter_map(find).collect();
-    let orphans = MeshDevice::orphans(&present, |device: &Interface, claims: &Claims| {
-        claims.owner == owner
-            || found.iter().any(|interface| claims.interfaces.contains_key(&interface.iface.ifindex))
+    let orphans = MeshDevice::orphans(&present, |device: &Interface, installed: &Installed| {
+        installed.owner == owner
+            || found.iter().any(|interface| installed.interfaces.contains_key(&interface.iface.ifindex))
             || addresses
                 .iter()
                 .any(|&(ifindex, addr)| ifindex == device.iface.ifindex && args.address.contains(addr.into()))
@@ -179,8 +179,8 @@ async fn start<'a>(
         router = router.with_keys(keys.clone(), started);
     }
     for dest in inherited {
-        let note = maps.note(dest);
-        router.resume(now(), &mut maps, dest, note.as_ref());
+        let state = maps.restart_state(dest);
+        router.resume(now(), &mut maps, dest, state.as_ref());
     }
     let (has_uplink, mut edge) = (uplink.is_up(), EdgeIo::new(uplink, netlink, &config, &maps).await?);
     match policy {
@@ -247,23 +247,14 @@ fn announce(args: &RunArgs, event_loop: &EventLoop<'_>, key_file: Option<&KeyFil
 
 fn stop_signal() -> Result<impl Future<Output = Stop>> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let heeds_hangup = !sys::is_ignored(libc::SIGHUP);
+    let stops_on_hangup = !sys::is_ignored(libc::SIGHUP);
     let (mut hangup, mut hand_over) = (signal(SignalKind::hangup())?, signal(SignalKind::user_defined1())?);
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => Stop::Remove,
             _ = terminate.recv() => Stop::Remove,
-            _ = hangup.recv(), if heeds_hangup => Stop::Remove,
+            _ = hangup.recv(), if stops_on_hangup => Stop::Remove,
             _ = hand_over.recv() => Stop::HandOver,
         }
     })
-}
-
-pub fn start_log(verbose: bool) {
-    let level = if verbose { Level::DEBUG } else { Level::INFO };
-    // Libraries stay quiet: netlink's warns of every attribute that is newer than it.
-    let targets = Targets::new().with_target("xdpmesh", level).with_target("dataplane", level);
-    let format =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
-    let _ = tracing_subscriber::registry().with(format).with(targets).try_init();
 }

@@ -8,15 +8,16 @@
 
 pub mod aodv;
 mod auth;
-mod buffer;
-pub mod carrier;
 mod context;
+mod deprecated;
 pub mod dir;
 mod discovery;
 pub mod dos;
 pub mod dsr;
 pub mod ecmf;
 pub mod edge;
+pub mod encapsulation;
+mod factory;
 mod fib;
 mod fragment;
 mod icmp;
@@ -27,20 +28,27 @@ mod maps;
 pub mod mraodv;
 mod ordered;
 mod outbox;
+mod output;
 pub mod protocol;
 mod rate;
 mod recent;
-mod remembered;
 mod router;
 mod salvage;
 mod stats;
+#[cfg(feature = "memory")]
+pub mod testing;
 mod time;
 pub mod wire;
 
 pub use auth::{KeyError, Keys};
+#[expect(deprecated, reason = "it is a released name")]
+pub use deprecated::carrier;
 pub use discovery::MAX_SEARCHES;
+pub use factory::ProtocolConfig;
 pub use limits::Limits;
+pub use link::HOLD_DOWN;
 pub use maps::Maps;
-pub use router::{Concern, HOLD_DOWN, Input, Output, Router, StationEvent};
+pub use output::{Concern, Output};
+pub use router::{Input, Router, StationEvent};
 pub use stats::{Stat, Stats};
 pub use time::Instant;

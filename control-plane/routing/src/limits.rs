@@ -1,7 +1,7 @@
 //! The bounds that a router's user may set.
 
-use crate::link::MAX_NEIGHBORS;
-use crate::ordered::MAX_DESTINATIONS;
+pub const MAX_NEIGHBORS: u32 = 256;
+pub const MAX_DESTINATIONS: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

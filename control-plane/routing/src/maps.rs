@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use xdpmesh_common::edge::{EdgeActivity, Offers};
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::RouteEntry;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
 /// The dataplane's tables, as routing sees them. A write has taken effect when it returns.
@@ -27,11 +27,21 @@ pub trait Maps {
     fn set_link_failure(&mut self, _link: Link, _at: Option<Millis>) {}
 
     // Only a dataplane that can outlive its router has these two.
-    fn keeps_notes(&self) -> bool {
+    fn keeps_restart_state(&self) -> bool {
         false
     }
 
-    fn set_note(&mut self, _dest: NodeAddr, _note: Option<&Note>) {}
+    fn set_restart_state(&mut self, _dest: NodeAddr, _note: Option<&RestartState>) {}
+
+    #[deprecated(note = "use `keeps_restart_state`")]
+    fn keeps_notes(&self) -> bool {
+        self.keeps_restart_state()
+    }
+
+    #[deprecated(note = "use `set_restart_state`")]
+    fn set_note(&mut self, dest: NodeAddr, state: Option<&RestartState>) {
+        self.set_restart_state(dest, state);
+    }
 
     // Only a dataplane that wraps packets has the rest.
     fn prefixes(&self) -> BTreeMap<IpNet, Offers> {
@@ -80,13 +90,13 @@ impl Maps for xdpmesh_common::memory::MemoryTables {
         };
     }
 
-    fn keeps_notes(&self) -> bool {
+    fn keeps_restart_state(&self) -> bool {
         self.notes.is_some()
     }
 
-    fn set_note(&mut self, dest: NodeAddr, note: Option<&Note>) {
-        self.notes.as_mut().and_then(|notes| match note {
-            Some(note) => notes.insert(dest, *note),
+    fn set_restart_state(&mut self, dest: NodeAddr, state: Option<&RestartState>) {
+        self.notes.as_mut().and_then(|notes| match state {
+            Some(state) => notes.insert(dest, *state),
             None => notes.remove(&dest),
         });
     }

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use xdpmesh_common::event::Event;
 use xdpmesh_common::packet::Ipv4;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
-use crate::carrier::Carrier;
 pub use crate::context::Context;
+use crate::encapsulation::Codec;
 pub use crate::fib::NextHop;
 use crate::wire::WireError;
 use crate::{HOLD_DOWN, Instant, fragment};
@@ -27,8 +27,13 @@ pub trait Protocol {
     fn kind(&self) -> u8;
 
     /// If a standard has a format for its frames.
-    fn carrier(&self) -> Option<&'static dyn Carrier> {
+    fn codec(&self) -> Option<&'static dyn Codec> {
         None
+    }
+
+    #[deprecated(note = "use `codec`")]
+    fn carrier(&self) -> Option<&'static dyn Codec> {
+        self.codec()
     }
 
     /// The body of a frame from a neighbour, `overheard` if it was for another station.
@@ -81,7 +86,7 @@ pub trait Protocol {
     }
 
     /// An earlier daemon has left a route, a note or a learned route for `dest`. False if its route and note must go.
-    fn resume(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr, _note: Option<&Note>) -> bool {
+    fn resume(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr, _note: Option<&RestartState>) -> bool {
         false
     }
 

@@ -13,9 +13,9 @@ pub(crate) struct Rate {
 
 /// The generic cell rate algorithm: it keeps the time by which all that it has allowed is paid for.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Pace(Instant);
+pub(crate) struct RateLimiter(Instant);
 
-impl Pace {
+impl RateLimiter {
     pub fn allows(&mut self, rate: Rate, now: Instant) -> bool {
         let cost = Duration::from_secs(1) / rate.per_second.max(1);
         let is_allowed = self.0 - now < cost * rate.burst;
@@ -32,9 +32,9 @@ mod tests {
 
     #[test]
     fn a_burst_passes_and_then_the_rate() {
-        let (mut pace, rate) = (Pace::default(), Rate { per_second: 10, burst: 5 });
+        let (mut limiter, rate) = (RateLimiter::default(), Rate { per_second: 10, burst: 5 });
         let mut allowed =
-            |millis| (0..100).filter(|_| pace.allows(rate, Instant(Duration::from_millis(millis)))).count();
+            |millis| (0..100).filter(|_| limiter.allows(rate, Instant(Duration::from_millis(millis)))).count();
         assert_eq!([0, 0, 300, 60_000].map(&mut allowed), [5, 0, 3, 5]);
     }
 }

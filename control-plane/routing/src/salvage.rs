@@ -101,7 +101,7 @@ fn push(queue: &mut VecDeque<Kept>, kept: Kept) {
 /// in its place. Any other value stays, so that a damaged packet is still told.
 fn finish_checksum(frame: &mut [u8]) -> Option<()> {
     let ip = DataHeaders::ref_from_prefix(frame).ok()?.0.ip;
-    let place = match ip.protocol() {
+    let index = match ip.protocol() {
         PROTOCOL_TCP => 16..18,
         PROTOCOL_UDP => 6..8,
         _ => return None,
@@ -112,9 +112,9 @@ fn finish_checksum(frame: &mut [u8]) -> Option<()> {
         .add_4bytes(ip.dest().0.to_be_bytes())
         .add_2bytes([0, ip.protocol()])
         .add_2bytes((segment.len() as u16).to_be_bytes());
-    if segment.get(place.clone())? == (!pseudo_header.ones_complement()).to_ne_bytes() {
+    if segment.get(index.clone())? == (!pseudo_header.ones_complement()).to_ne_bytes() {
         let checksum = Sum16BitWords::new().add_slice(segment).to_ones_complement_with_no_zero();
-        segment[place].copy_from_slice(&checksum.to_ne_bytes());
+        segment[index].copy_from_slice(&checksum.to_ne_bytes());
     }
     Some(())
 }

@@ -1,7 +1,7 @@
 //! The control plane's named counters.
 
 xdpmesh_common::counters! {
-    /// What the control plane did. docs/counters.md explains each.
+    /// What the control plane did. docs/reference/counters.md explains each.
     Stat {
         RequestsSent = "requests_sent",
         RepliesSent = "replies_sent",

@@ -5,6 +5,11 @@ use std::ops::{Add, Sub};
 use std::time::Duration;
 
 use xdpmesh_common::Millis;
+use xdpmesh_common::config::ROUTE_LIFETIME_MS;
+
+pub(crate) const ROUTE_LIFETIME: Duration = Duration::from_millis(ROUTE_LIFETIME_MS as u64);
+/// A route about to expire is not offered: it might not outlast the reply.
+pub(crate) const MIN_OFFERED_LIFETIME: Duration = Duration::from_secs(1);
 
 /// A reading of the monotonic clock that the dataplane also uses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

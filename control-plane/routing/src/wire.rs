@@ -1,5 +1,5 @@
 //! The envelope of control frames, and the type-length-value items inside it.
-//! docs/wire-format.md is the specification. No input can make this panic.
+//! docs/reference/wire-format.md is the specification. No input can make this panic.
 
 use bytes::{Buf, BufMut};
 use xdpmesh_common::control::{BootId, ControlHeaders, ETHERTYPE_CONTROL, WIRE_VERSION};

@@ -1,4 +1,4 @@
-//! The benchmarks. docs/benchmark.md has the methods.
+//! The benchmarks. docs/lab/benchmark.md has the methods.
 
 mod case;
 mod chain;

@@ -70,7 +70,7 @@ impl Asker {
         let (id, dest) = (self.asked, self.router.address().into());
         let origin = NodeAddr(FIRST_ORIGIN.0 + id % ORIGINS);
         if self.case.runs(ProtocolName::Dir) {
-            let path = [origin, NEIGHBOR].map(|node| dir::wire::Stop { node, max_fd: dir::Fd::INFINITY }).into();
+            let path = [origin, NEIGHBOR].map(|node| dir::wire::PathHop { node, max_fd: dir::Fd::INFINITY }).into();
             let request = dir::wire::Request { dest, id, hop_limit: 5, path, route: None };
             return self.send(Mac::BROADCAST, KIND_DIR, &dir::wire::Message::Request(request).emit());
         }

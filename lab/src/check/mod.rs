@@ -1,5 +1,5 @@
 //! Checks that the router's own code makes no loop: by exhaustive search of small
-//! networks, or by seeded fault schedules. docs/checker.md is its manual.
+//! networks, or by seeded fault schedules. docs/lab/checker.md is its manual.
 
 mod report;
 mod schedule;

@@ -1,4 +1,4 @@
-//! Scripts: what happens to links and nodes, and when. docs/simulator.md has the format.
+//! Scripts: what happens to links and nodes, and when. docs/lab/simulator.md has the format.
 
 use std::time::Duration;
 

@@ -1,5 +1,5 @@
 //! The loop workbench: what each damping rule does to a planted loop, and to
-//! packets that are only out of order. docs/damping.md has the method.
+//! packets that are only out of order. docs/design/damping.md has the method.
 
 mod disorder;
 mod express;

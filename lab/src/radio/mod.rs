@@ -1,5 +1,5 @@
 //! The router's own protocols and forwarding function on ns-3's 802.11 model, beside ns-3's and
-//! ns-2's protocols. docs/radio.md is its manual.
+//! ns-2's protocols. docs/lab/radio.md is its manual.
 
 mod bridge;
 mod limits;

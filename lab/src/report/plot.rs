@@ -3,9 +3,10 @@
 use anyhow::Result;
 use plotters::prelude::*;
 
-use super::metric::{Estimate, METRICS};
+use super::metric::METRICS;
 use super::rows::Figure;
 use crate::chart::{COLOURS, FONT};
+use crate::estimate::Estimate;
 
 /// Means that span more get a logarithmic axis.
 const MAX_LINEAR_SPAN: f64 = 30.0;

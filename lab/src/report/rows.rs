@@ -3,7 +3,8 @@
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::metric::{Estimate, METRICS};
+use super::metric::METRICS;
+use crate::estimate::Estimate;
 use crate::radio::Report;
 
 pub type Settings = BTreeMap<String, String>;

@@ -16,6 +16,7 @@ use xdpmesh_routing::Stat;
 use super::mobility::RandomWaypoint;
 use super::options::{METRES, SPEEDS, area, within};
 use super::{Cbr, EPOCH, Medium, Path, Point, Reach, Variant, World};
+use crate::estimate::Estimate;
 use crate::progress::Progress;
 use crate::{interrupt, parallel};
 
@@ -195,8 +196,6 @@ impl Row {
         let median = |values: &[f64]| values[values.len() / 2].midpoint(values[(values.len() - 1) / 2]);
         let (routes, lifetimes) = (column(|run| run.routes), column(|run| run.lifetime.as_secs_f64()));
         let mean_lifetime_s = mean(&lifetimes);
-        let variance =
-            lifetimes.iter().map(|time| (time - mean_lifetime_s).powi(2)).sum::<f64>() / (count - 1.0).max(1.0);
         Self {
             nodes,
             protocol: name_of(protocol),
@@ -205,7 +204,7 @@ impl Row {
             mean_routes: mean(&routes),
             median_lifetime_s: median(&lifetimes),
             mean_lifetime_s,
-            lifetime_margin_s: 1.96 * (variance / count).sqrt(),
+            lifetime_margin_s: Estimate::of(&lifetimes).and_then(|estimate| estimate.margin).unwrap_or(0.0),
             outlasting: outcomes.iter().filter(|run| run.lifetime >= duration).count(),
             mean_limit_s: mean(&column(|run| run.limit.as_secs_f64())),
         }

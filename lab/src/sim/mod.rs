@@ -1,5 +1,5 @@
 //! A deterministic event simulator around the router's own protocols and forwarding function.
-//! It models no radio contention. docs/simulator.md is its manual.
+//! It models no radio contention. docs/lab/simulator.md is its manual.
 
 pub mod address;
 pub(crate) mod agenda;

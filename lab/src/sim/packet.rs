@@ -2,8 +2,8 @@
 
 use etherparse::{IpHeaders, IpNumber, PacketBuilder, PacketBuilderStep};
 use xdpmesh_common::Mac;
-use xdpmesh_common::carriage::AODV_PORTS;
 use xdpmesh_common::control::{KIND_ECHO_REPLY, KIND_ECHO_REQUEST};
+use xdpmesh_common::encapsulation::AODV_PORTS;
 use xdpmesh_common::packet::{DataHeaders, ETHERTYPE_IPV4, Ipv4, PROTOCOL_IPV4, PROTOCOL_TCP, PROTOCOL_UDP};
 use xdpmesh_common::source_route::{OPTION_SOURCE_ROUTE, PROTOCOL_DSR, RouteHeader};
 use xdpmesh_routing::wire::ControlFrame;

@@ -1,4 +1,4 @@
-//! Many runs of `radio`, each a command of its own with a result file of its own. docs/sweeps.md is its manual.
+//! Many runs of `radio`, each a command of its own with a result file of its own. docs/lab/sweeps.md is its manual.
 
 mod plan;
 

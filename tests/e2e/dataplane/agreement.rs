@@ -8,17 +8,17 @@ use anyhow::Result;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
-use xdpmesh_common::carriage::Carriage;
 use xdpmesh_common::config::{Forwarding, Iface, Learning};
 use xdpmesh_common::control::{BootId, KIND_ECHO_REQUEST};
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::damping::{MAX_K, Rule};
 use xdpmesh_common::echo::{EchoKey, MTU_ITEM, PROOF_ITEM, ProvenEcho, SEQUENCE_ITEM};
+use xdpmesh_common::encapsulation::Encapsulation;
 use xdpmesh_common::forward::RELEASED;
 use xdpmesh_common::packet::{ETH_LEN, Frame, Ipv4};
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::source_route::{HEADER_AT, MAX_LISTED, PROTOCOL_DSR, Progress, RouteHeader, SourceRoute};
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, Mac, NodeAddr};
 use xdpmesh_lab::{Netns, cpu, unique_name};
 use xdpmesh_routing::wire::ControlFrame;
@@ -154,7 +154,7 @@ fn step(has_routes: bool) -> impl Strategy<Value = Step> {
         24 => (select(&PEERS[..]), hops, prop::bool::weighted(0.15), mostly(&[0, 0, 1, 3], &[14, 15]), prop::bool::weighted(0.3))
             .prop_map(|(dest, hops, is_static, relays, draining)| Step::Route { dest, hops, is_static, relays, draining }),
         20 => (link(), prop::bool::weighted(0.8)).prop_map(|(link, failed)| Step::LinkFailure(link, failed)),
-        4 => (0..2u8, any::<bool>()).prop_map(|(position, up)| Step::Carrier(position, up)),
+        4 => (0..2u8, any::<bool>()).prop_map(|(iface_index, up)| Step::Carrier(iface_index, up)),
         80 => edge_step().prop_map(Step::Edge),
         // Past a tick, a learned route's life, the echo interval, and a window's.
         8 => prop_oneof![90 => Just(5), 8 => Just(25), 1 => Just(55), 1 => Just(210)].prop_map(Step::Wait),
@@ -221,7 +221,7 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
     twins.configure(|config| {
         let second = Iface { ifindex: 901, mtu: 1300, mac: SECOND_RADIO };
         config.set_iface(1, if case.second_iface { second } else { Iface::default() });
-        (0..2).for_each(|position| config.set_carrier(position, true));
+        (0..2).for_each(|iface_index| config.set_carrier(iface_index, true));
         config.set_per_packet(case.per_packet);
         config.set_sends_echoes(case.echoes);
         config.set_echo_keys(if case.keyed { [KEYS[0], KEYS[1]] } else { [EchoKey([0; 2]); 2] });
@@ -255,9 +255,9 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
                     let nodes = Vec::from_iter(
                         [ME].into_iter().chain((0..relays as u32).map(|place| NodeAddr(UNKNOWN.0 + place))),
                     );
-                    let mut note: Note = [0; _];
+                    let mut note: RestartState = [0; _];
                     SourceRoute::new(NEXT, &nodes).write_to_prefix(&mut note).unwrap();
-                    twins.write(|maps| maps.set_note(dest, (relays < MAX_LISTED).then_some(&note)));
+                    twins.write(|maps| maps.set_restart_state(dest, (relays < MAX_LISTED).then_some(&note)));
                     if relays == 0 {
                         entry.set_neighbor();
                     }
@@ -269,7 +269,7 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
             }
             Step::LinkFailure(..) => {}
             Step::Edge(step) => step.play(twins)?,
-            Step::Carrier(position, up) => twins.configure(|config| config.set_carrier(position, up)),
+            Step::Carrier(iface_index, up) => twins.configure(|config| config.set_carrier(iface_index, up)),
             Step::Wait(millis) => {
                 twins.assert_same_tables();
                 std::thread::sleep(Duration::from_millis(millis));
@@ -285,7 +285,7 @@ fn compare(forwarding: Forwarding, rule: Rule, cpu: usize) -> BTreeSet<Counter> 
     let mut config = node_config();
     config.set_damping(rule, 3);
     let (learns, has_routes) = (forwarding == Forwarding::Learning, forwarding == Forwarding::SourceRouted);
-    config.set_carriage(if has_routes { Carriage::Dsr } else { Carriage::Envelope });
+    config.set_encapsulation(if has_routes { Encapsulation::Dsr } else { Encapsulation::Envelope });
     if learns {
         config.set_learning(Learning { route_lifetime_ms: 20, activity_interval_ms: 16 });
     }

@@ -128,7 +128,7 @@ impl Twins {
         Array::<_, [u64; 2]>::try_from(open(self.map_ids["ENTRIES_MADE"])).unwrap().set(0, [0; 2], 0).unwrap();
         self.host.routes.keys().for_each(|&dest| self.rig.0.maps.remove_route(dest));
         let maps = &mut self.rig.0.maps;
-        self.host.notes.iter().flatten().for_each(|(&dest, _)| maps.set_note(dest, None));
+        self.host.notes.iter().flatten().for_each(|(&dest, _)| maps.set_restart_state(dest, None));
         maps.prefixes().into_keys().for_each(|prefix| maps.set_prefix(prefix, None));
         maps.edges().into_iter().for_each(|edge| maps.set_edge(edge, false));
         self.host.pins.keys().for_each(|&bucket| self.pins.set(bucket, Bucket::default(), 0).unwrap());

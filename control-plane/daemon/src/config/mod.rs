@@ -1,8 +1,13 @@
 //! The config file. Each key stands for a flag of `xdpmesh run`, and becomes one, so the two cannot differ.
 
+pub(crate) mod edge_flags;
 mod file;
+pub(crate) mod key_file;
+pub(crate) mod settings;
+pub(crate) mod statics;
 #[cfg(test)]
 mod tests;
+pub(crate) mod values;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -14,7 +19,7 @@ use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
 
 use self::file::{Entry, Value};
 use crate::cli::RunArgs;
-use crate::settings::Checked;
+use crate::config::settings::Checked;
 use crate::terminal::cause_of;
 
 const FORMAT_VERSION: u32 = 1;
@@ -105,7 +110,10 @@ fn parse(text: &str, folder: &Path) -> Result<Flags> {
     for entry in entries {
         let (name, Entry { key, line, values }) = (name_of(&entry), entry);
         let Some(arg) = keys.iter().find(|arg| arg.get_long() == Some(&name)) else {
-            bail!("line {line}: unknown key {key:?}; the nearest valid key is {}", nearest(&name, &keys));
+            match nearest(&name, &keys) {
+                Some(valid) => bail!("line {line}: unknown key {key:?}; the nearest valid key is {valid}"),
+                None => bail!("line {line}: unknown key {key:?}; the keys are the flags of `xdpmesh run --help`"),
+            }
         };
         if let Some(first) = lines.insert(name.clone(), line) {
             bail!("line {line}: {key} is set on line {first} already");
@@ -131,10 +139,13 @@ fn check_version(Entry { line, values, .. }: &Entry) -> Result<()> {
     Ok(())
 }
 
-fn nearest<'a>(name: &str, keys: &'a [Arg]) -> &'a str {
-    let likeness = |key: &str| strsim::jaro_winkler(name, key) + strsim::normalized_damerau_levenshtein(name, key);
+/// The valid key that `name` is a misspelling of, or another word for. A far one would only mislead.
+fn nearest<'a>(name: &str, keys: &'a [Arg]) -> Option<&'a str> {
+    const SYNONYMS: [(&str, &str); 2] = [("interface", "iface"), ("interfaces", "iface")];
+    let name = SYNONYMS.iter().find(|(word, _)| *word == name).map_or(name, |(_, key)| key);
     let names = keys.iter().filter_map(Arg::get_long).chain([VERSION_KEY]);
-    names.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+    let (edits, key) = names.map(|key| (strsim::damerau_levenshtein(name, key), key)).min()?;
+    (edits <= (key.len() / 4).clamp(1, 2)).then_some(key)
 }
 
 /// None for one that is off.

@@ -15,14 +15,14 @@ use xdpmesh_common::edge::{Address, EdgeActivity, Offers};
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::route_table::{Chaining, Heads, Page};
-use xdpmesh_common::tables::{CpuState, LinkActivity, Note};
+use xdpmesh_common::tables::{CpuState, LinkActivity, RestartState};
 use xdpmesh_common::{Link, Millis, NodeAddr};
 use xdpmesh_routing::Maps;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::TableSizes;
 use super::routes::RouteTable;
-use crate::sys::SharedWords;
+use crate::kernel::sys::SharedWords;
 
 /// Lets aya use a type that zerocopy has checked.
 #[derive(Clone, Copy)]
@@ -75,7 +75,7 @@ pub(super) fn take(
         learned,
         links: take("LINKS")?.try_into()?,
         link_failures: take("LINK_FAILURES")?.try_into()?,
-        notes: take("NOTES")?.try_into()?,
+        restart_states: take("NOTES")?.try_into()?,
         prefixes: take("PREFIXES")?.try_into()?,
         edges: take("EDGES")?.try_into()?,
         written: BTreeSet::new(),
@@ -91,7 +91,7 @@ pub struct KernelMaps {
     learned: Learned,
     links: HashMap<MapData, Plain<Link>, Plain<LinkActivity>>,
     link_failures: HashMap<MapData, Plain<Link>, Plain<Millis>>,
-    notes: HashMap<MapData, Plain<NodeAddr>, Plain<Note>>,
+    restart_states: HashMap<MapData, Plain<NodeAddr>, Plain<RestartState>>,
     prefixes: LpmTrie<MapData, Plain<Address>, Plain<Offers>>,
     edges: HashMap<MapData, Plain<NodeAddr>, Plain<EdgeActivity>>,
     written: BTreeSet<NodeAddr>,
@@ -111,12 +111,12 @@ impl KernelMaps {
         let failed: Vec<_> = self.link_failures.keys().flatten().collect();
         failed.iter().for_each(|link| _ = self.link_failures.remove(link));
         let mut dests = lock(&self.routes).take_over().context("cannot take over the route table")?;
-        dests.extend(self.notes.keys().flatten().map(|dest| dest.0));
+        dests.extend(self.restart_states.keys().flatten().map(|dest| dest.0));
         Ok(dests)
     }
 
-    pub(crate) fn note(&self, dest: NodeAddr) -> Option<Note> {
-        self.notes.get(&Plain(dest), 0).ok().map(|note| note.0)
+    pub(crate) fn restart_state(&self, dest: NodeAddr) -> Option<RestartState> {
+        self.restart_states.get(&Plain(dest), 0).ok().map(|state| state.0)
     }
 
     /// The destinations written or removed since the last call.
@@ -156,13 +156,13 @@ impl Maps for KernelMaps {
         read(&self.learned, dest)
     }
 
-    fn keeps_notes(&self) -> bool {
+    fn keeps_restart_state(&self) -> bool {
         true
     }
 
-    fn set_note(&mut self, dest: NodeAddr, note: Option<&Note>) {
-        let Some(note) = note else { return drop(self.notes.remove(&Plain(dest))) };
-        if let Err(error) = self.notes.insert(Plain(dest), Plain(*note), 0) {
+    fn set_restart_state(&mut self, dest: NodeAddr, state: Option<&RestartState>) {
+        let Some(state) = state else { return drop(self.restart_states.remove(&Plain(dest))) };
+        if let Err(error) = self.restart_states.insert(Plain(dest), Plain(*state), 0) {
             self.failure.get_or_insert(error.into());
         }
     }

@@ -1,7 +1,6 @@
 //! The BPF programs and their maps, from user space.
 
-mod attach;
-mod heritage;
+mod inherited;
 mod maps;
 mod routes;
 mod slots;
@@ -25,16 +24,15 @@ use xdpmesh_common::route_table::Chaining;
 use xdpmesh_common::tables::{MAX_LEARNED, MAX_ROUTES, MAX_WINDOWS};
 use xdpmesh_routing::Instant;
 
-pub(crate) use self::attach::{detach, has_our_xdp};
-pub(crate) use self::heritage::{Heartbeat, Heritage, MapIds};
+pub(crate) use self::inherited::{Heartbeat, InheritedMaps, MapIds};
 pub use self::maps::{KernelMaps, MapReader, Plain};
 pub use self::watch::Watch;
 
 static PACKED_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/dataplane.deflate"));
 
 // In the order of `Forwarding`.
-const RELAY: [&str; 3] = ["xdpmesh_relay", "xdpmesh_l_relay", "xdpmesh_s_relay"];
-const INBOUND: [&str; 3] = ["xdpmesh_in", "xdpmesh_l_in", "xdpmesh_s_in"];
+pub(crate) const RELAY: [&str; 3] = ["xdpmesh_relay", "xdpmesh_l_relay", "xdpmesh_s_relay"];
+pub(crate) const INBOUND: [&str; 3] = ["xdpmesh_in", "xdpmesh_l_in", "xdpmesh_s_in"];
 const OUTBOUND: [&str; 3] = ["xdpmesh_out", "xdpmesh_l_out", "xdpmesh_s_out"];
 
 /// The clock that the dataplane reads.
@@ -100,18 +98,18 @@ impl Dataplane {
     /// # Errors
     /// As for [`Self::load`].
     pub fn load_sized(config: &NodeConfig, sizes: TableSizes) -> Result<Self> {
-        let secret = crate::sys::random()? as u32;
+        let secret = crate::kernel::sys::random()? as u32;
         Self::load_programs(make_maps(config, sizes, secret)?, config, sizes, secret)
     }
 
     /// New programs on the maps of an earlier daemon, whose programs still run. None if those have another layout.
-    pub(crate) fn adopt(config: &NodeConfig, sizes: TableSizes, heritage: &Heritage) -> Result<Option<Self>> {
-        let ebpf = make_maps(config, sizes, heritage.chaining_secret)?;
-        if !heritage.fits(&ebpf) {
+    pub(crate) fn adopt(config: &NodeConfig, sizes: TableSizes, inherited: &InheritedMaps) -> Result<Option<Self>> {
+        let ebpf = make_maps(config, sizes, inherited.chaining_secret)?;
+        if !inherited.fits(&ebpf) {
             return Ok(None);
         }
-        heritage.supplant(&ebpf)?;
-        Self::load_programs(ebpf, config, sizes, heritage.chaining_secret).map(Some)
+        inherited.supplant(&ebpf)?;
+        Self::load_programs(ebpf, config, sizes, inherited.chaining_secret).map(Some)
     }
 
     fn load_programs(ebpf: Ebpf, config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Result<Self> {
@@ -127,8 +125,8 @@ impl Dataplane {
         let outbound = programs.outbound()?;
         verify(|| outbound.load())?;
         let outbound = outbound.fd()?.try_clone()?;
-        for (name, map) in heritage::lasting_maps(&programs.ebpf) {
-            crate::sys::bind_map(&outbound, map.fd()).with_context(|| format!("cannot bind the map {name}"))?;
+        for (name, map) in inherited::lasting_maps(&programs.ebpf) {
+            crate::kernel::sys::bind_map(&outbound, map.fd()).with_context(|| format!("cannot bind the map {name}"))?;
             programs.map_ids.ids.insert(name.to_owned(), map.info()?.id());
         }
         let (mut maps, reader, reports) =
@@ -140,7 +138,7 @@ impl Dataplane {
 
 fn make_maps(config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Result<Ebpf> {
     let (rule, _) = config.damping();
-    let xdp_loads_bytes = u8::from(crate::preflight::kernel_is_at_least(5, 18));
+    let xdp_loads_bytes = u8::from(crate::kernel::version::kernel_is_at_least(5, 18));
     let chaining = Plain(Chaining::new(config.addr, chaining_secret));
     let buckets = buckets_for(sizes.streams);
     let (id_counters, learned) = (LruSize::of(sizes.streams / 2), LruSize::of(sizes.learned));
@@ -215,7 +213,7 @@ fn refused(error: ProgramError) -> anyhow::Error {
 /// Dropping it detaches those that were attached through aya.
 pub struct Programs {
     ebpf: Ebpf,
-    forwarding: Forwarding,
+    pub(crate) forwarding: Forwarding,
     pub(crate) map_ids: MapIds,
 }
 
@@ -266,7 +264,7 @@ impl Programs {
     /// Copies the programs' diagnostics to the log, from a task of its own.
     pub(crate) fn forward_diagnostics(&mut self) -> Result<()> {
         let mut logger = aya_log::EbpfLogger::init(&mut self.ebpf)?;
-        let records = crate::sys::watch(&logger)?;
+        let records = crate::kernel::sys::watch(&logger)?;
         tokio::spawn(async move {
             while let Ok(mut ready) = records.readable().await {
                 ready.clear_ready();

@@ -10,7 +10,7 @@ use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::route_table::{Chaining, LONG_SLOT_UNITS, NO_SLOT, PAGE_STARTS, Page, Slot, Unit};
 
 use super::slots::{Slots, spare_slots, wait_for_programs};
-use crate::sys::SharedWords;
+use crate::kernel::sys::SharedWords;
 
 const SLOT_WORDS: usize = size_of::<Slot>() / 4;
 const UNIT_WORDS: usize = size_of::<Unit>() / 4;
@@ -58,7 +58,7 @@ impl RouteTable {
     pub fn take_over(&mut self) -> io::Result<BTreeSet<NodeAddr>> {
         let chains = self.heads.iter().flat_map(|head| self.chain_from(head).take(self.chaining.max_len as usize));
         let (numbers, dests): (BTreeSet<u32>, BTreeSet<NodeAddr>) =
-            chains.map(|place| (place.number, place.slot.dest)).unzip();
+            chains.map(|index| (index.number, index.slot.dest)).unzip();
         self.slots.iter_mut().for_each(|slots| slots.exclude(&numbers));
         self.room = self.room.saturating_sub(numbers.len() as u32);
         // Some of the others may have been retired a moment ago.
@@ -66,7 +66,7 @@ impl RouteTable {
     }
 
     pub fn get(&self, dest: NodeAddr) -> Option<RouteEntry> {
-        self.find(dest).map(|place| place.slot.entry)
+        self.find(dest).map(|index| index.slot.entry)
     }
 
     pub fn set(&mut self, dest: NodeAddr, entry: RouteEntry) -> io::Result<()> {
@@ -100,7 +100,7 @@ impl RouteTable {
     }
 
     fn find(&self, dest: NodeAddr) -> Option<Place<'_>> {
-        self.chain(dest).find(|place| place.slot.dest == dest)
+        self.chain(dest).find(|index| index.slot.dest == dest)
     }
 
     fn chain(&self, dest: NodeAddr) -> impl Iterator<Item = Place<'_>> {
@@ -108,7 +108,7 @@ impl RouteTable {
     }
 
     fn chain_from<'a>(&'a self, head: &'a AtomicU32) -> impl Iterator<Item = Place<'a>> {
-        std::iter::successors(self.follow(head), |place| self.follow(&self.slot_words(place.number)[0]))
+        std::iter::successors(self.follow(head), |index| self.follow(&self.slot_words(index.number)[0]))
     }
 
     fn follow<'a>(&'a self, link: &'a AtomicU32) -> Option<Place<'a>> {

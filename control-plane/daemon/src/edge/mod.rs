@@ -1,7 +1,5 @@
 //! The I/O for subnets and gateways: kernel routes, the sockets that the tunnel needs, and the check of the uplink.
 
-mod flags;
-mod kernel_routes;
 mod sockets;
 mod uplink;
 
@@ -17,14 +15,13 @@ use xdpmesh_common::config::NodeConfig;
 use xdpmesh_routing::edge::Prefixes;
 use xdpmesh_routing::{Maps, Router};
 
-pub use self::flags::EdgeArgs;
-use self::kernel_routes::KernelRoutes;
 use self::sockets::{Arrival, TunnelSockets};
 pub(crate) use self::uplink::Uplink;
 use crate::dataplane::now;
-use crate::device::MeshDevice;
-use crate::netlink::Netlink;
-use crate::sockets::Sockets;
+use crate::kernel::device::MeshDevice;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::prefix_routes::PrefixRoutes;
+use crate::kernel::sockets::Sockets;
 
 /// From each socket, before the others get their turn.
 const BATCH: usize = 64;
@@ -39,7 +36,7 @@ pub(crate) enum Wakeup {
 
 pub(crate) struct EdgeIo {
     uplink: Uplink,
-    routes: KernelRoutes,
+    routes: PrefixRoutes,
     followed: Option<Arc<Prefixes>>,
     /// Not before a prefix is known: they get a copy of all that goes to a tunnel of the user's own.
     sockets: Option<TunnelSockets>,
@@ -50,7 +47,7 @@ impl EdgeIo {
         let is_warm = !maps.prefixes().is_empty();
         let left = if is_warm { netlink.routes_into(config.mesh_device.ifindex).await? } else { Default::default() };
         let sockets = is_warm.then(|| TunnelSockets::open(config)).transpose()?;
-        Ok(Self { uplink, routes: KernelRoutes::new(left), followed: None, sockets })
+        Ok(Self { uplink, routes: PrefixRoutes::new(left), followed: None, sockets })
     }
 
     /// For a router that takes no part in announcements, after one that did.

@@ -11,8 +11,8 @@ use tokio::io::unix::AsyncFd;
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::packet::{PROTOCOL_IPV4, PROTOCOL_IPV6};
 
-use crate::sockets::{ip_address, raw};
-use crate::sys;
+use crate::kernel::sockets::{ip_address, raw};
+use crate::kernel::sys;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Arrival {

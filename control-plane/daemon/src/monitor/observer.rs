@@ -163,7 +163,7 @@ impl<'a> Observer<'a> {
         (eth.ethertype == ETHERTYPE_IPV4).then(|| Packet {
             interface: match sample.iface {
                 FROM_MESH_DEVICE => self.board.identity.device.clone(),
-                position => self.board.interface_name(position),
+                iface_index => self.board.interface_name(iface_index),
             },
             from: eth.source.to_string(),
             source: ip.source().into(),

@@ -22,8 +22,8 @@ use super::model::{
 use super::prefixes::Snapshot;
 use crate::cli::name_of;
 use crate::dataplane::{MapReader, now};
-use crate::interfaces::Interfaces;
-use crate::netlink::Interface;
+use crate::kernel::interfaces::Interfaces;
+use crate::kernel::netlink::Interface;
 
 /// What does not change while the router runs.
 pub struct Identity {
@@ -67,10 +67,10 @@ impl Board {
 
     pub fn publish_interfaces(&self, interfaces: &Interfaces) {
         *self.xdp.lock().unwrap_or_else(PoisonError::into_inner) = name_of(interfaces.mode);
-        for (position, Interface { name, iface, carrier, .. }) in (0..).zip(&interfaces.all) {
+        for (iface_index, Interface { name, iface, carrier, .. }) in (0..).zip(&interfaces.all) {
             let status =
                 InterfaceStatus { name: name.clone(), mac: iface.mac.to_string(), mtu: iface.mtu, carrier: *carrier };
-            self.interfaces.insert(position, status);
+            self.interfaces.insert(iface_index, status);
         }
     }
 
@@ -215,8 +215,8 @@ impl Board {
         Ok(Counters { format_version: FORMAT_VERSION, dataplane: dataplane.collect(), control: control.collect() })
     }
 
-    pub fn interface_name(&self, position: u8) -> String {
-        self.interfaces.get(&position).map(|interface| interface.name.clone()).unwrap_or_default()
+    pub fn interface_name(&self, iface_index: u8) -> String {
+        self.interfaces.get(&iface_index).map(|interface| interface.name.clone()).unwrap_or_default()
     }
 }
 

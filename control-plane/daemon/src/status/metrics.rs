@@ -24,7 +24,7 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 pub fn listen(address: SocketAddr) -> Result<TcpListener> {
-    crate::sockets::listen(address).with_context(|| format!("cannot serve --metrics on {address}"))
+    crate::kernel::sockets::listen(address).with_context(|| format!("cannot serve --metrics on {address}"))
 }
 
 /// Answers on a thread of its own, for as long as the process lives.

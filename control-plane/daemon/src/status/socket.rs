@@ -15,7 +15,7 @@ use super::Board;
 use crate::cli::{Topic, name_of};
 use crate::dataplane::MapReader;
 use crate::monitor::{self, Hub};
-use crate::state_dir::socket_path;
+use crate::restart::state_dir::socket_path;
 
 const MAX_REQUEST: u64 = 64;
 /// Clients are served one at a time, so one that stalls is cut off.

@@ -1,25 +1,27 @@
-//! AODV: Perkins, Belding-Royer and Das, RFC 3561. docs/aodv.md lists where this adds to it or departs from it.
+//! AODV: Perkins, Belding-Royer and Das, RFC 3561. docs/design/aodv.md lists where this adds to it or departs from it.
 
-pub(crate) mod entry;
+pub(crate) mod error;
+pub(crate) mod ordering;
+mod reply;
+mod request;
 pub(crate) mod routes;
-mod search;
 pub mod wire;
 
 use std::time::Duration;
 
 use xdpmesh_common::control::KIND_AODV;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
-pub use self::entry::{Rank, Sequence};
-use self::routes::{Routes, broadcast_request, heeded, parse};
-use self::search::Asker;
+pub use self::ordering::{Rank, Sequence};
+use self::request::Requester;
+use self::routes::{Routes, broadcast_request, filter_message, parse};
 use self::wire::{Datagrams, Message, Request};
 use crate::Instant;
-use crate::carrier::Carrier;
-use crate::ordered::Deferred;
+use crate::discovery::Deferred;
+use crate::discovery::RequestTable;
+use crate::encapsulation::Codec;
 use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
-use crate::remembered::Remembered;
 use crate::time::earliest;
 use crate::wire::WireError;
 
@@ -45,17 +47,17 @@ pub struct AodvConfig {
 pub struct Aodv {
     routes: Routes,
     /// By origin and ID: how many more copies get a reply.
-    seen: Remembered<(NodeAddr, u32), u8>,
+    seen: RequestTable<(NodeAddr, u32), u8>,
     /// By destination and origin.
-    askers: Remembered<(NodeAddr, NodeAddr), Asker>,
+    requesters: RequestTable<(NodeAddr, NodeAddr), Requester>,
     deferred: Deferred<Request>,
 }
 
 impl Aodv {
     /// The router's hold-down takes the place of section 6.13's wait.
     pub fn new(config: AodvConfig) -> Self {
-        let (seen, askers, deferred) = Default::default();
-        Self { routes: Routes::new(false, config.without), seen, askers, deferred }
+        let (seen, requesters, deferred) = Default::default();
+        Self { routes: Routes::new(false, config.without), seen, requesters, deferred }
     }
 }
 
@@ -68,7 +70,7 @@ impl Protocol for Aodv {
         KIND_AODV
     }
 
-    fn carrier(&self) -> Option<&'static dyn Carrier> {
+    fn codec(&self) -> Option<&'static dyn Codec> {
         Some(&Datagrams)
     }
 
@@ -79,7 +81,7 @@ impl Protocol for Aodv {
         overheard: bool,
         body: &[u8],
     ) -> Result<(), WireError> {
-        match parse(cx, body)?.filter(|_| !overheard).and_then(|message| heeded(cx, from, message)) {
+        match parse(cx, body)?.filter(|_| !overheard).and_then(|message| filter_message(cx, from, message)) {
             Some(Message::Request(request)) if self.deferred.admits(cx, from, request, request.dest) => {
                 self.receive_request(cx, from, request);
             }
@@ -106,12 +108,12 @@ impl Protocol for Aodv {
 
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
         self.deferred.forget_link(link);
-        self.forget_askers(link);
+        self.forget_requesters(link);
         self.routes.handle_link_lost(cx, link);
     }
 
-    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
-        self.routes.resume(cx, dest, note)
+    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: Option<&RestartState>) -> bool {
+        self.routes.resume(cx, dest, state)
     }
 
     fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
@@ -120,17 +122,22 @@ impl Protocol for Aodv {
 
     fn handle_timer(&mut self, cx: &mut Context<'_>) {
         while let Some((from, request)) = self.deferred.pop_due(cx.now) {
-            // One for this node has been answered, but has left no way back.
-            self.routes.learn_way_back(cx, from, &request);
+            // One for this node has been answered, but has left no reverse route.
+            self.routes.learn_reverse_route(cx, from, &request);
             self.receive_request(cx, from, request);
         }
         self.seen.expire(cx.now);
-        self.askers.expire(cx.now);
+        self.requesters.expire(cx.now);
         self.routes.table.handle_timer(cx);
     }
 
     fn deadline(&self) -> Option<Instant> {
-        earliest([self.deferred.deadline(), self.seen.deadline(), self.askers.deadline(), self.routes.table.deadline()])
+        earliest([
+            self.deferred.deadline(),
+            self.seen.deadline(),
+            self.requesters.deadline(),
+            self.routes.table.deadline(),
+        ])
     }
 
     fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {

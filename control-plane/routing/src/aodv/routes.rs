@@ -1,21 +1,25 @@
-//! What AODV and MRAODV share: the route table, this node's sequence number, the way back, and route errors.
+//! What AODV and MRAODV share: the route table, this node's sequence number, and the reverse route.
 
 use std::time::Duration;
 
 use rand::RngExt;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
 use super::AodvRule;
-use super::entry::{Entry, Label, Sequence};
-use super::wire::{MAX_UNREACHABLE, Message, Reply, Request, Step};
+use super::ordering::{Entry, Label, Sequence};
+use super::wire::{Message, Reply, Request, Step};
 use crate::Stat;
-use crate::ordered::{Place, RELAY_JITTER, ROUTE_LIFETIME, Successor, Table};
+use crate::discovery::RELAY_JITTER;
+use crate::ordered::OrderedEntry;
+use crate::ordered::Successor;
+use crate::ordered::Table;
 use crate::protocol::{Context, RouteDetail};
+use crate::time::ROUTE_LIFETIME;
 use crate::wire::WireError;
 
-/// The RFC's `ACTIVE_ROUTE_TIMEOUT`: the way back lasts this long unless traffic uses it.
-const WAY_BACK_LIFETIME: Duration = Duration::from_secs(3);
+/// The RFC's `ACTIVE_ROUTE_TIMEOUT`: the reverse route lasts this long unless traffic uses it.
+const REVERSE_ROUTE_LIFETIME: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Routes {
@@ -35,9 +39,9 @@ impl Routes {
 
     /// Noted under this node's own address, which has no route.
     pub fn set_own_sequence(&mut self, cx: &mut Context<'_>, sequence: Sequence) {
-        let mut note: Note = [0; _];
-        note[..4].copy_from_slice(&sequence.0.to_be_bytes());
-        cx.maps.set_note(cx.node.config.addr.node, Some(&note));
+        let mut state: RestartState = [0; _];
+        state[..4].copy_from_slice(&sequence.0.to_be_bytes());
+        cx.save_restart_state(cx.addr().node, Some(&state));
         self.sequence = sequence;
     }
 
@@ -62,13 +66,13 @@ impl Routes {
     }
 
     /// Section 6.5, under the conditions of 6.2.
-    pub fn learn_way_back(&mut self, cx: &mut Context<'_>, link: Link, request: &Request) {
+    pub fn learn_reverse_route(&mut self, cx: &mut Context<'_>, link: Link, request: &Request) {
         let label = Label::of_hops(request.origin_sequence, request.hops);
         if request.offers_way_back
             && cx.now >= cx.hold_down_ends()
-            && cx.heeds_offer(link, request.origin, request.dest)
+            && cx.accepts_offer(link, request.origin, request.dest)
         {
-            let (distance, expires) = (request.hops.saturating_add(1), cx.end_of(WAY_BACK_LIFETIME));
+            let (distance, expires) = (request.hops.saturating_add(1), cx.end_of(REVERSE_ROUTE_LIFETIME));
             let successor = Successor { link, label, distance, expires };
             self.table.learn(cx, request.origin, |entry| entry.accept(successor, label.one_hop_on()));
         }
@@ -96,54 +100,15 @@ impl Routes {
         Some((Reply { hops, dest, dest_sequence: label.sequence, origin, lifetime, branch: None }, label))
     }
 
-    /// Section 6.11, case (iii).
-    pub fn receive_error(&mut self, cx: &mut Context<'_>, from: Link, unreachable: &[(NodeAddr, Sequence)]) {
-        let mut lost = Vec::new();
-        for &(dest, reported) in unreachable {
-            if self.table.remove_successor(cx, dest, from) {
-                self.table.change(cx, dest, |entry| entry.note_error(reported));
-                lost.push(dest);
-            }
-        }
-        self.report_lost(cx, lost);
-    }
-
-    /// Case (i).
-    pub fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
-        let mut lost = self.table.routed_by(link);
-        lost.retain(|&dest| self.table.remove_successor(cx, dest, link));
-        self.report_lost(cx, lost);
-    }
-
-    /// Case (ii). Looking also lets a standby take over from an expired hop.
-    pub fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool) {
-        let entry = self.table.current(cx, dest);
-        if relayed && entry.successors().is_empty() {
-            let sequence = entry.sequence();
-            send_error(cx, vec![(dest, sequence.unwrap_or_default())], false);
-            if sequence.is_none() {
-                // This node may have restarted, and the sender may have only its dataplane to notice that.
-                cx.greet();
-            }
-        }
-    }
-
-    fn report_lost(&mut self, cx: &mut Context<'_>, lost: Vec<NodeAddr>) {
-        let offered =
-            |dest: NodeAddr| Some((dest, self.table.get(dest).filter(|entry| entry.is_offered())?.sequence()?));
-        let unreachable: Vec<_> = lost.into_iter().filter_map(offered).collect();
-        unreachable.chunks(MAX_UNREACHABLE).for_each(|some| send_error(cx, some.to_vec(), false));
-    }
-
-    pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
-        match note {
+    pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: Option<&RestartState>) -> bool {
+        match state {
             Some(&[a, b, c, d, ..]) if dest == cx.addr().node => {
                 self.sequence = Sequence(u32::from_be_bytes([a, b, c, d]))
             }
-            Some(note) => self.table.resume(cx, dest, note),
+            Some(state) => self.table.resume(cx, dest, state),
             None => {}
         }
-        note.is_some()
+        state.is_some()
     }
 
     pub fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {
@@ -168,18 +133,18 @@ pub(crate) fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Option<Message>, Wi
 }
 
 /// What the link's standing, the rate limit and the hold-down leave of `message`.
-pub(crate) fn heeded(cx: &mut Context<'_>, from: Link, message: Message) -> Option<Message> {
-    let is_heeded = match &message {
-        Message::Request(request) => request.origin != cx.addr().node && cx.heeds_request(from, request.dest),
+pub(crate) fn filter_message(cx: &mut Context<'_>, from: Link, message: Message) -> Option<Message> {
+    let is_accepted = match &message {
+        Message::Request(request) => request.origin != cx.addr().node && cx.accepts_request(from, request.dest),
         _ if cx.now < cx.hold_down_ends() => {
             cx.count(Stat::DropHoldDown);
             false
         }
-        Message::Reply(reply) if is_for_this_node(cx, reply) => cx.heeds_sole_reply(from, reply.dest),
-        Message::Reply(reply) => cx.heeds_offer(from, reply.dest, reply.dest),
+        Message::Reply(reply) if is_for_this_node(cx, reply) => cx.accepts_sole_reply(from, reply.dest),
+        Message::Reply(reply) => cx.accepts_offer(from, reply.dest, reply.dest),
         Message::Error { .. } => true,
     };
-    is_heeded.then_some(message)
+    is_accepted.then_some(message)
 }
 
 fn is_for_this_node(cx: &Context<'_>, reply: &Reply) -> bool {
@@ -189,9 +154,4 @@ fn is_for_this_node(cx: &Context<'_>, reply: &Reply) -> bool {
 pub(crate) fn broadcast_request(cx: &mut Context<'_>, request: Request, jitter: Duration) {
     cx.count(Stat::RequestsSent);
     cx.broadcast_request(request.dest, &Message::Request(request).emit(), jitter);
-}
-
-pub(crate) fn send_error(cx: &mut Context<'_>, unreachable: Vec<(NodeAddr, Sequence)>, prunes: bool) {
-    cx.count(if prunes { Stat::BranchesPruned } else { Stat::ErrorsSent });
-    cx.broadcast(&Message::Error { unreachable, prunes }.emit(), if prunes { RELAY_JITTER } else { Duration::ZERO });
 }

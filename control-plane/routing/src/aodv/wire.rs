@@ -1,15 +1,15 @@
-//! RFC 3561's messages, with MRAODV's extensions. docs/wire-format.md specifies those. No input can make this panic.
+//! RFC 3561's messages, with MRAODV's extensions. docs/reference/wire-format.md specifies those. No input can make this panic.
 
 use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 use etherparse::UdpHeader;
 use xdpmesh_common::NodeAddr;
-use xdpmesh_common::carriage::{AODV_PORT, Carriage};
+use xdpmesh_common::encapsulation::{AODV_PORT, Encapsulation};
 use xdpmesh_common::packet::{Ipv4, PROTOCOL_UDP};
 
 use super::{Rank, Sequence};
-use crate::carrier::{self, Carrier, Unpacked};
+use crate::encapsulation::{self, Codec, Unpacked};
 use crate::wire::{WireError, items, put_item};
 
 const REQUEST: u8 = 1;
@@ -21,8 +21,8 @@ const DESTINATION_ONLY: u8 = 0x10;
 const UNKNOWN_SEQUENCE: u8 = 0x08;
 
 // Extensions below 128 may be skipped (section 9).
-const RIDER: u8 = 100;
-const NO_WAY_BACK: u8 = 101;
+const MESH_EXTENSION: u8 = 100;
+const NO_REVERSE_ROUTE: u8 = 101;
 const UPSTREAM: u8 = 102;
 const BRANCH: u8 = 103;
 const PRUNE: u8 = 104;
@@ -96,7 +96,7 @@ impl Message {
     /// # Errors
     /// If it is cut short.
     pub fn parse(body: &[u8]) -> Result<Option<Self>, WireError> {
-        let Some(mut bytes) = carrier::message_in(body)? else { return Ok(None) };
+        let Some(mut bytes) = encapsulation::message_in(body)? else { return Ok(None) };
         let ttl = bytes.try_get_u8()?;
         let (mut fixed, extensions) = split_extensions(bytes)?;
         let [kind, flags, _, count] = fixed.try_get_u32()?.to_be_bytes();
@@ -116,7 +116,7 @@ impl Message {
                 origin_sequence: Sequence(word()?),
                 wants_gratuitous: flags & GRATUITOUS != 0,
                 is_for_destination_only: flags & DESTINATION_ONLY != 0,
-                offers_way_back: !has_flag(NO_WAY_BACK)?,
+                offers_way_back: !has_flag(NO_REVERSE_ROUTE)?,
                 upstream: extension(UPSTREAM).map(|mut value| value.try_get_u32()).transpose()?.map(NodeAddr),
             }),
             REPLY => Self::Reply(Reply {
@@ -139,7 +139,7 @@ impl Message {
 
     /// The body of an envelope.
     pub fn emit(&self) -> Vec<u8> {
-        carrier::message_item(|out| match self {
+        encapsulation::message_item(|out| match self {
             Self::Request(request) => request.emit(out),
             Self::Reply(reply) => reply.emit(out),
             Self::Error { unreachable, prunes } => {
@@ -173,7 +173,7 @@ impl Request {
             out.put_u32(word);
         }
         if !self.offers_way_back {
-            out.extend([NO_WAY_BACK, 1, 0]);
+            out.extend([NO_REVERSE_ROUTE, 1, 0]);
         }
         if let Some(upstream) = self.upstream {
             put_item(out, UPSTREAM, |value| value.put_u32(upstream.0));
@@ -223,23 +223,23 @@ fn split_extensions(payload: &[u8]) -> Result<(&[u8], &[u8]), WireError> {
 /// Datagrams from port 654 to port 654, each for one hop.
 pub struct Datagrams;
 
-impl Carrier for Datagrams {
-    fn carriage(&self) -> Carriage {
-        Carriage::Aodv
+impl Codec for Datagrams {
+    fn encapsulation(&self) -> Encapsulation {
+        Encapsulation::Aodv
     }
 
-    fn pack(&self, message: &[u8], rider: &[u8], sender: NodeAddr, receiver: NodeAddr) -> Option<Vec<u8>> {
+    fn pack(&self, message: &[u8], extension: &[u8], sender: NodeAddr, receiver: NodeAddr) -> Option<Vec<u8>> {
         let (&ttl, message) = message.split_first()?;
-        let payload = [message, &[RIDER, rider.len().try_into().ok()?], rider].concat();
-        let ip = carrier::ip_header([sender, receiver], ttl, PROTOCOL_UDP, UdpHeader::LEN + payload.len())?;
+        let payload = [message, &[MESH_EXTENSION, extension.len().try_into().ok()?], extension].concat();
+        let ip = encapsulation::ip_header([sender, receiver], ttl, PROTOCOL_UDP, UdpHeader::LEN + payload.len())?;
         let udp = UdpHeader::with_ipv4_checksum(AODV_PORT, AODV_PORT, &ip, &payload).ok()?;
         Some([&ip.to_bytes()[..], &udp.to_bytes(), &payload].concat())
     }
 
     fn unpack<'a>(&self, ip: &Ipv4, payload: &'a [u8]) -> Result<Unpacked<'a>, WireError> {
         let (fixed, extensions) = split_extensions(payload.get(UdpHeader::LEN..).ok_or(WireError::Truncated)?)?;
-        let (extensions, rider) = carrier::split_last(extensions, RIDER)?;
-        Ok(Unpacked { message: [&[ip.ttl()], fixed, extensions].concat(), sender: ip.source(), rider })
+        let (extensions, extension) = encapsulation::split_last(extensions, MESH_EXTENSION)?;
+        Ok(Unpacked { message: [&[ip.ttl()], fixed, extensions].concat(), sender: ip.source(), rider: extension })
     }
 }
 
@@ -282,9 +282,12 @@ mod tests {
     #[test]
     fn a_flag_without_its_byte_is_cut_short() {
         let error = [&[1, ERROR, 0, 0, 31][..], &[7; 31 * 8], &[PRUNE, 0]].concat();
-        let request = [&[1, REQUEST][..], &[0; 23], &[NO_WAY_BACK, 0]].concat();
+        let request = [&[1, REQUEST][..], &[0; 23], &[NO_REVERSE_ROUTE, 0]].concat();
         for message in [error, request] {
-            assert_eq!(Message::parse(&carrier::message_item(|out| out.extend(message))), Err(WireError::Truncated));
+            assert_eq!(
+                Message::parse(&encapsulation::message_item(|out| out.extend(message))),
+                Err(WireError::Truncated)
+            );
         }
     }
 }

@@ -115,7 +115,7 @@ impl Keys {
 
     /// For the dataplane, which answers echoes.
     pub fn for_echoes(&self) -> [EchoKey; 2] {
-        [0, 1].map(|place| self.0[place % self.0.len()].echoes)
+        [0, 1].map(|index| self.0[index % self.0.len()].echoes)
     }
 
     pub(super) fn sign(&self, frame: &mut Vec<u8>, session: u64, stamp: u64) {

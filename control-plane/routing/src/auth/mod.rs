@@ -1,4 +1,4 @@
-//! Keeps out the control frames of nodes without the key, after RFC 8967. docs/keys.md has the reasons.
+//! Keeps out the control frames of nodes without the key, after RFC 8967. docs/guide/keys.md has the reasons.
 
 mod keys;
 mod peer;

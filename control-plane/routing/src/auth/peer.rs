@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::keys::Trailer;
 use crate::Instant;
-use crate::rate::{Pace, Rate};
+use crate::rate::{Rate, RateLimiter};
 
 /// A frame that is longer on its way has been recorded, whether or not it was heard before.
 const MAX_LAG: Duration = Duration::from_secs(1);
@@ -51,7 +51,7 @@ struct Challenge {
 pub(super) struct Peer {
     session: Option<Session>,
     challenge: Option<Challenge>,
-    responses: Pace,
+    responses: RateLimiter,
     /// When a frame of its was last new.
     pub last_proof: Instant,
 }

@@ -1,33 +1,32 @@
 //! DIR: Rangarajan and Garcia-Luna-Aceves, "Achieving loop-free incremental routing
-//! in ad hoc networks". docs/dir.md lists where this adds to the paper or departs from it.
+//! in ad hoc networks". docs/design/dir.md lists where this adds to the paper or departs from it.
 
-mod conditions;
+mod error;
+mod ordering;
 mod reply;
 mod request;
-mod request_cache;
+mod request_table;
 pub mod wire;
 
 use std::time::Duration;
 
 use xdpmesh_common::control::KIND_DIR;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
-use self::conditions::Entry;
-pub use self::conditions::Fd;
-use self::request_cache::RequestCache;
+use self::ordering::Entry;
+pub use self::ordering::Fd;
+use self::request_table::Requests;
 use self::wire::{Message, Request};
+use crate::discovery::Deferred;
 use crate::link_cache::LinkCache;
-use crate::ordered::{Deferred, Place, Table};
+use crate::ordered::OrderedEntry;
+use crate::ordered::Table;
 use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::earliest;
 use crate::wire::WireError;
 use crate::{Instant, Stat};
 
-/// A relay repairs a route that is in use and was at most this long. From farther off, the flood would be as large as the source's.
-const MAX_REPAIRED_DISTANCE: u8 = 4;
-/// How many hops longer the new route may be: RFC 3561's `LOCAL_ADD_TTL`, or one less on a crowded channel.
-const REPAIR_DETOUR: u8 = 2;
 /// How long a link is remembered for directed requests (section 4).
 const LINK_LIFETIME: Duration = Duration::from_secs(3);
 
@@ -50,7 +49,7 @@ pub struct DirConfig {
 #[derive(Clone, Debug, Hash)]
 pub struct Dir {
     table: Table<Entry>,
-    requests: RequestCache,
+    requests: Requests,
     links: LinkCache,
     deferred: Deferred<Request>,
 }
@@ -60,7 +59,7 @@ impl Dir {
     pub fn new(config: DirConfig) -> Self {
         Self {
             table: Table::new(Entry::blank(config.without)),
-            requests: RequestCache::default(),
+            requests: Requests::default(),
             links: LinkCache::new(LINK_LIFETIME),
             deferred: Deferred::default(),
         }
@@ -75,41 +74,12 @@ impl Dir {
             cx.count(Stat::DropHoldDown);
         }
     }
-
-    /// Section 2.3.5. With a `repair_limit`, a route that predecessors still need is sought again.
-    fn remove_successor(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link, repair_limit: Option<u8>) {
-        if !(self.table.remove_successor(cx, dest, link) && self.table.current(cx, dest).has_predecessor_besides(link))
-        {
-            return;
-        }
-        // An error makes the source flood as well. Without one, a failed repair costs the next packet.
-        if repair_limit.is_none() || !cx.node.links.channel().is_crowded() {
-            send_error(cx, dest);
-        }
-        if let Some(hop_limit) = repair_limit {
-            cx.count(Stat::LocalRepairs);
-            self.flood_request(cx, dest, hop_limit);
-        }
-    }
-
-    /// The hop limit for a local repair, if the route by `link` deserves one.
-    fn repair_limit(&self, cx: &Context<'_>, dest: NodeAddr, link: Link) -> Option<u8> {
-        let distance = self.table.get(dest)?.successors().distance()?;
-        let channel = cx.node.links.channel();
-        (cx.has_just_sent(dest, link) && !channel.is_saturated() && distance <= MAX_REPAIRED_DISTANCE)
-            .then(|| distance + REPAIR_DETOUR - u8::from(channel.is_crowded()))
-    }
 }
 
 fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Vec<Message>, WireError> {
     let messages = Message::parse_all(body)?;
     cx.check_nodes(messages.iter().flat_map(Message::nodes))?;
     Ok(messages)
-}
-
-fn send_error(cx: &mut Context<'_>, dest: NodeAddr) {
-    cx.count(Stat::ErrorsSent);
-    cx.broadcast(&Message::Error { dest }.emit(), Duration::ZERO);
 }
 
 impl Protocol for Dir {
@@ -132,12 +102,12 @@ impl Protocol for Dir {
         // The sender of an overheard reply does not count this node as a predecessor.
         for message in messages.into_iter().filter(|_| !overheard) {
             match message {
-                Message::Request(ref request) if !cx.heeds_request(from, request.dest) => {}
-                Message::Reply(ref reply) if !cx.heeds_offer(from, reply.dest, reply.dest) => {}
+                Message::Request(ref request) if !cx.accepts_request(from, request.dest) => {}
+                Message::Reply(ref reply) if !cx.accepts_offer(from, reply.dest, reply.dest) => {}
                 _ if cx.now < cx.hold_down_ends() => self.receive_in_hold_down(cx, from, message),
                 Message::Request(request) => self.receive_request(cx, from, request),
                 Message::Reply(reply) => {
-                    self.links.note_path(reply.path.iter().map(|stop| stop.node), cx.now);
+                    self.links.note_path(reply.path.iter().map(|hop| hop.node), cx.now);
                     self.receive_reply(cx, from, reply);
                 }
                 Message::Error { dest } => self.remove_successor(cx, dest, from, None),
@@ -155,17 +125,15 @@ impl Protocol for Dir {
     }
 
     fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool) {
-        if self.table.current(cx, dest).successors().is_empty() && relayed {
-            send_error(cx, dest);
-        }
+        self.table.handle_miss(cx, dest, relayed);
     }
 
     fn check_frame(&self, cx: &Context<'_>, body: &[u8]) -> Result<(), WireError> {
         parse(cx, body).map(drop)
     }
 
-    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
-        note.inspect(|note| self.table.resume(cx, dest, note)).is_some()
+    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: Option<&RestartState>) -> bool {
+        state.inspect(|state| self.table.resume(cx, dest, state)).is_some()
     }
 
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
@@ -173,9 +141,7 @@ impl Protocol for Dir {
         if let Some(neighbor) = cx.neighbor_on(link) {
             self.links.forget(cx.addr().node, neighbor);
         }
-        for dest in self.table.routed_by(link) {
-            self.remove_successor(cx, dest, link, self.repair_limit(cx, dest, link));
-        }
+        self.remove_link(cx, link);
     }
 
     fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {

@@ -5,16 +5,18 @@ use std::time::Duration;
 use rand::RngExt;
 use xdpmesh_common::{Link, NodeAddr};
 
-use super::request_cache::RequestKey;
-use super::wire::{MAX_PATH, Message, Request, Stop};
+use super::request_table::RequestKey;
+use super::wire::{MAX_PATH, Message, PathHop, Request};
 use super::{Dir, Fd};
 use crate::Stat;
-use crate::ordered::{MIN_OFFERED_LIFETIME, Place, RELAY_JITTER};
+use crate::discovery::RELAY_JITTER;
+use crate::ordered::OrderedEntry;
 use crate::protocol::Context;
+use crate::time::MIN_OFFERED_LIFETIME;
 
 impl Dir {
     fn new_request(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) -> Request {
-        let origin = Stop { node: cx.addr().node, max_fd: self.table.current(cx, dest).feasible() };
+        let origin = PathHop { node: cx.addr().node, max_fd: self.table.current(cx, dest).feasible() };
         Request { dest, id: cx.rng().random(), hop_limit, path: vec![origin], route: None }
     }
 
@@ -33,12 +35,12 @@ impl Dir {
 
     pub(super) fn receive_request(&mut self, cx: &mut Context<'_>, from: Link, request: Request) {
         let (node, key) = (cx.addr().node, RequestKey::new(&request.path, request.dest, request.id));
-        let has_passed_here = request.path.iter().any(|stop| stop.node == node);
+        let has_passed_here = request.path.iter().any(|hop| hop.node == node);
         if has_passed_here || request.path.len() >= MAX_PATH || self.requests.is_relayed(key) {
             return;
         }
-        let Some(&Stop { node: last_hop, max_fd: least_on_path }) = request.path.last() else { return };
-        self.links.note_path(request.path.iter().map(|stop| stop.node).chain([node]), cx.now);
+        let Some(&PathHop { node: last_hop, max_fd: least_on_path }) = request.path.last() else { return };
+        self.links.note_path(request.path.iter().map(|hop| hop.node).chain([node]), cx.now);
         if request.dest == node {
             return self.answer(cx, from, request, 0);
         }
@@ -74,7 +76,7 @@ impl Dir {
             return cx.count_full(Stat::FullRequests);
         }
         request.hop_limit -= 1;
-        request.path.push(Stop { node, max_fd });
+        request.path.push(PathHop { node, max_fd });
         match request.route.take() {
             Some(route) => _ = send_along(cx, request, &route),
             None => broadcast(cx, request, RELAY_JITTER),

@@ -1,4 +1,4 @@
-//! DIR messages. docs/wire-format.md is the specification. No input can make this panic.
+//! DIR messages. docs/reference/wire-format.md is the specification. No input can make this panic.
 
 use std::time::Duration;
 
@@ -6,11 +6,11 @@ use bytes::{Buf, BufMut};
 use xdpmesh_common::NodeAddr;
 
 use super::Fd;
+use crate::ordered::{ROUTE_ERROR, error_item};
 use crate::wire::{WireError, items, put_item};
 
 const REQUEST: u8 = 1;
 const REPLY: u8 = 2;
-const ERROR: u8 = 3;
 /// Belongs to the request or reply after it. A path fills an item, so it cannot be a part of theirs.
 const PATH: u8 = 4;
 /// An option of a request.
@@ -20,7 +20,7 @@ const ROUTE: u8 = 1;
 pub const MAX_PATH: usize = 31;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Stop {
+pub struct PathHop {
     pub node: NodeAddr,
     /// The highest feasible distance that the node may have when it passes the reply on.
     pub max_fd: Fd,
@@ -33,7 +33,7 @@ pub struct Request {
     /// How many more hops it may take, this one included.
     pub hop_limit: u8,
     /// From the origin to the sender, whose `max_fd` is the paper's `mfd`. Never empty.
-    pub path: Vec<Stop>,
+    pub path: Vec<PathHop>,
     /// For a directed request, the nodes that it is to visit after its receiver.
     pub route: Option<Vec<NodeAddr>>,
 }
@@ -49,7 +49,7 @@ pub struct Reply {
     /// How long the route lasts if nothing uses it.
     pub lifetime: Duration,
     /// From the origin to the node that answered. Never empty.
-    pub path: Vec<Stop>,
+    pub path: Vec<PathHop>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -74,8 +74,8 @@ impl Message {
             match kind {
                 REQUEST => messages.push(Self::Request(Request::parse(value, take_path().ok_or(WireError::NoPath)?)?)),
                 REPLY => messages.push(Self::Reply(Reply::parse(value, take_path().ok_or(WireError::NoPath)?)?)),
-                ERROR => messages.push(Self::Error { dest: parse_node(&mut value)? }),
-                PATH => path = parse_list(value, parse_stop)?,
+                ROUTE_ERROR => messages.push(Self::Error { dest: parse_node(&mut value)? }),
+                PATH => path = parse_list(value, parse_path_hop)?,
                 _ => {}
             }
         }
@@ -87,18 +87,18 @@ impl Message {
         let mut out = Vec::new();
         if !self.path().is_empty() {
             put_item(&mut out, PATH, |value| {
-                self.path().iter().flat_map(|stop| [stop.node.0, stop.max_fd.0]).for_each(|word| value.put_u32(word));
+                self.path().iter().flat_map(|hop| [hop.node.0, hop.max_fd.0]).for_each(|word| value.put_u32(word));
             });
         }
         match self {
             Self::Request(request) => put_item(&mut out, REQUEST, |value| request.emit(value)),
             Self::Reply(reply) => put_item(&mut out, REPLY, |value| reply.emit(value)),
-            Self::Error { dest } => put_item(&mut out, ERROR, |value| value.put_u32(dest.0)),
+            Self::Error { dest } => out.extend(error_item(*dest)),
         }
         out
     }
 
-    fn path(&self) -> &[Stop] {
+    fn path(&self) -> &[PathHop] {
         match self {
             Self::Request(Request { path, .. }) | Self::Reply(Reply { path, .. }) => path,
             Self::Error { .. } => &[],
@@ -111,7 +111,7 @@ impl Message {
             Self::Request(request) => (request.dest, request.route.as_deref()),
             Self::Reply(Reply { dest, .. }) | Self::Error { dest } => (*dest, None),
         };
-        self.path().iter().map(|stop| stop.node).chain(route.into_iter().flatten().copied()).chain([dest])
+        self.path().iter().map(|hop| hop.node).chain(route.into_iter().flatten().copied()).chain([dest])
     }
 }
 
@@ -119,8 +119,8 @@ fn parse_node(value: &mut &[u8]) -> Result<NodeAddr, WireError> {
     Ok(NodeAddr(value.try_get_u32()?))
 }
 
-fn parse_stop(value: &mut &[u8]) -> Result<Stop, WireError> {
-    Ok(Stop { node: parse_node(value)?, max_fd: Fd(value.try_get_u32()?) })
+fn parse_path_hop(value: &mut &[u8]) -> Result<PathHop, WireError> {
+    Ok(PathHop { node: parse_node(value)?, max_fd: Fd(value.try_get_u32()?) })
 }
 
 fn parse_list<T>(mut value: &[u8], parse: fn(&mut &[u8]) -> Result<T, WireError>) -> Result<Vec<T>, WireError> {
@@ -128,7 +128,7 @@ fn parse_list<T>(mut value: &[u8], parse: fn(&mut &[u8]) -> Result<T, WireError>
 }
 
 impl Request {
-    fn parse(mut value: &[u8], path: Vec<Stop>) -> Result<Self, WireError> {
+    fn parse(mut value: &[u8], path: Vec<PathHop>) -> Result<Self, WireError> {
         let (dest, id, hop_limit) = (parse_node(&mut value)?, value.try_get_u32()?, value.try_get_u8()?);
         let route = items(value)?.into_iter().find(|&(kind, _)| kind == ROUTE);
         let route = route.map(|(_, nodes)| parse_list(nodes, parse_node)).transpose()?;
@@ -146,7 +146,7 @@ impl Request {
 }
 
 impl Reply {
-    fn parse(mut value: &[u8], path: Vec<Stop>) -> Result<Self, WireError> {
+    fn parse(mut value: &[u8], path: Vec<PathHop>) -> Result<Self, WireError> {
         Ok(Self {
             dest: parse_node(&mut value)?,
             id: value.try_get_u32()?,
@@ -166,6 +166,9 @@ impl Reply {
     }
 }
 
+#[deprecated(note = "use `PathHop`")]
+pub type Stop = PathHop;
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -176,7 +179,7 @@ mod tests {
 
     fn messages() -> [Message; 3] {
         let path =
-            vec![Stop { node: node(1), max_fd: Fd::of_hops(2) }, Stop { node: node(5), max_fd: Fd(0x01ff_ffff) }];
+            vec![PathHop { node: node(1), max_fd: Fd::of_hops(2) }, PathHop { node: node(5), max_fd: Fd(0x01ff_ffff) }];
         let (dest, id, lifetime) = (node(9), 7, Duration::from_secs(10));
         [
             Message::Request(Request { dest, id, hop_limit: 6, path: path.clone(), route: Some(vec![dest]) }),

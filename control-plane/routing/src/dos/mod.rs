@@ -1,25 +1,26 @@
 //! DOS: Mosko and Garcia-Luna-Aceves, "Ad hoc routing with distributed ordered
-//! sequences". docs/dos.md lists where this adds to the paper or departs from it.
+//! sequences". docs/design/dos.md lists where this adds to the paper or departs from it.
 
+mod error;
 mod ordering;
 mod reply;
 mod request;
-mod request_cache;
+mod request_table;
 
 pub mod wire;
 
-use std::time::Duration;
-
 use xdpmesh_common::control::KIND_DOS;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
 pub use self::ordering::Label;
 use self::ordering::Ordering;
-use self::request_cache::{RequestCache, RequestKey};
+use self::request_table::{RequestKey, Requests};
 use self::wire::{Message, Request};
-pub use crate::ordered::MAX_DESTINATIONS;
-use crate::ordered::{Deferred, Place, Table};
+use crate::discovery::Deferred;
+pub use crate::limits::MAX_DESTINATIONS;
+use crate::ordered::OrderedEntry;
+use crate::ordered::Table;
 use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
@@ -53,10 +54,10 @@ impl Default for DosConfig {
 pub struct Dos {
     config: DosConfig,
     table: Table<Ordering>,
-    requests: RequestCache,
+    requests: Requests,
     /// Requests that wait for another origin's flood.
     sharing: Timers<RequestKey>,
-    /// What this node's last request advertised for the way back.
+    /// What this node's last request advertised for the reverse route.
     origin_label: Label,
     deferred: Deferred<Request>,
 }
@@ -67,7 +68,7 @@ impl Dos {
         Self {
             config,
             table: Table::new(Ordering::unlabelled(config.without)),
-            requests: RequestCache::default(),
+            requests: Requests::default(),
             sharing: Timers::default(),
             origin_label: Label(Label::INFINITY.0 / 2),
             deferred: Deferred::default(),
@@ -81,13 +82,6 @@ impl Dos {
             self.answer_for_self(cx, from, request);
         }
     }
-
-    /// Route errors, as in AODV: a node that loses its last successor says so to its neighbours.
-    fn remove_successor(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link) {
-        if self.table.remove_successor(cx, dest, link) {
-            send_error(cx, dest);
-        }
-    }
 }
 
 fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Vec<Message>, WireError> {
@@ -97,20 +91,15 @@ fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Vec<Message>, WireError> {
 }
 
 /// What the link's standing and the rate limit leave of `message`.
-fn heeded(cx: &mut Context<'_>, from: Link, message: Message) -> Option<Message> {
+fn filter_message(cx: &mut Context<'_>, from: Link, message: Message) -> Option<Message> {
     match message {
-        Message::Request(request) => cx.heeds_request(from, request.dest).then(|| {
-            let origin_advert = request.origin_advert.filter(|_| cx.heeds_offer(from, request.origin, request.dest));
+        Message::Request(request) => cx.accepts_request(from, request.dest).then(|| {
+            let origin_advert = request.origin_advert.filter(|_| cx.accepts_offer(from, request.origin, request.dest));
             Message::Request(Request { origin_advert, ..request })
         }),
-        Message::Reply { dest, .. } => cx.heeds_offer(from, dest, dest).then_some(message),
+        Message::Reply { dest, .. } => cx.accepts_offer(from, dest, dest).then_some(message),
         Message::Error { .. } => Some(message),
     }
-}
-
-fn send_error(cx: &mut Context<'_>, dest: NodeAddr) {
-    cx.count(Stat::ErrorsSent);
-    cx.broadcast(&Message::Error { dest }.emit(), Duration::ZERO);
 }
 
 impl Protocol for Dos {
@@ -131,7 +120,7 @@ impl Protocol for Dos {
     ) -> Result<(), WireError> {
         let messages = parse(cx, body)?;
         for message in messages {
-            let Some(message) = heeded(cx, from, message) else { continue };
+            let Some(message) = filter_message(cx, from, message) else { continue };
             match message {
                 _ if cx.now < cx.hold_down_ends() => self.receive_in_hold_down(cx, from, message),
                 Message::Request(request) => self.receive_request(cx, from, request),
@@ -146,39 +135,27 @@ impl Protocol for Dos {
         self.initiate_request(cx, dest, hop_limit);
     }
 
-    /// Looking lets a standby take over from an expired hop. A relay does no local repair.
     fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool) {
-        if self.table.current(cx, dest).successors().is_empty() && relayed {
-            send_error(cx, dest);
-        }
+        self.table.handle_miss(cx, dest, relayed);
     }
 
     fn check_frame(&self, cx: &Context<'_>, body: &[u8]) -> Result<(), WireError> {
         parse(cx, body).map(drop)
     }
 
-    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
-        match note {
-            Some(note) if dest == cx.addr().node => self.restore_origin_label(note),
-            Some(note) => self.table.resume(cx, dest, note),
+    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: Option<&RestartState>) -> bool {
+        match state {
+            Some(state) if dest == cx.addr().node => self.restore_origin_label(state),
+            Some(state) => self.table.resume(cx, dest, state),
             None => {}
         }
-        note.is_some()
+        state.is_some()
     }
 
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
         self.deferred.forget_link(link);
         self.requests.forget_link(link);
-        for dest in self.table.routed_by(link) {
-            let channel = cx.node.links.channel();
-            let has_stranded_packet = channel.is_crowded() && !channel.is_saturated() && cx.has_just_sent(dest, link);
-            if self.table.remove_successor(cx, dest, link) {
-                if has_stranded_packet {
-                    self.ask_neighbors(cx, dest);
-                }
-                send_error(cx, dest);
-            }
-        }
+        self.remove_link(cx, link);
     }
 
     fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {

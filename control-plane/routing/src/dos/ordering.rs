@@ -3,7 +3,9 @@
 use xdpmesh_common::Link;
 
 use super::DosRule;
-use crate::ordered::{Place, Successor, Successors};
+use crate::ordered::OrderedEntry;
+use crate::ordered::Successor;
+use crate::ordered::Successors;
 
 /// A place in one destination's order. Routes lead to lower labels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -95,7 +97,7 @@ impl Ordering {
     }
 }
 
-impl Place for Ordering {
+impl OrderedEntry for Ordering {
     type Label = Label;
 
     fn successors(&self) -> &Successors<Label> {
@@ -110,7 +112,7 @@ impl Place for Ordering {
         self.advertised != Label::INFINITY
     }
 
-    fn standing(&self) -> (Label, &[Link]) {
+    fn label_and_predecessors(&self) -> (Label, &[Link]) {
         (self.advertised, &[])
     }
 

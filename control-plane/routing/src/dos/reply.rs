@@ -6,7 +6,7 @@ use rand::seq::SliceRandom;
 use xdpmesh_common::{Link, NodeAddr};
 
 use super::ordering::Ordering;
-use super::request_cache::LastHop;
+use super::request_table::LastHop;
 use super::wire::{Advert, Message};
 use super::{Dos, Label};
 use crate::Stat;
@@ -60,7 +60,7 @@ impl Dos {
             }
             let mut waiting: Vec<&mut LastHop> = seen.last_hops.iter_mut().collect();
             waiting.retain(|hop| !hop.answered && ordering.can_answer(hop.requested));
-            if !seen.answered_in_vain {
+            if !seen.reply_was_lost {
                 let least = waiting.iter().map(|hop| hop.hops).min();
                 waiting.retain(|hop| Some(hop.hops) == least);
                 waiting.shuffle(cx.rng());

@@ -3,22 +3,25 @@
 use std::time::Duration;
 
 use rand::RngExt;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
 use super::ordering::Ordering;
-use super::request_cache::{RequestKey, Sent};
+use super::request_table::{RequestKey, Sent};
 
 use super::wire::{Advert, Message, Request};
 use super::{Dos, Label};
 use crate::Stat;
-use crate::ordered::{MIN_OFFERED_LIFETIME, Place, RELAY_JITTER, ROUTE_LIFETIME};
+use crate::discovery::RELAY_JITTER;
+use crate::ordered::OrderedEntry;
 use crate::protocol::Context;
+use crate::time::MIN_OFFERED_LIFETIME;
+use crate::time::ROUTE_LIFETIME;
 
 /// How long a request waits for the reply to another origin's flood. It is then
 /// relayed after all, since that reply takes one path and may never pass here.
 const SHARE_WINDOW: Duration = Duration::from_millis(100);
-/// The way back lasts this long unless traffic uses it.
+/// The reverse route lasts this long unless traffic uses it.
 const ORIGIN_LIFETIME: Duration = Duration::from_secs(3);
 /// How many skips lower each flood advertises its origin than the one before.
 const ORIGIN_STRIDE_SKIPS: u128 = 1 << 16;
@@ -31,7 +34,7 @@ impl Dos {
         // Labels rise along a flood and never rise in time, so each flood starts below the last.
         let stride = self.config.skip.saturating_mul(ORIGIN_STRIDE_SKIPS);
         self.origin_label = Label(self.origin_label.0.saturating_sub(stride)).max(Label::DESTINATION);
-        self.note_origin_label(cx);
+        self.save_origin_label(cx);
         let request = Request {
             dest,
             origin: cx.addr().node,
@@ -41,7 +44,7 @@ impl Dos {
             label: self.table.current(cx, dest).advertised(),
             origin_advert: Some(Advert { label: self.origin_label, distance: 0, lifetime: ORIGIN_LIFETIME }),
         };
-        self.requests.insert(request, cx.now);
+        self.requests.record(request, cx.now);
         self.broadcast_request(cx, request, Duration::ZERO);
     }
 
@@ -54,23 +57,23 @@ impl Dos {
     }
 
     /// Under this node's own address, which has no route.
-    fn note_origin_label(&self, cx: &mut Context<'_>) {
-        let mut note = [0; size_of::<Note>()];
-        note[..size_of::<Label>()].copy_from_slice(&self.origin_label.0.to_be_bytes());
-        cx.maps.set_note(cx.node.config.addr.node, Some(&note));
+    fn save_origin_label(&self, cx: &mut Context<'_>) {
+        let mut state = [0; size_of::<RestartState>()];
+        state[..size_of::<Label>()].copy_from_slice(&self.origin_label.0.to_be_bytes());
+        cx.save_restart_state(cx.addr().node, Some(&state));
     }
 
-    pub(super) fn restore_origin_label(&mut self, note: &Note) {
-        self.origin_label = note.first_chunk().map_or(self.origin_label, |bytes| Label(u128::from_be_bytes(*bytes)));
+    pub(super) fn restore_origin_label(&mut self, state: &RestartState) {
+        self.origin_label = state.first_chunk().map_or(self.origin_label, |bytes| Label(u128::from_be_bytes(*bytes)));
     }
 
     /// The half of procedure 3 that is for the destination: it answers each last hop once.
     pub(super) fn answer_for_self(&mut self, cx: &mut Context<'_>, from: Link, request: Request) {
         let key = RequestKey::of(&request);
         if self.requests.get_mut(key).is_none() {
-            self.requests.insert(request, cx.now);
+            self.requests.record(request, cx.now);
         }
-        let most = if cx.node.links.channel().is_crowded() { ANSWERS_IF_CROWDED } else { usize::MAX };
+        let most = if cx.is_channel_crowded() { ANSWERS_IF_CROWDED } else { usize::MAX };
         if self
             .requests
             .get_mut(key)
@@ -104,10 +107,10 @@ impl Dos {
         if let Some(seen) = self.requests.get_mut(key) {
             let is_nearer = seen.last_hops.iter().all(|hop| request.hops < hop.hops);
             let answered_from_cache = !seen.open && seen.sent.is_none();
-            let deserves_reply = answered_from_cache && (is_nearer || seen.answered_in_vain);
+            let deserves_reply = answered_from_cache && (is_nearer || seen.reply_was_lost);
             if seen.add_last_hop(from, &request) && deserves_reply {
                 seen.open = true;
-                let is_needed = seen.answered_in_vain && request.hop_limit > 1;
+                let is_needed = seen.reply_was_lost && request.hop_limit > 1;
                 // The label that answered the first copy may be too high for one that came a longer way.
                 if !self.answer_from_cache(cx, key) && is_needed {
                     self.relay_request(cx, request);
@@ -115,11 +118,11 @@ impl Dos {
             }
             return;
         }
-        let Some(seen) = self.requests.insert(request, cx.now) else {
+        let Some(seen) = self.requests.record(request, cx.now) else {
             return cx.count_full(Stat::FullRequests);
         };
         // On a busy channel the reply was more likely late than lost.
-        seen.answered_in_vain &= !cx.node.links.channel().is_busy();
+        seen.reply_was_lost &= !cx.is_channel_busy();
         seen.add_last_hop(from, &request);
         if self.answer_from_cache(cx, key) || request.hop_limit <= 1 {
             return;

@@ -1,4 +1,4 @@
-//! DOS messages. docs/wire-format.md is the specification. No input can make this panic.
+//! DOS messages. docs/reference/wire-format.md is the specification. No input can make this panic.
 
 use std::time::Duration;
 
@@ -6,11 +6,11 @@ use bytes::{Buf, BufMut};
 use xdpmesh_common::NodeAddr;
 
 use super::Label;
+use crate::ordered::{ROUTE_ERROR, error_item};
 use crate::wire::{WireError, items, put_item};
 
 const REQUEST: u8 = 1;
 const REPLY: u8 = 2;
-const ERROR: u8 = 3;
 /// An option of a request.
 const ORIGIN_ADVERT: u8 = 1;
 
@@ -65,7 +65,7 @@ impl Message {
         Ok(Some(match kind {
             REQUEST => Self::Request(Request::parse(value)?),
             REPLY => Self::Reply { dest: NodeAddr(value.try_get_u32()?), advert: Advert::parse(value)? },
-            ERROR => Self::Error { dest: NodeAddr(value.try_get_u32()?) },
+            ROUTE_ERROR => Self::Error { dest: NodeAddr(value.try_get_u32()?) },
             _ => return Ok(None),
         }))
     }
@@ -78,7 +78,7 @@ impl Message {
                 value.put_u32(dest.0);
                 advert.emit(value);
             }),
-            Self::Error { dest } => put_item(&mut out, ERROR, |value| value.put_u32(dest.0)),
+            Self::Error { dest } => out.extend(error_item(*dest)),
         }
         out
     }

@@ -1,10 +1,12 @@
 //! DSR: Johnson, Hu and Maltz, RFC 4728, with Seet, Lee and Lau, "DSR with non-optimal route suppression
-//! for MANETs". The dataplane writes and follows the source routes. docs/dsr.md lists where this departs from them.
+//! for MANETs". The dataplane writes and follows the source routes. docs/design/dsr.md lists where this departs from them.
 
 mod data;
-mod maintenance;
+mod error;
+mod reply;
+mod request;
+mod request_table;
 mod routes;
-mod search;
 pub mod wire;
 
 use std::collections::VecDeque;
@@ -12,18 +14,18 @@ use std::time::Duration;
 
 use xdpmesh_common::control::KIND_DSR;
 use xdpmesh_common::event::Event;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
-use self::maintenance::Relayed;
+use self::error::Relayed;
+use self::request_table::{RequestKey, Seen};
 use self::routes::Routes;
-use self::search::{RequestKey, Seen};
 use self::wire::{LinkError, MAX_HOPS, OptionPackets, Packet};
-use crate::carrier::Carrier;
-use crate::link::LinksInUse;
+use crate::context::LinksInUse;
+use crate::discovery::RequestTable;
+use crate::encapsulation::Codec;
 use crate::protocol::{Attempt, Context, Protocol, RouteDetail};
 use crate::recent::Recent;
-use crate::remembered::Remembered;
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
 use crate::{Instant, Stat};
@@ -50,10 +52,10 @@ pub struct Dsr {
     routes: Routes,
     in_use: LinksInUse,
     last_id: Option<u16>,
-    requests: Remembered<RequestKey, Seen>,
+    requests: RequestTable<RequestKey, Seen>,
     delays: Timers<RequestKey>,
     /// By the next node and the source.
-    relayed: Remembered<(NodeAddr, NodeAddr), Relayed>,
+    relayed: RequestTable<(NodeAddr, NodeAddr), Relayed>,
     /// Those that were for this node, oldest first.
     errors: VecDeque<(Instant, LinkError)>,
     /// The sources that have just had a gratuitous reply.
@@ -110,16 +112,16 @@ fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Option<Packet>, WireError> {
 }
 
 /// Whether the link's standing and the rate limit allow it.
-fn is_heeded(cx: &mut Context<'_>, from: Link, packet: &Packet) -> bool {
+fn is_accepted(cx: &mut Context<'_>, from: Link, packet: &Packet) -> bool {
     match (&packet.request, packet.reply.as_ref().and_then(|reply| reply.route.last())) {
-        (Some(request), _) => cx.heeds_request(from, request.target),
-        (None, Some(&target)) => cx.heeds_offer(from, target, target),
+        (Some(request), _) => cx.accepts_request(from, request.target),
+        (None, Some(&target)) => cx.accepts_offer(from, target, target),
         (None, None) => packet.reply.is_none() && !packet.errors.is_empty(),
     }
 }
 
 fn has_no_repeat(path: &[NodeAddr]) -> bool {
-    path.iter().enumerate().all(|(place, node)| !path[..place].contains(node))
+    path.iter().enumerate().all(|(index, node)| !path[..index].contains(node))
 }
 
 impl Protocol for Dsr {
@@ -131,7 +133,7 @@ impl Protocol for Dsr {
         KIND_DSR
     }
 
-    fn carrier(&self) -> Option<&'static dyn Carrier> {
+    fn codec(&self) -> Option<&'static dyn Codec> {
         Some(&OptionPackets)
     }
 
@@ -145,7 +147,7 @@ impl Protocol for Dsr {
     }
 
     fn handle_frame(&mut self, cx: &mut Context<'_>, from: Link, _: bool, body: &[u8]) -> Result<(), WireError> {
-        if let Some(packet) = parse(cx, body)?.filter(|packet| is_heeded(cx, from, packet)) {
+        if let Some(packet) = parse(cx, body)?.filter(|packet| is_accepted(cx, from, packet)) {
             self.routes.note_neighbor(cx, from);
             self.receive(cx, packet);
             self.routes.follow_news(cx);
@@ -189,7 +191,7 @@ impl Protocol for Dsr {
         match event {
             // A frame with a new boot ID is reported so too, whoever has made it.
             Event::LinkInUse(link) if self.routes.neighbor_on(link).is_none() => {}
-            Event::LinkInUse(link) if cx.node.links.is_shunned(link, cx.now) => self.lose_link(cx, link),
+            Event::LinkInUse(link) if cx.is_blacklisted(link) => self.lose_link(cx, link),
             Event::LinkInUse(link) => self.in_use.note_use(cx, link),
             Event::SourceRoute(seen) => self.note_data(cx, seen),
             _ => {}
@@ -207,10 +209,10 @@ impl Protocol for Dsr {
         false
     }
 
-    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
-        let is_kept = note.is_some_and(|note| self.routes.resume(cx, dest, note));
+    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: Option<&RestartState>) -> bool {
+        let is_kept = state.is_some_and(|state| self.routes.resume(cx, dest, state));
         if !is_kept {
-            cx.maps.set_note(dest, None);
+            cx.save_restart_state(dest, None);
         }
         is_kept
     }

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::source_route::SourceRoute;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::wire::MAX_HOPS;
-use crate::link::DEAD_INTERVAL;
+use crate::context::DEAD_INTERVAL;
 use crate::link_cache::{LinkCache, Paths};
-use crate::ordered::ROUTE_LIFETIME;
 use crate::protocol::{Context, HopDetail, NextHop, RouteDetail};
+use crate::time::ROUTE_LIFETIME;
 use crate::time::{Timers, earliest};
 use crate::{Instant, Stat};
 
@@ -22,7 +22,7 @@ const LINK_LIFETIME: Duration = Duration::from_secs(5);
 /// Longer, since other nodes hand its link on from their caches.
 const NEIGHBOR_LIFETIME: Duration = Duration::from_secs(60);
 /// A neighbour's note ends with its boot ID.
-const BOOT_ID_AT: usize = size_of::<Note>() - size_of::<BootId>();
+const BOOT_ID_AT: usize = size_of::<RestartState>() - size_of::<BootId>();
 
 #[derive(Clone, Copy, Debug)]
 struct Neighbor {
@@ -76,8 +76,7 @@ impl Routes {
 
     /// A control frame has come over `link`.
     pub fn note_neighbor(&mut self, cx: &mut Context<'_>, link: Link) {
-        let Some((node, boot_id)) = cx.node.links.identity(link).filter(|_| !cx.node.links.is_shunned(link, cx.now))
-        else {
+        let Some((node, boot_id)) = cx.neighbor_identity(link).filter(|_| !cx.is_blacklisted(link)) else {
             return;
         };
         match self.neighbors.get_mut(&node) {
@@ -97,9 +96,9 @@ impl Routes {
             self.forget_neighbor(cx, old);
         }
         cx.install_neighbor(node, link);
-        let mut note = note_of(link, &[]);
-        note[BOOT_ID_AT..].copy_from_slice(boot_id.as_bytes());
-        cx.maps.set_note(node, Some(&note));
+        let mut state = restart_state_of(link, &[]);
+        state[BOOT_ID_AT..].copy_from_slice(boot_id.as_bytes());
+        cx.save_restart_state(node, Some(&state));
         self.in_use.remove(&node);
         self.add_neighbor(node, Neighbor { link, boot_id, heard: cx.now });
     }
@@ -161,7 +160,7 @@ impl Routes {
         let Some(link) = self.link_to(first).filter(|_| self.has_room(cx, dest)) else { return };
         let expires = cx.now + ROUTE_LIFETIME;
         // First, since the dataplane reads it as soon as there is an entry.
-        cx.maps.set_note(dest, Some(&note_of(link, &path[..path.len() - 1])));
+        cx.save_restart_state(dest, Some(&restart_state_of(link, &path[..path.len() - 1])));
         cx.install(dest, &[NextHop { link, expires, active: true }]);
         self.in_use.insert(dest, (link, path));
         self.reviews.set(dest, expires);
@@ -180,22 +179,22 @@ impl Routes {
         // The empty entry notes that the route broke in use.
         cx.install(dest, &[]);
         cx.uninstall(dest);
-        cx.maps.set_note(dest, None);
+        cx.save_restart_state(dest, None);
         self.neighbors.remove(&dest);
         self.in_use.remove(&dest);
         self.reviews.cancel(dest);
     }
 
-    pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: &Note) -> bool {
-        let (Ok((route, _)), Some(mut entry)) = (SourceRoute::ref_from_prefix(note), cx.route(dest)) else {
+    pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: &RestartState) -> bool {
+        let (Ok((route, _)), Some(mut entry)) = (SourceRoute::ref_from_prefix(state), cx.route(dest)) else {
             return false;
         };
         if entry.is_direct() {
-            let boot_id = BootId::read_from_bytes(&note[BOOT_ID_AT..]).unwrap_or_default();
-            cx.node.links.resume(route.link, dest, boot_id, cx.now);
+            let boot_id = BootId::read_from_bytes(&state[BOOT_ID_AT..]).unwrap_or_default();
+            cx.resume_neighbor(route.link, dest, boot_id);
             self.add_neighbor(dest, Neighbor { link: route.link, boot_id, heard: cx.now });
         } else {
-            let path = (0..=route.relays()).map(|place| route.node(place)).chain([dest]).collect();
+            let path = (0..=route.relays()).map(|index| route.node(index)).chain([dest]).collect();
             self.in_use.insert(dest, (route.link, path));
             self.reviews.set(dest, cx.now);
         }
@@ -243,8 +242,8 @@ fn within_limit(path: Option<Vec<NodeAddr>>) -> Option<Vec<NodeAddr>> {
     path.filter(|path| path.len() <= MAX_HOPS + 1)
 }
 
-fn note_of(link: Link, nodes: &[NodeAddr]) -> Note {
-    let mut note: Note = [0; _];
-    note[..size_of::<SourceRoute>()].copy_from_slice(SourceRoute::new(link, nodes).as_bytes());
-    note
+fn restart_state_of(link: Link, nodes: &[NodeAddr]) -> RestartState {
+    let mut state: RestartState = [0; _];
+    state[..size_of::<SourceRoute>()].copy_from_slice(SourceRoute::new(link, nodes).as_bytes());
+    state
 }

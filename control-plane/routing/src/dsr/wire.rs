@@ -1,12 +1,12 @@
-//! RFC 4728's packets that carry only options. docs/wire-format.md specifies ours. No input can make this panic.
+//! RFC 4728's packets that carry only options. docs/reference/wire-format.md specifies ours. No input can make this panic.
 
 use bytes::{Buf, BufMut};
 use xdpmesh_common::NodeAddr;
-use xdpmesh_common::carriage::Carriage;
+use xdpmesh_common::encapsulation::Encapsulation;
 use xdpmesh_common::packet::{Ipv4, PROTOCOL_DUMMY};
 use xdpmesh_common::source_route::{MAX_LISTED, OPTION_SOURCE_ROUTE, PROTOCOL_DSR};
 
-use crate::carrier::{self, Carrier, Unpacked};
+use crate::encapsulation::{self, Codec, Unpacked};
 use crate::wire::{WireError, items, put_item};
 
 const REQUEST: u8 = 1;
@@ -15,7 +15,7 @@ const ERROR: u8 = 3;
 const NODE_UNREACHABLE: u8 = 1;
 // These two follow the header, where any reader ignores them. Wireshark cannot skip an option that it does not know.
 const REQUEST_ID: u8 = 29;
-const RIDER: u8 = 30;
+const MESH_EXTENSION: u8 = 30;
 
 const SEGMENTS_LEFT: u16 = 0x3f;
 /// The longest route.
@@ -84,7 +84,7 @@ impl Packet {
     /// # Errors
     /// If it is cut short, or has a route that is too long.
     pub fn parse(body: &[u8]) -> Result<Option<Self>, WireError> {
-        carrier::message_in(body)?.map(Self::parse_message).transpose()
+        encapsulation::message_in(body)?.map(Self::parse_message).transpose()
     }
 
     fn parse_message(mut bytes: &[u8]) -> Result<Self, WireError> {
@@ -124,7 +124,7 @@ impl Packet {
     /// The body of an envelope.
     pub fn emit(&self) -> Vec<u8> {
         let put_all = |out: &mut Vec<u8>, nodes: &[NodeAddr]| nodes.iter().for_each(|node| out.put_u32(node.0));
-        carrier::message_item(|out| {
+        encapsulation::message_item(|out| {
             out.put_u8(self.ttl);
             put_all(out, &[self.source, self.dest]);
             if let Some(Request { id, target, record }) = &self.request {
@@ -180,29 +180,30 @@ fn addresses(bytes: &[u8], at_most: usize) -> Result<Vec<NodeAddr>, WireError> {
 /// IP packets of protocol 48 that have no next header.
 pub struct OptionPackets;
 
-impl Carrier for OptionPackets {
-    fn carriage(&self) -> Carriage {
-        Carriage::Dsr
+impl Codec for OptionPackets {
+    fn encapsulation(&self) -> Encapsulation {
+        Encapsulation::Dsr
     }
 
     /// The packet has its own ends.
-    fn pack(&self, mut message: &[u8], rider: &[u8], _: NodeAddr, _: NodeAddr) -> Option<Vec<u8>> {
+    fn pack(&self, mut message: &[u8], extension: &[u8], _: NodeAddr, _: NodeAddr) -> Option<Vec<u8>> {
         let ttl = message.try_get_u8().ok()?;
         let ends = [NodeAddr(message.try_get_u32().ok()?), NodeAddr(message.try_get_u32().ok()?)];
-        let options_len = carrier::split_last(message, REQUEST_ID).ok()?.0.len() as u16;
-        let rider_head = [RIDER, rider.len().try_into().ok()?];
-        let payload = [&[PROTOCOL_DUMMY, 0], &options_len.to_be_bytes(), message, &rider_head, rider].concat();
-        Some([&carrier::ip_header(ends, ttl, PROTOCOL_DSR, payload.len())?.to_bytes()[..], &payload].concat())
+        let options_len = encapsulation::split_last(message, REQUEST_ID).ok()?.0.len() as u16;
+        let extension_head = [MESH_EXTENSION, extension.len().try_into().ok()?];
+        let payload = [&[PROTOCOL_DUMMY, 0], &options_len.to_be_bytes(), message, &extension_head, extension].concat();
+        Some([&encapsulation::ip_header(ends, ttl, PROTOCOL_DSR, payload.len())?.to_bytes()[..], &payload].concat())
     }
 
     fn unpack<'a>(&self, ip: &Ipv4, payload: &'a [u8]) -> Result<Unpacked<'a>, WireError> {
         let (&[next_header, _, len @ ..], rest) = payload.split_first_chunk::<4>().ok_or(WireError::Truncated)?;
         let options = rest.get(..u16::from_be_bytes(len).into()).ok_or(WireError::Truncated)?;
         // Data that has options for company is not delivered.
-        let (items, rider) = carrier::split_last(if next_header == PROTOCOL_DUMMY { rest } else { options }, RIDER)?;
+        let (items, extension) =
+            encapsulation::split_last(if next_header == PROTOCOL_DUMMY { rest } else { options }, MESH_EXTENSION)?;
         let message = [&[ip.ttl()][..], &ip.source().0.to_be_bytes(), &ip.dest().0.to_be_bytes(), items].concat();
         let sender = Packet::parse_message(&message)?.trail().pop().unwrap_or_default();
-        Ok(Unpacked { message, sender, rider })
+        Ok(Unpacked { message, sender, rider: extension })
     }
 }
 

@@ -1,23 +1,23 @@
 //! ECMF: Garepalli, Gopalan and Yang, "Control message reduction techniques in
 //! backward learning ad hoc routing protocols". The dataplane learns and
 //! forwards. This is the rest: the end points, and telling it of failed links.
-//! docs/ecmf.md lists where both add to the paper or depart from it.
+//! docs/design/ecmf.md lists where both add to the paper or depart from it.
 
-mod dummy;
-mod links;
-mod receiver;
+mod error;
+mod reply;
+mod wire;
 
 use std::time::Duration;
 
 use xdpmesh_common::control::KIND_NONE;
 use xdpmesh_common::event::Event;
 use xdpmesh_common::packet::Ipv4;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
-pub use self::dummy::Dummy;
-use self::links::Links;
-use self::receiver::Receiver;
+use self::error::Links;
+use self::reply::Receiver;
+pub use self::wire::Dummy;
 use crate::Instant;
 use crate::protocol::{Attempt, Context, Protocol, RouteDetail};
 use crate::time::earliest;
@@ -26,7 +26,7 @@ use crate::wire::WireError;
 /// With no expanding ring: the first flood is the application's packet, which must get there.
 /// The third only opens distrusted links for the fourth, which therefore follows soon.
 const ATTEMPTS: [Attempt; 5] =
-    [(dummy::TTL, 250), (dummy::TTL, 500), (dummy::TTL, 100), (dummy::TTL, 900), (dummy::TTL, 1000)];
+    [(wire::TTL, 250), (wire::TTL, 500), (wire::TTL, 100), (wire::TTL, 900), (wire::TTL, 1000)];
 /// Floods are not fragmented, so a longer packet may not get there either. This is IPv6's smallest MTU.
 const MAX_FLOOD_LEN: usize = 1280;
 /// A packet with less, such as traceroute's, may not reach its destination.
@@ -82,7 +82,7 @@ impl Protocol for Ecmf {
     }
 
     /// The dataplane will not report a debt again for a while.
-    fn resume(&mut self, cx: &mut Context<'_>, source: NodeAddr, _: Option<&Note>) -> bool {
+    fn resume(&mut self, cx: &mut Context<'_>, source: NodeAddr, _: Option<&RestartState>) -> bool {
         if cx.maps.learned(source).is_some() {
             self.receiver.note_debt(cx, source);
         }

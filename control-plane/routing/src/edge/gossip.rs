@@ -15,7 +15,7 @@ use xdpmesh_common::edge::MAX_EDGES;
 
 use super::wire::{Edition, Message};
 use crate::protocol::Context;
-use crate::rate::{Pace, Rate};
+use crate::rate::{Rate, RateLimiter};
 use crate::time::earliest;
 use crate::{Instant, Stat};
 
@@ -59,7 +59,7 @@ pub(super) struct Gossip {
     last_summary: Instant,
     repair: Option<Repair>,
     next_repair: Instant,
-    corrections: Pace,
+    corrections: RateLimiter,
 }
 
 fn soon(cx: &mut Context<'_>) -> Instant {
@@ -149,7 +149,7 @@ impl Gossip {
         self.news.insert(origin);
         self.news_due = self.news_due.or(Some(soon(cx)));
         let first = (cx.now + Duration::from_millis(SUMMARY_GAPS_MS[1]), 1);
-        self.summary = Some(self.summary.filter(|&(_, place)| place <= 1).unwrap_or(first));
+        self.summary = Some(self.summary.filter(|&(_, index)| index <= 1).unwrap_or(first));
     }
 
     fn digest(&mut self) -> u64 {
@@ -175,9 +175,9 @@ impl Gossip {
             self.next_repair = now + REPAIR_GAP;
             messages.extend(repair.asks_back.then(|| Message::Summary { digest: self.digest(), is_reply: true }));
         }
-        if let Some((_, place)) = self.summary.take_if(|(due, _)| *due <= now) {
+        if let Some((_, index)) = self.summary.take_if(|(due, _)| *due <= now) {
             let gaps = &SUMMARY_GAPS_MS[..SUMMARY_GAPS_MS.len() - usize::from(self.table.is_empty())];
-            self.summary = gaps.get(place + 1).map(|&gap| (now + Duration::from_millis(gap), place + 1));
+            self.summary = gaps.get(index + 1).map(|&gap| (now + Duration::from_millis(gap), index + 1));
             self.last_summary = now;
             messages.push(Message::Summary { digest: self.digest(), is_reply: false });
         }

@@ -1,4 +1,4 @@
-//! Announcement frames. docs/wire-format.md is the specification.
+//! Announcement frames. docs/reference/wire-format.md is the specification.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;

@@ -2,7 +2,6 @@
 //! neighbour's dataplane answers. Other neighbours get them only to show that unicasts get through.
 
 mod channel;
-mod in_use;
 #[cfg(feature = "memory")]
 mod mac;
 mod neighbor;
@@ -17,20 +16,23 @@ use xdpmesh_common::control::BootId;
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
 use self::channel::Channel;
-pub(crate) use self::in_use::LinksInUse;
 use self::neighbor::{FULL_WEIGHT, Neighbor, Shared};
 pub use self::probe::DEAD_INTERVAL;
 use self::probe::Probe;
 use self::trust::{Cause, Trust};
-use crate::ordered::ROUTE_LIFETIME;
+pub use crate::limits::MAX_NEIGHBORS;
 use crate::rate::Rate;
-use crate::{HOLD_DOWN, Instant, Limits};
+use crate::time::ROUTE_LIFETIME;
+use crate::{Instant, Limits};
 
-pub const MAX_NEIGHBORS: u32 = 256;
 /// How often a message is sent that has a distrusted link to cross.
 pub(crate) const LOSSY_COPIES: usize = 3;
 /// So long after [`crate::Router::resume`], each next hop has answered an echo or is given up.
 pub const RESUME_INTERVAL: Duration = DEAD_INTERVAL.saturating_sub(probe::IDLE_INTERVAL);
+
+/// How long a new router takes no route. By then every neighbour has dropped the
+/// hops through its earlier run; the margin is for a delayed message or timer.
+pub const HOLD_DOWN: Duration = DEAD_INTERVAL.saturating_add(Duration::from_millis(200));
 /// A neighbour may send the requests of so many seconds at once.
 const REQUEST_BURST_SECONDS: u32 = 10;
 
@@ -176,7 +178,7 @@ impl LinkMonitor {
     }
 
     /// Distrusted, and not needed as a last resort either.
-    pub fn is_shunned(&self, link: Link, now: Instant) -> bool {
+    pub fn is_blacklisted(&self, link: Link, now: Instant) -> bool {
         self.neighbors.get(&link).is_some_and(|neighbor| neighbor.is_distrusted() && !neighbor.trust.is_tolerated(now))
     }
 

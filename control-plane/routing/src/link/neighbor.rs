@@ -12,7 +12,7 @@ use super::quality::{Quality, Threshold};
 use super::trust::{Cause, Standing, Trust};
 use super::{Action, DEAD_INTERVAL, Failure};
 use crate::Instant;
-use crate::rate::Pace;
+use crate::rate::RateLimiter;
 
 /// How long a neighbour that is no next hop is remembered.
 const LIFETIME: Duration = Duration::from_secs(30);
@@ -61,7 +61,7 @@ pub(super) struct Neighbor {
     /// With the MAC's reports: when the first data left after the last that it has acknowledged.
     pub unacknowledged_since: Option<Instant>,
     pub mtu: Option<u16>,
-    pub requests: Pace,
+    pub requests: RateLimiter,
 }
 
 impl Neighbor {
@@ -79,7 +79,7 @@ impl Neighbor {
             trust: Trust::default(),
             unacknowledged_since: None,
             mtu: None,
-            requests: Pace::default(),
+            requests: RateLimiter::default(),
         }
     }
 

@@ -9,9 +9,11 @@ use xdpmesh_common::{Link, NodeAddr};
 
 use crate::aodv::routes::{Routes, successor_in};
 use crate::aodv::wire::{Branch, Message, Reply, Step};
-use crate::ordered::{Place, RELAY_JITTER, ROUTE_LIFETIME};
+use crate::discovery::RELAY_JITTER;
+use crate::ordered::OrderedEntry;
 use crate::protocol::Context;
 use crate::recent::Recent;
+use crate::time::ROUTE_LIFETIME;
 use crate::time::Timers;
 use crate::{Instant, Stat};
 

@@ -1,29 +1,30 @@
 //! MRAODV: Hasebe, Umeshima and Higaki, "Multiple-route adhoc ondemand (MRAODV) routing protocol", and
-//! its baseline MNH. docs/mraodv.md lists where this adds to the paper or departs from it.
+//! its baseline MNH. docs/design/mraodv.md lists where this adds to the paper or departs from it.
 
-mod branches;
+mod error;
 mod keep_alive;
-mod tree;
+mod reply;
+mod request;
+mod request_table;
 
 use std::time::Duration;
 
 use xdpmesh_common::control::{KIND_MNH, KIND_MRAODV};
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
 use self::keep_alive::KeepAlive;
-use self::tree::{Offer, Role, Search, Tree};
-use crate::aodv::entry::Label;
-use crate::aodv::routes::{Routes, broadcast_request, heeded, parse, successor_in};
-use crate::aodv::wire::{Datagrams, Message, Reply, Request, Step};
-use crate::aodv::{AodvRule, Rank};
-use crate::carrier::Carrier;
-use crate::ordered::Deferred;
+use self::request_table::{Role, Search, Tree};
+use crate::Instant;
+use crate::aodv::AodvRule;
+use crate::aodv::routes::{Routes, broadcast_request, filter_message, parse};
+use crate::aodv::wire::{Datagrams, Message, Request};
+use crate::discovery::Deferred;
+use crate::discovery::RequestTable;
+use crate::encapsulation::Codec;
 use crate::protocol::{Attempt, Checkable, Context, Protocol, RouteDetail};
-use crate::remembered::Remembered;
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
-use crate::{Instant, Stat};
 
 /// With no expanding ring: the alternatives lie beyond the smallest ring that reaches the destination.
 const ATTEMPTS: [Attempt; 5] = [(30, 200), (30, 250), (30, 250), (30, 1000), (30, 1000)];
@@ -41,7 +42,7 @@ pub struct MraodvConfig {
 pub struct Mraodv {
     config: MraodvConfig,
     routes: Routes,
-    trees: Remembered<Search, Tree>,
+    trees: RequestTable<Search, Tree>,
     settling: Timers<Search>,
     keep_alive: KeepAlive,
     deferred: Deferred<Request>,
@@ -51,70 +52,6 @@ impl Mraodv {
     pub fn new(config: MraodvConfig) -> Self {
         let (trees, settling, keep_alive, deferred) = Default::default();
         Self { config, routes: Routes::new(true, config.without), trees, settling, keep_alive, deferred }
-    }
-
-    /// Every copy may give a way back. The first names the upstream node, and the others tell who is downstream.
-    fn receive_request(&mut self, cx: &mut Context<'_>, from: Link, request: Request) {
-        let search = Search { dest: request.dest, origin: request.origin, id: request.id };
-        let Some(sender) = cx.neighbor_on(from) else { return };
-        let Some(tree) = self.trees.get_or_default(search, cx.now) else { return cx.count_full(Stat::FullRequests) };
-        let is_from_downstream = request.upstream == Some(cx.addr().node);
-        if !is_from_downstream {
-            self.routes.learn_way_back(cx, from, &request);
-            self.keep_alive.watch(cx, &self.routes, request.origin);
-        }
-        if tree.role != Role::Unasked {
-            if is_from_downstream && tree.role != Role::Decided && !self.config.mnh {
-                tree.note_downstream(from);
-            }
-            return;
-        }
-        (tree.upstream, tree.hops_from_origin) =
-            (Some((from, sender)), if self.config.mnh { request.hops.saturating_add(1) } else { 0 });
-        if request.dest == cx.addr().node {
-            tree.decide();
-            // Each search has an order of its own, which a new number puts below all earlier ones.
-            let sequence = self.routes.own_sequence().or_newer(request.dest_sequence).next();
-            self.routes.set_own_sequence(cx, sequence);
-            self.broadcast_reply(cx, search, Step::Primary, Some((from, sender)));
-        } else {
-            tree.role = Role::Waiting;
-            self.routes.relay(cx, Request { upstream: Some(sender), ..request });
-            self.follow_offers(cx, search);
-        }
-    }
-
-    fn receive_reply(&mut self, cx: &mut Context<'_>, from: Link, reply: &Reply) {
-        let Some(branch) = &reply.branch else { return };
-        let names_this_node = branch.named.contains(&cx.addr().node);
-        if branch.step == Step::KeepAlive {
-            return self.keep_alive.receive(cx, &mut self.routes, from, reply, names_this_node);
-        }
-        let search = Search { dest: reply.dest, origin: reply.origin, id: branch.request_id };
-        let Some(successor) = successor_in(cx, from, reply).filter(|_| reply.dest != cx.addr().node) else { return };
-        let Some(tree) = self.trees.get_or_default(search, cx.now) else { return cx.count_full(Stat::FullRequests) };
-        let (label, table) = (successor.label, &mut self.routes.table);
-        match tree.role {
-            Role::Decided => _ = table.learn(cx, reply.dest, |entry| entry.add_alternative(successor)),
-            Role::Waiting if self.config.mnh => self.join_by_order(cx, search, successor, names_this_node),
-            _ if self.config.mnh => {}
-            _ => {
-                table.learn(cx, reply.dest, |entry| entry.accept(successor, Label { rank: Rank::UNPLACED, ..label }));
-                tree.note_offer(Offer { link: from, label, step: branch.step, names_this_node });
-                self.follow_offers(cx, search);
-            }
-        }
-        self.keep_alive.watch(cx, &self.routes, reply.dest);
-    }
-
-    /// The neighbour on `link` is no part of the searches that `is_affected` picks any more.
-    fn forget_neighbor(&mut self, cx: &mut Context<'_>, link: Link, is_affected: impl Fn(NodeAddr) -> bool) {
-        let mut changed = Vec::new();
-        for (&search, tree) in self.trees.iter_mut().filter(|(search, _)| is_affected(search.dest)) {
-            tree.forget(link);
-            changed.extend(tree.is_settled.then_some(search));
-        }
-        changed.into_iter().for_each(|search| self.follow_offers(cx, search));
     }
 }
 
@@ -127,7 +64,7 @@ impl Protocol for Mraodv {
         if self.config.mnh { KIND_MNH } else { KIND_MRAODV }
     }
 
-    fn carrier(&self) -> Option<&'static dyn Carrier> {
+    fn codec(&self) -> Option<&'static dyn Codec> {
         Some(&Datagrams)
     }
 
@@ -142,7 +79,7 @@ impl Protocol for Mraodv {
         overheard: bool,
         body: &[u8],
     ) -> Result<(), WireError> {
-        match parse(cx, body)?.filter(|_| !overheard).and_then(|message| heeded(cx, from, message)) {
+        match parse(cx, body)?.filter(|_| !overheard).and_then(|message| filter_message(cx, from, message)) {
             Some(Message::Request(request)) if self.deferred.admits(cx, from, request, request.dest) => {
                 self.receive_request(cx, from, request);
             }
@@ -181,8 +118,8 @@ impl Protocol for Mraodv {
         self.routes.table.expire_link(cx, link);
     }
 
-    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: Option<&Note>) -> bool {
-        let is_kept = self.routes.resume(cx, dest, note);
+    fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: Option<&RestartState>) -> bool {
+        let is_kept = self.routes.resume(cx, dest, state);
         self.keep_alive.watch(cx, &self.routes, dest);
         is_kept
     }

@@ -60,8 +60,8 @@ impl<L: Copy + Ord> Successors<L> {
             new.label = new.label.min(old.label);
             new.expires = new.expires.max(old.expires);
         }
-        let place = self.0.partition_point(|other| other.distance <= new.distance);
-        self.0.insert(place, new);
+        let index = self.0.partition_point(|other| other.distance <= new.distance);
+        self.0.insert(index, new);
         if self.0.len() > MAX_HOPS {
             // The farthest goes, unless it has the lowest label: a request may depend on that.
             let is_needed = self.0[..MAX_HOPS].iter().all(|s| s.label > self.0[MAX_HOPS].label);
@@ -70,8 +70,8 @@ impl<L: Copy + Ord> Successors<L> {
     }
 
     pub fn remove(&mut self, link: Link) -> Option<Successor<L>> {
-        let place = self.0.iter().position(|successor| successor.link == link)?;
-        Some(self.0.remove(place))
+        let index = self.0.iter().position(|successor| successor.link == link)?;
+        Some(self.0.remove(index))
     }
 
     /// True if any went.

@@ -3,23 +3,21 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use xdpmesh_common::config::ROUTE_LIFETIME_MS;
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
-use super::{Successor, Successors, note};
+use super::{Successor, Successors, restart};
 use crate::protocol::{Context, NextHop};
+use crate::time::ROUTE_LIFETIME;
 use crate::time::Timers;
 use crate::{Instant, Stat};
 
-pub(crate) const ROUTE_LIFETIME: Duration = Duration::from_millis(ROUTE_LIFETIME_MS as u64);
 /// A label outlasts by this long whatever could have kept a neighbour's route
 /// through this node alive. One lifetime would do if no packet were ever lost.
 const LABEL_LIFETIME: Duration = ROUTE_LIFETIME.saturating_mul(3);
-pub const MAX_DESTINATIONS: usize = 4096;
 
 /// One node's part of one destination's successor graph.
-pub(crate) trait Place: Clone {
+pub(crate) trait OrderedEntry: Clone {
     type Label: Copy + Ord;
 
     fn successors(&self) -> &Successors<Self::Label>;
@@ -33,7 +31,7 @@ pub(crate) trait Place: Clone {
     fn note_successor_lost(&mut self) {}
 
     /// Its own label and its predecessors: all but the successors that a later daemon needs.
-    fn standing(&self) -> (Self::Label, &[Link]);
+    fn label_and_predecessors(&self) -> (Self::Label, &[Link]);
     fn restore(&mut self, label: Self::Label, predecessors: &[Link]);
 
     fn number(label: Self::Label) -> u128;
@@ -41,63 +39,63 @@ pub(crate) trait Place: Clone {
 }
 
 #[derive(Clone, Debug, Hash)]
-pub(crate) struct Table<P> {
-    places: BTreeMap<NodeAddr, P>,
+pub(crate) struct Table<E> {
+    entries: BTreeMap<NodeAddr, E>,
     timers: Timers<NodeAddr>,
     /// The place for a destination that is not in the table.
-    blank: P,
+    blank: E,
 }
 
-impl<P: Place> Table<P> {
-    pub fn new(blank: P) -> Self {
-        Self { places: BTreeMap::new(), timers: Timers::default(), blank }
+impl<E: OrderedEntry> Table<E> {
+    pub fn new(blank: E) -> Self {
+        Self { entries: BTreeMap::new(), timers: Timers::default(), blank }
     }
 
-    pub fn get(&self, dest: NodeAddr) -> Option<&P> {
-        self.places.get(&dest)
+    pub fn get(&self, dest: NodeAddr) -> Option<&E> {
+        self.entries.get(&dest)
     }
 
     /// The place as it is now: with the lifetimes that traffic has extended, and nothing expired.
-    pub fn current(&mut self, cx: &mut Context<'_>, dest: NodeAddr) -> &P {
-        let Some(place) = self.places.get_mut(&dest) else { return &self.blank };
+    pub fn current(&mut self, cx: &mut Context<'_>, dest: NodeAddr) -> &E {
+        let Some(entry) = self.entries.get_mut(&dest) else { return &self.blank };
         for hop in cx.route(dest).unwrap_or_default().hops() {
-            place.successors_mut().extend(hop.link, cx.now.nearest(hop.expires));
+            entry.successors_mut().extend(hop.link, cx.now.nearest(hop.expires));
         }
-        if place.successors_mut().retain(|successor| cx.now < successor.expires) {
-            place.note_successor_lost();
-            publish(cx, &mut self.timers, dest, place);
+        if entry.successors_mut().retain(|successor| cx.now < successor.expires) {
+            entry.note_successor_lost();
+            publish(cx, &mut self.timers, dest, entry);
         }
-        place
+        entry
     }
 
     /// Lets `accept` add a successor, and keeps its changes if it says that it has.
-    pub fn learn(&mut self, cx: &mut Context<'_>, dest: NodeAddr, accept: impl FnOnce(&mut P) -> bool) -> bool {
+    pub fn learn(&mut self, cx: &mut Context<'_>, dest: NodeAddr, accept: impl FnOnce(&mut E) -> bool) -> bool {
         if dest == cx.addr().node {
             return false;
         }
-        if !self.places.contains_key(&dest) {
+        if !self.entries.contains_key(&dest) {
             if cx.route(dest).is_some_and(|entry| entry.is_static()) {
                 return false;
             }
-            if self.places.len() >= cx.node.limits.routes as usize {
+            if self.entries.len() >= cx.node.limits.routes as usize {
                 cx.count_full(Stat::FullRoutes);
                 return false;
             }
         }
-        let mut place = self.current(cx, dest).clone();
-        let accepted = accept(&mut place);
+        let mut entry = self.current(cx, dest).clone();
+        let accepted = accept(&mut entry);
         if accepted {
-            publish(cx, &mut self.timers, dest, &place);
-            self.places.insert(dest, place);
+            publish(cx, &mut self.timers, dest, &entry);
+            self.entries.insert(dest, entry);
         }
         accepted
     }
 
     /// For a change that adds no successor. A destination that is not in the table stays out of it.
-    pub fn change(&mut self, cx: &mut Context<'_>, dest: NodeAddr, change: impl FnOnce(&mut P)) {
-        if let Some(place) = self.places.get_mut(&dest) {
-            change(place);
-            publish(cx, &mut self.timers, dest, place);
+    pub fn change(&mut self, cx: &mut Context<'_>, dest: NodeAddr, change: impl FnOnce(&mut E)) {
+        if let Some(entry) = self.entries.get_mut(&dest) {
+            change(entry);
+            publish(cx, &mut self.timers, dest, entry);
         }
     }
 
@@ -107,35 +105,35 @@ impl<P: Place> Table<P> {
         &mut self,
         cx: &mut Context<'_>,
         dest: NodeAddr,
-        choose: impl FnOnce(&mut P) -> Option<P::Label>,
-    ) -> Option<(P::Label, u8, Duration)> {
+        choose: impl FnOnce(&mut E) -> Option<E::Label>,
+    ) -> Option<(E::Label, u8, Duration)> {
         self.current(cx, dest);
-        let place = self.places.get_mut(&dest)?;
-        let label = choose(place)?;
-        publish(cx, &mut self.timers, dest, place);
-        Some((label, place.successors().distance()?, place.successors().remaining(cx.now)))
+        let entry = self.entries.get_mut(&dest)?;
+        let label = choose(entry)?;
+        publish(cx, &mut self.timers, dest, entry);
+        Some((label, entry.successors().distance()?, entry.successors().remaining(cx.now)))
     }
 
     /// True if that was the last successor of a route which neighbours may be using.
     pub fn remove_successor(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link) -> bool {
         self.current(cx, dest);
-        let Some(place) = self.places.get_mut(&dest) else { return false };
-        if place.successors_mut().remove(link).is_none() {
+        let Some(entry) = self.entries.get_mut(&dest) else { return false };
+        if entry.successors_mut().remove(link).is_none() {
             return false;
         }
-        place.note_successor_lost();
-        publish(cx, &mut self.timers, dest, place);
-        place.successors().is_empty() && place.has_advertised()
+        entry.note_successor_lost();
+        publish(cx, &mut self.timers, dest, entry);
+        entry.successors().is_empty() && entry.has_advertised()
     }
 
     /// Takes over what an earlier daemon has left for `dest`.
-    pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, note: &Note) {
-        let mut place = self.blank.clone();
-        note::read(cx, dest, note, &mut place);
-        let is_kept = |link: Link| place.successors().iter().any(|successor| successor.link == link);
-        cx.node.fib.adopt(cx.maps, &mut cx.node.links, cx.now, dest, is_kept);
-        publish(cx, &mut self.timers, dest, &place);
-        self.places.insert(dest, place);
+    pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: &RestartState) {
+        let mut entry = self.blank.clone();
+        restart::read(cx, dest, state, &mut entry);
+        let is_kept = |link: Link| entry.successors().iter().any(|successor| successor.link == link);
+        cx.adopt(dest, is_kept);
+        publish(cx, &mut self.timers, dest, &entry);
+        self.entries.insert(dest, entry);
     }
 
     pub fn expire_link(&mut self, cx: &mut Context<'_>, link: Link) {
@@ -143,8 +141,8 @@ impl<P: Place> Table<P> {
     }
 
     pub fn routed_by(&self, link: Link) -> Vec<NodeAddr> {
-        let uses_link = |place: &P| place.successors().iter().any(|successor| successor.link == link);
-        self.places.iter().filter(|(_, place)| uses_link(place)).map(|(&dest, _)| dest).collect()
+        let uses_link = |entry: &E| entry.successors().iter().any(|successor| successor.link == link);
+        self.entries.iter().filter(|(_, entry)| uses_link(entry)).map(|(&dest, _)| dest).collect()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -153,35 +151,35 @@ impl<P: Place> Table<P> {
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
         while let Some(dest) = self.timers.pop_due(cx.now) {
-            let place = self.current(cx, dest);
+            let entry = self.current(cx, dest);
             let touched = cx.route(dest).map_or(cx.now, |entry| cx.now.nearest(entry.touched));
-            let next = next_review(place, touched);
+            let next = next_review(entry, touched);
             if next > cx.now {
                 self.timers.set(dest, next);
             } else {
                 self.timers.cancel(dest);
-                self.places.remove(&dest);
+                self.entries.remove(&dest);
                 cx.uninstall(dest);
-                cx.maps.set_note(dest, None);
+                cx.save_restart_state(dest, None);
             }
         }
     }
 }
 
 /// Only the nearest successors carry traffic. The write also marks the entry as touched.
-fn publish<P: Place>(cx: &mut Context<'_>, timers: &mut Timers<NodeAddr>, dest: NodeAddr, place: &P) {
+fn publish<E: OrderedEntry>(cx: &mut Context<'_>, timers: &mut Timers<NodeAddr>, dest: NodeAddr, entry: &E) {
     // First, so that a later daemon finds no route without its label.
-    if cx.maps.keeps_notes() {
-        cx.maps.set_note(dest, Some(&note::write(cx, place)));
+    if cx.keeps_restart_state() {
+        cx.save_restart_state(dest, Some(&restart::write(cx, entry)));
     }
-    let least = place.successors().distance();
-    let hop = |s: &Successor<P::Label>| NextHop { link: s.link, expires: s.expires, active: Some(s.distance) == least };
-    cx.install(dest, &place.successors().iter().map(hop).collect::<Vec<_>>());
-    timers.set(dest, next_review(place, cx.now));
+    let least = entry.successors().distance();
+    let hop = |s: &Successor<E::Label>| NextHop { link: s.link, expires: s.expires, active: Some(s.distance) == least };
+    cx.install(dest, &entry.successors().iter().map(hop).collect::<Vec<_>>());
+    timers.set(dest, next_review(entry, cx.now));
 }
 
 /// When a successor expires or, with none left, when the label may be forgotten.
-fn next_review(place: &impl Place, touched: Instant) -> Instant {
-    let hold = if place.has_advertised() { LABEL_LIFETIME } else { Duration::ZERO };
-    place.successors().iter().map(|successor| successor.expires).min().unwrap_or(touched + hold)
+fn next_review(entry: &impl OrderedEntry, touched: Instant) -> Instant {
+    let hold = if entry.has_advertised() { LABEL_LIFETIME } else { Duration::ZERO };
+    entry.successors().iter().map(|successor| successor.expires).min().unwrap_or(touched + hold)
 }

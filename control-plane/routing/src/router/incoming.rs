@@ -8,14 +8,14 @@ use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet};
 use xdpmesh_common::{Link, Mac};
 use zerocopy::FromBytes;
 
-use super::outgoing::{follow_link_monitor, follow_mtus, send_frame};
-use super::{Concern, Output};
+use super::outgoing::{follow_link_monitor, follow_mtus};
 use crate::auth::{self, Audience};
 use crate::discovery::Discovery;
 use crate::edge::Edge;
 use crate::protocol::{Context, Protocol};
 use crate::wire::{self, CommonItems, ControlFrame, WireError};
-use crate::{Stat, carrier};
+use crate::{Concern, Output};
+use crate::{Stat, encapsulation};
 
 /// What a frame may be for.
 pub(super) struct Parts<'a> {
@@ -42,7 +42,7 @@ enum Content {
 /// An envelope, or a packet of the protocol's carrier.
 pub(super) fn receive_any(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, bytes: &[u8]) {
     let is_ip = Ethernet::ref_from_prefix(bytes).is_ok_and(|(eth, _)| eth.ethertype == ETHERTYPE_IPV4);
-    match cx.node.carrier.filter(|_| is_ip).map(|carrier| carrier::unpack(carrier, cx.node.kind, bytes)) {
+    match cx.node.codec.filter(|_| is_ip).map(|codec| encapsulation::unpack(codec, cx.node.kind, bytes)) {
         None => receive(cx, parts, iface, bytes),
         Some(Ok(envelope)) => receive(cx, parts, iface, &envelope),
         Some(Err(error)) => refuse(cx, iface, error),
@@ -111,11 +111,11 @@ fn is_new(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> bool
     let admission = guard.admit(from, audience, &frame, bytes, cx.node.rng.random(), cx.now);
     cx.node.stats.add(Stat::DropReplayed, admission.replays);
     if let Some(nonce) = admission.response {
-        send_frame(cx, from, KIND_RESPONSE, &wire::subject_item(&nonce));
+        cx.send_frame(from, KIND_RESPONSE, &wire::subject_item(&nonce));
     }
     if let Some(nonce) = admission.challenge {
         cx.count(Stat::ChallengesSent);
-        send_frame(cx, from, KIND_CHALLENGE, &wire::subject_item(&nonce));
+        cx.send_frame(from, KIND_CHALLENGE, &wire::subject_item(&nonce));
     }
     admission.released.iter().for_each(|held| receive(cx, parts, from.iface, held));
     admission.is_new
@@ -180,12 +180,13 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
 }
 
 fn note_echo_reply(cx: &mut Context<'_>, parts: &mut Parts<'_>, from: Link, sequence: u32) {
-    let was_shunned = cx.node.links.is_shunned(from, cx.now);
+    let was_blacklisted = cx.node.links.is_blacklisted(from, cx.now);
     cx.node.links.note_echo_reply(from, sequence, cx.now);
     if let Some(confirmed) = cx.node.links.confirmed(from) {
         cx.node.salvage.note_confirmed(from, confirmed);
     }
-    if !cx.node.links.is_shunned(from, cx.now) && (parts.protocol.handle_link_answered(cx, from) || was_shunned) {
+    if !cx.node.links.is_blacklisted(from, cx.now) && (parts.protocol.handle_link_answered(cx, from) || was_blacklisted)
+    {
         parts.discovery.ask_again(cx, parts.protocol);
     }
 }

@@ -2,7 +2,6 @@
 
 #[cfg(feature = "memory")]
 mod checking;
-mod concern;
 mod incoming;
 #[cfg(feature = "memory")]
 mod mac;
@@ -11,7 +10,6 @@ mod prefixes;
 mod stations;
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -20,41 +18,34 @@ use xdpmesh_common::copy::NO_LINK;
 use xdpmesh_common::event::Event;
 use xdpmesh_common::forward::iface_to_fragment_for;
 use xdpmesh_common::packet::{Ethernet, Frame};
-use xdpmesh_common::tables::Note;
+use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
-pub use self::concern::Concern;
 use self::incoming::Parts;
-pub(crate) use self::outgoing::broadcast_now;
 use self::outgoing::{follow_link_monitor, follow_mtus, send_messages};
 pub use self::stations::StationEvent;
 use crate::auth::{Guard, Keys};
-use crate::context::{Paces, Services};
+use crate::context::{RateLimiters, Services};
 use crate::discovery::Discovery;
 use crate::edge::Edge;
 use crate::fib::Fib;
 use crate::icmp::Problem;
-use crate::link::{DEAD_INTERVAL, Failure, LinkMonitor, NeighborDetail};
+use crate::link::{LinkMonitor, NeighborDetail};
 use crate::outbox::Outbox;
 use crate::protocol::{Context, Protocol, RouteDetail};
 use crate::rate::Rate;
 use crate::recent::Recent;
 use crate::salvage::{self, Salvage};
 use crate::time::earliest;
-use crate::wire::WireError;
-use crate::{Instant, Limits, Maps, Stat, Stats};
+use crate::{Instant, Limits, Maps, Output, Stat, Stats};
 
 /// Of the errors that answer relayed packets with no route. The others are one for each route lost.
 const ERROR_RATE: Rate = Rate { per_second: 200, burst: 256 };
 
-/// How long a new router takes no route. By then every neighbour has dropped the
-/// hops through its earlier run; the margin is for a delayed message or timer.
-pub const HOLD_DOWN: Duration = DEAD_INTERVAL.saturating_add(Duration::from_millis(200));
-
 #[derive(Clone, Debug)]
 pub enum Input<'a> {
     /// A control frame, from the interface at this position: an envelope, or one that
-    /// [`xdpmesh_common::carriage::is_message`] picks.
+    /// [`xdpmesh_common::encapsulation::is_message`] picks.
     Frame {
         iface: u8,
         bytes: &'a [u8],
@@ -71,22 +62,6 @@ pub enum Input<'a> {
     Timer,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Output {
-    /// A control frame, or a fragment of a data packet.
-    Frame { iface: u8, bytes: Vec<u8> },
-    /// A held frame, or a dummy, to send through the mesh device.
-    Release(Vec<u8>),
-    /// An ICMP message, to send as an application would.
-    Icmp { to: NodeAddr, message: Vec<u8> },
-    /// For the log: a next hop was given up. Its address is 0.0.0.0 if it never answered.
-    LinkLost { link: Link, neighbor: NodeAddr, failure: Failure },
-    /// For the log: a control frame was dropped.
-    BadFrame { iface: u8, error: WireError },
-    /// For the log: something is amiss with a neighbour. It comes for each frame that shows it.
-    Concern { link: Link, neighbor: NodeAddr, concern: Concern },
-}
-
 pub struct Router {
     node: Services,
     protocol: Box<dyn Protocol>,
@@ -97,12 +72,13 @@ pub struct Router {
 impl Router {
     /// A router that starts at `now`, with no memory of an earlier run.
     pub fn new(mut config: NodeConfig, protocol: Box<dyn Protocol>, seed: u64, now: Instant) -> Self {
-        protocol.carrier().inspect(|carrier| config.set_carriage(carrier.carriage()));
+        #[expect(deprecated, reason = "a protocol from another crate may implement only the released methods")]
+        let codec = protocol.carrier().inspect(|codec| config.set_encapsulation(codec.carriage()));
         let node = Services {
             config,
             limits: Limits::default(),
             kind: protocol.kind(),
-            carrier: protocol.carrier(),
+            codec,
             hold_down_ends: now + protocol.hold_down(),
             fib: Fib::new(config.forwarding()),
             links: LinkMonitor::default(),
@@ -114,7 +90,7 @@ impl Router {
             guard: None,
             last_resorts: Recent::default(),
             marked: Vec::new(),
-            paces: Paces::default(),
+            limiters: RateLimiters::default(),
         };
         Self { node, protocol, discovery: Discovery::default(), edge: None }
     }
@@ -135,9 +111,9 @@ impl Router {
 
     /// Takes over what an earlier router with the same boot ID, start and protocol has left in the dataplane
     /// for `dest`. Call it before any input, once for each destination with a route, a note or a learned route.
-    pub fn resume(&mut self, now: Instant, maps: &mut dyn Maps, dest: NodeAddr, note: Option<&Note>) {
+    pub fn resume(&mut self, now: Instant, maps: &mut dyn Maps, dest: NodeAddr, state: Option<&RestartState>) {
         let cx = &mut Context { now, maps, node: &mut self.node };
-        if !self.protocol.resume(cx, dest, note) && cx.route(dest).is_some_and(|entry| !entry.is_static()) {
+        if !self.protocol.resume(cx, dest, state) && cx.route(dest).is_some_and(|entry| !entry.is_static()) {
             maps.remove_route(dest);
         }
     }
@@ -257,7 +233,7 @@ fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<
             cx.node.links.retry(link, cx.now);
             follow_link_monitor(cx, protocol);
         }
-        Event::NoRoute(_) if !cx.node.paces.errors.allows(ERROR_RATE, cx.now) => cx.count(Stat::ErrorsLimited),
+        Event::NoRoute(_) if !cx.node.limiters.errors.allows(ERROR_RATE, cx.now) => cx.count(Stat::ErrorsLimited),
         Event::NoRoute(dest) => protocol.handle_miss(cx, dest, true),
         Event::TtlExpired { quote } => cx.send_icmp(Problem::TtlExpired, quote),
         Event::TooBig { quote, mtu } => cx.send_icmp(Problem::TooBig { mtu }, quote),

@@ -42,9 +42,10 @@ fn echoes_slow_down_and_spare_hops_lapse_unless_the_delay_is_only_distance() {
 fn a_cut_is_still_repaired_soon_after_the_dead_interval() {
     for setup in ON_DEMAND.map(|setup| setup()) {
         let mut net = flowing(setup, SHARED, 3);
-        let relay = *[2, 4].iter().max_by_key(|&&relay| net.stat(relay, Stat::EchoesSent)).unwrap();
-        net.cut(1, relay);
+        let relay = [2, 4].into_iter().find(|&relay| net.carries_data(1, relay)).unwrap();
+        net.cut_in_use(1, relay);
         net.flow(0, 3, ms(2000));
+        assert!(net.stat(1, Stat::LinkFailures) > 0 && net.carries_data(1, 6 - relay), "{setup:?}");
         assert!(net.longest_gap_at(3) < ms(1300), "{setup:?}: {:?}", net.longest_gap_at(3));
     }
 }
@@ -120,7 +121,7 @@ fn the_macs_first_failure_is_retried_and_its_second_ends_the_link() {
     let mut net = with_mac_reports();
     let (now, node) = (net.now, &mut net.nodes[0]);
     let stays =
-        [(); 2].map(|()| node.router.note_unacknowledged(now, &mut node.tables, Link { iface: 0, mac: mac(1) }));
+        [(); 2].map(|()| node.router.note_unacknowledged(now, &mut node.host.tables, Link { iface: 0, mac: mac(1) }));
     assert_eq!((stays, net.successors(0, 1), total(&net, Stat::EchoesSent)), ([true, false], vec![], 0));
 }
 
@@ -131,9 +132,9 @@ fn data_that_never_leaves_the_queue_does_not_keep_its_route() {
         for _ in 0..12 {
             net.flow(0, 1, ms(1000));
             let (now, node) = (net.now, &mut net.nodes[0]);
-            node.router.note_acknowledged(now, &mut node.tables, Link { iface: 0, mac: mac(1) }, is_data, ms(1));
+            node.router.note_acknowledged(now, &mut node.host.tables, Link { iface: 0, mac: mac(1) }, is_data, ms(1));
         }
         assert_eq!(net.stat(0, Stat::LinkFailures), u64::from(!is_data));
-        assert!(net.nodes[0].tables.routes.contains_key(&addr(1)));
+        assert!(net.nodes[0].host.tables.routes.contains_key(&addr(1)));
     }
 }

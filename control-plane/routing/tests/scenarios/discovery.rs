@@ -138,12 +138,12 @@ fn flows_spread_over_equal_paths_and_each_keeps_to_one() {
 fn a_static_route_is_never_replaced_probed_or_expired() {
     let mut net = Net::new(&line(2));
     let fixed = RouteEntry::new_static([Link { iface: 0, mac: mac(1) }]);
-    net.nodes[0].tables.routes.insert(addr(1), fixed);
+    net.nodes[0].host.tables.routes.insert(addr(1), fixed);
     net.send(1, 0);
     net.run(ms(60_000));
     let for_the_reply = net.stat(0, Stat::EchoesSent);
     net.flow(0, 1, ms(500));
-    assert!(net.nodes[0].tables.routes[&addr(1)].is_static());
+    assert!(net.nodes[0].host.tables.routes[&addr(1)].is_static());
     assert_eq!((net.numbers_at(1).len(), net.stat(0, Stat::EchoesSent)), (100, for_the_reply));
 }
 

@@ -49,8 +49,8 @@ fn figure_1(edges: &[(usize, usize)], start: fn(&mut Net), midway: fn(&mut Net),
         net.paths.entry((A, C)).and_modify(|path| path.delay = ms(15));
         start(&mut net);
         // The flood, which follows ring zero.
-        let Node { router, tables, .. } = &mut net.nodes[A];
-        router.request_route(net.now, tables, addr(TARGET), 15);
+        let Node { router, host, .. } = &mut net.nodes[A];
+        router.request_route(net.now, host, addr(TARGET), 15);
         net.run(ms(10));
         assert_eq!([net.stat(B, Stat::RepliesCached), net.stat(D, Stat::RepliesOverheard).min(1)], [1, 1]);
         midway(&mut net);
@@ -99,7 +99,7 @@ fn relays_forward_by_the_packet_and_keep_only_their_neighbours() {
     let mut net = dsr(&line(5));
     assert_eq!(net.loss_of_flow(0, 4, ms(200)), 0.0);
     assert_eq!(net.counter(2, Counter::ForwardedXdp), 40);
-    assert_eq!(Vec::from_iter(net.nodes[2].tables.routes.keys().copied()), [addr(1), addr(3)]);
+    assert_eq!(Vec::from_iter(net.nodes[2].host.tables.routes.keys().copied()), [addr(1), addr(3)]);
     let ttls: Vec<u8> = net.dsr_packets_from(0).iter().map(|packet| packet.ttl).collect();
     assert_eq!(ttls, [1, 15], "ring zero, and then a flood");
     assert_eq!((net.loss_of_flow(4, 0, ms(50)), net.stat(4, Stat::RequestsSent)), (0.0, 0));
@@ -175,7 +175,7 @@ fn a_request_carries_the_error_so_that_no_cache_answers_with_the_broken_route() 
     net.join(6, 3, Path { loss: 1.0, ..SOUND });
     net.flow(0, 3, ms(300));
     net.join(6, 3, SOUND);
-    net.cut(2, 3);
+    net.cut_in_use(2, 3);
     net.flow(0, 3, ms(300));
     assert_eq!((net.loss_of_flow(0, 3, ms(200)), net.stat(4, Stat::RepliesCached)), (0.0, 0));
 }

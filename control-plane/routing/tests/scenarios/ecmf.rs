@@ -36,7 +36,7 @@ fn only_the_first_packet_is_flooded_and_the_rest_wait_for_the_answer() {
     assert!(net.numbers_at(15).into_iter().eq(0..2420));
     assert_eq!(each(&net, Counter::Flooded), [[1; 15].as_slice(), &[0]].concat());
     assert_eq!(each(&net, Counter::ForwardedXdp).iter().filter(|&&relayed| relayed > 1).count(), 5);
-    assert_eq!(net.nodes[0].tables.routes.len(), 0, "nothing is held any longer");
+    assert_eq!(net.nodes[0].host.tables.routes.len(), 0, "nothing is held any longer");
 }
 
 #[test]
@@ -123,7 +123,7 @@ fn a_cut_anywhere_on_a_long_ring_pauses_a_flow_at_most_300_ms() {
     for cut_after in 0..5 {
         let mut net = ecmf(&ring);
         net.flow(0, 5, ms(6000));
-        net.cut(cut_after, cut_after + 1);
+        net.cut_in_use(cut_after, cut_after + 1);
         net.flow(0, 5, ms(1000));
         assert!(net.longest_gap_at(5) <= ms(300), "{cut_after}: {:?}", net.longest_gap_at(5));
         assert!(net.numbers_at(5).is_sorted_by(|a, b| a < b));
@@ -134,7 +134,7 @@ fn a_cut_anywhere_on_a_long_ring_pauses_a_flow_at_most_300_ms() {
 fn without_the_link_monitor_a_cut_lasts_until_the_route_expires() {
     let mut net = Net::start(&DIAMOND, Setup::Ecmf { echoes: false }, 1);
     net.flow(0, 3, ms(1000));
-    net.cut(1, 3);
+    net.cut_in_use(1, 3);
     net.flow(0, 3, ms(6000));
     assert!((ms(3900)..ms(4100)).contains(&net.longest_gap_at(3)));
 }
@@ -193,7 +193,7 @@ fn two_copies_of_a_flood_are_no_loop() {
     let mut net = ecmf(&[(0, 1), (0, 2), (1, 3), (2, 3), (3, 4), (3, 5), (4, 6), (5, 6)]);
     net.send(6, 0);
     net.run(ms(20));
-    net.nodes[3].tables.link_failures.insert(Link { iface: 0, mac: mac(4) }, net.now.millis());
+    net.nodes[3].host.tables.link_failures.insert(Link { iface: 0, mac: mac(4) }, net.now.millis());
     net.reboot(0);
     net.send(0, 6);
     net.run(ms(3));
@@ -259,7 +259,7 @@ fn a_lost_flood_is_followed_by_a_dummy_and_an_absent_node_is_reported() {
     (0..2).for_each(|_| net.send(0, 9));
     net.run(ms(2800));
     assert_eq!((net.nodes[0].icmp.len(), net.stat(0, Stat::DummiesSent)), (2, 1 + 4));
-    assert_eq!(net.nodes[0].tables.routes.len(), 0);
+    assert_eq!(net.nodes[0].host.tables.routes.len(), 0);
 }
 
 /// Both cases of the proof of Theorem 1, on a loop 1 > 2 > 3 > 1 with the destination beside 3.

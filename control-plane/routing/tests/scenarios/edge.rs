@@ -19,8 +19,8 @@ const MINUTE: Duration = Duration::from_secs(60);
 impl Net {
     fn announce(&mut self, node: usize, prefixes: &str) {
         let prefixes: Vec<_> = prefixes.split_whitespace().map(|word| word.parse().unwrap()).collect();
-        let Node { router, tables, .. } = &mut self.nodes[node];
-        router.start_edge(self.now, tables, Policy::new(router.config().addr, &prefixes, None).unwrap(), true);
+        let Node { router, host, .. } = &mut self.nodes[node];
+        router.start_edge(self.now, host, Policy::new(router.config().addr, &prefixes, None).unwrap(), true);
     }
 
     /// From a stranger.
@@ -233,8 +233,8 @@ fn among_many_gateways_a_doubted_one_keeps_its_connections() {
 fn a_withdrawal_that_is_lost_is_repeated_before_the_router_stops() {
     let mut net = Net::new(&line(2)).with_gateways(&[1]);
     net.cut(0, 1);
-    let Node { router, tables, .. } = &mut net.nodes[1];
-    let leaves_at = router.withdraw_all(net.now, tables);
+    let Node { router, host, .. } = &mut net.nodes[1];
+    let leaves_at = router.withdraw_all(net.now, host);
     net.run(ms(300));
     net.join(0, 1, SOUND);
     net.run(leaves_at - net.now);
@@ -251,12 +251,12 @@ fn an_edition_that_cannot_be_outbid_starts_no_endless_exchange() {
 #[test]
 fn a_warm_start_keeps_the_table_until_the_neighbours_have_told_it_again() {
     let mut net = Net::new(&line(3)).with_gateways(&[2]);
-    let before = net.nodes[0].tables.prefixes.clone();
+    let before = net.nodes[0].host.tables.prefixes.clone();
     net.resume(0);
     net.announce(0, "");
     for _ in 0..300 {
         net.run(ms(10));
-        assert_eq!(net.nodes[0].tables.prefixes, before);
+        assert_eq!(net.nodes[0].host.tables.prefixes, before);
     }
     assert_eq!(net.prefixes(0), ["0.0.0.0/0"]);
 }

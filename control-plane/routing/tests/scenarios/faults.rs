@@ -73,7 +73,7 @@ fn dir_message() -> impl Strategy<Value = dir::Message> {
     let node = || prop_oneof![0..4usize, 50..51usize].prop_map(addr);
     let fd = || prop_oneof![0..3u32, (1 << 24) - 2..(1u32 << 24) + 2, u32::MAX - 2.., any::<u32>()].prop_map(Fd);
     let byte = || prop_oneof![0..3u8, 254u8..];
-    let stop = move || (node(), fd()).prop_map(|(node, max_fd)| dir::Stop { node, max_fd });
+    let stop = move || (node(), fd()).prop_map(|(node, max_fd)| dir::PathHop { node, max_fd });
     let path = move || prop_oneof![prop::collection::vec(stop(), 0..4), prop::collection::vec(stop(), 30..=31)];
     let route = proptest::option::of(prop::collection::vec(node(), 0..4));
     prop_oneof![
@@ -135,7 +135,7 @@ fn a_message_about_a_stranger_is_refused_whole() {
     let advert = Advert { label: Label(5), distance: 1, lifetime: ms(5000) };
     let body = [addr(7), NodeAddr::new(192, 0, 2, 1)].map(|dest| Message::Reply { dest, advert }.emit()).concat();
     net.arrive(1, frame_from(mac(50), &body));
-    assert_eq!((net.nodes[1].tables.routes.len(), net.stat(1, Stat::DropBadControl)), (0, 1));
+    assert_eq!((net.nodes[1].host.tables.routes.len(), net.stat(1, Stat::DropBadControl)), (0, 1));
 }
 
 #[test]
@@ -147,7 +147,7 @@ fn the_neighbour_and_destination_tables_are_bounded() {
         let body: Vec<u8> = dests.flat_map(|dest| Message::Reply { dest, advert }.emit()).collect();
         net.arrive(1, frame_from(mac(50), &body));
     }
-    assert_eq!(net.nodes[1].tables.routes.len(), MAX_DESTINATIONS);
+    assert_eq!(net.nodes[1].host.tables.routes.len(), MAX_DESTINATIONS);
 
     let mut net = Net::new(&line(2));
     (0..1000u16).for_each(|n| net.arrive(1, frame_from(Mac([2, 9, 9, 9, (n >> 8) as u8, n as u8]), &[])));

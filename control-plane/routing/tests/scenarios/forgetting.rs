@@ -63,7 +63,7 @@ fn a_node_in_hold_down_answers_only_for_itself() {
     net.send(0, 2);
     net.run(ms(600));
     assert_eq!((net.numbers_at(1), net.numbers_at(2)), (vec![0], vec![]));
-    assert!(net.nodes[1].tables.routes.is_empty());
+    assert!(net.nodes[1].host.tables.routes.is_empty());
     net.run(ms(700));
     assert_eq!(net.numbers_at(2), [1]);
 }

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use xdpmesh_common::control::{KIND_DIR, KIND_DOS};
 use xdpmesh_common::counters::Counter;
-use xdpmesh_routing::carrier::{self, Carrier};
 use xdpmesh_routing::dos::wire::Message;
+use xdpmesh_routing::encapsulation::{self, Codec};
 use xdpmesh_routing::wire::ControlFrame;
 use xdpmesh_routing::{Stat, aodv, dir, dsr};
 
-use crate::net::{Net, addr, is_control, is_envelope};
+use crate::net::{Net, addr, is_control, is_envelope, mac, ms};
 
 impl Net {
     /// The share of a flow's packets that never arrive.
@@ -21,6 +21,18 @@ impl Net {
         let arrived: std::collections::BTreeSet<_> =
             self.numbers_at(to).into_iter().filter(|number| sent.contains(number)).collect();
         1.0 - arrived.len() as f64 / sent.len() as f64
+    }
+
+    /// Cuts a link, after proving that data has crossed it as a unicast in the last 100 ms.
+    #[track_caller]
+    pub fn cut_in_use(&mut self, a: usize, b: usize) {
+        assert!(self.carries_data(a, b) || self.carries_data(b, a), "no flow uses the link between {a} and {b}");
+        self.cut(a, b);
+    }
+
+    pub fn carries_data(&self, from: usize, to: usize) -> bool {
+        let mut recent = self.air.iter().rev().take_while(|(at, ..)| self.now - *at <= ms(100));
+        recent.any(|(_, sender, frame)| *sender == from && frame[..6] == mac(to).0 && !is_control(frame))
     }
 
     /// The next hops in the dataplane, standbys included.
@@ -41,7 +53,7 @@ impl Net {
     }
 
     pub fn counter(&self, node: usize, counter: Counter) -> u64 {
-        self.nodes[node].tables.cpu.counter(counter)
+        self.nodes[node].host.tables.cpu.counter(counter)
     }
 
     pub fn numbers_at(&self, node: usize) -> Vec<u32> {
@@ -65,9 +77,9 @@ impl Net {
     }
 
     /// The bodies of the envelopes that `node` has sent in the packets of `carrier`.
-    fn carried_from(&self, node: usize, carrier: &dyn Carrier) -> Vec<Vec<u8>> {
+    fn carried_from(&self, node: usize, codec: &dyn Codec) -> Vec<Vec<u8>> {
         let sent = self.air.iter().filter(|(_, from, bytes)| *from == node && is_control(bytes) && !is_envelope(bytes));
-        let body = |bytes| ControlFrame::parse(&carrier::unpack(carrier, 0, bytes).unwrap()).unwrap().body.to_vec();
+        let body = |bytes| ControlFrame::parse(&encapsulation::unpack(codec, 0, bytes).unwrap()).unwrap().body.to_vec();
         sent.map(|(_, _, bytes)| body(bytes)).collect()
     }
 

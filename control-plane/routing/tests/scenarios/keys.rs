@@ -3,8 +3,8 @@
 use xdpmesh_common::control::{KIND_CHALLENGE, KIND_ECHO_REQUEST};
 use xdpmesh_common::counters::Counter;
 use xdpmesh_routing::aodv::wire::Datagrams;
-use xdpmesh_routing::carrier::{self, Carrier};
 use xdpmesh_routing::dsr::wire::OptionPackets;
+use xdpmesh_routing::encapsulation::{self, Codec};
 use xdpmesh_routing::wire::ControlFrame;
 use xdpmesh_routing::{Concern, HOLD_DOWN, Input, Stat};
 
@@ -70,15 +70,16 @@ fn no_frame_with_a_changed_bit_or_no_signature_has_an_effect() {
         net.run(ms(300));
         let mut forged = Vec::new();
         for frame in recorded(&net) {
-            let carrier: &dyn Carrier = if matches!(setup(), Setup::Dsr { .. }) { &OptionPackets } else { &Datagrams };
+            let carrier: &dyn Codec = if matches!(setup(), Setup::Dsr { .. }) { &OptionPackets } else { &Datagrams };
             let envelope =
-                if is_envelope(&frame) { frame.clone() } else { carrier::unpack(carrier, 0, &frame).unwrap() };
+                if is_envelope(&frame) { frame.clone() } else { encapsulation::unpack(carrier, 0, &frame).unwrap() };
             let unsigned = ControlFrame::parse(&envelope).unwrap().emit();
-            forged.extend(carrier::pack(carrier, &unsigned, addr(1)).filter(|_| !is_envelope(&frame)));
+            forged.extend(encapsulation::pack(carrier, &unsigned, addr(1)).filter(|_| !is_envelope(&frame)));
             forged.push(unsigned);
             // A carrier's checksums and the like are not signed, and are not read either.
-            let is_changed =
-                |other: &Vec<u8>| is_envelope(&frame) || carrier::unpack(carrier, 0, other).as_ref() != Ok(&envelope);
+            let is_changed = |other: &Vec<u8>| {
+                is_envelope(&frame) || encapsulation::unpack(carrier, 0, other).as_ref() != Ok(&envelope)
+            };
             let flipped = (0..frame.len()).map(|at| [&frame[..at], &[frame[at] ^ 1], &frame[at + 1..]].concat());
             forged.extend(flipped.filter(is_changed));
         }

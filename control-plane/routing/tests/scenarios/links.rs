@@ -17,7 +17,7 @@ fn a_silent_cut_pauses_a_flow_at_most_300_ms() {
         for end in [0, 3] {
             let mut net = Net::seeded(&DIAMOND, seed);
             net.flow(0, 3, ms(warm_up + 5 * seed));
-            net.cut(busier_relay(&net), end);
+            net.cut_in_use(busier_relay(&net), end);
             net.flow(0, 3, ms(1000));
             assert!(net.longest_gap_at(3) <= ms(300), "{:?} (seed {seed})", net.longest_gap_at(3));
         }
@@ -99,7 +99,7 @@ fn a_lossy_link_gets_fewer_flows_and_then_none() {
         net.paths.insert((0, 1), Path { loss: f64::from(port) / 30_000.0, ..SOUND });
         net.send_from_port(0, 3, port);
         net.run(ms(5));
-        let hops = net.nodes[0].tables.routes[&addr(3)].hops().to_vec();
+        let hops = net.nodes[0].host.tables.routes[&addr(3)].hops().to_vec();
         lightest = hops.iter().map(|hop| hop.weight).fold(lightest, u8::min);
     }
     assert!(lightest < 8, "{lightest}");
@@ -117,8 +117,8 @@ fn a_lost_carrier_is_a_failure_at_once() {
 #[test]
 fn so_is_a_station_that_has_left() {
     is_a_failure_at_once(|net| {
-        let Node { router, tables, .. } = &mut net.nodes[1];
-        router.note_station(net.now, tables, Link { iface: 0, mac: mac(2) }, StationEvent::Left);
+        let Node { router, host, .. } = &mut net.nodes[1];
+        router.note_station(net.now, host, Link { iface: 0, mac: mac(2) }, StationEvent::Left);
     });
 }
 
@@ -170,7 +170,7 @@ fn an_idle_mesh_sends_nothing_and_in_the_end_keeps_nothing() {
         assert!(net.air.last().unwrap().0 - last_data < ms(15_000));
         for node in &net.nodes {
             assert_eq!(
-                (node.router.deadline(), node.tables.routes.len(), node.router.neighbors().count()),
+                (node.router.deadline(), node.host.tables.routes.len(), node.router.neighbors().count()),
                 (None, 0, 0)
             );
         }

@@ -12,7 +12,7 @@ mod forgetting;
 mod inspect;
 mod keys;
 mod links;
-mod lying;
+mod lossy;
 mod mraodv;
 mod net;
 mod paper;

@@ -44,7 +44,7 @@ fn an_alternative_lasts_as_long_as_the_flow_and_takes_it_with_no_flood() {
         let mut net = searched(MRAODV(), &BRANCHES, &[(5, 6)], 3);
         net.flow(S, 3, ms(45_000));
         assert_eq!(net.counter(5, Counter::ForwardedXdp), 0);
-        net.cut(cut.0, cut.1);
+        net.cut_in_use(cut.0, cut.1);
         net.flow(S, 3, ms(300));
         assert_eq!(net.loss_of_flow(S, 3, ms(500)), 0.0);
         assert!(net.counter(5, Counter::ForwardedXdp) >= 100);

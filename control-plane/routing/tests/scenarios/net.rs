@@ -7,21 +7,16 @@ use std::time::Duration;
 use etherparse::PacketBuilder;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use xdpmesh_common::carriage::is_message;
-use xdpmesh_common::config::{Iface, Learning, NodeConfig};
+use xdpmesh_common::config::{Learning, NodeConfig};
 use xdpmesh_common::control::BootId;
-use xdpmesh_common::edge::{unwrap, wrap};
-use xdpmesh_common::forward::{Hook, Verdict, originate, receive};
-use xdpmesh_common::lease::Lease;
-use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::{Mac, MeshAddr, NodeAddr};
-use xdpmesh_routing::aodv::{Aodv, AodvConfig};
-use xdpmesh_routing::dir::{Dir, DirConfig};
-use xdpmesh_routing::dos::{Dos, DosConfig};
-use xdpmesh_routing::dsr::{Dsr, DsrConfig};
-use xdpmesh_routing::ecmf::Ecmf;
-use xdpmesh_routing::mraodv::{Mraodv, MraodvConfig};
-use xdpmesh_routing::protocol::Protocol;
+use xdpmesh_routing::ProtocolConfig;
+use xdpmesh_routing::aodv::AodvConfig;
+use xdpmesh_routing::dir::DirConfig;
+use xdpmesh_routing::dos::DosConfig;
+use xdpmesh_routing::dsr::DsrConfig;
+use xdpmesh_routing::mraodv::MraodvConfig;
+use xdpmesh_routing::testing::{self, Effect, Host, node_config};
 use xdpmesh_routing::{Concern, HOLD_DOWN, Input, Instant, Output, Router};
 
 pub const fn ms(millis: u64) -> Duration {
@@ -75,6 +70,27 @@ pub enum Setup {
     Dsr { suppression: bool },
 }
 
+impl Setup {
+    fn config(self) -> ProtocolConfig {
+        match self {
+            Self::Dos(config) => ProtocolConfig::Dos(config),
+            Self::Dir => ProtocolConfig::Dir(DirConfig::default()),
+            Self::Ecmf { .. } => ProtocolConfig::Ecmf(Learning::PAPER),
+            Self::Aodv => ProtocolConfig::Aodv(AodvConfig::default()),
+            Self::Mraodv { mnh } => {
+                let mut config = MraodvConfig::default();
+                config.mnh = mnh;
+                ProtocolConfig::Mraodv(config)
+            }
+            Self::Dsr { suppression } => {
+                let mut config = DsrConfig::default();
+                config.suppresses_replies = suppression;
+                ProtocolConfig::Dsr(config)
+            }
+        }
+    }
+}
+
 pub const DOS: fn() -> Setup = || Setup::Dos(DosConfig::default());
 pub const MRAODV: fn() -> Setup = || Setup::Mraodv { mnh: false };
 pub const MNH: fn() -> Setup = || Setup::Mraodv { mnh: true };
@@ -87,22 +103,12 @@ pub const ALL: [fn() -> Setup; 7] =
 
 pub struct Node {
     pub router: Router,
-    pub tables: MemoryTables,
+    pub host: Host,
     /// The time and number of each packet that its applications got.
     pub received: Vec<(Instant, u32)>,
     pub icmp: Vec<Vec<u8>>,
     pub concerns: BTreeSet<Concern>,
     pub booted: Instant,
-    /// Since then only its dataplane has run.
-    pub crashed: Option<Instant>,
-}
-
-impl Node {
-    fn tick(&mut self, now: Instant) {
-        self.tables.now = now.millis();
-        let lease = Lease { renewed: self.crashed.unwrap_or(now).millis(), grace_ms: 20_000 };
-        self.tables.cpu.clock.absence = lease.absence(now.millis());
-    }
 }
 
 pub struct Net {
@@ -174,46 +180,21 @@ impl Net {
     }
 
     fn boot(&mut self, node: usize) -> Node {
-        let device = Iface { ifindex: 9, mtu: 1500, mac: Mac([6; 6]) };
-        let mut config = NodeConfig::new(MeshAddr::new(addr(node), 16).unwrap(), BootId(self.rng.random()), device);
-        config.set_iface(0, Iface { ifindex: 1, mtu: 1500, mac: mac(node) });
-        if let Setup::Ecmf { echoes } = self.setup {
-            config.set_learning(Learning::PAPER);
-            config.set_sends_echoes(echoes);
-        }
+        let mut config = node_config(MeshAddr::new(addr(node), 16).unwrap(), BootId(self.rng.random()), mac(node));
+        self.setup.config().configure(&mut config);
+        config.set_sends_echoes(!matches!(self.setup, Setup::Ecmf { echoes: false }));
         Node {
             router: self.router(node, config, self.now),
-            tables: MemoryTables {
-                copies: Some(Default::default()),
-                notes: Some(Default::default()),
-                ..MemoryTables::new(self.rng.random())
-            },
+            host: Host::new(self.rng.random()),
             received: Vec::new(),
             icmp: Vec::new(),
             concerns: BTreeSet::new(),
             booted: self.now,
-            crashed: None,
         }
     }
 
     fn router(&mut self, node: usize, config: NodeConfig, booted: Instant) -> Router {
-        let protocol: Box<dyn Protocol> = match self.setup {
-            Setup::Dos(dos) => Box::new(Dos::new(dos)),
-            Setup::Dir => Box::new(Dir::new(DirConfig::default())),
-            Setup::Ecmf { .. } => Box::new(Ecmf::default()),
-            Setup::Aodv => Box::new(Aodv::new(AodvConfig::default())),
-            Setup::Mraodv { mnh } => {
-                let mut config = MraodvConfig::default();
-                config.mnh = mnh;
-                Box::new(Mraodv::new(config))
-            }
-            Setup::Dsr { suppression } => {
-                let mut config = DsrConfig::default();
-                config.suppresses_replies = suppression;
-                Box::new(Dsr::new(config))
-            }
-        };
-        let router = Router::new(config, protocol, self.rng.random(), booted);
+        let router = Router::new(config, self.setup.config().build(), self.rng.random(), booted);
         match self.keys.get(&node) {
             Some(text) => router.with_keys(text.parse().unwrap(), self.now),
             None => router,
@@ -221,19 +202,13 @@ impl Net {
     }
 
     pub fn crash(&mut self, node: usize) {
-        self.nodes[node].crashed = Some(self.now);
+        self.nodes[node].host.crashed = Some(self.now);
     }
 
     /// A new daemon takes over the dataplane.
     pub fn resume(&mut self, node: usize) {
         self.nodes[node].router = self.router(node, *self.nodes[node].router.config(), self.nodes[node].booted);
-        let Node { router, tables, crashed, .. } = &mut self.nodes[node];
-        let notes = tables.notes.clone().unwrap();
-        for dest in BTreeSet::from_iter(tables.routes.keys().chain(notes.keys()).chain(tables.learned.keys()).copied())
-        {
-            router.resume(self.now, tables, dest, notes.get(&dest));
-        }
-        *crashed = None;
+        self.step(node, |node| node.resume());
     }
 
     pub fn reboot(&mut self, node: usize) {
@@ -275,7 +250,7 @@ impl Net {
         for _ in 0..1_000_000 {
             let arrival = self.in_flight.keys().next().map(|key| key.0);
             let timer = (0..self.nodes.len())
-                .filter(|&n| self.nodes[n].crashed.is_none())
+                .filter(|&n| self.nodes[n].host.crashed.is_none())
                 .filter_map(|n| Some((self.nodes[n].router.deadline()?, n)))
                 .min();
             match timer {
@@ -294,67 +269,36 @@ impl Net {
         panic!("the routers spin (seed {})", self.seed);
     }
 
-    pub fn leave(&mut self, node: usize, mut frame: Vec<u8>) {
-        self.nodes[node].tick(self.now);
-        let Node { router, tables, .. } = &mut self.nodes[node];
-        assert_eq!(wrap(router.config(), tables, &mut frame), Verdict::PASS);
-        match originate(router.config(), tables, &mut frame) {
-            Verdict::PASS => self.input(node, Input::LocalPacket(frame)),
-            Verdict::DROP | Verdict::DELIVER => {}
-            Verdict { .. } => self.transmit(node, frame),
-        }
-        self.read_reports(node);
+    pub fn leave(&mut self, node: usize, frame: Vec<u8>) {
+        self.step(node, |node| node.send(frame));
     }
 
-    pub fn arrive(&mut self, node: usize, mut frame: Vec<u8>) {
-        self.nodes[node].tick(self.now);
-        let Node { router, tables, received, .. } = &mut self.nodes[node];
-        let mut verdict = receive(router.config(), tables, &mut frame, 1, Hook::Xdp);
-        if verdict == Verdict::PASS && !is_message(router.config(), &mut frame) {
-            verdict = receive(router.config(), tables, &mut frame, 1, Hook::Tc);
-        }
-        if verdict == Verdict::DELIVER {
-            verdict = unwrap(router.config(), tables, &mut frame);
-        }
-        match verdict {
-            Verdict { ifindex } if ifindex == router.config().mesh_device.ifindex => self.leave(node, frame),
-            Verdict::DELIVER => received.push((self.now, u32::from_be_bytes(*frame.last_chunk().unwrap()))),
-            Verdict::PASS => self.input(node, Input::Frame { iface: 0, bytes: &frame }),
-            Verdict::DROP => {}
-            Verdict { .. } => self.transmit(node, frame),
-        }
-        self.read_reports(node);
-    }
-
-    fn read_reports(&mut self, node: usize) {
-        let Node { router, tables, .. } = &mut self.nodes[node];
-        tables
-            .copies
-            .iter_mut()
-            .flat_map(|all| all.drain(..))
-            .for_each(|(link, frame)| router.handle_copy(self.now, link, frame));
-        while let Some(report) = self.nodes[node].tables.reports.pop_front() {
-            self.input(node, Input::Event(report.event().unwrap()));
-        }
+    pub fn arrive(&mut self, node: usize, frame: Vec<u8>) {
+        self.step(node, |node| node.hear(frame));
     }
 
     pub fn input(&mut self, node: usize, input: Input<'_>) {
-        let Node { router, tables, crashed: None, .. } = &mut self.nodes[node] else { return };
-        let before = tables.routes.clone();
-        router.handle(self.now, tables, input);
-        let outputs: Vec<_> = std::iter::from_fn(|| router.poll_output()).collect();
-        for (dest, entry) in &self.nodes[node].tables.routes {
-            if before.get(dest) != Some(entry) && !entry.hops().is_empty() && !matches!(self.setup, Setup::Dsr { .. }) {
-                self.assert_no_loop_through(node, *dest);
-            }
-        }
-        for output in outputs {
-            match output {
-                Output::Frame { bytes, .. } => self.transmit(node, bytes),
-                Output::Release(frame) => self.leave(node, frame),
-                Output::Icmp { message, .. } => self.nodes[node].icmp.push(message),
-                Output::Concern { concern, .. } => _ = self.nodes[node].concerns.insert(concern),
-                Output::LinkLost { .. } | Output::BadFrame { .. } => {}
+        self.step(node, |node| node.handle(input));
+    }
+
+    /// Lets one node act, and carries out what it has done.
+    pub fn step(&mut self, node: usize, act: impl FnOnce(&mut testing::Node<'_>)) {
+        let Node { router, host, .. } = &mut self.nodes[node];
+        act(&mut testing::Node::new(router, host, self.now));
+        for effect in host.take_effects() {
+            match effect {
+                Effect::Transmit(frame) => self.transmit(node, frame),
+                Effect::Deliver(frame) => {
+                    self.nodes[node].received.push((self.now, u32::from_be_bytes(*frame.last_chunk().unwrap())))
+                }
+                Effect::Written(dest, Some(entry))
+                    if !entry.hops().is_empty() && !matches!(self.setup, Setup::Dsr { .. }) =>
+                {
+                    self.assert_no_loop_through(node, dest)
+                }
+                Effect::Other(Output::Icmp { message, .. }) => self.nodes[node].icmp.push(message),
+                Effect::Other(Output::Concern { concern, .. }) => _ = self.nodes[node].concerns.insert(concern),
+                _ => {}
             }
         }
     }
@@ -377,7 +321,7 @@ impl Net {
         let (mut reached, mut frontier) = (BTreeSet::new(), vec![start]);
         while let Some(node) = frontier.pop() {
             // With no daemon, the dataplane blocks such a hop and leaves it in the table.
-            if self.nodes.get(node).is_some_and(|node| node.crashed.is_some()) {
+            if self.nodes.get(node).is_some_and(|node| node.host.crashed.is_some()) {
                 continue;
             }
             frontier.extend(self.hops_to(node, dest, 0).into_iter().filter(|&next| reached.insert(next)));
@@ -386,10 +330,11 @@ impl Net {
     }
 
     pub fn hops_to(&self, node: usize, dest: NodeAddr, min_weight: u8) -> Vec<usize> {
-        let entry = self.nodes.get(node).and_then(|Node { tables, .. }| match tables.learned.get(&dest) {
-            Some(route) => Some(route.hops.as_entry(Learning::PAPER, self.now.millis())),
-            None => tables.routes.get(&dest).copied(),
-        });
+        let entry =
+            self.nodes.get(node).and_then(|Node { host: Host { tables, .. }, .. }| match tables.learned.get(&dest) {
+                Some(route) => Some(route.hops.as_entry(Learning::PAPER, self.now.millis())),
+                None => tables.routes.get(&dest).copied(),
+            });
         let entry = entry.unwrap_or_default();
         let hops = entry.hops().iter().filter(|hop| hop.weight >= min_weight);
         hops.map(|hop| hop.link.mac.0[5].into()).collect::<BTreeSet<_>>().into_iter().collect()

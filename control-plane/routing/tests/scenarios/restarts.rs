@@ -26,7 +26,8 @@ fn a_new_daemon_has_the_old_ones_labels_and_hops_and_asks_for_nothing() {
 
             net.run(ms(60_000));
             assert!(
-                net.nodes[node].tables.routes.is_empty() && net.nodes[node].tables.notes.as_ref().unwrap().len() <= 1
+                net.nodes[node].host.tables.routes.is_empty()
+                    && net.nodes[node].host.tables.notes.as_ref().unwrap().len() <= 1
             );
         }
     }
@@ -53,7 +54,7 @@ fn a_cut_that_came_while_there_was_no_daemon_is_repaired() {
         net.flow(0, 3, ms(500));
         let used = [1, 2].into_iter().max_by_key(|&relay| net.counter(relay, Counter::ForwardedXdp)).unwrap();
         net.crash(0);
-        net.cut(0, used);
+        net.cut_in_use(0, used);
         net.flow(0, 3, ms(1000));
         net.resume(0);
         net.flow(0, 3, ms(400));

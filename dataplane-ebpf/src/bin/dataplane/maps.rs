@@ -20,7 +20,7 @@ use xdpmesh_common::source_route::SourceRoute;
 use xdpmesh_common::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use xdpmesh_common::tables::{
     COPY_RING_BYTES, CpuState, LinkActivity, MAX_DATAGRAM_STAMPS, MAX_ID_COUNTERS, MAX_LEARNED, MAX_LINK_FAILURES,
-    MAX_LINKS, Note, REPORT_RING_BYTES, TRACE_RING_BYTES, Tables,
+    MAX_LINKS, RestartState, REPORT_RING_BYTES, TRACE_RING_BYTES, Tables,
 };
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
@@ -54,7 +54,7 @@ static TRACES: RingBuf = RingBuf::with_byte_size(TRACE_RING_BYTES, 0);
 static LEASE: Array<Lease> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 // The loader sets its size.
 #[map]
-static NOTES: HashMap<NodeAddr, Note> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+static NOTES: HashMap<NodeAddr, RestartState> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 /// How many entries `ID_COUNTERS` and `LEARNED` have been given. The kernel tells of no eviction, but nothing else removes one.
 #[map]
@@ -248,7 +248,7 @@ impl Tables for Maps {
 
     #[inline(always)]
     fn source_route(&mut self, dest: NodeAddr) -> Option<&SourceRoute> {
-        const _: () = assert!(size_of::<SourceRoute>() <= size_of::<Note>());
+        const _: () = assert!(size_of::<SourceRoute>() <= size_of::<RestartState>());
         // SAFETY: see above. Any bytes at any address are one.
         Some(unsafe { &*NOTES.get_ptr(dest)?.cast() })
     }

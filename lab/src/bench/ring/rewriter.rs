@@ -35,8 +35,8 @@ impl Rewriter {
     /// Loads a dataplane on `in0` and `out0`. Call it in their namespace.
     pub fn attach(routes: u32, cpu: usize) -> Result<Self> {
         let mut config = NodeConfig::new("10.42.0.1/16".parse()?, BootId(1), Iface::default());
-        for (position, (name, mac)) in (0..).zip([("in0", INGRESS), ("out0", EGRESS)]) {
-            config.set_iface(position, Iface { ifindex: netns::ifindex(name)?, mtu: 1500, mac });
+        for (iface_index, (name, mac)) in (0..).zip([("in0", INGRESS), ("out0", EGRESS)]) {
+            config.set_iface(iface_index, Iface { ifindex: netns::ifindex(name)?, mtu: 1500, mac });
         }
         let mut dataplane = Dataplane::load(&config)?;
         let way_back = RouteEntry::new_static([Link { iface: 0, mac: GENERATOR }]);

@@ -6,7 +6,7 @@ use xdpmesh_routing::aodv::wire::{Datagrams, Step};
 use xdpmesh_routing::dir::Fd;
 use xdpmesh_routing::dos::Label;
 use xdpmesh_routing::wire::ControlFrame;
-use xdpmesh_routing::{aodv, carrier, dir, dos};
+use xdpmesh_routing::{aodv, dir, dos, encapsulation};
 
 use super::network::letter;
 use crate::sim::address::node_at;
@@ -16,7 +16,7 @@ pub fn sender_of(frame: &[u8]) -> char {
 }
 
 fn as_envelope(frame: &[u8]) -> Vec<u8> {
-    let unpacked = || carrier::unpack(&Datagrams, KIND_AODV, frame).unwrap_or_default();
+    let unpacked = || encapsulation::unpack(&Datagrams, KIND_AODV, frame).unwrap_or_default();
     if ControlFrame::parse(frame).is_ok() { frame.to_vec() } else { unpacked() }
 }
 
@@ -60,7 +60,7 @@ fn dos_message(message: &dos::wire::Message) -> String {
 }
 
 fn dir_message(message: &dir::wire::Message) -> String {
-    let nodes = |path: &[dir::wire::Stop]| path.iter().map(|stop| name(stop.node)).collect::<String>();
+    let nodes = |path: &[dir::wire::PathHop]| path.iter().map(|stop| name(stop.node)).collect::<String>();
     match message {
         dir::wire::Message::Request(request) => {
             format!(

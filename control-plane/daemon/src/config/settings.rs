@@ -1,0 +1,228 @@
+//! The flags that say how a router forwards, checked against each other.
+
+use anyhow::{Result, bail, ensure};
+use xdpmesh_common::NodeAddr;
+use xdpmesh_common::config::MAX_IFACES;
+use xdpmesh_common::config::{Learning, NodeConfig};
+use xdpmesh_common::damping::{DEFAULT_K, Rule};
+use xdpmesh_common::route::RouteEntry;
+use xdpmesh_common::tables::MAX_LEARNED;
+use xdpmesh_routing::edge::Policy;
+use xdpmesh_routing::protocol::Protocol;
+use xdpmesh_routing::{Limits, MAX_SEARCHES};
+use zerocopy::IntoBytes;
+
+use crate::cli::{Multipath, ProtocolName, RunArgs, Switch, name_of};
+use crate::config::key_file::KeyFile;
+use crate::config::statics;
+use crate::dataplane::TableSizes;
+use crate::protocols::Recipe;
+use crate::restart::record::Shape;
+use crate::restart::state_dir::fingerprint;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    recipe: Recipe,
+    per_packet: bool,
+    damping: (Rule, u8),
+    learning: Option<Learning>,
+    sends_echoes: bool,
+    salvages: bool,
+    pub limits: Limits,
+    max_streams: u32,
+    max_flows: u32,
+}
+
+impl Settings {
+    /// # Errors
+    /// If a flag would have no effect, or would break the protocol.
+    pub fn from_flags(args: &RunArgs) -> Result<Self> {
+        ensure!(args.damping_k.is_none() || args.damping.takes_k(), "--damping {} has no k", args.damping.name());
+        let learning = match args.protocol {
+            ProtocolName::Ecmf => Some(learning(args)?),
+            _ if args.link_monitor == Switch::Off => {
+                bail!(
+                    "--link-monitor off needs --protocol ecmf: without echoes, a restarted neighbour could make a loop"
+                )
+            }
+            _ if args.route_lifetime.or(args.activity_interval).is_some() => {
+                bail!("--route-lifetime and --activity-interval need --protocol ecmf")
+            }
+            _ => None,
+        };
+        let recipe = Recipe {
+            suppresses_replies: args.reply_suppression == Switch::On,
+            learning: learning.unwrap_or(Learning::PAPER),
+            ..Recipe::new(args.protocol)
+        };
+        recipe.check()?;
+        Ok(Self {
+            recipe,
+            per_packet: args.multipath == Multipath::Packet,
+            damping: (args.damping, args.damping_k.unwrap_or(DEFAULT_K)),
+            learning,
+            sends_echoes: args.link_monitor == Switch::On,
+            salvages: args.salvage == Switch::On,
+            limits: limits(args),
+            max_streams: args.max_streams,
+            max_flows: args.edge.max_flows,
+        })
+    }
+
+    pub fn apply(&self, config: &mut NodeConfig) {
+        config.set_per_packet(self.per_packet);
+        config.set_damping(self.damping.0, self.damping.1);
+        config.set_sends_echoes(self.sends_echoes);
+        config.set_salvages(self.salvages);
+        self.recipe.configure(config);
+    }
+
+    pub fn table_sizes(&self, static_routes: usize) -> TableSizes {
+        // Under ECMF the daemon writes only a mark for each search.
+        let written = if self.learning.is_some() { 2 * MAX_SEARCHES as u32 } else { self.limits.routes };
+        let notes = if self.learning.is_some() { 1 } else { written + 1 };
+        TableSizes {
+            routes: written + static_routes as u32,
+            learned: self.limits.routes,
+            streams: self.max_streams,
+            notes,
+            flows: self.max_flows,
+        }
+    }
+
+    pub fn shape(&self, args: &RunArgs, static_routes: &[(NodeAddr, RouteEntry)]) -> Shape {
+        let hops = static_routes.iter().flat_map(|(dest, entry)| entry.hops().iter().map(move |hop| (dest, hop.link)));
+        let bytes: Vec<u8> = hops.flat_map(|(dest, link)| [dest.as_bytes(), link.as_bytes()].concat()).collect();
+        Shape {
+            address: args.address.to_string(),
+            interfaces: args.ifaces.clone(),
+            protocol: name_of(self.recipe.name),
+            damping: self.damping.0.name().into(),
+            damping_k: self.damping.1,
+            max_routes: self.limits.routes,
+            max_streams: self.max_streams,
+            static_routes: format!("{:016x}", fingerprint(&bytes)),
+        }
+    }
+
+    pub fn protocol(&self) -> Box<dyn Protocol> {
+        self.recipe.protocol()
+    }
+}
+
+/// All that can be checked of the flags without asking the kernel.
+pub struct Checked {
+    pub settings: Settings,
+    /// None for a router that takes no part in announcements.
+    pub policy: Option<Policy>,
+    pub static_routes: Vec<(NodeAddr, RouteEntry)>,
+    pub key_file: Option<KeyFile>,
+}
+
+impl Checked {
+    pub fn from_flags(args: &RunArgs) -> Result<Self> {
+        let settings = Settings::from_flags(args)?;
+        check_interface_names(&args.ifaces)?;
+        Ok(Self {
+            settings,
+            policy: args.edge.policy(args.address, settings.sends_echoes)?,
+            static_routes: statics::entries(&args.statics, args.address, &args.ifaces)?,
+            key_file: args.key_file.as_deref().map(KeyFile::read).transpose()?,
+        })
+    }
+}
+
+fn limits(args: &RunArgs) -> Limits {
+    let mut limits = Limits::default();
+    let by_default = if args.protocol == ProtocolName::Ecmf { MAX_LEARNED } else { limits.routes };
+    (limits.routes, limits.neighbors) = (args.max_routes.unwrap_or(by_default), args.max_neighbors);
+    limits.request_rate = args.max_request_rate;
+    limits
+}
+
+fn learning(args: &RunArgs) -> Result<Learning> {
+    let millis = |span: std::time::Duration| span.as_millis() as u32;
+    let route_lifetime_ms = args.route_lifetime.map_or(Learning::PAPER.route_lifetime_ms, millis);
+    // The paper's 80%.
+    let activity_interval_ms = args.activity_interval.map_or(route_lifetime_ms / 5 * 4, millis);
+    ensure!(
+        activity_interval_ms < route_lifetime_ms,
+        "--activity-interval must be shorter than the route lifetime of {} s, or routes to a silent receiver expire",
+        f64::from(route_lifetime_ms) / 1e3
+    );
+    Ok(Learning { route_lifetime_ms, activity_interval_ms })
+}
+
+fn check_interface_names(names: &[String]) -> Result<()> {
+    ensure!(names.len() <= MAX_IFACES, "a router takes at most {MAX_IFACES} interfaces");
+    for (index, name) in names.iter().enumerate() {
+        ensure!(!names[..index].contains(name), "--iface {name} is given twice");
+        let is_possible = (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains(['/', ':', ' ']);
+        ensure!(is_possible, "no interface named {name} can exist: a name has 1 to 15 bytes, and no /, : or space");
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+    use crate::cli::{Cli, Command};
+
+    fn settings(flags: &str) -> Result<Settings> {
+        let line = format!("xdpmesh run --iface w0 --address 10.42.0.1/16 {flags}");
+        let Command::Run(args) = Cli::try_parse_from(line.split_whitespace())?.command else { unreachable!() };
+        Checked::from_flags(&args).map(|checked| checked.settings)
+    }
+
+    #[test]
+    fn the_papers_values_are_the_defaults() {
+        let ecmf = settings("--protocol ECMF --damping Last-K").unwrap();
+        assert_eq!((ecmf.learning, ecmf.damping), (Some(Learning::PAPER), (Rule::LastK, 3)));
+        let dos = settings("").unwrap();
+        assert_eq!((dos.learning, dos.damping.0, dos.sends_echoes), (None, Rule::Window, true));
+    }
+
+    #[test]
+    fn the_activity_interval_follows_the_lifetime_unless_it_is_given() {
+        for (flags, route_lifetime_ms, activity_interval_ms) in
+            [("--route-lifetime 0.3", 300, 240), ("--route-lifetime 30s --activity-interval 500ms", 30_000, 500)]
+        {
+            let learning = settings(&format!("--protocol ecmf {flags}")).unwrap().learning;
+            assert_eq!(learning, Some(Learning { route_lifetime_ms, activity_interval_ms }));
+        }
+    }
+
+    #[test]
+    fn a_bad_flag_names_its_fault() {
+        for (flags, fault) in [
+            ("--link-monitor off", "needs --protocol ecmf"),
+            ("--route-lifetime 3", "need --protocol ecmf"),
+            ("--damping-k 4", "--damping window has no k"),
+            ("--damping last-k --damping-k 15", "1..=14"),
+            ("--max-routes 0", "16..=65536"),
+            ("--max-streams 16k", "invalid digit"),
+            ("--max-neighbors 2000", "1..=1024"),
+            ("--max-request-rate 0", "1..=10000000"),
+            ("--grace 21", "2 to 20 seconds"),
+            ("--wait never", "0 to 86400 seconds, or forever"),
+            ("--status-group no-such-group", "there is no such group"),
+            ("--announce 192.168.7.1/24", "an address in 192.168.7.0/24"),
+            ("--announce default", "such as 192.168.7.0/24, 0.0.0.0/0"),
+            ("--announce 10.42.7.0/24", "in the mesh's own prefix"),
+            ("--uplink-check true", "needs --announce"),
+            ("--announce ::/0 --uplink-interval 2", "needs --uplink-check"),
+            ("--accept none --accept ::/0", "stands alone"),
+            ("--protocol ecmf --link-monitor off --announce ::/0", "need control frames"),
+            ("--damping bloom", "window, last-k, off"),
+            ("--protocol ecmf --activity-interval 5", "shorter than the route lifetime of 5 s"),
+            ("--protocol ecmf --route-lifetime 0", "0.1 to 3600 seconds"),
+            ("--protocol ecmf --route-lifetime NaN", "0.1 to 3600 seconds"),
+            ("--protocol ecmf --route-lifetime 1,5", "0.1 to 3600 seconds"),
+        ] {
+            let error = settings(flags).unwrap_err().to_string();
+            assert!(error.contains(fault), "{flags}: {error}");
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The maps that an earlier daemon has left, and the lease that tells them that this one lives.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use aya::Ebpf;
+use aya::maps::{Array, Map, MapData, MapInfo};
+use serde::{Deserialize, Serialize};
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::lease::{Absence, Lease};
+use xdpmesh_routing::Instant;
+
+use super::Plain;
+use crate::kernel::sys::{self, SharedWords};
+
+/// What a later daemon needs to find the maps and to read them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MapIds {
+    pub chaining_secret: u32,
+    pub ids: BTreeMap<String, u32>,
+}
+
+/// All but the constants and the diagnostics, which belong to one build of the programs.
+pub(super) fn lasting_maps(ebpf: &Ebpf) -> impl Iterator<Item = (&str, &MapData)> {
+    ebpf.maps().filter(|(name, _)| !name.starts_with('.') && *name != "AYA_LOGS").filter_map(|(name, map)| match map {
+        Map::Array(data)
+        | Map::PerCpuArray(data)
+        | Map::HashMap(data)
+        | Map::LruHashMap(data)
+        | Map::LpmTrie(data)
+        | Map::RingBuf(data) => Some((name, data)),
+        _ => None,
+    })
+}
+
+pub struct InheritedMaps {
+    maps: BTreeMap<String, MapData>,
+    pub chaining_secret: u32,
+}
+
+impl InheritedMaps {
+    /// The error says why they cannot be taken over.
+    pub fn open(ids: &MapIds, now: Instant) -> Result<Self> {
+        let open = |(name, &id): (&String, &u32)| Ok((name.clone(), MapData::from_id(id)?));
+        let maps = ids
+            .ids
+            .iter()
+            .map(open)
+            .collect::<Result<_>>()
+            .context("its maps cannot be opened, which takes CAP_SYS_ADMIN")?;
+        let inherited = Self { maps, chaining_secret: ids.chaining_secret };
+        ensure!(
+            inherited.read::<Lease>("LEASE")?.absence(now.millis()) != Absence::BEYOND_GRACE,
+            "its grace time is over"
+        );
+        Ok(inherited)
+    }
+
+    pub fn config(&self) -> Result<NodeConfig> {
+        self.read("CONFIG")
+    }
+
+    fn read<T: Copy>(&self, name: &str) -> Result<T>
+    where
+        Plain<T>: aya::Pod,
+    {
+        let map = self.maps.get(name).map(super::maps::second_handle).transpose()?;
+        let array =
+            map.and_then(|map| Array::<_, Plain<T>>::try_from(map).ok()).context("its maps have another layout")?;
+        Ok(array.get(&0, 0)?.0)
+    }
+
+    pub(super) fn fits(&self, ebpf: &Ebpf) -> bool {
+        let shape = |map: &MapData| {
+            let shape = |info: MapInfo| {
+                (info.map_type().ok(), info.key_size(), info.value_size(), info.max_entries(), info.map_flags())
+            };
+            map.info().ok().map(shape)
+        };
+        lasting_maps(ebpf).all(|(name, new)| self.maps.get(name).is_some_and(|old| shape(old) == shape(new)))
+    }
+
+    /// Puts the old maps in the place of the new ones, before a program is loaded. aya takes them only from a BPF file system.
+    pub(super) fn supplant(&self, ebpf: &Ebpf) -> Result<()> {
+        lasting_maps(ebpf).try_for_each(|(name, new)| {
+            let old = self.maps.get(name).with_context(|| format!("no map {name} to take over"))?;
+            sys::replace_map(new.fd(), old.fd()).with_context(|| format!("cannot take over the map {name}"))
+        })
+    }
+}
+
+/// The words of a [`Lease`].
+pub struct Heartbeat {
+    pub(super) lease: SharedWords,
+    pub grace: Duration,
+}
+
+impl Heartbeat {
+    pub fn renew(&self, now: Instant) {
+        let lease: [u32; 2] =
+            zerocopy::transmute!(Lease { renewed: now.millis(), grace_ms: self.grace.as_millis() as u32 });
+        self.lease.iter().zip(lease).for_each(|(word, value)| word.store(value, Relaxed));
+    }
+}

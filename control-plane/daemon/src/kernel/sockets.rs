@@ -1,0 +1,110 @@
+//! The sockets that carry the router's frames.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpListener};
+use std::os::fd::OwnedFd;
+
+use anyhow::{Context, Result};
+use rustix::net::sockopt::set_socket_recv_buffer_size_force;
+use socket2::{Domain, Protocol, SockAddr, Socket, Type};
+use tokio::io::unix::AsyncFd;
+use xdpmesh_common::NodeAddr;
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::control::ETHERTYPE_CONTROL;
+use xdpmesh_common::encapsulation::is_message;
+use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet, Frame};
+
+use crate::kernel::socket_filter;
+use crate::kernel::sys;
+
+/// Queues that honour priorities send control frames ahead of data.
+const TC_PRIO_CONTROL: u32 = 7;
+/// The kernel doubles this, after capping it at `net.core.wmem_max` and `rmem_max`.
+const BUFFER_BYTES: usize = 2 << 20;
+
+/// None of them blocks: a frame that finds a full queue is lost, as it might be on the air.
+pub struct Sockets {
+    control: Socket,
+    control_ready: AsyncFd<OwnedFd>,
+    data: Socket,
+    icmp: Socket,
+}
+
+impl Sockets {
+    /// The node's address must be assigned already.
+    pub fn open(config: &NodeConfig) -> Result<Self> {
+        let control = open_control(config).context("cannot open a packet socket")?;
+        control.set_priority(TC_PRIO_CONTROL)?;
+        // Beyond the cap, so that a burst of frames does not push out the echo replies among them.
+        set_socket_recv_buffer_size_force(&control, BUFFER_BYTES)
+            .or_else(|_| control.set_recv_buffer_size(BUFFER_BYTES))?;
+
+        let icmp = raw(Domain::IPV4, Some(Protocol::ICMPV4)).context("cannot open an ICMP socket")?;
+        icmp.bind(&ip_address(config.addr.node))?;
+        // It is never read.
+        icmp.set_recv_buffer_size(0)?;
+
+        Ok(Self { control_ready: sys::watch(&control)?, control, data: raw(Domain::PACKET, None)?, icmp })
+    }
+
+    /// Waits until [`Self::receive`] may have a frame.
+    pub async fn readable(&self) -> io::Result<()> {
+        self.control_ready.readable().await.map(|mut ready| ready.clear_ready())
+    }
+
+    /// A waiting control frame, and the kernel's index of its interface.
+    pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<(&'a [u8], u32)> {
+        let (len, ifindex) = sys::receive_frame(&self.control, buffer).ok()?;
+        Some((buffer.get(..len)?, ifindex))
+    }
+
+    /// A control frame, or a fragment.
+    pub fn send_frame(&self, config: &NodeConfig, iface: u8, frame: &mut [u8]) -> io::Result<usize> {
+        let ethertype = frame.view::<Ethernet>(0).map_or(ETHERTYPE_CONTROL, |eth| eth.ethertype.get());
+        let is_control = ethertype == ETHERTYPE_CONTROL || is_message(config, frame);
+        let socket = if is_control { &self.control } else { &self.data };
+        socket.send_to(frame, &sys::link_address(config.iface(iface).ifindex, ethertype))
+    }
+
+    /// Past the firewall, which a held frame has passed once.
+    pub fn send_data(&self, ifindex: u32, frame: &[u8]) -> io::Result<usize> {
+        self.data.send_to(frame, &sys::link_address(ifindex, ETHERTYPE_IPV4))
+    }
+
+    pub fn send_icmp(&self, to: NodeAddr, message: &[u8]) -> io::Result<usize> {
+        self.icmp.send_to(message, &ip_address(to))
+    }
+}
+
+/// One for all EtherTypes gets its frames before TC, which then keeps a protocol's IP packets from the kernel.
+fn open_control(config: &NodeConfig) -> io::Result<Socket> {
+    let socket = raw(Domain::PACKET, None)?;
+    let mut ethertype = ETHERTYPE_CONTROL;
+    if let Some(filter) = socket_filter::for_messages(config) {
+        socket.attach_filter(&filter)?;
+        sys::ignore_outgoing(&socket)?;
+        ethertype = libc::ETH_P_ALL as u16;
+    }
+    socket.bind(&sys::link_address(0, ethertype))?;
+    Ok(socket)
+}
+
+/// Also on an address that is yet to come, such as the mesh's.
+pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.set_freebind_v4(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(16)?;
+    Ok(socket.into())
+}
+
+pub fn raw(domain: Domain, protocol: Option<Protocol>) -> io::Result<Socket> {
+    let socket = Socket::new(domain, Type::RAW.nonblocking(), protocol)?;
+    socket.set_send_buffer_size(BUFFER_BYTES)?;
+    Ok(socket)
+}
+
+pub fn ip_address(node: NodeAddr) -> SockAddr {
+    SocketAddrV4::new(Ipv4Addr::from(node), 0).into()
+}

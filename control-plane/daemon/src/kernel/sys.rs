@@ -1,0 +1,212 @@
+//! Direct calls to the kernel, with the `unsafe` that they need.
+
+use std::ffi::{CStr, CString};
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::mem::MaybeUninit;
+use std::ops::Deref;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::OpenOptionsExt;
+use std::ptr::NonNull;
+use std::sync::atomic::AtomicU32;
+
+use anyhow::Context;
+use aya::maps::MapFd;
+use aya::programs::ProgramFd;
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// Lets tokio wait until `source` can be read.
+pub fn watch(source: &impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
+    let fd = source.as_fd().try_clone_to_owned()?;
+    // SAFETY: an `OwnedFd` stays open, and the same, for as long as it is owned.
+    Ok(unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?)
+}
+
+fn interface_request(name: &str) -> libc::ifreq {
+    // SAFETY: plain data, for which zero is valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (index, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+        *index = byte as libc::c_char;
+    }
+    request
+}
+
+/// # Safety
+/// `command` must take an `ifreq`, and any pointer in `request` must be valid for it.
+unsafe fn ioctl(fd: RawFd, command: libc::Ioctl, request: &mut libc::ifreq) -> io::Result<()> {
+    // SAFETY: the caller's promise.
+    checked(unsafe { libc::ioctl(fd, command, std::ptr::from_mut(request)) }.into())
+}
+
+/// Makes a TAP device, or opens one that nobody has open. `%d` in `pattern` becomes the first free number.
+pub fn open_tap(pattern: &str) -> io::Result<(File, String)> {
+    let tap = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
+    let mut request = interface_request(pattern);
+    request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as libc::c_short;
+    // SAFETY: TUNSETIFF takes an `ifreq` with no pointers.
+    unsafe { ioctl(tap.as_raw_fd(), libc::TUNSETIFF, &mut request)? };
+    // SAFETY: the kernel ends the name with a NUL, inside the array.
+    let name = unsafe { CStr::from_ptr(request.ifr_name.as_ptr()) };
+    Ok((tap, name.to_string_lossy().into_owned()))
+}
+
+/// Lets the device outlast the file.
+pub fn persist_tap(tap: &File) -> io::Result<()> {
+    // SAFETY: TUNSETPERSIST takes a number.
+    checked(unsafe { libc::ioctl(tap.as_raw_fd(), libc::TUNSETPERSIST, 1 as libc::c_ulong) }.into())
+}
+
+/// A packet socket for all EtherTypes would get a copy of each frame that this machine sends, too.
+pub fn ignore_outgoing(socket: &Socket) -> io::Result<()> {
+    const PACKET_IGNORE_OUTGOING: libc::c_int = 23;
+    let (fd, on) = (socket.as_raw_fd(), 1 as libc::c_int);
+    let len = size_of_val(&on) as libc::socklen_t;
+    // SAFETY: the option takes an `int`, which lives through the call.
+    checked(
+        unsafe { libc::setsockopt(fd, libc::SOL_PACKET, PACKET_IGNORE_OUTGOING, (&raw const on).cast(), len) }.into(),
+    )
+}
+
+fn checked(result: libc::c_long) -> io::Result<()> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// From now on `target` names the map that `source` does.
+pub fn replace_map(target: &MapFd, source: &MapFd) -> io::Result<()> {
+    // SAFETY: both are open, and `target` stays open, as a map, for its owner to close.
+    checked(unsafe { libc::dup3(source.as_fd().as_raw_fd(), target.as_fd().as_raw_fd(), libc::O_CLOEXEC) }.into())
+}
+
+/// Makes `map` last as long as `program`, whether or not that uses it.
+pub fn bind_map(program: &ProgramFd, map: &MapFd) -> io::Result<()> {
+    const BPF_PROG_BIND_MAP: libc::c_int = 35;
+    let attribute: [RawFd; 3] = [program.as_fd().as_raw_fd(), map.as_fd().as_raw_fd(), 0];
+    // SAFETY: the command reads these three words: the program, the map, and flags.
+    checked(unsafe { libc::syscall(libc::SYS_bpf, BPF_PROG_BIND_MAP, attribute.as_ptr(), size_of_val(&attribute)) })
+}
+
+pub fn group_id(name: &str) -> Option<u32> {
+    let (name, mut group) = (CString::new(name).ok()?, MaybeUninit::<libc::group>::zeroed());
+    // Room for a long list of members.
+    let (mut strings, mut found) = (vec![0; 1 << 20], std::ptr::null_mut());
+    // SAFETY: every pointer is to a live value of the stated size, and `found` is null or points at `group`.
+    unsafe {
+        libc::getgrnam_r(name.as_ptr(), group.as_mut_ptr(), strings.as_mut_ptr(), strings.len(), &raw mut found);
+        found.as_ref().map(|group| group.gr_gid)
+    }
+}
+
+fn ethtool_value(interface: &str, command: u32, value: u32) -> io::Result<u32> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    let mut argument = [command, value];
+    let mut request = interface_request(interface);
+    request.ifr_ifru.ifru_data = argument.as_mut_ptr().cast();
+    // SAFETY: both commands used here take a `struct ethtool_value`, which is two u32s.
+    unsafe { ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as libc::Ioctl, &mut request)? };
+    Ok(argument[1])
+}
+
+/// Like `ethtool -K INTERFACE tx on|off`. Returns the setting that it had.
+pub fn set_checksum_offload(interface: &str, on: bool) -> io::Result<bool> {
+    const ETHTOOL_GTXCSUM: u32 = 0x16;
+    const ETHTOOL_STXCSUM: u32 = 0x17;
+    let was_on = ethtool_value(interface, ETHTOOL_GTXCSUM, 0)? != 0;
+    if was_on != on {
+        ethtool_value(interface, ETHTOOL_STXCSUM, on.into())?;
+    }
+    Ok(was_on)
+}
+
+/// Keeps all other types of ICMP from a raw socket.
+pub fn hear_only_unreachable(socket: &Socket) -> io::Result<()> {
+    const ICMP_FILTER: libc::c_int = 1;
+    set_option(socket, libc::SOL_RAW, ICMP_FILTER, !(1 << 3))
+}
+
+pub fn join_netlink_group(socket: &Socket, group: u32) -> io::Result<()> {
+    set_option(socket, libc::SOL_NETLINK, libc::NETLINK_ADD_MEMBERSHIP, group)
+}
+
+fn set_option(socket: &Socket, level: libc::c_int, name: libc::c_int, value: u32) -> io::Result<()> {
+    let len = size_of_val(&value) as libc::socklen_t;
+    // SAFETY: the kernel reads at most `len` bytes, and both options used here take a number.
+    checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), len) }.into())
+}
+
+/// Where a packet socket sends a frame.
+pub fn link_address(ifindex: u32, ethertype: u16) -> SockAddr {
+    let mut storage = SockAddrStorage::zeroed();
+    // SAFETY: `sockaddr_ll` is one of the platform's socket addresses.
+    let link = unsafe { storage.view_as::<libc::sockaddr_ll>() };
+    link.sll_family = libc::AF_PACKET as libc::sa_family_t;
+    link.sll_protocol = ethertype.to_be();
+    link.sll_ifindex = ifindex as libc::c_int;
+    // SAFETY: the storage holds an address of that family and length.
+    unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as libc::socklen_t) }
+}
+
+/// Reads a frame from a packet socket. Returns its length and the interface that it came from.
+pub fn receive_frame(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, u32)> {
+    // SAFETY: the call only writes initialised bytes.
+    let buffer = unsafe { &mut *(std::ptr::from_mut(buffer) as *mut [MaybeUninit<u8>]) };
+    let (len, from) = socket.recv_from(buffer)?;
+    // SAFETY: `sockaddr_ll` is one of the platform's socket addresses, and the one that a packet socket gives.
+    let ifindex = unsafe { from.as_storage().view_as::<libc::sockaddr_ll>().sll_ifindex };
+    Ok((len, ifindex as u32))
+}
+
+/// The values of a BPF array, in this process's memory. The kernel's programs read and write them too.
+pub struct SharedWords {
+    words: NonNull<[AtomicU32]>,
+    /// Open, so that the kernel lists the array among this process's maps.
+    _array: OwnedFd,
+}
+
+// SAFETY: it owns its mapping, and hands out only atomics.
+unsafe impl Send for SharedWords {}
+
+impl SharedWords {
+    /// The kernel refuses `bytes` beyond the array's end.
+    pub fn map(array: impl AsFd, bytes: usize) -> io::Result<Self> {
+        let (array, access) = (array.as_fd().try_clone_to_owned()?, ProtFlags::READ | ProtFlags::WRITE);
+        // SAFETY: a new mapping, at an address of the kernel's choice.
+        let start = unsafe { mmap(std::ptr::null_mut(), bytes, access, MapFlags::SHARED, &array, 0)? };
+        let start = NonNull::new(start.cast()).ok_or(io::ErrorKind::AddrNotAvailable)?;
+        Ok(Self { words: NonNull::slice_from_raw_parts(start, bytes / size_of::<AtomicU32>()), _array: array })
+    }
+}
+
+impl Deref for SharedWords {
+    type Target = [AtomicU32];
+
+    fn deref(&self) -> &[AtomicU32] {
+        // SAFETY: mapped until `self` is dropped, aligned to a page, and any bytes are valid atomics.
+        unsafe { self.words.as_ref() }
+    }
+}
+
+impl Drop for SharedWords {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is this value's own, and nothing borrows it.
+        let _ = unsafe { munmap(self.words.as_ptr().cast(), size_of_val::<[AtomicU32]>(self)) };
+    }
+}
+
+pub fn random() -> anyhow::Result<u64> {
+    let mut bytes = [0; 8];
+    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty()).context("cannot get random bytes")?;
+    Ok(u64::from_ne_bytes(bytes))
+}
+
+/// Whether the parent process has set `signal` to be ignored, as nohup does.
+pub fn is_ignored(signal: libc::c_int) -> bool {
+    let mut action = MaybeUninit::<libc::sigaction>::zeroed();
+    // SAFETY: with no new action this only reads the present one, and zero is a valid `sigaction`.
+    unsafe {
+        libc::sigaction(signal, std::ptr::null(), action.as_mut_ptr()) == 0
+            && action.assume_init().sa_sigaction == libc::SIG_IGN
+    }
+}

@@ -1,0 +1,113 @@
+//! Getting a dataplane: that of an earlier daemon if it can be carried on, or else a new one.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use tracing::info;
+use xdpmesh_common::config::{Iface, NodeConfig};
+use xdpmesh_common::control::BootId;
+use xdpmesh_common::tables::LAYOUT_VERSION;
+use xdpmesh_routing::{Instant, Keys};
+
+use crate::cli::RunArgs;
+use crate::config::settings::Settings;
+use crate::dataplane::{Dataplane, InheritedMaps, TableSizes, now};
+use crate::kernel::device::MeshDevice;
+use crate::kernel::installed::Installed;
+use crate::kernel::netlink::{Interface, Netlink};
+use crate::kernel::sys;
+use crate::restart::record::{Record, Shape};
+
+/// The dataplane that is wanted.
+pub struct Plan<'a> {
+    pub args: &'a RunArgs,
+    pub settings: Settings,
+    pub keys: Option<&'a Keys>,
+    pub interfaces: &'a [Interface],
+    pub sizes: TableSizes,
+    pub shape: Shape,
+    pub owner: u64,
+}
+
+/// Its programs are not attached yet.
+pub struct Loaded {
+    pub dataplane: Dataplane,
+    pub config: NodeConfig,
+    /// Since then nothing has answered with another boot ID.
+    pub booted: Instant,
+    pub is_resumed: bool,
+}
+
+impl Plan<'_> {
+    /// Removes those of `orphans` that it does not carry on. If the kernel refuses the programs, one that it would have goes on forwarding.
+    pub async fn load(&self, netlink: &Netlink, mut orphans: Vec<MeshDevice>) -> Result<(MeshDevice, Loaded)> {
+        let mut resumed = None;
+        if let Some(index) = orphans.iter().position(|device| device.installed.owner == self.owner) {
+            match self.inherit(&orphans[index]) {
+                Ok((inherited, config, booted)) => match Dataplane::adopt(&config, self.sizes, &inherited)? {
+                    Some(dataplane) => {
+                        resumed = Some((orphans.remove(index), Loaded { dataplane, config, booted, is_resumed: true }))
+                    }
+                    None => explain_cold_start("its maps have another layout"),
+                },
+                Err(reason) => explain_cold_start(&reason.to_string()),
+            }
+        }
+        for orphan in orphans {
+            info!("removing {} and its programs, which an earlier router has left", orphan.name);
+            ensure!(orphan.remove(netlink).await, "cannot remove what an earlier router has left");
+        }
+        match resumed {
+            Some(resumed) => Ok(resumed),
+            None => self.start_cold(netlink).await,
+        }
+    }
+
+    /// The error says why there is none.
+    fn inherit(&self, device: &MeshDevice) -> Result<(InheritedMaps, NodeConfig, Instant)> {
+        let record = Record::read(&self.args.state_dir)?;
+        ensure!(BootId(record.boot_id) == device.installed.boot_id, "the state directory has no record of it");
+        ensure!(record.layout_version == LAYOUT_VERSION, "its maps have another layout");
+        ensure!(
+            record.shape == self.shape,
+            "it has another address, protocol, damping or table size, or other interfaces or static routes"
+        );
+        let inherited = InheritedMaps::open(&record.maps, now())?;
+        let (old, mut config) = (inherited.config()?, self.config(device.iface, device.installed.boot_id));
+        // Until the neighbours have told their MTUs again.
+        for (iface_index, _) in old.ifaces().filter(|&(iface_index, iface)| old.link_mtu(iface_index) < iface.mtu) {
+            config.set_narrowest(iface_index, old.link_mtu(iface_index));
+        }
+        Ok((inherited, config, Instant(Duration::from_millis(record.booted_ms))))
+    }
+
+    async fn start_cold(&self, netlink: &Netlink) -> Result<(MeshDevice, Loaded)> {
+        // To the dataplane, 0 is no ID.
+        let (boot_id, booted) = (BootId((sys::random()? as u32).max(1)), now());
+        let device =
+            MeshDevice::create(netlink, Installed { owner: self.owner, boot_id, interfaces: [].into() }).await?;
+        let config = self.config(device.iface, boot_id);
+        match Dataplane::load_sized(&config, self.sizes) {
+            Ok(dataplane) => Ok((device, Loaded { dataplane, config, booted, is_resumed: false })),
+            Err(error) => {
+                device.remove(netlink).await;
+                Err(error)
+            }
+        }
+    }
+
+    fn config(&self, device: Iface, boot_id: BootId) -> NodeConfig {
+        let mut config = NodeConfig::new(self.args.address, boot_id, device);
+        for (iface_index, interface) in (0..).zip(self.interfaces) {
+            config.set_iface(iface_index, interface.iface);
+            config.set_carrier(iface_index, interface.carrier);
+        }
+        self.settings.apply(&mut config);
+        self.keys.into_iter().for_each(|keys| config.set_echo_keys(keys.for_echoes()));
+        config
+    }
+}
+
+fn explain_cold_start(reason: &str) {
+    info!("starting cold, since the earlier dataplane cannot be taken over: {reason}");
+}

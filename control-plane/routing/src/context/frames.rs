@@ -1,0 +1,37 @@
+//! Signing, encapsulating and queueing control frames for the caller to send.
+
+use xdpmesh_common::encapsulation::ALL_NEIGHBORS;
+use xdpmesh_common::{Link, Mac};
+
+use super::Context;
+use crate::outbox::Outbox;
+use crate::wire::ControlFrame;
+use crate::{Output, encapsulation};
+
+impl Context<'_> {
+    /// On each interface that is up, in as few frames as will hold them. Returns how many that makes.
+    pub(crate) fn broadcast_now(&mut self, kind: u8, messages: &[Vec<u8>]) -> usize {
+        let (config, mut outbox) = (self.node.config, Outbox::default());
+        for (iface, _) in config.ifaces().filter(|&(iface, _)| config.has_carrier(iface)) {
+            let all = Link { iface, mac: Mac::BROADCAST };
+            messages.iter().for_each(|message| outbox.push(all, message, self.now, self.room(iface)));
+        }
+        let frames = outbox.take_due(self.now);
+        frames.iter().for_each(|(to, body)| _ = self.send_frame(*to, kind, body));
+        frames.len()
+    }
+
+    /// Returns what it takes of the MTU.
+    pub(crate) fn send_frame(&mut self, to: Link, kind: u8, body: &[u8]) -> usize {
+        let config = &self.node.config;
+        let from = config.iface(to.iface).mac;
+        let frame = ControlFrame { to: to.mac, from, kind, sender: config.addr.node, boot_id: config.boot_id, body };
+        let bytes = self.node.guard.as_mut().map_or_else(|| frame.emit(), |guard| guard.sign(&frame, self.now));
+        let receiver = self.node.links.identity(to).map_or(ALL_NEIGHBORS, |(neighbor, _)| neighbor);
+        let codec = self.node.codec.filter(|_| kind == self.node.kind);
+        let bytes = codec.and_then(|codec| encapsulation::pack(codec, &bytes, receiver)).unwrap_or(bytes);
+        let len = bytes.len() - xdpmesh_common::packet::ETH_LEN;
+        self.node.outputs.push_back(Output::Frame { iface: to.iface, bytes });
+        len
+    }
+}

@@ -1,0 +1,214 @@
+//! What a routing protocol may use of its node.
+
+mod frames;
+mod links;
+mod links_in_use;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::route::{Hop, RouteEntry};
+use xdpmesh_common::tables::RestartState;
+use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
+
+pub(crate) use self::links_in_use::LinksInUse;
+use crate::auth::{Guard, MAX_TRAILER_LEN};
+use crate::encapsulation::Codec;
+use crate::fib::Fib;
+use crate::fib::NextHop;
+use crate::icmp::{self, Problem};
+use crate::link::LinkMonitor;
+pub(crate) use crate::link::{DEAD_INTERVAL, LOSSY_COPIES};
+use crate::outbox::Outbox;
+use crate::rate::{Rate, RateLimiter};
+use crate::recent::Recent;
+use crate::salvage::Salvage;
+use crate::wire::{self, ENVELOPE_LEN, WireError};
+use crate::{Instant, Limits, Maps, Output, Stat, Stats};
+
+/// Neighbours may have a smaller MTU than this node.
+const MAX_CONTROL_PACKET: usize = 1200;
+const ICMP_RATE: Rate = Rate { per_second: 100, burst: 256 };
+
+/// The parts of a router that every protocol shares.
+#[derive(Clone)]
+pub(crate) struct Services {
+    pub config: NodeConfig,
+    pub limits: Limits,
+    /// The protocol's.
+    pub kind: u8,
+    pub codec: Option<&'static dyn Codec>,
+    pub hold_down_ends: Instant,
+    pub fib: Fib,
+    pub links: LinkMonitor,
+    pub outbox: Outbox,
+    pub salvage: Salvage,
+    pub outputs: VecDeque<Output>,
+    pub rng: ChaCha8Rng,
+    pub stats: Stats,
+    pub guard: Option<Guard>,
+    /// The destinations that are being sought over distrusted links too.
+    pub last_resorts: Recent,
+    /// Those that the frame in hand says so of.
+    pub marked: Vec<NodeAddr>,
+    pub limiters: RateLimiters,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct RateLimiters {
+    pub errors: RateLimiter,
+    /// Apart, so that a scan does not keep path MTU discovery from working.
+    unreachable: RateLimiter,
+    other_icmp: RateLimiter,
+}
+
+/// A protocol's view of its node, during one input.
+pub struct Context<'a> {
+    pub now: Instant,
+    pub(crate) maps: &'a mut dyn Maps,
+    pub(crate) node: &'a mut Services,
+}
+
+impl Context<'_> {
+    pub fn addr(&self) -> MeshAddr {
+        self.node.config.addr
+    }
+
+    /// Until then, neighbours may still route through an earlier run of this node.
+    pub fn hold_down_ends(&self) -> Instant {
+        self.node.hold_down_ends
+    }
+
+    pub fn rng(&mut self) -> &mut ChaCha8Rng {
+        &mut self.node.rng
+    }
+
+    pub fn count(&mut self, stat: Stat) {
+        self.node.stats.count(stat);
+    }
+
+    /// A message is ignored because the table that `full` names has no room.
+    pub fn count_full(&mut self, full: Stat) {
+        self.count(full);
+        self.count(Stat::DropTableFull);
+    }
+
+    /// # Errors
+    /// If one of `nodes` cannot be a node of this mesh.
+    pub fn check_nodes(&self, mut nodes: impl Iterator<Item = NodeAddr>) -> Result<(), WireError> {
+        nodes.find(|&node| !self.addr().contains(node)).map_or(Ok(()), |stranger| Err(WireError::Foreign(stranger)))
+    }
+
+    /// The dataplane's entry, with the timestamps that traffic has left in it.
+    pub fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
+        self.maps.route(dest)
+    }
+
+    /// Replaces the next hops. With none, the entry stays to record passing traffic.
+    pub fn install(&mut self, dest: NodeAddr, hops: &[NextHop]) {
+        self.node.fib.install(self.maps, &mut self.node.links, self.now, dest, hops, false);
+    }
+
+    /// An entry that does not expire, by which source routes are followed.
+    pub fn install_neighbor(&mut self, neighbor: NodeAddr, link: Link) {
+        let hop = NextHop { link, expires: self.now, active: true };
+        self.node.fib.install(self.maps, &mut self.node.links, self.now, neighbor, &[hop], true);
+    }
+
+    pub fn uninstall(&mut self, dest: NodeAddr) {
+        self.node.fib.remove(self.maps, &mut self.node.links, dest);
+    }
+
+    /// Takes over an earlier daemon's entry for `dest`, with the hops that pass `keep`.
+    pub(crate) fn adopt(&mut self, dest: NodeAddr, keep: impl Fn(Link) -> bool) {
+        self.node.fib.adopt(self.maps, &mut self.node.links, self.now, dest, keep);
+    }
+
+    /// Whether the dataplane can outlive this router, so that restart state is worth writing.
+    #[expect(deprecated, reason = "maps from another crate may implement only the released method")]
+    pub(crate) fn keeps_restart_state(&self) -> bool {
+        self.maps.keeps_notes()
+    }
+
+    /// Stores what the next daemon must know about `dest`, or removes it.
+    #[expect(deprecated, reason = "maps from another crate may implement only the released method")]
+    pub(crate) fn save_restart_state(&mut self, dest: NodeAddr, state: Option<&RestartState>) {
+        self.maps.set_note(dest, state);
+    }
+
+    /// Like [`Self::broadcast`], and passes on that the search for `dest` is a last resort.
+    pub fn broadcast_request(&mut self, dest: NodeAddr, message: &[u8], jitter: Duration) {
+        let mark = if self.is_last_resort(dest) { wire::last_resort_item(dest) } else { Vec::new() };
+        self.broadcast(&[message, &mark].concat(), jitter);
+    }
+
+    pub fn send(&mut self, to: Link, message: &[u8]) {
+        self.rely_on(to);
+        self.queue(to, message, self.now);
+    }
+
+    /// Tells this node's protocol and boot ID to those that cannot read its [`Codec`]'s packets: to routers of
+    /// another protocol, and to dataplanes with no daemon.
+    pub fn greet(&mut self) {
+        if self.node.codec.is_some() {
+            self.broadcast(&[], Duration::ZERO);
+        }
+    }
+
+    pub fn has_keys(&self) -> bool {
+        self.node.guard.is_some()
+    }
+
+    /// Sends on every interface, after a random wait of up to `jitter`.
+    pub fn broadcast(&mut self, message: &[u8], jitter: Duration) {
+        let due = self.now + jitter.mul_f64(self.node.rng.random());
+        let config = self.node.config;
+        for (iface, _) in config.ifaces() {
+            self.queue(Link { iface, mac: Mac::BROADCAST }, message, due);
+        }
+    }
+
+    fn queue(&mut self, to: Link, message: &[u8], due: Instant) {
+        // A standard's packet has one message.
+        let room = if self.node.codec.is_some() { 0 } else { self.room(to.iface) };
+        self.node.outbox.push(to, message, due, room);
+    }
+
+    /// For the messages of one frame.
+    pub(crate) fn room(&self, iface: u8) -> usize {
+        let mtu = usize::from(self.node.config.link_mtu(iface)).min(MAX_CONTROL_PACKET);
+        mtu.saturating_sub(ENVELOPE_LEN + wire::MTU_ITEM_LEN + MAX_TRAILER_LEN)
+    }
+
+    /// Whether a packet for `dest` has left by `link` so lately that it may have been lost with it.
+    pub(crate) fn has_just_sent(&self, dest: NodeAddr, link: Link) -> bool {
+        const IN_USE_MS: u32 = 1500;
+        let is_it = |hop: &Hop| hop.link == link && hop.used.is_within(IN_USE_MS, self.now.millis());
+        self.route(dest).is_some_and(|entry| entry.hops().iter().any(is_it))
+    }
+
+    pub(crate) fn has_usable_route(&self, dest: NodeAddr) -> bool {
+        let now = self.now.millis();
+        let learned = || self.maps.learned(dest).map(|route| route.hops.as_entry(self.node.config.learning(), now));
+        let is_usable = |entry: RouteEntry| entry.is_usable(now);
+        self.route(dest).is_some_and(is_usable) || learned().is_some_and(is_usable)
+    }
+
+    pub(crate) fn send_icmp(&mut self, problem: Problem, packet: &[u8]) {
+        let Some((to, message)) = icmp::error(self.addr(), problem, packet) else { return };
+        if self.allows_icmp(matches!(problem, Problem::Unreachable)) {
+            self.node.outputs.push_back(Output::Icmp { to, message });
+        }
+    }
+
+    /// Counts it as sent, or as limited.
+    pub(crate) fn allows_icmp(&mut self, is_unreachable: bool) -> bool {
+        let RateLimiters { unreachable, other_icmp, .. } = &mut self.node.limiters;
+        let is_allowed = if is_unreachable { unreachable } else { other_icmp }.allows(ICMP_RATE, self.now);
+        self.count(if is_allowed { Stat::IcmpSent } else { Stat::IcmpLimited });
+        is_allowed
+    }
+}

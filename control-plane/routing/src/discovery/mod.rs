@@ -1,0 +1,214 @@
+//! Finding a route for local packets: the attempts, the hold-down after
+//! them (DOS, section IV), and sending the packets on in order.
+
+mod buffer;
+mod deferred;
+mod request_table;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use xdpmesh_common::NodeAddr;
+use xdpmesh_common::forward::RELEASED;
+use xdpmesh_common::packet::{DataHeaders, ETH_LEN, Ethernet, Frame};
+
+use self::buffer::PacketBuffer;
+pub(crate) use self::deferred::Deferred;
+pub(crate) use self::request_table::RequestTable;
+use crate::icmp::{MAX_QUOTE, Problem};
+use crate::protocol::{Context, Protocol};
+use crate::rate::{Rate, RateLimiter};
+use crate::time::Timers;
+use crate::{Instant, Output, Stat};
+
+/// How long a destination that was not found is not sought again.
+const FAILURE_HOLD_DOWN: Duration = Duration::from_millis(700);
+/// For this long after that, a packet starts only the last attempt...
+const RETRY_WINDOW: Duration = Duration::from_secs(3);
+/// ...which waits this long.
+const RETRY_WAIT: Duration = Duration::from_millis(800);
+const SEARCH_RATE: Rate = Rate { per_second: 10, burst: MAX_SEARCHES as u32 };
+/// Local packets return to the fast path once none has come for this long...
+const DRAIN_QUIET: Duration = Duration::from_millis(3);
+/// ...or after this long, if they never pause.
+const DRAIN_LIMIT: Duration = Duration::from_millis(50);
+/// As many again are kept for destinations whose route has just broken.
+pub const MAX_SEARCHES: usize = 256;
+
+/// Keeps neighbours that relay the same flood from colliding.
+pub(crate) const RELAY_JITTER: Duration = Duration::from_millis(5);
+
+#[derive(Clone, Copy, Debug)]
+enum Search {
+    Asking {
+        attempts_made: usize,
+    },
+    /// Found, but packets may still be on their way up to the daemon.
+    Draining {
+        limit: Instant,
+    },
+    Failed,
+    /// It has failed lately.
+    Lapsed,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Discovery {
+    searches: BTreeMap<NodeAddr, Search>,
+    timers: Timers<NodeAddr>,
+    buffer: PacketBuffer,
+    /// The start of each packet that left as a first attempt, for the error if no answer comes.
+    sent_ahead: BTreeMap<NodeAddr, Vec<u8>>,
+    limiter: RateLimiter,
+}
+
+impl Discovery {
+    pub fn deadline(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    /// How long local packets may go on passing through the router, if their routes are found at once.
+    pub fn time_to_settle(&self) -> Duration {
+        let holds_packets = |search: &Search| matches!(search, Search::Asking { .. } | Search::Draining { .. });
+        if self.searches.values().any(holds_packets) { 3 * DRAIN_LIMIT } else { Duration::ZERO }
+    }
+
+    /// A frame from the mesh device that the dataplane did not send.
+    pub fn handle_packet(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, mut frame: Vec<u8>) {
+        let ip = frame.view::<DataHeaders>(0).map(|headers| headers.ip);
+        let Some(ip) = ip.filter(|ip| cx.addr().is_peer(ip.dest())) else {
+            return cx.count(Stat::DropUnreachable);
+        };
+        let dest = ip.dest();
+        let search = self.searches.get(&dest).copied();
+        if !matches!(search, Some(Search::Asking { .. })) {
+            protocol.handle_miss(cx, dest, false);
+            if cx.has_usable_route(dest) {
+                if let Some(Search::Draining { limit }) = search {
+                    self.timers.set(dest, limit.min(cx.now + DRAIN_QUIET));
+                }
+                return release(cx, frame);
+            }
+        }
+        match search {
+            Some(Search::Failed) => return reject(cx, &frame),
+            None | Some(Search::Lapsed) if !self.may_start(cx, dest) => return,
+            Some(Search::Lapsed) => {
+                self.start(cx, dest);
+                let last = protocol.attempts().len().saturating_sub(1);
+                self.ask(cx, protocol, dest, last);
+                self.timers.set(dest, cx.now + RETRY_WAIT);
+            }
+            None | Some(Search::Draining { .. }) => {
+                self.start(cx, dest);
+                if protocol.searches_with(cx, &ip) {
+                    self.sent_ahead.insert(dest, frame.iter().copied().take(ETH_LEN + MAX_QUOTE).collect());
+                    self.await_reply(cx, protocol, dest, 0);
+                    return release(cx, frame);
+                }
+            }
+            Some(Search::Asking { .. }) => {}
+        }
+        cx.node.stats.add(Stat::DropBufferFull, self.buffer.push(dest, frame));
+    }
+
+    /// A scan must not keep a broken route from being repaired.
+    fn may_start(&mut self, cx: &mut Context<'_>, dest: NodeAddr) -> bool {
+        let is_known =
+            cx.node.fib.is_missed(dest, cx.now) || cx.maps.learned(dest).is_some_and(|route| route.was_heard());
+        let room = if is_known { 2 * MAX_SEARCHES } else { MAX_SEARCHES };
+        let refusal = if self.searches.len() >= room && !self.searches.contains_key(&dest) {
+            Some(Stat::DropBufferFull)
+        } else {
+            (!is_known && !self.limiter.allows(SEARCH_RATE, cx.now)).then_some(Stat::SearchesLimited)
+        };
+        refusal.inspect(|&stat| cx.count(stat)).is_none()
+    }
+
+    fn start(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        cx.count(Stat::Discoveries);
+        cx.set_last_resort(dest, false);
+        cx.node.fib.start_draining(dest);
+        self.searches.insert(dest, Search::Asking { attempts_made: 0 });
+        self.timers.set(dest, cx.now.max(cx.hold_down_ends()));
+    }
+
+    /// Sends on the packets whose route has just been written.
+    pub fn release_found(&mut self, cx: &mut Context<'_>) {
+        for dest in cx.node.fib.take_arrived() {
+            if matches!(self.searches.get(&dest), Some(Search::Asking { .. })) && cx.has_usable_route(dest) {
+                self.sent_ahead.remove(&dest);
+                self.buffer.take(dest).into_iter().for_each(|frame| release(cx, frame));
+                self.searches.insert(dest, Search::Draining { limit: cx.now + DRAIN_LIMIT });
+                self.timers.set(dest, cx.now + DRAIN_QUIET);
+            }
+        }
+    }
+
+    pub fn handle_timer(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
+        while let Some(dest) = self.timers.pop_due(cx.now) {
+            match self.searches.remove(&dest) {
+                Some(Search::Asking { attempts_made }) => self.ask(cx, protocol, dest, attempts_made),
+                Some(Search::Draining { .. }) => end_search(cx, protocol, dest),
+                Some(Search::Failed) => {
+                    self.searches.insert(dest, Search::Lapsed);
+                    self.timers.set(dest, cx.now + RETRY_WINDOW);
+                }
+                Some(Search::Lapsed) | None => {}
+            }
+        }
+    }
+
+    /// Repeats the present attempt of each search.
+    pub fn ask_again(&self, cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
+        for (&dest, search) in &self.searches {
+            if let Search::Asking { attempts_made } = search
+                && let Some(&(hop_limit, _)) = protocol.attempts().iter().take(*attempts_made).next_back()
+            {
+                protocol.request_route(cx, dest, hop_limit);
+            }
+        }
+    }
+
+    fn ask(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr, attempts_made: usize) {
+        let Some(&(hop_limit, _)) = protocol.attempts().get(attempts_made) else {
+            cx.count(Stat::DiscoveriesFailed);
+            end_search(cx, protocol, dest);
+            self.sent_ahead.remove(&dest).iter().chain(&self.buffer.take(dest)).for_each(|frame| reject(cx, frame));
+            self.searches.insert(dest, Search::Failed);
+            return self.timers.set(dest, cx.now + FAILURE_HOLD_DOWN);
+        };
+        cx.set_last_resort(dest, attempts_made >= protocol.first_last_resort());
+        protocol.request_route(cx, dest, hop_limit);
+        if attempts_made == protocol.first_last_resort() {
+            cx.greet();
+        }
+        self.await_reply(cx, protocol, dest, attempts_made);
+    }
+
+    fn await_reply(&mut self, cx: &mut Context<'_>, protocol: &dyn Protocol, dest: NodeAddr, attempt: usize) {
+        let (hop_limit, wait_ms) = protocol.attempts().get(attempt).copied().unwrap_or_default();
+        let wait = Duration::from_millis(wait_ms).max(cx.time_to_answer(hop_limit));
+        cx.note_search_attempt();
+        self.searches.insert(dest, Search::Asking { attempts_made: attempt + 1 });
+        self.timers.set(dest, cx.now + wait);
+    }
+}
+
+fn end_search(cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr) {
+    cx.node.fib.stop_draining(cx.maps, cx.now, dest);
+    protocol.handle_search_ended(cx, dest);
+}
+
+pub(crate) fn release(cx: &mut Context<'_>, mut frame: Vec<u8>) {
+    if let Some(eth) = frame.view::<Ethernet>(0) {
+        eth.source = RELEASED;
+    }
+    cx.count(Stat::PacketsReleased);
+    cx.node.outputs.push_back(Output::Release(frame));
+}
+
+fn reject(cx: &mut Context<'_>, frame: &[u8]) {
+    cx.count(Stat::DropUnreachable);
+    cx.send_icmp(Problem::Unreachable, frame.get(ETH_LEN..).unwrap_or_default());
+}

@@ -1,0 +1,30 @@
+//! Losing a successor. A relay does no local repair, but may ask its neighbours where a stranded packet can go.
+
+use xdpmesh_common::{Link, NodeAddr};
+
+use super::Dos;
+use crate::ordered::send_error;
+use crate::protocol::Context;
+
+impl Dos {
+    /// Removes a failed link from every route.
+    pub(super) fn remove_link(&mut self, cx: &mut Context<'_>, link: Link) {
+        for dest in self.table.routed_by(link) {
+            let has_stranded_packet =
+                cx.is_channel_crowded() && !cx.is_channel_saturated() && cx.has_just_sent(dest, link);
+            if self.table.remove_successor(cx, dest, link) {
+                if has_stranded_packet {
+                    self.ask_neighbors(cx, dest);
+                }
+                send_error(cx, dest);
+            }
+        }
+    }
+
+    /// Route errors, as in AODV: a node that loses its last successor says so to its neighbours.
+    pub(super) fn remove_successor(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link) {
+        if self.table.remove_successor(cx, dest, link) {
+            send_error(cx, dest);
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! The requests seen lately, each with its last hops: this node's part of the request DAG.
+
+use std::hash::{Hash, Hasher};
+use std::ops::RangeInclusive;
+
+use xdpmesh_common::{Link, NodeAddr};
+
+use super::Label;
+use super::wire::Request;
+use crate::Instant;
+use crate::discovery::RequestTable;
+use crate::ordered::hash_by_link;
+
+const MAX_LAST_HOPS: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct RequestKey {
+    pub dest: NodeAddr,
+    pub origin: NodeAddr,
+    id: u32,
+}
+
+impl RequestKey {
+    pub fn of(request: &Request) -> Self {
+        Self { dest: request.dest, origin: request.origin, id: request.id }
+    }
+
+    fn all_for(dest: NodeAddr) -> RangeInclusive<Self> {
+        Self { dest, origin: NodeAddr(0), id: 0 }..=Self { dest, origin: NodeAddr(u32::MAX), id: u32::MAX }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Hash)]
+pub(super) struct LastHop {
+    pub link: Link,
+    pub requested: Label,
+    pub hops: u8,
+    pub answered: bool,
+}
+
+#[derive(Clone, Copy, Debug, Hash)]
+pub(super) struct Sent {
+    pub at: Instant,
+    pub label: Label,
+    pub hop_limit: u8,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Seen {
+    pub first: Request,
+    pub last_hops: Vec<LastHop>,
+    /// What this node broadcast for it.
+    pub sent: Option<Sent>,
+    /// Whether its origin still waits for a reply from this node.
+    pub open: bool,
+    /// This node answered the origin's last attempt, evidently in vain: the
+    /// nearest last hop may not hear it. So now every last hop gets a reply.
+    pub reply_was_lost: bool,
+}
+
+/// Last hops are shuffled before one is picked, so their order does not matter.
+impl Hash for Seen {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        let Self { first, last_hops, sent, open, reply_was_lost } = self;
+        (first, sent, open, reply_was_lost).hash(hasher);
+        hash_by_link(last_hops, |hop| hop.link, hasher);
+    }
+}
+
+impl Seen {
+    /// Adds the sender of a copy, unless it is known or the copy has passed through this node.
+    pub fn add_last_hop(&mut self, link: Link, copy: &Request) -> bool {
+        let is_cyclic = self.sent.is_some_and(|sent| copy.label < sent.label);
+        let is_new = self.last_hops.iter().all(|hop| hop.link != link);
+        let added = !is_cyclic && is_new && self.last_hops.len() < MAX_LAST_HOPS;
+        if added {
+            self.last_hops.push(LastHop { link, requested: copy.label, hops: copy.hops, answered: false });
+        }
+        added
+    }
+}
+
+pub(super) type Requests = RequestTable<RequestKey, Seen>;
+
+impl Requests {
+    /// Records a new request, after which the origin's earlier attempts need no reply. Returns `None` if the table is full.
+    pub(super) fn record(&mut self, request: Request, now: Instant) -> Option<&mut Seen> {
+        if self.is_full() {
+            return None;
+        }
+        let mut reply_was_lost = false;
+        for earlier in self.for_dest(request.dest).filter(|seen| seen.first.origin == request.origin) {
+            earlier.open = false;
+            reply_was_lost |= earlier.last_hops.iter().any(|hop| hop.answered);
+        }
+        let seen = Seen { first: request, last_hops: Vec::new(), sent: None, open: true, reply_was_lost };
+        self.insert(RequestKey::of(&request), seen, now)
+    }
+
+    pub(super) fn for_dest(&mut self, dest: NodeAddr) -> impl Iterator<Item = &mut Seen> {
+        self.range_mut(RequestKey::all_for(dest))
+    }
+
+    pub(super) fn forget_link(&mut self, link: Link) {
+        for (_, seen) in self.iter_mut() {
+            seen.last_hops.retain(|hop| hop.link != link);
+        }
+    }
+}

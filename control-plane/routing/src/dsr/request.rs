@@ -1,0 +1,82 @@
+//! Route discovery (section 8.2), and the paper's suppression of replies that are no shorter than one already heard.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use xdpmesh_common::NodeAddr;
+use xdpmesh_common::encapsulation::ALL_NEIGHBORS;
+
+use super::request_table::RequestKey;
+use super::wire::{MAX_HOPS, Packet, Request};
+use super::{Dsr, has_no_repeat};
+use crate::Stat;
+use crate::protocol::Context;
+
+/// The RFC's `BroadcastJitter`.
+const BROADCAST_JITTER: Duration = Duration::from_millis(10);
+/// Section 8.2.5's H. The longest wait must end well before the first attempt does.
+const DELAY_PER_HOP: Duration = Duration::from_millis(1);
+/// The target answers so many copies of a request.
+const MAX_TARGET_REPLIES: u8 = 8;
+
+impl Dsr {
+    /// Section 8.2.1. It carries the latest errors, or the neighbours would answer with the broken route (3.4.4).
+    pub(super) fn initiate_request(&mut self, cx: &mut Context<'_>, target: NodeAddr, ttl: u8) {
+        let id = self.last_id.map_or_else(|| cx.rng().random(), |last| last.wrapping_add(1));
+        self.last_id = Some(id);
+        let (request, errors) = (Some(Request { id, target, record: Vec::new() }), self.recent_errors(cx.now));
+        let packet = Packet { ttl, source: cx.addr().node, dest: ALL_NEIGHBORS, request, errors, ..Packet::default() };
+        broadcast_request(cx, target, &packet, Duration::ZERO);
+    }
+
+    /// Section 8.2.2.
+    pub(super) fn receive_request(&mut self, cx: &mut Context<'_>, packet: &Packet, request: &Request) {
+        let (this, mut route) = (cx.addr().node, packet.trail());
+        if route.contains(&this) {
+            return;
+        }
+        route.push(this);
+        let (key, index) =
+            (RequestKey { initiator: packet.source, target: request.target, id: request.id }, route.len() - 1);
+        let mut seen = self.requests.get_or_default(key, cx.now);
+        let copies = seen.as_ref().map_or(0, |seen| seen.copies);
+        seen.iter_mut().for_each(|seen| seen.copies = copies.saturating_add(1));
+        if request.target == this {
+            if copies < MAX_TARGET_REPLIES {
+                self.send_reply(cx, &route, index, request.id);
+            }
+            return;
+        }
+        let Some(seen) = seen else { return cx.count_full(Stat::FullRequests) };
+        if copies > 0 {
+            return;
+        }
+
+        let cached = self.routes.best(cx, request.target).map(|rest| [&route[..index], &rest].concat());
+        let cached = cached.filter(|whole| whole.len() <= MAX_HOPS + 1 && has_no_repeat(whole));
+        match (cached, seen.hops_overheard) {
+            (Some(whole), overheard) if is_worth_a_reply(whole.len() - 1, overheard) => {
+                let turn = (whole.len() - 2) as f64 + cx.rng().random::<f64>();
+                self.delays.set(key, cx.now + DELAY_PER_HOP.mul_f64(turn));
+                seen.delayed = Some((whole, index));
+            }
+            (_, Some(_)) => cx.count(Stat::RequestsSuppressed),
+            _ if packet.ttl > 1 && index < MAX_HOPS => {
+                let request = Request { record: route.split_off(1), ..*request };
+                let onward = Packet { ttl: packet.ttl - 1, request: Some(request), ..packet.clone() };
+                broadcast_request(cx, key.target, &onward, BROADCAST_JITTER);
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The second half of figure 2: Hr < Hs.
+fn is_worth_a_reply(hops: usize, hops_overheard: Option<usize>) -> bool {
+    hops_overheard.is_none_or(|overheard| hops < overheard)
+}
+
+fn broadcast_request(cx: &mut Context<'_>, target: NodeAddr, packet: &Packet, jitter: Duration) {
+    cx.count(Stat::RequestsSent);
+    cx.broadcast_request(target, &packet.emit(), jitter);
+}

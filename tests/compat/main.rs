@@ -1,0 +1,137 @@
+//! Routers of the first release beside today's. `cargo xtask test-compat` builds that release and runs these tests.
+
+#[expect(dead_code, reason = "it also serves the end-to-end tests")]
+#[path = "../e2e/support.rs"]
+mod support;
+
+use std::fs;
+use std::path::PathBuf;
+use std::thread::sleep;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rustix::process::Signal;
+use xdpmesh_lab::{Flow, Mesh, MeshOptions, Node, interrupt, router_binary, unique_name};
+
+use crate::support::{PATIENCE, ping, tcp_echo, time_to_flow, topology, udp_echo};
+
+const PROTOCOLS: [&str; 7] = ["dos", "dir", "ecmf", "aodv", "mraodv", "mnh", "dsr"];
+const KEY_FILE: &str = concat!("--key-file=", env!("CARGO_MANIFEST_DIR"), "/fixtures/v1/mesh.key");
+const SECOND: Duration = Duration::from_secs(1);
+
+fn released_binary() -> Result<PathBuf> {
+    Ok(std::env::var_os("XDPMESH_RELEASED")
+        .context("XDPMESH_RELEASED is not set: run `cargo xtask test-compat`")?
+        .into())
+}
+
+/// Starts a router, and proves which build it is.
+fn start(mesh: &mut Mesh, number: u8, is_released: bool) -> Result<()> {
+    let binary = if is_released { released_binary()? } else { router_binary()? };
+    mesh.start_binary(number, &binary, &[&format!("--announce=192.168.{number}.0/24")])?;
+    assert_eq!(fs::read_link(format!("/proc/{}/exe", mesh.node(number)?.pid().unwrap()))?, binary.canonicalize()?);
+    Ok(())
+}
+
+/// A mesh in which the nodes in `released` run the first release.
+fn mixed(shape: &str, flags: &[&str], released: &[u8]) -> Result<Mesh> {
+    let options = MeshOptions { router_flags: flags.iter().map(|&flag| flag.into()).collect(), ..Default::default() };
+    let mut mesh = Mesh::wire(&unique_name("compat"), topology(shape), &options)?;
+    for number in 1..=mesh.topology().nodes {
+        start(&mut mesh, number, released.contains(&number))?;
+    }
+    mesh.nodes().iter().try_for_each(Node::wait_out_hold_down)?;
+    Ok(mesh)
+}
+
+/// Runs `scenario` with the flags of every protocol, with keys and without.
+fn in_every_setup(scenario: impl Fn(&[&str]) -> Result<()>) -> Result<()> {
+    for protocol in PROTOCOLS.map(|name| format!("--protocol={name}")) {
+        for flags in [&[&*protocol][..], &[&protocol, KEY_FILE]] {
+            println!("{flags:?}");
+            scenario(flags).with_context(|| format!("{flags:?}"))?;
+        }
+    }
+    Ok(())
+}
+
+fn assert_all_frames_were_understood(mesh: &Mesh) -> Result<()> {
+    for counter in ["drop_bad_control", "drop_unauthentic", "drop_other_protocol"] {
+        assert_eq!(mesh.total(counter)?, 0, "{counter}");
+    }
+    Ok(())
+}
+
+/// Every link of the flow joins an old router and a new one.
+#[test]
+fn old_and_new_routers_find_routes_and_repair_them() -> Result<()> {
+    in_every_setup(|flags| {
+        [[1, 4], [2, 3]].iter().try_for_each(|released| {
+            let mesh = mixed("diamond", flags, released)?;
+            let (source, sink) = (mesh.node(1)?, mesh.node(4)?);
+            ping(source, sink, 3)?;
+            udp_echo(source, sink, &[1, 3000])?;
+            tcp_echo(source, sink, 1, 100_000)?;
+            interrupt::wait_for("all prefixes", PATIENCE, || {
+                Ok(mesh.nodes().iter().all(|node| node.prefixes().is_ok_and(|table| table.prefixes.len() >= 3)))
+            })?;
+
+            let (before, flow) = (mesh.counter("forwarded_xdp")?, Flow::start(source, sink, 200)?);
+            sleep(SECOND);
+            let at_cut = mesh.counter("forwarded_xdp")?;
+            let (used, spare) = if at_cut[1] - before[1] > at_cut[2] - before[2] { (2, 3) } else { (3, 2) };
+            mesh.cut(used, 4)?;
+            sleep(SECOND);
+            let report = flow.finish()?;
+            assert!(report.received < report.sent, "the cut has missed the flow");
+            assert!(report.longest_gap < SECOND / 2 && report.duplicates == 0, "{report:?}");
+            assert!(mesh.node(spare)?.counter("forwarded_xdp")? > at_cut[usize::from(spare) - 1] + 100);
+            assert_all_frames_were_understood(&mesh)
+        })
+    })
+}
+
+#[test]
+fn a_relay_of_either_release_reboots_between_routers_of_the_other() -> Result<()> {
+    in_every_setup(|flags| {
+        [true, false].into_iter().try_for_each(|relay_is_released| {
+            let mut mesh = mixed("line:3", flags, if relay_is_released { &[2] } else { &[1, 3] })?;
+            ping(mesh.node(1)?, mesh.node(3)?, 1)?;
+            let (boot_id, flow) = (mesh.node(2)?.status()?.boot_id, Flow::start(mesh.node(1)?, mesh.node(3)?, 100)?);
+            mesh.stop_router(2, Signal::KILL)?;
+            mesh.node(2)?.lose_state()?;
+            start(&mut mesh, 2, relay_is_released)?;
+            assert_ne!(mesh.node(2)?.status()?.boot_id, boot_id);
+            time_to_flow(mesh.node(1)?, mesh.node(3)?)?;
+            ping(mesh.node(3)?, mesh.node(1)?, 10)?;
+            assert_eq!(flow.finish()?.duplicates, 0);
+            assert!(mesh.node(2)?.counter("forwarded_xdp")? >= 18);
+            assert_eq!(mesh.total("drop_ttl_expired")?, 0);
+            assert_all_frames_were_understood(&mesh)
+        })
+    })
+}
+
+#[test]
+fn a_mesh_is_upgraded_one_router_at_a_time_and_loses_no_packet() -> Result<()> {
+    in_every_setup(|flags| {
+        let mut mesh = mixed("line:3", flags, &[1, 2, 3])?;
+        ping(mesh.node(1)?, mesh.node(3)?, 1)?;
+        let flows = [Flow::start(mesh.node(1)?, mesh.node(3)?, 500)?, Flow::start(mesh.node(3)?, mesh.node(1)?, 500)?];
+        sleep(SECOND / 5);
+        for number in [2, 1, 3] {
+            mesh.stop_router(number, Signal::USR1)?;
+            start(&mut mesh, number, false)?;
+            assert!(mesh.node(number)?.status()?.resumed, "{}", mesh.node(number)?.log());
+            sleep(SECOND / 2);
+        }
+        let mut sent = 0;
+        for flow in flows {
+            let report = flow.finish()?;
+            assert_eq!((report.received, report.duplicates), (report.sent, 0));
+            sent += report.sent as u64;
+        }
+        assert!(mesh.node(2)?.counter("forwarded_xdp")? >= sent);
+        assert_all_frames_were_understood(&mesh)
+    })
+}
