@@ -1,4 +1,4 @@
-//! Log lines for the counters and the neighbours that call for action. Each names the way out.
+//! Log lines for the counters and neighbours that need an operator's attention. Each line suggests a remedy.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use xdpmesh_routing::{Concern, Instant, Stat, Stats};
 /// The shortest time between two lines about one counter.
 const QUIET: Duration = Duration::from_secs(60);
 
-/// So many concerns are remembered as logged. Others wait until one of those is this old.
+/// How many logged concerns are remembered. Further ones are not logged until an entry is `CONCERN_MEMORY` old.
 const MAX_CONCERNS: usize = 256;
 const CONCERN_MEMORY: Duration = Duration::from_secs(3600);
 
@@ -68,7 +68,7 @@ impl Alarms {
         self.log(counter.name(), words, now);
     }
 
-    /// True once for each concern about each neighbour, or about each address that several have.
+    /// Returns true only once for each concern about a neighbour, or about an address that several neighbours share.
     pub fn is_news(&mut self, link: Link, neighbor: NodeAddr, concern: Concern, now: Instant) -> bool {
         let subject = if concern == Concern::SharedAddress { Subject::Address(neighbor) } else { Subject::Link(link) };
         if self.concerns.contains_key(&(subject, concern)) {

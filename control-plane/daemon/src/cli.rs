@@ -24,7 +24,8 @@ pub const STATE_DIR_VARIABLE: &str = "XDPMESH_STATE_DIR";
 const DEFAULT_STATE_DIR: &str = "/run/xdpmesh";
 const DEFAULT_CONFIG: &str = "/etc/xdpmesh/xdpmesh.toml";
 pub const TIMER_SECONDS: RangeInclusive<f64> = 0.1..=3600.0;
-/// A label outlasts the routes through its node by 20 s, and only a daemon can tell whether that node is still there.
+/// The range of `--grace`. A label outlasts the routes through its node by 20 s, and only a daemon can tell whether
+/// that node is still there.
 const GRACE_SECONDS: RangeInclusive<f64> = 2.0..=20.0;
 
 /// A wireless mesh router that forwards in XDP.
@@ -270,7 +271,7 @@ fn patience(text: &str) -> Result<Duration, String> {
 }
 
 fn group(text: &str) -> Result<u32, &'static str> {
-    // To chown, the highest number means no change.
+    // `chown` takes the highest number to mean "no change".
     crate::kernel::sys::group_id(text)
         .or(text.parse().ok().filter(|&id| id != u32::MAX))
         .ok_or("there is no such group")

@@ -16,9 +16,10 @@ use xdpmesh_common::copy::PacketCopy;
 use xdpmesh_common::event::{Alarm, Report};
 use zerocopy::FromBytes;
 
-/// When it is full the thread waits, and the kernel's own bounded queues fill and count their drops.
+/// The length of the upcall queue. When it is full the thread waits, and the kernel's own bounded queues fill and count
+/// their drops.
 const QUEUE_LEN: usize = 256;
-/// From each source in turn, so that neither starves the other.
+/// How many items are read from each source in turn, so that no source starves another.
 const BATCH: usize = 32;
 pub const MAX_FRAME: usize = u16::MAX as usize + xdpmesh_common::packet::ETH_LEN;
 
@@ -27,13 +28,13 @@ pub enum Upcall {
     Report(Report),
     Alarm(Alarm),
     Copy(Link, Vec<u8>),
-    /// The last one.
+    /// The thread has failed, and sends nothing more.
     Failed(anyhow::Error),
 }
 
-/// Dropping it ends the thread.
+/// The handle of the drain thread. Dropping it ends the thread.
 pub struct Drain {
-    // In this order: the first two wake the thread, which the last waits for.
+    // The drop order matters: dropping the first two fields wakes the thread, and dropping the last joins it.
     upcalls: Receiver<Upcall>,
     stop: Option<OwnedFd>,
     ready: Arc<Notify>,
@@ -71,7 +72,7 @@ impl Drain {
         self.upcalls.try_recv().ok()
     }
 
-    /// Ends the thread, and returns the packets that were still on their way up.
+    /// Ends the thread, and returns the packets that were still queued for the daemon.
     pub fn finish(&mut self) -> Vec<Vec<u8>> {
         self.stop = None;
         let packet = |upcall: Upcall| if let Upcall::Packet(frame) = upcall { Some(frame) } else { None };
@@ -92,7 +93,7 @@ impl Worker {
     fn run(&mut self) -> Result<()> {
         let mut buffer = vec![0; MAX_FRAME];
         while self.wait()? {
-            // Before the report of the same packet, so that one echo follows both.
+            // A packet's copy is read before its report, so that one echo follows both.
             for _ in 0..BATCH {
                 let Some(copy) = self.copies.next().and_then(|bytes| PacketCopy::read_from_bytes(&bytes).ok()) else {
                     break;
@@ -119,7 +120,7 @@ impl Worker {
         Ok(())
     }
 
-    /// False when it is time to stop.
+    /// Waits for input. Returns false when the thread should stop.
     fn wait(&self) -> Result<bool> {
         let mut sources = [
             PollFd::new(&self.stopped, PollFlags::IN),

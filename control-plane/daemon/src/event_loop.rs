@@ -1,4 +1,4 @@
-//! The protocol task: feeds the router, and carries out what it says.
+//! The protocol task, which feeds inputs to the router and carries out its outputs.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,7 +29,8 @@ const BATCH: usize = 256;
 const LONG_SUSPEND: Duration = Duration::from_millis(200);
 /// An idle daemon renews its lease this often within one grace time.
 const RENEWALS: u32 = 8;
-/// One more renewal after a report shows the dataplane that it was read, even if it stood for a later one too.
+/// The delay of the extra lease renewal that follows a report. The renewal shows the dataplane that the report was
+/// read, even if it also stood for a later report.
 const RENEWAL_AFTER_REPORT: Duration = Duration::from_millis((ECHO_INTERVAL_MS + 2 * UNREAD_MS) as u64);
 
 #[derive(Clone, Copy, Debug)]
@@ -41,7 +42,7 @@ pub enum Stop {
 
 pub struct EventLoop<'a> {
     pub router: Router,
-    /// As the dataplane has it.
+    /// The configuration that was last written to the dataplane.
     pub config: NodeConfig,
     pub maps: KernelMaps,
     pub heartbeat: Heartbeat,
@@ -131,7 +132,7 @@ impl EventLoop<'_> {
         Ok(ending)
     }
 
-    /// Returns until when the router must go on.
+    /// Prepares the router to stop, and returns the time until which it must keep running.
     fn prepare_for(&mut self, stop: Stop) -> Instant {
         match stop {
             Stop::Remove => self.router.withdraw_all(now(), &mut self.maps),
@@ -152,7 +153,7 @@ impl EventLoop<'_> {
         }
     }
 
-    /// All that came until `woke` has been dealt with. Returns when the next renewal is due.
+    /// Renews the lease as of `woke`, up to which all input has been handled. Returns when the next renewal is due.
     fn renew_lease(&self, woke: Instant, last_report: Instant) -> Instant {
         if woke < self.renews_from {
             return self.renews_from;
@@ -163,7 +164,8 @@ impl EventLoop<'_> {
             .unwrap_or(woke + self.heartbeat.grace / RENEWALS)
     }
 
-    /// The routes' clock stood still, but the neighbours may have forgotten their labels.
+    /// Drops every next hop after a suspend: the routes' clock stood still, but neighbours may have forgotten their
+    /// labels.
     fn drop_all_next_hops(&mut self) {
         info!("the machine was suspended");
         let config = *self.router.config();
@@ -178,7 +180,7 @@ impl EventLoop<'_> {
         self.router.handle(now(), &mut self.maps, input);
     }
 
-    /// Returns how many it has read.
+    /// Handles a batch of control frames, and returns how many it has read.
     fn read_frames(&mut self, buffer: &mut [u8]) -> usize {
         for count in 0..BATCH {
             let Some((bytes, ifindex)) = self.sockets.receive(buffer) else { return count };
@@ -190,7 +192,7 @@ impl EventLoop<'_> {
         BATCH
     }
 
-    /// The same.
+    /// Handles a batch of upcalls, and returns how many it has read.
     fn read_upcalls(&mut self) -> Result<usize> {
         for count in 0..BATCH {
             match self.drain.next() {
@@ -250,7 +252,8 @@ impl EventLoop<'_> {
         let inputs =
             self.interfaces.follow(netlink, self.device, deleted).await.inspect_err(|error| warn!("{error:#}"));
         let (old_mtu, inputs) = (self.config.mesh_device.mtu, inputs.unwrap_or_default());
-        // A frame from before the loss, read after it, would bring its neighbour back.
+        // Queued frames are read first, since one from before the carrier loss would otherwise bring its neighbour
+        // back.
         if inputs.iter().any(|input| matches!(input, Input::IfaceChanged { carrier: false, .. })) {
             self.read_frames(&mut vec![0; MAX_FRAME]);
         }

@@ -6,7 +6,7 @@ use tracing_subscriber::prelude::*;
 
 pub fn start(verbose: bool) {
     let level = if verbose { Level::DEBUG } else { Level::INFO };
-    // Libraries stay quiet: netlink's warns of every attribute that is newer than it.
+    // Libraries stay quiet, because the netlink crate warns about every attribute that is newer than itself.
     let targets = Targets::new().with_target("xdpmesh", level).with_target("dataplane", level);
     let format =
         tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);

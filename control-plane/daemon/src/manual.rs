@@ -23,14 +23,14 @@ SIGUSR1 stops only the daemon: forwarding goes on until the next one takes over.
 The manual in /usr/share/doc/xdpmesh/docs, starting with README.md.";
 
 /// # Errors
-/// Here and below: only if clap writes something other than UTF-8.
+/// Only if clap writes something other than UTF-8. The same holds for [`man_page`].
 pub fn completions(shell: Shell) -> Result<String> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "xdpmesh", &mut script);
     Ok(String::from_utf8(script)?.trim_end().into())
 }
 
-/// One page, with a section for each subcommand.
+/// Renders one man page, with a section for each subcommand.
 pub fn man_page() -> Result<String> {
     let mut command = Cli::command().disable_help_subcommand(true);
     command.build();

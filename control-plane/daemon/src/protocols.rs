@@ -1,4 +1,4 @@
-//! The protocols by name, and making one. The router, the simulator and the checker all come here.
+//! Names the protocols and builds them, for the router, the simulator and the checker alike.
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
@@ -33,7 +33,8 @@ pub enum ProtocolName {
 }
 
 impl ProtocolName {
-    /// Whether its next hops never form a loop. ECMF damps its loops, and under DSR relays have no next hops.
+    /// Whether the protocol's next hops never form a loop. ECMF only damps its loops, and DSR's relays have no next
+    /// hops.
     pub fn orders_next_hops(self) -> bool {
         !matches!(self, Self::Ecmf | Self::Dsr)
     }
@@ -74,7 +75,7 @@ impl Safeguard {
 #[non_exhaustive]
 pub struct Recipe {
     pub name: ProtocolName,
-    /// Never set in a router.
+    /// A safeguard to switch off. A real router never sets this.
     pub without: Option<Safeguard>,
     pub suppresses_replies: bool,
     pub learning: Learning,
@@ -86,7 +87,7 @@ impl Recipe {
     }
 
     /// # Errors
-    /// If an option is another protocol's.
+    /// If an option belongs to another protocol.
     pub fn check(&self) -> Result<()> {
         if let Some(rule) = self.without {
             ensure!(rule.belongs_to(self.name), "{} has no {} to do without", name_of(self.name), name_of(rule));
@@ -137,7 +138,7 @@ impl Recipe {
         }
     }
 
-    /// The protocol's own name for the safeguard that is taken away.
+    /// Returns the protocol's own name for the safeguard that is switched off.
     fn rule<R, const N: usize>(&self, rules: [(Safeguard, R); N]) -> Option<R> {
         rules.into_iter().find(|(safeguard, _)| self.without == Some(*safeguard)).map(|(_, rule)| rule)
     }

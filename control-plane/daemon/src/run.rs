@@ -55,7 +55,7 @@ pub fn run(args: &RunArgs) -> Result<()> {
 
 async fn set_up_and_route(args: &RunArgs, checked: Checked) -> Result<()> {
     let Checked { settings, policy, static_routes, key_file } = checked;
-    // First, so that a signal during set-up waits until there is something whole to undo.
+    // Signals are caught first, so that one that comes during set-up waits until set-up can be undone as a whole.
     let stop = stop_signal()?;
     let mut state_dir = StateDir::claim(&args.state_dir)?;
     let metrics = args.metrics.map(metrics::listen).transpose()?;
@@ -107,7 +107,7 @@ async fn set_up_and_route(args: &RunArgs, checked: Checked) -> Result<()> {
     result.and(forgotten).inspect(|()| info!("stopped"))
 }
 
-/// The interfaces, if a router can have them, and the mesh devices with no daemon that are in its way.
+/// Checks and returns the interfaces, together with the mesh devices that have no daemon and are in this router's way.
 async fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<Interface>, Vec<MeshDevice>)> {
     let (present, mut addresses) = (netlink.interfaces().await?, netlink.addresses().await?);
     let find = |name: &String| present.iter().find(|interface| interface.name == *name);
@@ -126,7 +126,7 @@ async fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<In
     Ok((interfaces.collect(), orphans))
 }
 
-/// What was made before the dataplane, so that a fault in it leaves nothing to undo.
+/// The parts that are made before the dataplane, so that a failure in them leaves nothing to undo.
 struct Prepared {
     static_routes: Vec<(NodeAddr, RouteEntry)>,
     policy: Option<Policy>,
@@ -152,7 +152,7 @@ async fn start<'a>(
     if is_resumed {
         inherited = &maps.take_over()? | &reader.learned_dests();
         watch.set(false)?;
-        // No echo can tell any more what became of these.
+        // Old packet copies are discarded, since no echo can tell any more whether they arrived.
         while copies.next().is_some() {}
     } else {
         heartbeat.renew(now());
@@ -221,7 +221,7 @@ async fn start<'a>(
         radios: Radios::listen(),
     };
     event_loop.flush()?;
-    // First, so that a router that has shown itself as up can be taken over.
+    // The record is written before the status is served, so that a router that appears to be up can be taken over.
     record.write(&args.state_dir)?;
     metrics.map(|listener| metrics::serve(listener, Arc::clone(&event_loop.board), Arc::clone(&reader))).transpose()?;
     status::serve(listener, Arc::clone(&event_loop.board), reader, event_loop.hub.clone())?;

@@ -16,7 +16,7 @@ pub fn main<Cli: Parser>(program: &str, command: impl FnOnce(Cli) -> Result<Exit
     main_with(program, Ok(std::env::args_os().collect()), command)
 }
 
-/// The same, for a command line that something has been added to, or has failed to be.
+/// Like [`main`], but takes the result of expanding the command line, which may be an error.
 pub fn main_with<Cli: Parser>(
     program: &str,
     words: Result<Vec<OsString>>,
@@ -37,7 +37,7 @@ pub fn main_with<Cli: Parser>(
     code
 }
 
-/// Without the usage.
+/// Returns clap's error message without the usage text.
 pub(crate) fn cause_of(error: &clap::Error) -> String {
     let text = error.to_string();
     let is_boilerplate = |part: &&str| part.starts_with("Usage:") || part.starts_with("For more information");
@@ -53,7 +53,7 @@ pub fn print(text: &str) -> Result<()> {
     print_if_read(text).map(drop)
 }
 
-/// Like [`print`]. False if the reader has gone.
+/// Like [`print`], but returns false if the reader has gone.
 pub(crate) fn print_if_read(text: &str) -> Result<bool> {
     match writeln!(io::stdout(), "{text}") {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
@@ -61,7 +61,7 @@ pub(crate) fn print_if_read(text: &str) -> Result<bool> {
     }
 }
 
-/// Aligned columns, under `header` unless that is empty.
+/// Formats aligned columns, under `header` unless it is empty.
 pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).add_rows(rows);

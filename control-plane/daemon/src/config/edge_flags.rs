@@ -41,7 +41,7 @@ pub struct EdgeArgs {
 struct Accepted(Option<IpNet>);
 
 impl EdgeArgs {
-    /// None for a router that sends no control frames.
+    /// Returns `None` for a router that sends no control frames.
     pub(crate) fn policy(&self, mesh: MeshAddr, sends_frames: bool) -> Result<Option<Policy>> {
         ensure!(self.uplink_check.is_none() || !self.announce.is_empty(), "--uplink-check needs --announce");
         ensure!(self.uplink_check.as_ref().is_none_or(|line| !line.trim().is_empty()), "--uplink-check has no command");
@@ -64,7 +64,7 @@ impl EdgeArgs {
     }
 }
 
-/// A lone address is a host's prefix.
+/// Parses a prefix. A bare address counts as a host prefix.
 fn prefix(text: &str) -> Result<IpNet, String> {
     let text = text.trim();
     let prefix = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));

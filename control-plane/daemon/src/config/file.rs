@@ -19,7 +19,7 @@ pub(super) enum Value {
 pub(super) struct Entry {
     pub key: String,
     pub line: usize,
-    /// A single value counts as a list of one. Each has its line.
+    /// The values, each with its line number. A single value counts as a list of one.
     pub values: Vec<(usize, Value)>,
 }
 
@@ -38,7 +38,7 @@ pub(super) fn read(path: &Path) -> Result<String> {
     })
 }
 
-/// In the file's order.
+/// Returns the entries in the file's order.
 pub(super) fn parse(text: &str) -> Result<Vec<Entry>> {
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     let text: String = text.split_inclusive('\n').map(with_lower_case_boolean).collect();
@@ -78,7 +78,7 @@ fn value_of(value: &DeValue<'_>) -> Result<Value> {
     })
 }
 
-/// TOML has only `true` and `false`.
+/// Lets a boolean be written in any case, although TOML accepts only `true` and `false`.
 fn with_lower_case_boolean(line: &str) -> String {
     let value = line.split('#').next().and_then(|code| code.split_once('=')).map(|(_, value)| value.trim());
     let is_boolean = value.is_some_and(|value| ["true", "false"].iter().any(|word| value.eq_ignore_ascii_case(word)));

@@ -25,17 +25,18 @@ use crate::terminal::cause_of;
 const FORMAT_VERSION: u32 = 1;
 const VERSION_KEY: &str = "format-version";
 
-/// By the flag's name, its words on a command line.
+/// The command-line words of each flag, by the flag's name.
 type Flags = BTreeMap<String, Vec<OsString>>;
 
-/// Adds to `xdpmesh run --config FILE` the file's flags, but for those that it has. Any other command line stays as it is.
+/// Adds the file's flags to `xdpmesh run --config FILE`, except those that the command line already gives. Any other
+/// command line is returned unchanged.
 ///
 /// # Errors
-/// Names the file and the line.
+/// If the file is unreadable or invalid. The error names the file and the line.
 pub fn expand(mut words: Vec<OsString>) -> Result<Vec<OsString>> {
     let mut lenient = lenient();
     let is_run = words.get(1).is_some_and(|word| word == "run");
-    // The real parser will say what is wrong with it.
+    // If the command line does not parse, the real parser will report why.
     let Some(given) = is_run.then(|| lenient.try_get_matches_from_mut(&words[2..]).ok()).flatten() else {
         return Ok(words);
     };
@@ -52,10 +53,10 @@ pub fn expand(mut words: Vec<OsString>) -> Result<Vec<OsString>> {
     Ok(words)
 }
 
-/// `xdpmesh check-config`: the command that the file stands for.
+/// Returns the output of `xdpmesh check-config`: the command that the file stands for.
 ///
 /// # Errors
-/// If a router would refuse it, whatever its machine.
+/// If a router would refuse the file on any machine.
 pub fn check(path: &Path) -> Result<String> {
     let flags = read(path)?;
     let check = || {
@@ -99,11 +100,11 @@ fn read(path: &Path) -> Result<Flags> {
     parse(&text, path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
 }
 
-/// A relative path starts at `folder`.
+/// Turns the file's text into flags. Relative paths are resolved against `folder`.
 fn parse(text: &str, folder: &Path) -> Result<Flags> {
     let name_of = |entry: &Entry| entry.key.to_ascii_lowercase().replace('_', "-");
     let (mut entries, mut lenient) = (file::parse(text)?, lenient());
-    // First, since a later version may have keys that this one lacks.
+    // The version is checked first, since a later format may have keys that this release does not know.
     entries.extract_if(.., |entry| name_of(entry) == VERSION_KEY).try_for_each(|entry| check_version(&entry))?;
     let keys: Vec<Arg> = lenient.get_arguments().filter(|arg| is_key(arg)).cloned().collect();
     let (mut flags, mut lines) = (Flags::new(), BTreeMap::new());
@@ -139,7 +140,7 @@ fn check_version(Entry { line, values, .. }: &Entry) -> Result<()> {
     Ok(())
 }
 
-/// The valid key that `name` is a misspelling of, or another word for. A far one would only mislead.
+/// Returns the valid key that `name` misspells or is a synonym of. A distant match would only mislead.
 fn nearest<'a>(name: &str, keys: &'a [Arg]) -> Option<&'a str> {
     const SYNONYMS: [(&str, &str); 2] = [("interface", "iface"), ("interfaces", "iface")];
     let name = SYNONYMS.iter().find(|(word, _)| *word == name).map_or(name, |(_, key)| key);
@@ -148,7 +149,7 @@ fn nearest<'a>(name: &str, keys: &'a [Arg]) -> Option<&'a str> {
     (edits <= (key.len() / 4).clamp(1, 2)).then_some(key)
 }
 
-/// None for one that is off.
+/// Returns the command-line word for one value, or `None` for a switch that is off and so needs no word.
 fn flag(arg: &Arg, name: &str, value: Value, folder: &Path) -> Result<Option<OsString>> {
     let stands_alone = matches!(arg.get_action(), ArgAction::SetTrue);
     let may_stand_alone = stands_alone || arg.get_num_args().is_some_and(|count| count.min_values() == 0);

@@ -110,10 +110,10 @@ impl Settings {
     }
 }
 
-/// All that can be checked of the flags without asking the kernel.
+/// The flags, after every check that can be made without asking the kernel.
 pub struct Checked {
     pub settings: Settings,
-    /// None for a router that takes no part in announcements.
+    /// The announcement policy, or `None` for a router that takes no part in announcements.
     pub policy: Option<Policy>,
     pub static_routes: Vec<(NodeAddr, RouteEntry)>,
     pub key_file: Option<KeyFile>,
@@ -143,7 +143,7 @@ fn limits(args: &RunArgs) -> Limits {
 fn learning(args: &RunArgs) -> Result<Learning> {
     let millis = |span: std::time::Duration| span.as_millis() as u32;
     let route_lifetime_ms = args.route_lifetime.map_or(Learning::PAPER.route_lifetime_ms, millis);
-    // The paper's 80%.
+    // The paper's activity interval is 80% of the route lifetime.
     let activity_interval_ms = args.activity_interval.map_or(route_lifetime_ms / 5 * 4, millis);
     ensure!(
         activity_interval_ms < route_lifetime_ms,

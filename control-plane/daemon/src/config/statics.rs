@@ -37,7 +37,7 @@ impl FromStr for StaticRoute {
     }
 }
 
-/// The map entries for `routes`. Several for one destination share its flows.
+/// Builds the map entries for `routes`. Several routes to one destination share its flows.
 pub fn entries(routes: &[StaticRoute], mesh: MeshAddr, ifaces: &[String]) -> Result<Vec<(NodeAddr, RouteEntry)>> {
     let mut hops: BTreeMap<NodeAddr, Vec<Link>> = BTreeMap::new();
     for StaticRoute { first, last, iface, mac } in routes {

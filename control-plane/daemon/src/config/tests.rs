@@ -1,6 +1,6 @@
 use super::*;
 
-/// Format version 1.
+/// A valid config in format version 1.
 const CLEAN: &str = r#"format-version = 1
 iface = ["wlan0", "eth1"]  # both
 address = "10.42.0.7/16"

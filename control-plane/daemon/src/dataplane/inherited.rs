@@ -1,4 +1,4 @@
-//! The maps that an earlier daemon has left, and the lease that tells them that this one lives.
+//! The maps that an earlier daemon has left, and the lease that tells the dataplane that a daemon is alive.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,7 +22,7 @@ pub struct MapIds {
     pub ids: BTreeMap<String, u32>,
 }
 
-/// All but the constants and the diagnostics, which belong to one build of the programs.
+/// Returns the maps that outlive a daemon: all but the constants and diagnostics, which belong to one build.
 pub(super) fn lasting_maps(ebpf: &Ebpf) -> impl Iterator<Item = (&str, &MapData)> {
     ebpf.maps().filter(|(name, _)| !name.starts_with('.') && *name != "AYA_LOGS").filter_map(|(name, map)| match map {
         Map::Array(data)
@@ -41,7 +41,7 @@ pub struct InheritedMaps {
 }
 
 impl InheritedMaps {
-    /// The error says why they cannot be taken over.
+    /// Opens an earlier daemon's maps. An error says why they cannot be taken over.
     pub fn open(ids: &MapIds, now: Instant) -> Result<Self> {
         let open = |(name, &id): (&String, &u32)| Ok((name.clone(), MapData::from_id(id)?));
         let maps = ids
@@ -82,7 +82,8 @@ impl InheritedMaps {
         lasting_maps(ebpf).all(|(name, new)| self.maps.get(name).is_some_and(|old| shape(old) == shape(new)))
     }
 
-    /// Puts the old maps in the place of the new ones, before a program is loaded. aya takes them only from a BPF file system.
+    /// Replaces the new maps with the inherited ones, and must run before any program is loaded. aya itself can reuse
+    /// maps only from a BPF file system.
     pub(super) fn supplant(&self, ebpf: &Ebpf) -> Result<()> {
         lasting_maps(ebpf).try_for_each(|(name, new)| {
             let old = self.maps.get(name).with_context(|| format!("no map {name} to take over"))?;
@@ -91,7 +92,7 @@ impl InheritedMaps {
     }
 }
 
-/// The words of a [`Lease`].
+/// The daemon's handle for renewing the [`Lease`] in shared memory.
 pub struct Heartbeat {
     pub(super) lease: SharedWords,
     pub grace: Duration,

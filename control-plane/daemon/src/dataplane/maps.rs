@@ -32,7 +32,7 @@ pub struct Plain<T>(pub T);
 // SAFETY: these traits prove that any bytes are a valid `T`, and that it has no padding.
 unsafe impl<T: FromBytes + IntoBytes + Copy + 'static> aya::Pod for Plain<T> {}
 
-/// A reader holds the lock for one lookup.
+/// The route table, shared between threads. A reader holds the lock for only one lookup.
 type Routes = Arc<Mutex<RouteTable>>;
 type Learned = HashMap<MapData, Plain<NodeAddr>, Plain<LearnedRoute>>;
 
@@ -105,9 +105,10 @@ impl KernelMaps {
         self.config.set(0, Plain(*config), 0).context("cannot configure the dataplane")
     }
 
-    /// Reads what an earlier daemon has written, before the first write. Returns the destinations with a route or a note.
+    /// Reads what an earlier daemon has written, and must be called before the first write. Returns the destinations
+    /// that have a route or restart state.
     pub(crate) fn take_over(&mut self) -> Result<BTreeSet<NodeAddr>> {
-        // The link monitor finds them again, and only then can clear them.
+        // Old failures are cleared, since the link monitor can clear only those it has found. It will find them again.
         let failed: Vec<_> = self.link_failures.keys().flatten().collect();
         failed.iter().for_each(|link| _ = self.link_failures.remove(link));
         let mut dests = lock(&self.routes).take_over().context("cannot take over the route table")?;
@@ -119,7 +120,7 @@ impl KernelMaps {
         self.restart_states.get(&Plain(dest), 0).ok().map(|state| state.0)
     }
 
-    /// The destinations written or removed since the last call.
+    /// Returns the destinations whose routes were written or removed since the last call.
     ///
     /// # Errors
     /// If a write failed. The kernel's routes may then be out of order with the router's.
@@ -169,7 +170,7 @@ impl Maps for KernelMaps {
 
     fn set_link_failure(&mut self, link: Link, at: Option<Millis>) {
         let Some(at) = at else {
-            // It fails only if the kernel has already made room that way.
+            // The removal fails only if the kernel has already evicted the entry.
             return drop(self.link_failures.remove(&Plain(link)));
         };
         if let Err(error) = self.link_failures.insert(Plain(link), Plain(at), 0) {
@@ -211,7 +212,7 @@ impl Maps for KernelMaps {
     }
 }
 
-/// For status readers, on other threads than the writer's.
+/// Read access to the maps, for the status threads.
 pub struct MapReader {
     routes: Routes,
     learned: Learned,
@@ -228,14 +229,14 @@ impl MapReader {
         read(&self.learned, dest)
     }
 
-    /// Expired ones included.
+    /// Returns the destinations of all learned routes, including expired ones.
     pub fn learned_dests(&self) -> BTreeSet<NodeAddr> {
-        // The kernel's walk starts over when its place is evicted.
+        // The walk is bounded because the kernel starts it over whenever the current key is evicted.
         let walk = self.learned.keys().take(2 * self.max_learned as usize);
         walk.flatten().map(|dest| dest.0).collect()
     }
 
-    /// Each counter, summed over the CPUs.
+    /// Returns each counter, summed over the CPUs.
     ///
     /// # Errors
     /// If the kernel refuses the read.

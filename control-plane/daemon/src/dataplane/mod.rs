@@ -30,17 +30,17 @@ pub use self::watch::Watch;
 
 static PACKED_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/dataplane.deflate"));
 
-// In the order of `Forwarding`.
+// Each array lists the programs in the order of `Forwarding`.
 pub(crate) const RELAY: [&str; 3] = ["xdpmesh_relay", "xdpmesh_l_relay", "xdpmesh_s_relay"];
 pub(crate) const INBOUND: [&str; 3] = ["xdpmesh_in", "xdpmesh_l_in", "xdpmesh_s_in"];
 const OUTBOUND: [&str; 3] = ["xdpmesh_out", "xdpmesh_l_out", "xdpmesh_s_out"];
 
-/// The clock that the dataplane reads.
+/// Reads the monotonic clock, which the dataplane also uses.
 pub fn now() -> Instant {
     Instant(read_clock(ClockId::Monotonic))
 }
 
-/// How long that clock has stood still since the machine booted.
+/// Returns how long the monotonic clock has stood still since the machine booted.
 pub(crate) fn time_suspended() -> Duration {
     // The order matters: a delay between the two readings must not look like a suspend.
     let since_boot = read_clock(ClockId::Boottime);
@@ -55,14 +55,14 @@ fn read_clock(clock: ClockId) -> Duration {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TableSizes {
-    /// Written by the daemon, static ones included.
+    /// The routes that the daemon writes, including static ones.
     pub routes: u32,
     pub learned: u32,
-    /// With a damping window. Half as many have an ID counter.
+    /// The streams that have a damping window. Half as many have an ID counter.
     pub streams: u32,
-    /// For a later daemon: one for each route that a protocol finds, and one more.
+    /// The restart state entries for a later daemon: one for each route that a protocol finds, and one more.
     pub notes: u32,
-    /// That are pinned to an edge.
+    /// The flows that are pinned to an edge router.
     pub flows: u32,
 }
 
@@ -87,7 +87,7 @@ pub struct Dataplane {
 }
 
 impl Dataplane {
-    /// Call it before other threads may open files: for a moment, none can.
+    /// Loads the dataplane. Call this before other threads may open files, since for a moment no thread can open one.
     ///
     /// # Errors
     /// If the kernel refuses a map or a program.
@@ -102,7 +102,8 @@ impl Dataplane {
         Self::load_programs(make_maps(config, sizes, secret)?, config, sizes, secret)
     }
 
-    /// New programs on the maps of an earlier daemon, whose programs still run. None if those have another layout.
+    /// Loads new programs onto the maps of an earlier daemon, whose programs still run. Returns `None` if the maps have
+    /// another layout.
     pub(crate) fn adopt(config: &NodeConfig, sizes: TableSizes, inherited: &InheritedMaps) -> Result<Option<Self>> {
         let ebpf = make_maps(config, sizes, inherited.chaining_secret)?;
         if !inherited.fits(&ebpf) {
@@ -164,10 +165,11 @@ fn make_maps(config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Re
     loader.load(&object).context("unsupported kernel, or too little memory: cannot create the BPF maps")
 }
 
-/// An LRU map sets up to 128 free entries aside for each CPU that adds to it, and evicts to get them.
+/// The size of an LRU map. The kernel sets up to 128 free entries aside for each CPU that inserts, and evicts others to
+/// get them.
 struct LruSize {
     entries: u32,
-    /// So many fit before the first is evicted.
+    /// How many entries fit before the first is evicted.
     safe: u32,
 }
 
@@ -175,7 +177,7 @@ impl LruSize {
     fn of(wanted: u32) -> Self {
         // Few routers add from more than eight CPUs.
         let aside = 128 * aya::util::nr_cpus().unwrap_or(1).min(8) as u32;
-        // A large map gets no extra: just past a power of two, its buckets would double.
+        // A large map gets no extra entries, since going just past a power of two would double its buckets.
         let entries = if wanted < 4096 { wanted + aside } else { wanted };
         Self { entries, safe: entries - aside }
     }
@@ -191,7 +193,7 @@ fn loader() -> Result<EbpfLoader<'static>> {
     Ok(loader)
 }
 
-/// Any signal makes the verifier give up, also one that is only to be acted on later.
+/// Retries a load that was interrupted. Any pending signal makes the verifier give up, even one that is handled later.
 fn verify(mut load: impl FnMut() -> Result<(), ProgramError>) -> Result<()> {
     const TRIES: usize = 20;
     let was_interrupted = |result: &Result<(), ProgramError>| matches!(result, Err(ProgramError::LoadError { io_error, .. }) if io_error.kind() == ErrorKind::WouldBlock);
@@ -210,7 +212,7 @@ fn refused(error: ProgramError) -> anyhow::Error {
     anyhow!("unsupported kernel: it refuses the dataplane: {io_error}: {reason} (--verbose shows all)")
 }
 
-/// Dropping it detaches those that were attached through aya.
+/// The loaded BPF programs. Dropping this detaches the programs that were attached through aya.
 pub struct Programs {
     ebpf: Ebpf,
     pub(crate) forwarding: Forwarding,
@@ -221,7 +223,7 @@ impl Programs {
     /// The XDP program of the mesh interfaces.
     ///
     /// # Errors
-    /// Here and below: only if the embedded object lacks the program.
+    /// Only if the embedded object lacks the program. The same holds for [`Self::inbound`] and [`Self::outbound`].
     pub fn relay(&mut self) -> Result<&mut Xdp> {
         Ok(self.program(RELAY)?.try_into()?)
     }
@@ -242,13 +244,13 @@ impl Programs {
     }
 
     /// # Errors
-    /// If it was taken before.
+    /// If the watch has already been taken.
     pub fn take_watch(&mut self) -> Result<Watch> {
         let (switch, traces) = (maps::take_map(&mut self.ebpf, "WATCHED")?, maps::take_map(&mut self.ebpf, "TRACES")?);
         Ok(Watch { switch: switch.try_into()?, traces: traces.try_into()? })
     }
 
-    /// The lease stays as it is until the first renewal.
+    /// Takes the lease map. The lease is left unchanged until the first renewal.
     pub(crate) fn take_heartbeat(&mut self, grace: Duration) -> Result<Heartbeat> {
         Ok(Heartbeat { lease: maps::share::<Lease>(maps::take_map(&mut self.ebpf, "LEASE")?)?, grace })
     }
@@ -256,7 +258,7 @@ impl Programs {
     /// The ring of [`xdpmesh_common::copy::PacketCopy`] records.
     ///
     /// # Errors
-    /// If it was taken before.
+    /// If the ring has already been taken.
     pub fn take_copies(&mut self) -> Result<RingBuf<MapData>> {
         Ok(maps::take_map(&mut self.ebpf, "COPIES")?.try_into()?)
     }

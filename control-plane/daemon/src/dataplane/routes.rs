@@ -16,7 +16,7 @@ const SLOT_WORDS: usize = size_of::<Slot>() / 4;
 const UNIT_WORDS: usize = size_of::<Unit>() / 4;
 const PAGE_WORDS: usize = size_of::<Page>() / 4;
 
-/// Any number of the routes may be short or long. The short ones' pages come first.
+/// Returns how many pages hold `routes` routes, in any mix of short and long slots. The short slots' pages come first.
 pub fn pages_for(routes: u32) -> u32 {
     short_pages(routes) + (routes + spare_slots(routes)).div_ceil(PAGE_STARTS.div_ceil(LONG_SLOT_UNITS))
 }
@@ -29,7 +29,7 @@ pub struct RouteTable {
     heads: SharedWords,
     words: SharedWords,
     chaining: Chaining,
-    /// The short ones, and the long ones.
+    /// The pools of short slots and of long slots, in that order.
     slots: [Slots; 2],
     first_long: u32,
     /// How many more routes fit.
@@ -38,14 +38,14 @@ pub struct RouteTable {
 
 /// Where a destination's route is.
 struct Place<'a> {
-    /// The word that leads to it.
+    /// The word that points to the slot: a chain's head, or the previous slot's `next`.
     link: &'a AtomicU32,
     number: u32,
     slot: Slot,
 }
 
 impl RouteTable {
-    /// `words` has the pages for `routes`.
+    /// `words` must hold as many pages as [`pages_for`] gives for `routes`.
     pub fn new(heads: SharedWords, words: SharedWords, chaining: Chaining, routes: u32) -> Self {
         let [first_long, end] = [short_pages(routes), pages_for(routes)].map(|pages| pages * PAGE_STARTS);
         let long = (first_long..end).filter(|number| (number % PAGE_STARTS).is_multiple_of(LONG_SLOT_UNITS));
@@ -61,7 +61,7 @@ impl RouteTable {
             chains.map(|index| (index.number, index.slot.dest)).unzip();
         self.slots.iter_mut().for_each(|slots| slots.exclude(&numbers));
         self.room = self.room.saturating_sub(numbers.len() as u32);
-        // Some of the others may have been retired a moment ago.
+        // A program may still be reading an unlinked slot that the earlier daemon retired a moment ago.
         wait_for_programs().map(|()| dests)
     }
 
@@ -129,7 +129,7 @@ impl RouteTable {
     }
 }
 
-/// Every CPU sees the slot filled before it sees this, and this before any message that follows.
+/// Points `link` at `slot`. Every CPU sees the filled slot before the new link, and the link before any later message.
 fn redirect(link: &AtomicU32, slot: u32) {
     link.store(slot, SeqCst);
     fence(SeqCst);

@@ -1,4 +1,4 @@
-//! The free slots of the route table. One that held a route is free again only when no program can be reading it.
+//! The free slots of the route table. A slot that held a route is reused only when no program can be reading it.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -6,8 +6,8 @@ use std::thread::{self, JoinHandle};
 
 use socket2::{Domain, Socket, Type};
 
-/// How many slots of each length the table has beyond its routes. It grows with them,
-/// so that a link that takes every route with it costs the daemon few waits.
+/// Returns how many spare slots of each length the table has. The number grows with the table, so that a link failure
+/// that changes every route costs the daemon few waits.
 pub fn spare_slots(routes: u32) -> u32 {
     (routes / 2).max(512)
 }
@@ -24,9 +24,9 @@ pub fn wait_for_programs() -> io::Result<()> {
 pub struct Slots {
     free: Vec<u32>,
     retired: Vec<u32>,
-    /// Gives its slots back when it ends.
+    /// The thread that waits until no program can be reading a batch of retired slots, and then returns them.
     cooling: Option<JoinHandle<io::Result<Vec<u32>>>>,
-    /// So many retired slots start to cool, while the other spare ones are used.
+    /// How many retired slots start to cool together, while the remaining spare slots are used.
     batch: usize,
     wait: Wait,
 }
@@ -42,7 +42,7 @@ impl Slots {
         self.free.retain(|slot| !in_use.contains(slot));
     }
 
-    /// Blocks only if all others are in use or cooling.
+    /// Takes a free slot. This blocks only if every slot is in use or cooling.
     pub fn take(&mut self) -> io::Result<u32> {
         if self.cooling.is_none() && (self.free.is_empty() || self.retired.len() >= self.batch) {
             let (wait, retired) = (self.wait, std::mem::take(&mut self.retired));
@@ -54,7 +54,7 @@ impl Slots {
         self.free.pop().ok_or_else(|| io::Error::other("the route table has no free slot"))
     }
 
-    /// No link leads to `slot` any more.
+    /// Queues `slot` for reuse. No link may lead to it any more.
     pub fn retire(&mut self, slot: u32) {
         self.retired.push(slot);
     }

@@ -23,7 +23,7 @@ use crate::kernel::netlink::Netlink;
 use crate::kernel::prefix_routes::PrefixRoutes;
 use crate::kernel::sockets::Sockets;
 
-/// From each socket, before the others get their turn.
+/// How many packets are read from one socket before the others get their turn.
 const BATCH: usize = 64;
 
 pub(crate) enum Wakeup {
@@ -38,7 +38,8 @@ pub(crate) struct EdgeIo {
     uplink: Uplink,
     routes: PrefixRoutes,
     followed: Option<Arc<Prefixes>>,
-    /// Not before a prefix is known: they get a copy of all that goes to a tunnel of the user's own.
+    /// The tunnel's sockets. They are opened only once a prefix is known, because they also get a copy of all traffic
+    /// to the user's own tunnels.
     sockets: Option<TunnelSockets>,
 }
 
@@ -50,14 +51,15 @@ impl EdgeIo {
         Ok(Self { uplink, routes: PrefixRoutes::new(left), followed: None, sockets })
     }
 
-    /// For a router that takes no part in announcements, after one that did.
+    /// Removes the prefixes and edges that an earlier daemon has left, for a router that takes no part in
+    /// announcements.
     pub fn clear(&mut self, maps: &mut dyn Maps) {
         maps.prefixes().into_keys().for_each(|prefix| maps.set_prefix(prefix, None));
         maps.edges().into_iter().for_each(|edge| maps.set_edge(edge, false));
         self.routes.want(Default::default());
     }
 
-    /// True if the router's table has changed.
+    /// Follows the router's prefix table. Returns true if the table has changed.
     pub fn follow(&mut self, router: &Router, device: &MeshDevice) -> Result<bool> {
         let is_new = |table: &&Arc<Prefixes>| self.followed.as_ref().is_none_or(|old| !Arc::ptr_eq(old, table));
         let Some(table) = router.prefixes().filter(is_new) else { return Ok(false) };
@@ -72,19 +74,19 @@ impl EdgeIo {
         Ok(true)
     }
 
-    /// The kernel drops a device's routes when that goes down, and they have its MTU in them.
+    /// Schedules the routes for rewriting: the kernel drops them when the device goes down, and they include its MTU.
     pub fn note_interface_change(&mut self) {
         self.routes.renew();
     }
 
-    /// The kernel then resets the device's IPv6 MTU, and below 1280 all its IPv6 settings.
+    /// Restores IPv6 after an MTU change, which resets the device's IPv6 MTU, and below 1280 all its IPv6 settings.
     pub fn note_mtu_change(&self, device: &MeshDevice, config: &NodeConfig) {
         if self.followed.as_deref().is_some_and(has_ipv6) {
             device.enable_ipv6(config);
         }
     }
 
-    /// True if more are waiting.
+    /// Writes a batch of kernel routes. Returns true if more are waiting.
     pub async fn write_routes(&mut self, netlink: &Netlink, config: &NodeConfig) -> bool {
         self.routes.write_some(netlink, config).await
     }
@@ -102,7 +104,7 @@ impl EdgeIo {
         }
     }
 
-    /// True if more may be waiting.
+    /// Reads a batch of packets from each tunnel socket. Returns true if more may be waiting.
     pub fn read(
         &self,
         router: &mut Router,

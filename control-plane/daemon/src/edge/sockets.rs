@@ -1,4 +1,4 @@
-//! The raw sockets through which the kernel hands over joined fragments, and errors about wrapped packets.
+//! The raw sockets that receive reassembled tunnel packets from the kernel, and errors about encapsulated packets.
 
 use std::io::{self, Read};
 use std::net::{Ipv6Addr, SocketAddrV6};
@@ -26,9 +26,9 @@ impl Arrival {
 }
 
 pub(super) struct TunnelSockets {
-    /// By [`Arrival`].
+    /// The receiving sockets, indexed by [`Arrival`].
     inbound: [(Socket, AsyncFd<OwnedFd>); 3],
-    /// None on a kernel without IPv6.
+    /// The socket that sends ICMPv6, or `None` on a kernel without IPv6.
     icmpv6: Option<Socket>,
 }
 
@@ -39,7 +39,8 @@ impl TunnelSockets {
                 let socket = raw(Domain::IPV4, Some(protocol))?;
                 socket.set_freebind_v4(true)?;
                 socket.bind(&ip_address(config.addr.node))?;
-                // Or a host on a LAN could have its packets come from the mesh. This node's own errors come by loopback.
+                // Without this binding, a LAN host could pass its packets off as coming from the mesh. ICMP is exempt
+                // because this node's own errors arrive by loopback.
                 if protocol != Protocol::ICMPV4 {
                     socket.bind_device_by_index_v4(NonZeroU32::new(config.mesh_device.ifindex))?;
                 }
@@ -49,7 +50,7 @@ impl TunnelSockets {
             let inbound = [listen(Protocol::ICMPV4)?, ipv4?, ipv6?];
             sys::hear_only_unreachable(&inbound[0].0)?;
             let icmpv6 = raw(Domain::IPV6, Some(Protocol::ICMPV6)).ok();
-            // It is never read.
+            // This socket is never read.
             icmpv6.iter().try_for_each(|socket| socket.set_recv_buffer_size(0))?;
             Ok(Self { inbound, icmpv6 })
         };
@@ -66,7 +67,7 @@ impl TunnelSockets {
         ready.into_iter().for_each(|mut ready| ready.clear_ready());
     }
 
-    /// With its IP header.
+    /// Returns a waiting packet, including its IP header.
     pub fn receive<'a>(&self, arrival: Arrival, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
         let len = (&self.inbound[arrival as usize].0).read(buffer).ok()?;
         buffer.get(..len)

@@ -12,7 +12,7 @@ use tracing::{info, warn};
 
 use crate::config::edge_flags::EdgeArgs;
 
-/// So that a dead uplink is withdrawn within 2 s of the check's start.
+/// The time limit of one check, chosen so that a dead uplink is withdrawn within 2 s of the check's start.
 const TIME_LIMIT: Duration = Duration::from_millis(1500);
 
 pub struct Uplink(watch::Receiver<bool>);
@@ -39,7 +39,7 @@ impl Uplink {
         *self.0.borrow()
     }
 
-    /// Returns whether it is up.
+    /// Waits for a change, and returns whether the uplink is now up.
     pub async fn changed(&mut self) -> bool {
         if self.0.changed().await.is_ok() { self.is_up() } else { std::future::pending().await }
     }
@@ -65,7 +65,7 @@ async fn check(line: &str) -> Result<()> {
     Ok(())
 }
 
-/// Dropping it ends the command and all that the command has started. tokio then reaps the shell.
+/// A running check. Dropping it kills the command and all that the command has started. tokio then reaps the shell.
 struct Running(Child);
 
 impl Drop for Running {

@@ -16,8 +16,8 @@ use crate::kernel::netlink::{Interface, Netlink, XdpHook};
 use crate::kernel::sys;
 
 impl Programs {
-    /// Attaches to the mesh device and to `interfaces`, atomically where an earlier program is. Returns the XDP mode
-    /// that it took. Also after a failure, the device's claims have all that was changed.
+    /// Attaches to the mesh device and to `interfaces`, replacing any earlier program atomically. Returns the XDP mode
+    /// in use. Even after a failure, `device.installed` records all that was changed.
     pub(crate) async fn attach(
         &mut self,
         netlink: &Netlink,
@@ -27,7 +27,7 @@ impl Programs {
     ) -> Result<XdpChoice> {
         for Interface { name, iface, .. } in interfaces {
             device.installed.interfaces.entry(iface.ifindex).or_insert_with(|| {
-                // Before Linux 6.6, a router from before the claims left its filter behind if it was killed.
+                // Before Linux 6.6, a release that did not record what it installed left its filter behind if killed.
                 INBOUND.iter().for_each(|program| _ = tc::qdisc_detach_program(name, TcAttachType::Ingress, program));
                 Changes::default()
             });
@@ -44,13 +44,13 @@ impl Programs {
         interfaces: &[Interface],
         choice: XdpChoice,
     ) -> Result<XdpChoice> {
-        // First, so that TC relays while XDP changes its mode. If there is a qdisc already, that one serves.
+        // TC is attached first, so that it relays while XDP changes its mode. An existing qdisc is reused.
         for Interface { name, iface, .. } in interfaces {
             device.installed.interfaces.entry(iface.ifindex).or_default().clsact_added |=
                 tc::qdisc_add_clsact(name).is_ok();
             set_filter(self.inbound()?, name, TcAttachType::Ingress)?;
         }
-        // A card that finds the checksum's place by itself cannot, behind DSR's header. A veth needs no checksum.
+        // A card that locates the checksum by itself cannot find it behind DSR's header. A veth needs no checksum.
         let hides_checksums = self.forwarding == Forwarding::SourceRouted;
         for Interface { name, iface, .. } in interfaces.iter().filter(|interface| hides_checksums && !interface.is_veth)
         {
@@ -62,8 +62,8 @@ impl Programs {
         let _ = tc::qdisc_add_clsact(&device.name);
         set_filter(self.outbound()?, &device.name, TcAttachType::Egress)?;
 
-        // One mode for all: a native program cannot redirect to a driver without XDP.
-        // What native XDP sends on veth is lost without a word, unless the peer is prepared.
+        // All interfaces use one mode, because a native program cannot redirect to a driver without XDP.
+        // What native XDP sends on a veth is silently lost, unless the peer is prepared for it.
         let needs_generic = |interface: &Interface| interface.is_veth || interface.xdp == Some(XdpHook::Generic);
         let mode = match choice {
             XdpChoice::Auto if interfaces.iter().any(needs_generic) => XdpChoice::Generic,
@@ -81,7 +81,8 @@ impl Programs {
             interfaces.iter().filter(|interface| interface.is_veth && mode == XdpChoice::Native)
         {
             info!("{name} is a veth: native XDP gets through only if its peer has GRO on or an XDP program");
-            // veth leaves checksums unfinished, and a neighbour's native XDP loses the note that says so.
+            // veth leaves checksums unfinished, and a neighbour's native XDP loses the flag that marks them as
+            // unfinished.
             let was_on = sys::set_checksum_offload(name, false)
                 .with_context(|| format!("{name}: cannot turn off checksum offload"))?;
             device.installed.interfaces.entry(iface.ifindex).or_default().offload_disabled |= was_on;
@@ -96,7 +97,7 @@ impl Programs {
             XdpChoice::Tc => None,
         };
         let program = self.relay()?.fd()?.as_fd().as_raw_fd();
-        // As they are now: a try of native XDP may have got halfway.
+        // The interfaces are listed again, because an attempt at native XDP may have got halfway.
         let present = netlink.interfaces().await?;
         for Interface { name, iface, xdp, .. } in &present {
             if interfaces.iter().all(|interface| interface.iface.ifindex != iface.ifindex) {

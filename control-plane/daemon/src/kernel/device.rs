@@ -1,4 +1,4 @@
-//! The mesh device. It outlives the daemon, and names all else that does.
+//! The mesh device. It outlives the daemon, and its alias records everything else that does.
 
 use std::fs::{self, File};
 
@@ -12,7 +12,7 @@ use crate::kernel::installed::Installed;
 use crate::kernel::netlink::{Interface, Netlink};
 use crate::kernel::sys;
 
-/// Only one process can have it. Dropping it leaves everything in place.
+/// An open mesh device, which only one process can hold. Dropping it leaves everything in place.
 pub struct MeshDevice {
     pub tap: File,
     pub name: String,
@@ -23,7 +23,7 @@ pub struct MeshDevice {
 impl MeshDevice {
     pub async fn create(netlink: &Netlink, installed: Installed) -> Result<Self> {
         let (tap, name) = sys::open_tap("mesh%d").context("cannot create the mesh device through /dev/net/tun")?;
-        // Until an IPv6 prefix is known. Without IPv6 this fails, and need not work.
+        // IPv6 stays off until an IPv6 prefix is known. On a kernel without IPv6 this write fails harmlessly.
         let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "1");
         // With no daemon the device has no carrier, and must be routed into all the same.
         let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/ignore_routes_with_linkdown"), "0");
@@ -34,7 +34,7 @@ impl MeshDevice {
         Ok(device)
     }
 
-    /// The mesh devices that pass `is_wanted` and have no daemon.
+    /// Opens the mesh devices that pass `is_wanted` and have no daemon.
     pub fn orphans(present: &[Interface], is_wanted: impl Fn(&Interface, &Installed) -> bool) -> Vec<Self> {
         let take = |interface: &Interface| {
             let installed = Installed::parse(&interface.alias).filter(|installed| is_wanted(interface, installed))?;
@@ -44,10 +44,10 @@ impl MeshDevice {
         present.iter().filter_map(take).collect()
     }
 
-    /// With no address and no neighbour discovery: the dataplane wraps what is routed into it.
+    /// Enables IPv6 with no address and no neighbour discovery, since the dataplane encapsulates what is routed here.
     pub fn enable_ipv6(&self, config: &NodeConfig) {
         const NO_ADDRESS: &str = "1";
-        // Forwarding heeds this one, and not a route's.
+        // IPv6 forwarding uses the device's MTU, not a route's.
         let mtu = inner_mtu(config, true).to_string();
         let settings = [
             ("addr_gen_mode", NO_ADDRESS),
@@ -68,7 +68,7 @@ impl MeshDevice {
         saved.with_context(|| format!("cannot set the alias of {}", self.name))
     }
 
-    /// Undoes the claims, and then goes itself. False if something is left, which is logged.
+    /// Undoes what the router has installed, and deletes the device. Logs and returns false if anything is left.
     pub async fn remove(self, netlink: &Netlink) -> bool {
         let present = netlink.interfaces().await.inspect_err(|error| warn!("{error:#}"));
         let Ok(present) = present else { return false };
@@ -78,7 +78,7 @@ impl MeshDevice {
                 results.push(hooks::detach(netlink, interface, changes).await);
             }
         }
-        // Else it stays, since it alone tells what is left.
+        // After a failure the device stays, since its alias is the only record of what is left.
         if results.iter().all(Result::is_ok)
             && present.iter().any(|interface| interface.iface.ifindex == self.iface.ifindex)
         {

@@ -9,7 +9,8 @@ use super::netlink::{Interface, Netlink};
 use super::sys;
 use crate::dataplane::RELAY;
 
-// Every release has its filter in this place, so that the next can replace it. `tc` counts down from the one before.
+// Every release gives its filter this priority and handle, so that the next can replace it. The priorities that `tc`
+// picks by itself count down from 0xc000.
 const PRIORITY: u16 = 0xc001;
 const HANDLE: TcHandle = TcHandle::new(0, 1);
 
@@ -17,7 +18,7 @@ fn filter_on(interface: &str, side: TcAttachType) -> Result<SchedClassifierLink>
     Ok(SchedClassifierLink::attached(interface, side, PRIORITY, HANDLE, None)?)
 }
 
-/// As a filter of the clsact qdisc: a TCX link would end with this process.
+/// Attaches `program` as a filter of the clsact qdisc, because a TCX link would end with this process.
 pub(super) fn set_filter(program: &mut SchedClassifier, interface: &str, side: TcAttachType) -> Result<()> {
     let options = TcAttachOptions::Netlink(NlOptions { priority: PRIORITY, handle: HANDLE, classid: None });
     let link = program
@@ -26,26 +27,27 @@ pub(super) fn set_filter(program: &mut SchedClassifier, interface: &str, side: T
         .with_context(|| {
             format!("cannot attach the TC program to {interface}, which takes a kernel with clsact and cls_bpf")
         })?;
-    // Dropping it would detach it. It owns no memory and no file.
+    // Dropping the link would detach the filter. Forgetting it leaks no memory and no file descriptor.
     std::mem::forget(program.take_link(link)?);
     Ok(())
 }
 
-/// Whether an xdpmesh has attached the XDP program on `interface`. None if there is none, or no privilege to look.
+/// Returns whether the XDP program on `interface` is xdpmesh's, or `None` if there is no program or no privilege to
+/// look.
 pub(crate) fn has_our_xdp(interface: &Interface) -> Option<bool> {
     interface.xdp?;
     let program = aya::programs::loaded_programs().flatten().find(|program| program.id() == interface.xdp_program)?;
     Some(RELAY.iter().any(|name| name.as_bytes() == program.name()))
 }
 
-/// Leaves a claimed interface as it was before, but for what others have done to it since.
+/// Undoes what the router has installed on `interface`, and keeps what others have changed since.
 pub(crate) async fn detach(netlink: &Netlink, interface: &Interface, changes: Changes) -> Result<()> {
     let Interface { name, iface, xdp, .. } = interface;
     let mut results = Vec::new();
     if let Some(hook) = xdp.filter(|_| has_our_xdp(interface) != Some(false)) {
         results.push(netlink.set_xdp(iface.ifindex, hook, None).await.context("its XDP program"));
     }
-    // These fail if the set-up did not get so far, or if someone has been quicker.
+    // These steps may fail harmlessly, if set-up did not get this far or someone else has already undone it.
     let _ = filter_on(name, TcAttachType::Ingress).map(Link::detach);
     if changes.clsact_added {
         let _ = netlink.remove_clsact(iface.ifindex).await;

@@ -10,7 +10,7 @@ use crate::kernel::netlink::Interface;
 
 const PREFIX: &str = "xdpmesh 1 ";
 
-/// What an interface has had done to it, besides getting the programs.
+/// The changes that the router has made to an interface, besides attaching the programs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
     pub clsact_added: bool,
@@ -19,15 +19,15 @@ pub struct Changes {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Installed {
-    /// Stands for the state directory.
+    /// The fingerprint of the router's state directory.
     pub owner: u64,
     pub boot_id: BootId,
-    /// By the kernel's index.
+    /// The changes to each interface, by the kernel's ifindex.
     pub interfaces: BTreeMap<u32, Changes>,
 }
 
 impl Installed {
-    /// Whether any mesh device among `present` claims `interface`.
+    /// Returns whether any mesh device among `present` records programs installed on `interface`.
     pub fn covers(interface: &Interface, present: &[Interface]) -> bool {
         present
             .iter()
@@ -35,7 +35,7 @@ impl Installed {
             .any(|installed| installed.interfaces.contains_key(&interface.iface.ifindex))
     }
 
-    /// None if `alias` is not a mesh device's. Words and letters that a later release adds are skipped.
+    /// Returns `None` if `alias` is not a mesh device's. Words and letters that a later release adds are skipped.
     pub fn parse(alias: &str) -> Option<Self> {
         let mut words = alias.strip_prefix(PREFIX)?.split(' ');
         let owner = u64::from_str_radix(words.next()?, 16).ok()?;

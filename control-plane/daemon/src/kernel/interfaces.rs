@@ -12,7 +12,7 @@ use crate::kernel::hooks;
 use crate::kernel::netlink::{Interface, Netlink};
 use crate::kernel::preflight;
 
-/// Stands in for an interface that is not there.
+/// Returns a placeholder for an interface that does not exist.
 pub fn missing(name: &str) -> Interface {
     Interface { name: name.to_owned(), iface: Iface { mtu: 1500, ..Iface::default() }, ..Interface::default() }
 }
@@ -23,14 +23,14 @@ fn exists(interface: &Interface) -> bool {
 
 #[derive(Clone, Default)]
 struct Refusal {
-    /// The last one that was logged.
+    /// The last reason that was logged.
     reason: String,
-    /// An interface that took no program. It is not tried again, since a try is itself a change.
+    /// The interface that refused the programs. It is not retried, since each attempt causes another change event.
     ifindex: u32,
 }
 
 pub struct Interfaces {
-    /// By position.
+    /// The mesh interfaces, by interface index.
     pub all: Vec<Interface>,
     pub mode: XdpChoice,
     names: Vec<String>,
@@ -66,7 +66,7 @@ impl Interfaces {
         }
     }
 
-    /// Leaves the programs on just the interfaces in `all`.
+    /// Attaches the programs to the interfaces in `all`, and detaches them from any others.
     async fn reattach(&mut self, netlink: &Netlink, device: &mut MeshDevice) -> Result<()> {
         let is_used = |one: &Interface| self.all.iter().any(|interface| interface.iface.ifindex == one.iface.ifindex);
         let (existing, others): (Vec<_>, Vec<_>) = netlink.interfaces().await?.into_iter().partition(is_used);
@@ -83,7 +83,7 @@ impl Interfaces {
         Ok(())
     }
 
-    /// Takes over what has changed, and returns it for the router.
+    /// Catches up with the kernel's interfaces, and returns the changes as inputs for the router.
     pub async fn follow(
         &mut self,
         netlink: &Netlink,
@@ -96,7 +96,7 @@ impl Interfaces {
             .filter(|refusal| deleted.contains(&refusal.ifindex))
             .for_each(|refusal| refusal.ifindex = 0);
         let mut present = netlink.interfaces().await?;
-        // Its alias may be behind its claims.
+        // The mesh device is left out, because its alias may lag behind `device.installed`.
         present.retain(|interface| interface.iface.ifindex != device.iface.ifindex);
         let found: Vec<_> = (0..self.all.len()).map(|index| self.find(index, &present)).collect();
         let (mut inputs, mut has_lost) = (Vec::new(), false);
@@ -119,7 +119,7 @@ impl Interfaces {
         if has_lost {
             self.reattach_or_warn(netlink, device).await;
         }
-        // Only now, or a new one would be blamed for another that has gone.
+        // New interfaces are attached last, so that none is blamed for a failure caused by another that has gone.
         for (index, new) in found.into_iter().enumerate() {
             if let Some(new) =
                 new.filter(|new| !exists(&self.all[index]) && new.iface.ifindex != self.refusals[index].ifindex)
@@ -131,7 +131,8 @@ impl Interfaces {
         Ok(inputs)
     }
 
-    /// One that is renamed stays in use, until another gets its name or it gets that of another position.
+    /// Finds the interface for `index`. A renamed interface stays in use until another takes its old name, or until it
+    /// takes the name of another mesh interface.
     fn find<'a>(&self, index: usize, present: &'a [Interface]) -> Option<&'a Interface> {
         let is_renamed =
             |one: &&Interface| one.iface.ifindex == self.all[index].iface.ifindex && !self.names.contains(&one.name);
@@ -160,7 +161,7 @@ impl Interfaces {
         let mut result = preflight::interface(new, present, &[device]);
         if result.is_ok() {
             self.all[index] = new.clone();
-            // The first try may meet another interface as that goes.
+            // The first attempt may fail because another interface is disappearing.
             if self.reattach(netlink, device).await.is_err() {
                 result = self.reattach(netlink, device).await;
             }
@@ -178,7 +179,7 @@ impl Interfaces {
         self.refusals[index].reason = reason;
     }
 
-    /// Another interface may be going at this moment. That is the next change.
+    /// Only logs a failure: another interface may be disappearing right now, and the next change event handles that.
     async fn reattach_or_warn(&mut self, netlink: &Netlink, device: &mut MeshDevice) {
         if let Err(error) = self.reattach(netlink, device).await {
             warn!("{error:#}");

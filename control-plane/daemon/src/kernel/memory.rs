@@ -2,11 +2,11 @@
 
 use rustix::mm::{Advice, madvise};
 
-/// Gives back the free heap, and unmaps this program's code and constants.
-/// Those that are needed again come back by themselves, and most are only for starting.
+/// Returns the free heap to the kernel, and unmaps this program's code and constants. Most of those pages serve only
+/// start-up, and the rest are faulted in again when needed.
 pub fn release() {
     unsafe extern "C" {
-        // The linker puts these at the two ends of what is never written.
+        // The linker puts these symbols at the two ends of the read-only part of the program.
         static __executable_start: u8;
         static etext: u8;
     }
@@ -15,7 +15,7 @@ pub fn release() {
     // SAFETY: the range is a read-only mapping of the program's file, so it reads the same afterwards.
     let _ = unsafe { madvise(start.cast_mut().cast(), len, Advice::LinuxDontNeed) };
     #[cfg(target_env = "gnu")]
-    // SAFETY: it takes a number.
+    // SAFETY: `malloc_trim` takes only a number.
     unsafe {
         libc::malloc_trim(0);
     }
@@ -24,7 +24,7 @@ pub fn release() {
 /// Lets the packets that one thread reads fill the memory that another has freed.
 pub fn share_one_heap() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: it takes two numbers.
+    // SAFETY: `mallopt` takes only two numbers.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
     }

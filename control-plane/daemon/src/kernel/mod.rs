@@ -1,4 +1,4 @@
-//! All that reads or changes the machine.
+//! Everything that reads or changes the machine's state.
 
 mod attach;
 pub mod device;

@@ -1,4 +1,4 @@
-//! Keeps a kernel route into the mesh device for each prefix of another router. They all go with the device.
+//! Keeps a kernel route into the mesh device for each prefix of another router. The routes vanish with the device.
 
 use std::collections::BTreeSet;
 
@@ -8,12 +8,12 @@ use xdpmesh_common::config::NodeConfig;
 
 use crate::kernel::netlink::Netlink;
 
-/// Before the protocol gets its turn again.
+/// How many routes are written before the protocol gets its turn again.
 const BATCH: usize = 32;
 
 pub struct PrefixRoutes {
     wanted: BTreeSet<IpNet>,
-    /// To be added or deleted.
+    /// The prefixes whose routes have yet to be added or deleted.
     pending: BTreeSet<IpNet>,
     /// For IPv4 and for IPv6, whether the last addition failed, so that a cause is logged once.
     is_failing: [bool; 2],
@@ -33,12 +33,12 @@ impl PrefixRoutes {
         self.pending.extend(&self.wanted);
     }
 
-    /// True if more are waiting.
+    /// Writes a batch of pending routes. Returns true if more are waiting.
     pub async fn write_some(&mut self, netlink: &Netlink, config: &NodeConfig) -> bool {
         if self.pending.is_empty() {
             return false;
         }
-        // Deletions first, or a stream of changes could leave them to pile up.
+        // Deletions come first, or a stream of changes could leave stale routes to pile up.
         let (stale, new) = (self.pending.difference(&self.wanted), self.pending.intersection(&self.wanted));
         for prefix in stale.chain(new).copied().take(BATCH).collect::<Vec<_>>() {
             self.pending.remove(&prefix);

@@ -12,11 +12,11 @@ use crate::kernel::installed::Installed;
 use crate::kernel::netlink::Interface;
 use crate::kernel::version::{kernel_is_at_least, release};
 
-/// Room for the longest control message, and what every IPv4 host must take.
+/// The smallest usable MTU. It fits the longest control message, and is what every IPv4 host must accept.
 const MIN_MTU: u16 = 576;
 
 pub fn kernel() -> Result<()> {
-    // For atomic compare-exchange in BPF, rounded up to a long-term release.
+    // The dataplane needs atomic compare-exchange in BPF. This is the first long-term release that has it.
     let (major, minor) = (5, 15);
     ensure!(
         kernel_is_at_least(major, minor),
@@ -47,11 +47,11 @@ pub fn no_interface(name: &str, present: &[Interface]) -> anyhow::Error {
     anyhow!("no interface named {name} (Ethernet and Wi-Fi interfaces here: {usable})")
 }
 
-/// Whether a router can have `interface`. What the devices in `ours` claim is free to it.
+/// Checks that a router can use `interface`. An interface that a device in `ours` has recorded counts as free.
 pub fn interface(interface: &Interface, present: &[Interface], ours: &[&MeshDevice]) -> Result<()> {
     let Interface { name, iface, .. } = interface;
     let is_ours = ours.iter().any(|device| device.installed.interfaces.contains_key(&iface.ifindex));
-    // One of ours with no claim has been in another namespace, or its mesh device was deleted.
+    // Our program may be unrecorded, if the interface has been in another namespace or its mesh device was deleted.
     let may_replace = interface.xdp.is_none() || has_our_xdp(interface).unwrap_or(is_ours);
     let is_free = may_replace && (is_ours || !Installed::covers(interface, present));
     ensure!(interface.is_ethernet, "{name} is not an Ethernet or Wi-Fi interface");
@@ -60,7 +60,8 @@ pub fn interface(interface: &Interface, present: &[Interface], ours: &[&MeshDevi
     Ok(())
 }
 
-/// The kernel would have two routes into the mesh, and might pick the wrong one.
+/// Refuses a mesh prefix that contains an assigned address. The kernel would have two routes into the mesh, and might
+/// pick the wrong one.
 pub fn address_is_free(mesh: MeshAddr, assigned: &[(u32, Ipv4Addr)], present: &[Interface]) -> Result<()> {
     if let Some((ifindex, addr)) = assigned.iter().find(|(_, addr)| mesh.contains((*addr).into())) {
         let owner = present.iter().find(|interface| interface.iface.ifindex == *ifindex);

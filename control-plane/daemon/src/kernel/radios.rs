@@ -1,4 +1,4 @@
-//! What Wi-Fi drivers tell of their stations, through nl80211.
+//! Station events from Wi-Fi drivers, through nl80211.
 
 use std::io::{self, Read};
 use std::os::fd::OwnedFd;
@@ -32,14 +32,14 @@ const ATTR_CQM_PKT_LOSS_EVENT: u16 = 4;
 const FAMILY: &[u8; 8] = b"nl80211\0";
 const BATCH: usize = 64;
 
-/// With no generic netlink, it never has an event.
+/// The listener for station events. On a kernel without generic netlink it never yields one.
 pub struct Radios(Option<(Socket, AsyncFd<OwnedFd>)>);
 
 impl Radios {
     pub fn listen() -> Self {
         let open = || -> io::Result<(Socket, AsyncFd<OwnedFd>)> {
             let socket = raw(Domain::from(libc::AF_NETLINK), Some(libc::NETLINK_GENERIC.into()))?;
-            // The controller's own group tells of the family if its module comes later.
+            // The controller's multicast group announces nl80211 if its module is loaded later.
             sys::join_netlink_group(&socket, CONTROLLER.into())?;
             socket.send(&family_request())?;
             sys::watch(&socket).map(|ready| (socket, ready))
@@ -47,7 +47,7 @@ impl Radios {
         Self(open().inspect_err(|error| debug!("no word from Wi-Fi drivers: {error}")).ok())
     }
 
-    /// Each has the kernel's index of its interface. There may be none.
+    /// Waits for station events, each with the kernel's ifindex of its interface. The list may be empty.
     pub async fn next(&self) -> Vec<(u32, Mac, StationEvent)> {
         let Some((socket, ready)) = &self.0 else { return std::future::pending().await };
         let Ok(mut ready) = ready.readable().await else { return std::future::pending().await };
@@ -55,7 +55,7 @@ impl Radios {
         for _ in 0..BATCH {
             let message = match (&*socket).read(&mut buffer) {
                 Ok(len) => Message::parse(&buffer[..len]),
-                // Echoes find what an overrun has lost.
+                // An overrun loses events, but echoes detect the same failures.
                 Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => continue,
                 Err(_) => {
                     ready.clear_ready();

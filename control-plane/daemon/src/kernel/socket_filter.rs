@@ -1,6 +1,7 @@
 //! Picks the daemon's frames from all that arrive, for a protocol whose messages are IP packets.
 //!
-//! One socket takes both these and the envelopes, so that they keep their order: a signed frame that is overtaken is a replay.
+//! One socket receives both these packets and the envelopes, so that they keep their order: a signed frame that is
+//! overtaken counts as a replay.
 
 use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET, BPF_W};
 use socket2::SockFilter;
@@ -13,19 +14,20 @@ use xdpmesh_common::source_route::{HEADER_AT, OPTION_SOURCE_ROUTE, PROTOCOL_DSR}
 const PACKET_TYPE: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32;
 const HAS_VLAN_TAG: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG_PRESENT) as u32;
 
-/// A field's size and place, how it is compared and with what, and where a match leads and where a mismatch does.
+/// One test: the field's size and offset, the comparison and its operand, and the jumps on a match and on a mismatch.
 type Test = (u32, u32, u32, u32, Then, Then);
 
 #[derive(Clone, Copy)]
 enum Then {
     Next,
-    /// Past so many tests.
+    /// Skips this many tests.
     Skip(u8),
     Take,
     Leave,
 }
 
-/// A classic BPF program that agrees with [`xdpmesh_common::encapsulation::is_message`]. None if the protocol has only envelopes.
+/// Builds a classic BPF program that agrees with [`xdpmesh_common::encapsulation::is_message`]. Returns `None` if the
+/// protocol sends only envelopes.
 pub fn for_messages(config: &NodeConfig) -> Option<Vec<SockFilter>> {
     use Then::{Leave, Next, Skip, Take};
     let (ip, after_ip) = (ETH_LEN as u32, HEADER_AT as u32);

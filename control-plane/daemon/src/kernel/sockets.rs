@@ -19,10 +19,10 @@ use crate::kernel::sys;
 
 /// Queues that honour priorities send control frames ahead of data.
 const TC_PRIO_CONTROL: u32 = 7;
-/// The kernel doubles this, after capping it at `net.core.wmem_max` and `rmem_max`.
+/// The size of a socket buffer. The kernel caps it at `net.core.wmem_max` or `rmem_max`, and then doubles it.
 const BUFFER_BYTES: usize = 2 << 20;
 
-/// None of them blocks: a frame that finds a full queue is lost, as it might be on the air.
+/// The router's sockets. None of them blocks: a frame that finds a full queue is lost, as it might be on the air.
 pub struct Sockets {
     control: Socket,
     control_ready: AsyncFd<OwnedFd>,
@@ -35,13 +35,13 @@ impl Sockets {
     pub fn open(config: &NodeConfig) -> Result<Self> {
         let control = open_control(config).context("cannot open a packet socket")?;
         control.set_priority(TC_PRIO_CONTROL)?;
-        // Beyond the cap, so that a burst of frames does not push out the echo replies among them.
+        // The buffer is forced past the cap, so that a burst of frames does not push out the echo replies among them.
         set_socket_recv_buffer_size_force(&control, BUFFER_BYTES)
             .or_else(|_| control.set_recv_buffer_size(BUFFER_BYTES))?;
 
         let icmp = raw(Domain::IPV4, Some(Protocol::ICMPV4)).context("cannot open an ICMP socket")?;
         icmp.bind(&ip_address(config.addr.node))?;
-        // It is never read.
+        // This socket is never read.
         icmp.set_recv_buffer_size(0)?;
 
         Ok(Self { control_ready: sys::watch(&control)?, control, data: raw(Domain::PACKET, None)?, icmp })
@@ -52,13 +52,13 @@ impl Sockets {
         self.control_ready.readable().await.map(|mut ready| ready.clear_ready())
     }
 
-    /// A waiting control frame, and the kernel's index of its interface.
+    /// Returns a waiting control frame, and the kernel's ifindex of its interface.
     pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<(&'a [u8], u32)> {
         let (len, ifindex) = sys::receive_frame(&self.control, buffer).ok()?;
         Some((buffer.get(..len)?, ifindex))
     }
 
-    /// A control frame, or a fragment.
+    /// Sends a control frame or a fragment.
     pub fn send_frame(&self, config: &NodeConfig, iface: u8, frame: &mut [u8]) -> io::Result<usize> {
         let ethertype = frame.view::<Ethernet>(0).map_or(ETHERTYPE_CONTROL, |eth| eth.ethertype.get());
         let is_control = ethertype == ETHERTYPE_CONTROL || is_message(config, frame);
@@ -66,7 +66,7 @@ impl Sockets {
         socket.send_to(frame, &sys::link_address(config.iface(iface).ifindex, ethertype))
     }
 
-    /// Past the firewall, which a held frame has passed once.
+    /// Sends a held frame. It bypasses the firewall, which it has already passed once.
     pub fn send_data(&self, ifindex: u32, frame: &[u8]) -> io::Result<usize> {
         self.data.send_to(frame, &sys::link_address(ifindex, ETHERTYPE_IPV4))
     }
@@ -76,7 +76,8 @@ impl Sockets {
     }
 }
 
-/// One for all EtherTypes gets its frames before TC, which then keeps a protocol's IP packets from the kernel.
+/// Opens the control socket. For a protocol that sends IP packets it is bound to all EtherTypes, so that it gets them
+/// before TC, which then keeps them from the kernel's stack.
 fn open_control(config: &NodeConfig) -> io::Result<Socket> {
     let socket = raw(Domain::PACKET, None)?;
     let mut ethertype = ETHERTYPE_CONTROL;
@@ -89,7 +90,7 @@ fn open_control(config: &NodeConfig) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Also on an address that is yet to come, such as the mesh's.
+/// Listens on `address`, even if that is not assigned yet, as the mesh address may not be.
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;

@@ -37,7 +37,7 @@ fn interface_request(name: &str) -> libc::ifreq {
 /// # Safety
 /// `command` must take an `ifreq`, and any pointer in `request` must be valid for it.
 unsafe fn ioctl(fd: RawFd, command: libc::Ioctl, request: &mut libc::ifreq) -> io::Result<()> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `command` and `request` match.
     checked(unsafe { libc::ioctl(fd, command, std::ptr::from_mut(request)) }.into())
 }
 
@@ -53,13 +53,13 @@ pub fn open_tap(pattern: &str) -> io::Result<(File, String)> {
     Ok((tap, name.to_string_lossy().into_owned()))
 }
 
-/// Lets the device outlast the file.
+/// Keeps the TAP device in existence after its file is closed.
 pub fn persist_tap(tap: &File) -> io::Result<()> {
     // SAFETY: TUNSETPERSIST takes a number.
     checked(unsafe { libc::ioctl(tap.as_raw_fd(), libc::TUNSETPERSIST, 1 as libc::c_ulong) }.into())
 }
 
-/// A packet socket for all EtherTypes would get a copy of each frame that this machine sends, too.
+/// Stops a packet socket for all EtherTypes from also getting a copy of each frame that this machine sends.
 pub fn ignore_outgoing(socket: &Socket) -> io::Result<()> {
     const PACKET_IGNORE_OUTGOING: libc::c_int = 23;
     let (fd, on) = (socket.as_raw_fd(), 1 as libc::c_int);
@@ -74,13 +74,13 @@ fn checked(result: libc::c_long) -> io::Result<()> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
 
-/// From now on `target` names the map that `source` does.
+/// Makes the descriptor `target` refer to the same map as `source`.
 pub fn replace_map(target: &MapFd, source: &MapFd) -> io::Result<()> {
     // SAFETY: both are open, and `target` stays open, as a map, for its owner to close.
     checked(unsafe { libc::dup3(source.as_fd().as_raw_fd(), target.as_fd().as_raw_fd(), libc::O_CLOEXEC) }.into())
 }
 
-/// Makes `map` last as long as `program`, whether or not that uses it.
+/// Makes `map` last as long as `program`, whether or not the program uses it.
 pub fn bind_map(program: &ProgramFd, map: &MapFd) -> io::Result<()> {
     const BPF_PROG_BIND_MAP: libc::c_int = 35;
     let attribute: [RawFd; 3] = [program.as_fd().as_raw_fd(), map.as_fd().as_raw_fd(), 0];
@@ -90,7 +90,7 @@ pub fn bind_map(program: &ProgramFd, map: &MapFd) -> io::Result<()> {
 
 pub fn group_id(name: &str) -> Option<u32> {
     let (name, mut group) = (CString::new(name).ok()?, MaybeUninit::<libc::group>::zeroed());
-    // Room for a long list of members.
+    // The buffer has room for a long list of members.
     let (mut strings, mut found) = (vec![0; 1 << 20], std::ptr::null_mut());
     // SAFETY: every pointer is to a live value of the stated size, and `found` is null or points at `group`.
     unsafe {
@@ -120,7 +120,7 @@ pub fn set_checksum_offload(interface: &str, on: bool) -> io::Result<bool> {
     Ok(was_on)
 }
 
-/// Keeps all other types of ICMP from a raw socket.
+/// Makes a raw ICMP socket receive only Destination Unreachable messages.
 pub fn hear_only_unreachable(socket: &Socket) -> io::Result<()> {
     const ICMP_FILTER: libc::c_int = 1;
     set_option(socket, libc::SOL_RAW, ICMP_FILTER, !(1 << 3))
@@ -136,7 +136,7 @@ fn set_option(socket: &Socket, level: libc::c_int, name: libc::c_int, value: u32
     checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), len) }.into())
 }
 
-/// Where a packet socket sends a frame.
+/// Builds the address that a packet socket sends to or binds to.
 pub fn link_address(ifindex: u32, ethertype: u16) -> SockAddr {
     let mut storage = SockAddrStorage::zeroed();
     // SAFETY: `sockaddr_ll` is one of the platform's socket addresses.
@@ -161,7 +161,7 @@ pub fn receive_frame(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, u
 /// The values of a BPF array, in this process's memory. The kernel's programs read and write them too.
 pub struct SharedWords {
     words: NonNull<[AtomicU32]>,
-    /// Open, so that the kernel lists the array among this process's maps.
+    /// The array's descriptor, kept open so that the kernel lists the array among this process's maps.
     _array: OwnedFd,
 }
 

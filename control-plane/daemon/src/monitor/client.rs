@@ -1,4 +1,4 @@
-//! The listening end.
+//! The client side of `xdpmesh monitor`.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
@@ -16,7 +16,7 @@ use crate::terminal::print_if_read;
 
 pub struct Subscription {
     router: BufReader<UnixStream>,
-    /// What has come of the next line.
+    /// The part of the next line that has arrived so far.
     line: Vec<u8>,
 }
 
@@ -36,7 +36,7 @@ impl Subscription {
         Ok(Self { router, line: Vec::new() })
     }
 
-    /// None if no event comes within `patience`.
+    /// Returns `None` if no event comes within `patience`.
     ///
     /// # Errors
     /// If the router stops.
@@ -70,7 +70,7 @@ pub fn monitor(args: &MonitorArgs) -> Result<()> {
         let Line { uptime_s, event } = parse(&json)?;
         let text = match (&event, args.only) {
             (Event::Route { .. }, Some(EventKind::Drops)) | (Event::Drop { .. }, Some(EventKind::Routes)) => continue,
-            // As the router wrote it, so that fields of a newer router are kept.
+            // The line is printed as the router wrote it, so that a newer router's fields are kept.
             _ if args.json => json,
             (Event::Unknown, _) => json,
             _ => format!("{uptime_s:9.3}  {}", describe(&event)),

@@ -39,7 +39,7 @@ pub struct Hub {
 }
 
 impl Hub {
-    /// The thread lasts as long as a `Hub` does.
+    /// Starts the monitor thread, which runs until every `Hub` is dropped.
     pub fn start(board: Arc<Board>, maps: Arc<MapReader>, mut watch: Watch) -> Result<Self> {
         let (messages, inbox) = crossbeam_channel::bounded(QUEUE_LEN);
         let hub = Self { messages, shared: Arc::default() };
@@ -63,7 +63,7 @@ impl Hub {
         self.messages.send(Message::Join(client)).ok().context("the monitor thread has ended")
     }
 
-    /// The daemon has written or removed the route to `dest`. This never waits.
+    /// Tells the monitors that the daemon has written or removed the route to `dest`. This never blocks.
     pub fn note_write(&self, dest: NodeAddr, entry: impl FnOnce() -> Option<RouteEntry>) {
         if self.shared.has_listeners.load(Relaxed) {
             let write = Box::new(Write { at: now(), dest, entry: entry().unwrap_or_default() });
@@ -74,12 +74,13 @@ impl Hub {
     }
 }
 
-/// Until the last listener has gone.
+/// Serves the listeners until the last one has gone.
 fn serve(mut observer: Observer<'_>, first: UnixStream, inbox: &Receiver<Message>, shared: &Shared) -> Result<()> {
     let mut listeners = Vec::from_iter(greet(first, &observer));
     while !listeners.is_empty() {
         let tick_ends = Instant::now() + TICK;
-        // Read first: the look then makes up for those writes only after the older ones that are still queued.
+        // The count is read before the queue, so that `look` makes up for the lost writes only after the older, queued
+        // writes are handled.
         let writes_lost = shared.writes_lost.swap(0, Relaxed);
         let mut older = inbox.len();
         while older > 0 || Instant::now() < tick_ends {
@@ -87,7 +88,7 @@ fn serve(mut observer: Observer<'_>, first: UnixStream, inbox: &Receiver<Message
             match inbox.recv_deadline(tick_ends) {
                 Ok(Message::Written(write)) => observer.note_write(&write),
                 Ok(Message::Join(client)) if listeners.len() < MAX_LISTENERS => {
-                    // What happened before is in its greeting.
+                    // Earlier events go only to the existing listeners, since the new one's greeting covers them.
                     broadcast(&mut observer, &mut listeners);
                     listeners.extend(greet(client, &observer));
                 }

@@ -1,4 +1,4 @@
-//! One connected monitor. It is never waited for: what it does not read in time, it is told that it lost.
+//! One connected monitor. The daemon never waits for it: a slow monitor is told how many events it has lost.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Write};
@@ -23,7 +23,7 @@ impl Listener {
         Ok(Self { socket, backlog: VecDeque::new(), room: MAX_BACKLOG_BYTES, lost: 0 })
     }
 
-    /// Queues all of it, however long: it is bounded by the route tables.
+    /// Queues the whole greeting, however long it is. The size of the route tables bounds it.
     pub fn greet(&mut self, greeting: impl Iterator<Item = Line>) {
         greeting.for_each(|line| self.push(&line));
         self.room = self.backlog.len() + MAX_BACKLOG_BYTES;
@@ -47,14 +47,14 @@ impl Listener {
     }
 
     /// Sends what the socket takes. A client that has lost events starts afresh with `greeting`.
-    /// False once the client has gone.
+    /// Returns false once the client has gone.
     pub fn flush(&mut self, uptime_s: f64, greeting: impl Iterator<Item = Line>) -> bool {
         self.write();
         if self.lost > 0 && self.backlog.is_empty() {
             let count = std::mem::take(&mut self.lost);
             self.greet([Line { uptime_s, event: Event::Lost { count } }].into_iter().chain(greeting));
         }
-        // A hang-up or an error is reported whatever is asked for.
+        // `poll` reports a hang-up or an error even when no event is requested.
         let mut socket = [PollFd::new(&self.socket, PollFlags::empty())];
         poll(&mut socket, Some(&Timespec::default())) != Ok(1)
     }

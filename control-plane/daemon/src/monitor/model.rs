@@ -10,7 +10,7 @@ pub const FORMAT_VERSION: u32 = 1;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Line {
-    /// Since the router started.
+    /// The seconds since the router started.
     pub uptime_s: f64,
     #[serde(flatten)]
     pub event: Event,
@@ -20,9 +20,10 @@ pub struct Line {
 #[serde(tag = "event", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Event {
-    /// The first line, and again after the client has been too slow. The routes of that moment follow, with the reason `present`.
+    /// The first line, which is repeated after the client has been too slow. The current routes follow it, with the
+    /// reason `present`.
     Start { format_version: u32, address: String, protocol: String },
-    /// A route as it is after a change: with no next hops if it is gone.
+    /// A route after a change. It has no next hops if it is gone.
     Route {
         reason: String,
         #[serde(flatten)]
@@ -32,7 +33,7 @@ pub enum Event {
     Drop { reason: String, total: u64, packet: Option<Packet> },
     /// Events came faster than they were read.
     Lost { count: u64 },
-    /// From a newer router.
+    /// An event of a newer router, which this release does not know.
     #[serde(other)]
     Unknown,
 }
@@ -40,7 +41,7 @@ pub enum Event {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Packet {
     pub interface: String,
-    /// The MAC address that it came from.
+    /// The MAC address that the packet came from.
     pub from: String,
     pub source: Ipv4Addr,
     pub destination: Ipv4Addr,

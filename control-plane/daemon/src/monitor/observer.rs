@@ -17,10 +17,10 @@ use crate::dataplane::{MapReader, Watch, now};
 use crate::status::Board;
 use crate::status::model::Counters;
 
-/// As many as the ring holds, so that a look ends however fast they come.
+/// The most traces that one `look` reads. It is the ring's capacity, so that `look` ends however fast traces come.
 const MAX_TRACES: usize = TRACE_RING_BYTES as usize / size_of::<DropSample>();
 
-/// A route as the daemon wrote it: empty if it removed it.
+/// A route as the daemon wrote it. The entry is empty if the daemon removed the route.
 pub struct Write {
     pub at: Instant,
     pub dest: NodeAddr,
@@ -31,9 +31,9 @@ pub struct Observer<'a> {
     board: &'a Board,
     maps: &'a MapReader,
     watch: &'a mut Watch,
-    /// The routes with next hops, as the listeners know them. No more than the maps held lately.
+    /// The routes with next hops, as the listeners know them. There are no more than the maps have recently held.
     shown: BTreeMap<NodeAddr, RouteEntry>,
-    /// As of when they were last compared.
+    /// The counters at the last comparison.
     counters: Counters,
     compare_counters_at: Instant,
     lines: Vec<Line>,
@@ -73,7 +73,7 @@ impl<'a> Observer<'a> {
         }
     }
 
-    /// Takes in what has happened since the last look.
+    /// Collects the events since the last call.
     pub fn look(&mut self, writes_lost: u64) -> Result<()> {
         let traces: Vec<_> = std::iter::from_fn(|| self.watch.next_trace()).take(MAX_TRACES).collect();
         let (counters, now) = (self.board.counters(self.maps)?, now());
@@ -125,13 +125,13 @@ impl<'a> Observer<'a> {
         self.show_route(at, reason_for(reason), dest, entry);
     }
 
-    /// A learned hop expires with no word from the dataplane.
+    /// Reports learned next hops that have expired, for which the dataplane writes no trace.
     fn show_expiries(&mut self, now: Instant) {
         let learned = self.shown.iter().filter(|(_, entry)| self.board.identity.config.learns() && !entry.is_static());
         let expiries = learned.filter_map(|(&dest, entry)| Some((first_expiry(entry, now)?, dest)));
         for (expiry, dest) in expiries.filter(|&(expiry, _)| expiry <= now).collect::<Vec<_>>() {
             let entry = self.board.entry(dest, self.maps).unwrap_or_default();
-            // A new hop has a trace on its way, with the reason.
+            // A new next hop is not reported here, because a trace with its reason is on its way.
             let old = self.shown.get(&dest).copied().unwrap_or_default();
             if entry.hops().iter().all(|hop| old.hops().iter().any(|old| old.link == hop.link)) {
                 self.show_route(expiry, "expired", dest, entry);
@@ -146,7 +146,7 @@ impl<'a> Observer<'a> {
         }
     }
 
-    /// Says nothing if only the route's times have changed.
+    /// Reports a route, unless only its times have changed.
     fn show_route(&mut self, at: Instant, reason: &str, dest: NodeAddr, entry: RouteEntry) {
         let before = if entry.hops().is_empty() { self.shown.remove(&dest) } else { self.shown.insert(dest, entry) };
         if shape(&before.unwrap_or_default()) != shape(&entry) {

@@ -20,7 +20,7 @@ use crate::status;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// It is no error if nothing is up.
+/// Stops the router and removes what it has installed. It is not an error if there is no router.
 ///
 /// # Errors
 /// If something cannot be removed.
@@ -48,7 +48,7 @@ pub fn down(args: &DownArgs) -> Result<()> {
     Record::remove(&args.state_dir)
 }
 
-/// The programs that were left with no claim, because someone has deleted the mesh device.
+/// Removes programs that no mesh device records, because someone has deleted the device.
 async fn remove_strays(netlink: &Netlink, names: &[String]) -> Result<()> {
     let present = netlink.interfaces().await?;
     for interface in present.iter().filter(|interface| names.contains(&interface.name)) {
@@ -60,7 +60,7 @@ async fn remove_strays(netlink: &Netlink, names: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// Only the program on the mesh device holds the notes.
+/// Whether the recorded dataplane is still loaded. Only the mesh device's program keeps the restart state map alive.
 fn is_loaded(record: &Record) -> bool {
     record.maps.ids.get("NOTES").and_then(|&id| MapInfo::from_id(id).ok()).is_some_and(|map| map.name() == b"NOTES")
 }
@@ -68,7 +68,7 @@ fn is_loaded(record: &Record) -> bool {
 fn stop_daemon(state_dir: &Path) -> Result<StateDir> {
     if let Ok(socket) = status::connect(state_dir) {
         let daemon = socket_peercred(&socket).context("cannot tell which process the router is")?.pid;
-        // The second is for one that is stopped.
+        // SIGCONT wakes a suspended daemon, so that it can act on SIGTERM.
         kill_process(daemon, Signal::TERM).context("cannot stop the router")?;
         let _ = kill_process(daemon, Signal::CONT);
         let deadline = Instant::now() + PATIENCE;

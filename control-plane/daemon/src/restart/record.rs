@@ -11,7 +11,7 @@ use crate::dataplane::MapIds;
 
 pub const FORMAT_VERSION: u32 = 1;
 
-/// What the maps' content depends on.
+/// The settings that the maps' content depends on. A takeover needs them to be unchanged.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Shape {
     pub address: String,
@@ -21,7 +21,7 @@ pub struct Shape {
     pub damping_k: u8,
     pub max_routes: u32,
     pub max_streams: u32,
-    /// A hash of them.
+    /// A hash of the static routes.
     pub static_routes: String,
 }
 
@@ -30,7 +30,7 @@ pub struct Record {
     pub format_version: u32,
     pub layout_version: u32,
     pub boot_id: u32,
-    /// When that ID was drawn, on the monotonic clock.
+    /// When the boot ID was drawn, on the monotonic clock.
     pub booted_ms: u64,
     /// How many folders were made for the state directory, itself included.
     pub folders_made: usize,
@@ -43,7 +43,7 @@ fn path_in(state_dir: &Path) -> PathBuf {
 }
 
 impl Record {
-    /// The error says why it is of no use.
+    /// Reads the record. An error says why it cannot be used.
     pub fn read(state_dir: &Path) -> Result<Self> {
         Self::parse(&fs::read(path_in(state_dir)).context("the state directory has no record of it")?)
     }
@@ -54,7 +54,8 @@ impl Record {
         Ok(record)
     }
 
-    /// Whole or not at all. It need not reach the disk: the dataplane would not outlive the kernel either.
+    /// Writes the record atomically. It need not reach the disk, since the dataplane does not outlive the kernel
+    /// either.
     pub fn write(&self, state_dir: &Path) -> Result<()> {
         let (path, json) = (path_in(state_dir), serde_json::to_vec_pretty(self)?);
         let draft = path.with_extension("new");

@@ -12,7 +12,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 const BACKLOG: i32 = 128;
 
-/// The same in every release.
+/// Hashes `bytes`. The result must be the same in every release.
 pub fn fingerprint(bytes: &[u8]) -> u64 {
     Blake2s256::digest(bytes).iter().take(8).fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
@@ -21,14 +21,14 @@ pub fn socket_path(state_dir: &Path) -> PathBuf {
     state_dir.join("status.sock")
 }
 
-/// Dropping it removes what it made.
+/// A locked state directory. Dropping it removes the socket and the folders that it made.
 pub struct StateDir {
     path: PathBuf,
-    /// Innermost first.
+    /// The folders that were made for it, innermost first.
     created: Vec<PathBuf>,
     lock: Option<File>,
     listening: bool,
-    /// Tells this directory's mesh device from other routers'.
+    /// The fingerprint that tells this directory's mesh device from other routers' devices.
     pub owner: u64,
 }
 
@@ -59,7 +59,7 @@ impl StateDir {
         self.created.len()
     }
 
-    /// An earlier daemon has made so many, which this one is to remove.
+    /// Takes on the removal of the `count` folders that an earlier daemon has made.
     pub fn inherit_folders(&mut self, count: usize) {
         self.created = self.path.ancestors().take(count.max(self.created.len())).map(Path::to_owned).collect();
     }
@@ -82,11 +82,11 @@ impl StateDir {
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         SockAddr::unix(&path).and_then(|address| socket.bind(&address)).with_context(failed)?;
         self.listening = true;
-        // Nobody can connect before it listens.
+        // Nobody can connect before `listen`, so the permissions are set in time.
         std::os::unix::fs::chown(&path, None, group).context("cannot give the status socket to --status-group")?;
         fs::set_permissions(&path, Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }))
             .with_context(failed)?;
-        // Whatever the umask, the group must get to it.
+        // The group must be able to reach the socket, whatever the umask.
         for folder in self.created.iter().filter(|_| group.is_some()) {
             fs::set_permissions(folder, Permissions::from_mode(0o755)).with_context(failed)?;
         }
@@ -100,7 +100,7 @@ impl Drop for StateDir {
         if self.listening {
             let _ = fs::remove_file(socket_path(&self.path));
         }
-        // This fails, rightly, where someone else has put something.
+        // Removal rightly fails for a folder in which someone else has put something.
         self.created.iter().for_each(|dir| _ = fs::remove_dir(dir));
     }
 }

@@ -1,4 +1,4 @@
-//! Getting a dataplane: that of an earlier daemon if it can be carried on, or else a new one.
+//! Takes over an earlier daemon's dataplane if possible, and otherwise loads a new one.
 
 use std::time::Duration;
 
@@ -29,17 +29,18 @@ pub struct Plan<'a> {
     pub owner: u64,
 }
 
-/// Its programs are not attached yet.
+/// A dataplane whose programs are loaded but not attached yet.
 pub struct Loaded {
     pub dataplane: Dataplane,
     pub config: NodeConfig,
-    /// Since then nothing has answered with another boot ID.
+    /// When the boot ID was drawn. Since then this node has not answered with any other.
     pub booted: Instant,
     pub is_resumed: bool,
 }
 
 impl Plan<'_> {
-    /// Removes those of `orphans` that it does not carry on. If the kernel refuses the programs, one that it would have goes on forwarding.
+    /// Loads the dataplane, and removes the `orphans` that it does not take over. If the kernel refuses the new
+    /// programs, the orphan that would have been taken over goes on forwarding.
     pub async fn load(&self, netlink: &Netlink, mut orphans: Vec<MeshDevice>) -> Result<(MeshDevice, Loaded)> {
         let mut resumed = None;
         if let Some(index) = orphans.iter().position(|device| device.installed.owner == self.owner) {
@@ -63,7 +64,7 @@ impl Plan<'_> {
         }
     }
 
-    /// The error says why there is none.
+    /// Opens the maps and configuration that `device`'s daemon has left. An error says why they cannot be inherited.
     fn inherit(&self, device: &MeshDevice) -> Result<(InheritedMaps, NodeConfig, Instant)> {
         let record = Record::read(&self.args.state_dir)?;
         ensure!(BootId(record.boot_id) == device.installed.boot_id, "the state directory has no record of it");
@@ -74,7 +75,7 @@ impl Plan<'_> {
         );
         let inherited = InheritedMaps::open(&record.maps, now())?;
         let (old, mut config) = (inherited.config()?, self.config(device.iface, device.installed.boot_id));
-        // Until the neighbours have told their MTUs again.
+        // The old link MTUs apply until the neighbours have reported theirs again.
         for (iface_index, _) in old.ifaces().filter(|&(iface_index, iface)| old.link_mtu(iface_index) < iface.mtu) {
             config.set_narrowest(iface_index, old.link_mtu(iface_index));
         }
@@ -82,7 +83,7 @@ impl Plan<'_> {
     }
 
     async fn start_cold(&self, netlink: &Netlink) -> Result<(MeshDevice, Loaded)> {
-        // To the dataplane, 0 is no ID.
+        // The dataplane takes 0 to mean "no boot ID".
         let (boot_id, booted) = (BootId((sys::random()? as u32).max(1)), now());
         let device =
             MeshDevice::create(netlink, Installed { owner: self.owner, boot_id, interfaces: [].into() }).await?;

@@ -1,5 +1,5 @@
-//! Where the protocol task posts its state. A reader copies an entry and lets
-//! go, so a slow client never stalls routing.
+//! The board where the protocol task posts its state. A reader holds a lock only to copy an entry, so a slow client
+//! never stalls routing.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -139,10 +139,10 @@ impl Board {
         }
     }
 
-    /// The dataplane's entry for `dest`, read now.
+    /// Reads the dataplane's current entry for `dest`.
     pub fn entry(&self, dest: NodeAddr, maps: &MapReader) -> Option<RouteEntry> {
         let config = &self.identity.config;
-        // Beside learned routes, the daemon writes static ones, and marks that only hold packets.
+        // Where the dataplane learns, the daemon writes only static routes and marks that hold packets.
         let written = maps.route(dest).filter(|entry| entry.is_static() || !config.learns());
         let learned = || maps.learned(dest).map(|route| route.hops.as_entry(config.learning(), now().millis()));
         written.or_else(|| learned().filter(|entry| !entry.hops().is_empty()))

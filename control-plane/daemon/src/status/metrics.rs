@@ -16,7 +16,7 @@ const MAX_REQUEST: usize = 8192;
 /// Clients are served one at a time, so one that stalls is cut off.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
 
-/// A port alone is on loopback.
+/// Parses `[ADDR:]PORT`. A port alone means loopback.
 pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let on_loopback = text.trim().parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into());
     let address: Option<SocketAddr> = on_loopback.ok().or(text.trim().parse().ok());
@@ -54,12 +54,12 @@ fn answer(mut client: TcpStream, board: &Board, maps: &MapReader) -> Result<()> 
     let body = if method == Some("HEAD") { "" } else { &body };
     let response = format!("HTTP/1.1 {status}\r\n{headers}\r\nConnection: close\r\n\r\n{body}");
     client.set_write_timeout(Some(CLIENT_PATIENCE))?;
-    // One call, which the timeout ends. `write_all` would start it anew for each byte that a slow client takes.
+    // A single write lets the timeout end it. `write_all` would restart the timeout for each byte a slow client takes.
     ensure!(client.write(response.as_bytes())? == response.len(), "it reads too slowly");
     Ok(())
 }
 
-/// All of it, since closing with bytes unread would reset the connection.
+/// Reads the whole request, since closing with bytes unread would reset the connection.
 fn read_request(client: &mut TcpStream) -> Result<String> {
     let (deadline, mut request, mut len) = (Instant::now() + CLIENT_PATIENCE, [0; MAX_REQUEST], 0);
     while !request[..len].ends_with(b"\n\r\n") && !request[..len].ends_with(b"\n\n") {

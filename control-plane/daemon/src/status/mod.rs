@@ -22,7 +22,7 @@ pub fn show(args: &ShowArgs) -> Result<String> {
     let (dir, topic) = (args.state_dir.as_path(), args.topic);
     Ok(match topic {
         _ if args.netjson => netjson::show(dir, topic)?,
-        // As the router wrote it, so that fields of a newer router are kept.
+        // The JSON is printed as the router wrote it, so that a newer router's fields are kept.
         _ if args.json => socket::fetch(dir, topic)?,
         Topic::Status => status_table(&query(dir, topic)?),
         Topic::Routes => routes_table(&query(dir, topic)?),

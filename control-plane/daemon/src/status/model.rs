@@ -19,12 +19,12 @@ pub struct Status {
     pub multipath: String,
     pub boot_id: String,
     pub uptime_s: f64,
-    /// Whether it has only just started, and takes no routes yet.
+    /// Whether the router has only just started, and accepts no routes yet.
     pub hold_down: bool,
     pub interfaces: Vec<InterfaceStatus>,
     pub routes: usize,
     pub neighbors: usize,
-    // A router from before these fields runs as their defaults say.
+    // An older router omits the fields below, and behaves as their defaults say.
     #[serde(default = "window")]
     pub damping: String,
     pub damping_k: Option<u8>,
@@ -34,7 +34,7 @@ pub struct Status {
     pub activity_interval_s: Option<f64>,
     #[serde(default)]
     pub salvage: bool,
-    /// Whether it has taken over an earlier daemon's dataplane.
+    /// Whether the router has taken over an earlier daemon's dataplane.
     #[serde(default)]
     pub resumed: bool,
     pub grace_s: Option<f64>,
@@ -69,9 +69,9 @@ pub struct Route {
     pub destination: Ipv4Addr,
     #[serde(rename = "static")]
     pub is_static: bool,
-    /// 32 hex digits: a JSON number could not hold it.
+    /// The label, as 32 hex digits, since a JSON number could not hold it.
     pub label: Option<String>,
-    /// Empty while only the label is kept.
+    /// The next hops. The list is empty while only the label is kept.
     pub next_hops: Vec<NextHop>,
 }
 
@@ -82,7 +82,7 @@ pub struct NextHop {
     pub mac: String,
     pub hops: Option<u8>,
     pub label: Option<String>,
-    /// 0 for a standby.
+    /// The next hop's share of the flows, or 0 for a standby.
     pub weight: u8,
     pub expires_s: Option<f64>,
 }
@@ -100,10 +100,10 @@ pub struct Neighbor {
     pub mac: String,
     pub quality: f64,
     pub round_trip_ms: Option<f64>,
-    /// How many routes have it as a next hop.
+    /// How many routes have this neighbour as a next hop.
     pub routes: usize,
     pub last_heard_s: f64,
-    /// Whether it is only a last resort.
+    /// Whether this neighbour is used only as a last resort.
     #[serde(default)]
     pub distrusted: bool,
 }
@@ -124,7 +124,8 @@ pub struct Prefixes {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Prefix {
     pub prefix: String,
-    /// The best first. For a prefix of its own, only this router, at 0 hops.
+    /// The routers that announce the prefix, best first. A prefix of this router's own lists only this router, at 0
+    /// hops.
     pub edges: Vec<PrefixEdge>,
 }
 

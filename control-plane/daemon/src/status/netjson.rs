@@ -16,7 +16,7 @@ pub(super) fn show(state_dir: &Path, topic: Topic) -> Result<String> {
         bail!("NetJSON has no object for these counters: use --json, or `xdpmesh run --metrics`");
     }
     let status: Status = query(state_dir, Topic::Status)?;
-    // A router from before announcements has none.
+    // A release from before announcements does not answer this query.
     let prefixes = query(state_dir, Topic::Prefixes).ok();
     let routes = || query(state_dir, Topic::Routes).map(|routes| network_routes(&status, &routes, prefixes.as_ref()));
     let graph = || query(state_dir, Topic::Neighbors).map(|neighbors| network_graph(&status, &neighbors));

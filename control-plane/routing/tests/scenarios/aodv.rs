@@ -57,7 +57,7 @@ fn two_origins_that_ask_at_once_both_get_the_reply() {
     assert_eq!(net.numbers_at(3).len(), 2);
 }
 
-/// Its new requests have a lower sequence number than the relays remember, and so set up no way back.
+/// The origin's new requests have a lower sequence number than the relays remember, so they set up no reverse route.
 #[test]
 fn an_origin_that_has_rebooted_need_not_wait_until_it_is_forgotten() {
     let mut net = aodv(&line(4));

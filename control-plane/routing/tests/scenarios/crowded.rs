@@ -5,13 +5,13 @@ use xdpmesh_routing::Stat;
 
 use crate::net::{DOS, Net, ON_DEMAND, Path, SOUND, Setup, addr, line, mac, ms};
 
-/// Round trips of 4 to 8 ms: three neighbours make a crowd.
+/// A link with round trips of 4 to 8 ms, on which three neighbours make the channel count as crowded.
 const SHARED: Path = Path { delay: ms(2), jitter: ms(2), ..SOUND };
 const DISTANT: Path = Path { jitter: ms(0), ..SHARED };
-/// From 0 to 3, by 1 and then 2. Node 4 hears 1 and 3, and 5 and 6 only listen.
+/// A path from 0 to 3, by 1 and then 2. Node 4 hears 1 and 3, and nodes 5 and 6 only listen.
 const EDGES: [(usize, usize); 9] = [(0, 1), (1, 2), (2, 3), (1, 4), (4, 3), (0, 5), (0, 6), (1, 5), (1, 6)];
 
-/// With a flow from 0 to 3 that has run for `seconds`.
+/// Returns a mesh in which a flow from 0 to 3 has run for `seconds`.
 fn flowing(setup: Setup, path: Path, seconds: u64) -> Net {
     let mut net = Net::ready(&EDGES, setup, 1);
     EDGES.iter().for_each(|&(a, b)| net.join(a, b, path));
@@ -50,7 +50,7 @@ fn a_cut_is_still_repaired_soon_after_the_dead_interval() {
     }
 }
 
-/// Only 4 is left to 1, which knows no route by it.
+/// Strands a packet at node 1, whose only remaining way on is node 4, through which it knows no route.
 fn strand_a_packet(setup: Setup) -> Net {
     let mut net = Net::ready(&EDGES, setup, 1);
     net.overhearing = false;

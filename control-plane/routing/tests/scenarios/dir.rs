@@ -30,7 +30,7 @@ fn replies(net: &Net, node: usize) -> Vec<Reply> {
     all.filter_map(|message| if let Message::Reply(reply) = message { Some(reply) } else { None }).collect()
 }
 
-/// Time t1 of figure 1: A and B send to D, of which E and F know nothing.
+/// Builds time t1 of figure 1: A and B send to D, and E and F know nothing of D.
 fn figure_1() -> Net {
     let mut net = Net::dir(&[(A, B), (B, C), (C, D), (E, F)]);
     net.send(A, D);
@@ -190,7 +190,8 @@ fn a_cold_grid_of_slow_links_answers_within_two_seconds() {
 
 #[test]
 fn a_node_that_has_answered_in_vain_relays_a_copy_that_it_cannot_answer() {
-    // 1 is one hop from 0, and hears 3 one way. 2 has been next to 0 too, and keeps that feasible distance.
+    // Node 1 is one hop from 0, and hears 3 over a unidirectional link. Node 2 has been next to 0 too, and keeps that
+    // feasible distance.
     let mut net = Net::dir(&[(0, 1), (0, 2), (1, 2), (2, 3)]);
     [3, 1].into_iter().for_each(|source| net.flow(source, 0, ms(100)));
     net.run(ms(2000));

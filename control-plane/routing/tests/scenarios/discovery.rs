@@ -149,7 +149,7 @@ fn a_static_route_is_never_replaced_probed_or_expired() {
 
 #[test]
 fn a_one_way_shortcut_does_not_swallow_every_reply() {
-    // To a relay, and to the destination.
+    // The shortcut leads first to a relay, and then to the destination.
     for (seed, setup) in (0..20).zip(ON_DEMAND.iter().cycle()) {
         for dest in [3, 2] {
             let mut net = Net::ready(&[(0, 1), (1, 2), (2, 3), (0, 2)], setup(), seed);

@@ -11,7 +11,7 @@ const C: usize = 2;
 const D: usize = 3;
 const E: usize = 4;
 const TARGET: usize = 5;
-/// B's cached route is by these.
+/// The relays on B's cached route.
 const FAR: [usize; 3] = [6, 7, 8];
 
 fn dsr(edges: &[(usize, usize)]) -> Net {
@@ -26,7 +26,7 @@ fn is_request(frame: &[u8]) -> bool {
 #[derive(Debug, PartialEq)]
 enum Outcome {
     Suppressed,
-    /// With a route of so many hops.
+    /// D replied with a route of this many hops.
     Replied(usize),
 }
 
@@ -48,7 +48,7 @@ fn figure_1(edges: &[(usize, usize)], start: fn(&mut Net), midway: fn(&mut Net),
         // C is slow to win the channel.
         net.paths.entry((A, C)).and_modify(|path| path.delay = ms(15));
         start(&mut net);
-        // The flood, which follows ring zero.
+        // A sends the flood that would follow its ring-zero request.
         let Node { router, host, .. } = &mut net.nodes[A];
         router.request_route(net.now, host, addr(TARGET), 15);
         net.run(ms(10));
@@ -115,7 +115,7 @@ fn a_route_has_at_most_fifteen_hops() {
 
 #[test]
 fn a_neighbour_answers_ring_zero_and_a_longer_reply_is_cancelled_by_the_data() {
-    // 1 is two hops from 9, and 2 is eight.
+    // Node 1 is two hops from node 9, and node 2 is eight hops from it.
     let mut net = dsr(&[(1, 10), (10, 9), (2, 3), (3, 4), (4, 5), (5, 6), (6, 7), (7, 8), (8, 11), (11, 9)]);
     [1, 2].into_iter().for_each(|source| net.flow(source, 9, ms(200)));
     net.run(ms(1000));
@@ -133,7 +133,7 @@ fn a_node_that_overhears_data_needs_no_search() {
         net.cut(1, 4);
         net.flow(0, 3, ms(200));
         net.join(1, 4, SOUND);
-        // So that they know each other.
+        // A short flow makes nodes 1 and 4 known to each other.
         net.flow(1, 4, ms(10));
         net.flow(0, 3, ms(600));
         assert_eq!((net.loss_of_flow(4, 3, ms(50)), net.stat(4, Stat::RequestsSent)), (0.0, requests));

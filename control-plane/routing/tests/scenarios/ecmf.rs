@@ -43,7 +43,7 @@ fn only_the_first_packet_is_flooded_and_the_rest_wait_for_the_answer() {
 fn a_silent_receiver_sends_a_dummy_at_once_and_then_every_4_s() {
     let mut net = Net::start(&line(3), Setup::Ecmf { echoes: false }, 1);
     let start = net.now;
-    // So sparse that no packet arrives just when a dummy is due.
+    // The flow is so sparse that no packet arrives just when a dummy is due.
     for _ in 0..4 {
         net.send(0, 2);
         net.run(ms(3000));

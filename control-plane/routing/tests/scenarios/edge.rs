@@ -23,7 +23,7 @@ impl Net {
         router.start_edge(self.now, host, Policy::new(router.config().addr, &prefixes, None).unwrap(), true);
     }
 
-    /// From a stranger.
+    /// Delivers an announcement to `node` from a neighbour that is not part of the `Net`.
     fn hear_announcement(&mut self, node: usize, origin: NodeAddr, serial: u64, prefix: &str) {
         let edition = Edition { serial, prefixes: BTreeSet::from([prefix.parse().unwrap()]) };
         let body = &Message::Announcement { origin, hops: 0, edition }.emit();

@@ -89,7 +89,7 @@ fn dir_message() -> impl Strategy<Value = dir::Message> {
     ]
 }
 
-/// Each from one of a few strangers, and perhaps with a byte changed or its end cut off.
+/// Generates frames from a few unknown senders. A frame may have a byte changed or its end cut off.
 fn damaged_frames(kind: u8, body: impl Strategy<Value = Vec<u8>>) -> impl Strategy<Value = Vec<Vec<u8>>> {
     let frame =
         (body, 50..56usize, prop::option::of((14..90usize, any::<u8>()))).prop_map(move |(body, sender, damage)| {

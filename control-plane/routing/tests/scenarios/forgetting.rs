@@ -22,7 +22,7 @@ fn relaying_a_nodes_packets_holds_the_label_for_it() {
     let mut net = Net::new(&line(3));
     net.flow(0, 2, ms(100));
     let label = net.label(1, 0);
-    // Node 1 loses its way back to 0, and that news does not reach node 2.
+    // Node 1 loses its reverse route to 0, and its route error does not reach node 2.
     let error = Message::Error { dest: addr(0) }.emit();
     let boot_id = net.nodes[0].router.config().boot_id;
     net.arrive(
@@ -40,7 +40,7 @@ fn relaying_a_nodes_packets_holds_the_label_for_it() {
 
 #[test]
 fn a_restarted_relay_does_not_take_its_predecessors_route() {
-    // Every phase of the idle echoes.
+    // The waits cover every phase of the idle echoes.
     for wait in (0..600).step_by(50) {
         let mut net = Net::new(&line(3));
         net.send(0, 2);

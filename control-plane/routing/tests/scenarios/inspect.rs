@@ -76,7 +76,7 @@ impl Net {
         self.bodies_from(node, KIND_DOS).map(|body| Message::parse_all(body).unwrap()).collect()
     }
 
-    /// The bodies of the envelopes that `node` has sent in the packets of `carrier`.
+    /// The bodies of the envelopes that `node` has sent encapsulated by `codec`.
     fn carried_from(&self, node: usize, codec: &dyn Codec) -> Vec<Vec<u8>> {
         let sent = self.air.iter().filter(|(_, from, bytes)| *from == node && is_control(bytes) && !is_envelope(bytes));
         let body = |bytes| ControlFrame::parse(&encapsulation::unpack(codec, 0, bytes).unwrap()).unwrap().body.to_vec();

@@ -25,7 +25,7 @@ fn recorded(net: &Net) -> Vec<Vec<u8>> {
     net.air.iter().map(|(_, _, frame)| frame.clone()).filter(|frame| is_control(frame)).collect()
 }
 
-/// Nothing that a frame could have changed, or passed on to a protocol.
+/// Asserts that delivering `frames` changes no routing state and passes nothing on to a protocol.
 fn assert_no_effect(net: &mut Net, frames: &[Vec<u8>]) {
     let state = |net: &Net| {
         let stats = [Stat::ControlFramesReceived, Stat::NeighborRestarts, Stat::LinkFailures, Stat::LinksDistrusted];
@@ -38,7 +38,7 @@ fn assert_no_effect(net: &mut Net, frames: &[Vec<u8>]) {
         (0..4).map(of).collect::<Vec<_>>()
     };
     let before = state(net);
-    // The second time, any challenge has been answered.
+    // By the second round, any challenge has been answered.
     for _ in 0..2 {
         frames.iter().for_each(|frame| (0..4).for_each(|node| net.arrive(node, frame.clone())));
         net.run(ms(60));
@@ -76,7 +76,7 @@ fn no_frame_with_a_changed_bit_or_no_signature_has_an_effect() {
             let unsigned = ControlFrame::parse(&envelope).unwrap().emit();
             forged.extend(encapsulation::pack(carrier, &unsigned, addr(1)).filter(|_| !is_envelope(&frame)));
             forged.push(unsigned);
-            // A carrier's checksums and the like are not signed, and are not read either.
+            // The encapsulation's checksums and similar fields are not signed, and are not read either.
             let is_changed = |other: &Vec<u8>| {
                 is_envelope(&frame) || encapsulation::unpack(carrier, 0, other).as_ref() != Ok(&envelope)
             };
@@ -94,7 +94,7 @@ fn no_recorded_frame_has_an_effect_whoever_has_restarted_since() {
         for restart in [|_: &mut Net, _| {}, Net::resume, Net::reboot] {
             for node in 0..4 {
                 let mut net = keyed(&line(4), setup(), &[OLD; 4]);
-                // Errors are among them.
+                // The cut puts route errors among the recorded frames.
                 net.flow(0, 3, ms(200));
                 net.cut(2, 3);
                 net.flow(0, 3, ms(400));
@@ -146,7 +146,7 @@ fn recorded_echo_replies_do_not_keep_a_dead_link_alive() {
         net.cut(0, 1);
         for _ in 0..60 {
             net.flow(0, 1, ms(5));
-            // With the sequence number that is awaited, and the request itself turned round.
+            // One forgery is the old reply with the awaited sequence number. The other is the request turned round.
             let request = recorded(&net).into_iter().rfind(|frame| frame[15] == 1 && frame[6..12] == mac(0).0).unwrap();
             net.arrive(0, [&reply[..26], &request[26..32], &reply[32..]].concat());
             net.arrive(0, [&reply[..26], &request[26..]].concat());

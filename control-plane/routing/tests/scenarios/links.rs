@@ -42,7 +42,7 @@ fn a_link_that_fails_one_way_is_given_up_though_still_heard() {
 fn a_filling_queue_is_no_failure() {
     let mut net = Net::new(&line(2));
     net.flow(0, 1, ms(200));
-    // As in TCP's slow start: the delay grows as fast as time passes.
+    // The delay grows as fast as time passes, as it does in TCP's slow start.
     for delay in (5..3000).step_by(5) {
         net.paths.insert((0, 1), Path { delay: ms(delay), ..SOUND });
         net.flow(0, 1, ms(5));
@@ -122,7 +122,7 @@ fn so_is_a_station_that_has_left() {
     });
 }
 
-/// Whether the link carries data just then or not.
+/// Asserts that `fail` removes the next hop at once, whether the link is busy or idle.
 fn is_a_failure_at_once(fail: fn(&mut Net)) {
     for (setup, idle) in ON_DEMAND.into_iter().flat_map(|setup| [(setup(), 0), (setup(), 1500)]) {
         let mut net = Net::ready(&line(3), setup, 1);
@@ -177,7 +177,7 @@ fn an_idle_mesh_sends_nothing_and_in_the_end_keeps_nothing() {
     }
 }
 
-/// As when a TCP receiver opens its window at a stroke.
+/// A queue jumps like this when a TCP receiver opens its window all at once.
 #[test]
 fn a_standing_queue_may_jump_but_one_late_echo_does_not_slow_the_verdict() {
     for (queued_for, fails) in [(ms(5000), false), (ms(50), true)] {

@@ -10,7 +10,7 @@ const fn losing(unicast_loss: f64) -> Path {
     Path { unicast_loss, ..SOUND }
 }
 
-/// Each direction of a link.
+/// Unidirectional and lossy links, each as its two directions.
 const LIES: [[Path; 2]; 9] = [
     [DEAF, SOUND],
     [SOUND, DEAF],
@@ -47,7 +47,7 @@ fn a_longer_path_is_taken_instead_wherever_the_lie_is() {
 #[test]
 fn a_grid_whose_diagonals_all_lie_is_crossed() {
     for setup in ALL {
-        // ECMF finds such links one search at a time, and meanwhile falls back on those that pass something.
+        // ECMF finds bad links one search at a time, and meanwhile falls back on links that pass some packets.
         for kind in [0, 1, 2, 3, 5].into_iter().filter(|&kind| kind != 5 || !matches!(setup(), Setup::Ecmf { .. })) {
             let mut net = Net::ready(&grid(4), setup(), 1);
             (0..11).filter(|node| node % 4 < 3).for_each(|node| lie(&mut net, (node, node + 5), LIES[kind]));

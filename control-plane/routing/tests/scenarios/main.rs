@@ -1,4 +1,4 @@
-//! Short stories about whole routers, on a virtual clock.
+//! Scenario tests of whole routers, on a virtual clock.
 
 mod aodv;
 mod crowded;

@@ -7,7 +7,7 @@ use crate::net::{MNH, MRAODV, Net, Path, SOUND, Setup, ms};
 
 const S: usize = 0;
 
-/// The request crosses the `slow` links late, so that they are no part of its tree.
+/// Runs one search, whose request crosses the `slow` links late, so that they are not part of its tree.
 fn searched(setup: Setup, edges: &[(usize, usize)], slow: &[(usize, usize)], dest: usize) -> Net {
     let mut net = Net::ready(edges, setup, 1);
     slow.iter().for_each(|&(a, b)| net.join(a, b, Path { delay: ms(30), ..SOUND }));
@@ -26,7 +26,8 @@ fn a_backward_link_is_reversed_for_a_route_that_mnh_misses() {
     assert_eq!(searched(MNH(), &edges, &[(m1, m3)], d).successors(m1, d), [m4]);
 }
 
-/// The primary route is S 1 2 3. The branch 4 5 hangs off S, the branch 6 off 2, and 5 hears 6. The branch 7 8 leads nowhere.
+/// The primary route is S 1 2 3. The branch 4 5 hangs off S, the branch 6 hangs off 2, and 5 hears 6. The branch 7 8
+/// leads nowhere.
 const BRANCHES: [(usize, usize); 9] = [(S, 1), (1, 2), (2, 3), (S, 4), (4, 5), (2, 6), (5, 6), (1, 7), (7, 8)];
 
 #[test]

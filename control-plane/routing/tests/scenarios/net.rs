@@ -43,12 +43,12 @@ pub fn is_envelope(frame: &[u8]) -> bool {
 #[derive(Clone, Copy)]
 pub struct Path {
     pub delay: Duration,
-    /// Up to this much more, which reorders frames.
+    /// The largest random extra delay, which reorders frames.
     pub jitter: Duration,
     pub loss: f64,
-    /// On top of `loss`, for frames that are no broadcast.
+    /// The loss that unicast frames suffer on top of `loss`.
     pub unicast_loss: f64,
-    /// What control frames wait behind a backlog of data, which keeps arriving meanwhile.
+    /// How long control frames wait behind a backlog of data, which keeps arriving meanwhile.
     pub backlog: Duration,
 }
 
@@ -95,7 +95,7 @@ pub const DOS: fn() -> Setup = || Setup::Dos(DosConfig::default());
 pub const MRAODV: fn() -> Setup = || Setup::Mraodv { mnh: false };
 pub const MNH: fn() -> Setup = || Setup::Mraodv { mnh: true };
 pub const DSR: fn() -> Setup = || Setup::Dsr { suppression: true };
-/// Those that have labels to guard.
+/// The protocols that have labels to guard.
 pub const ORDERED: [fn() -> Setup; 5] = [DOS, || Setup::Dir, || Setup::Aodv, MRAODV, MNH];
 pub const ON_DEMAND: [fn() -> Setup; 6] = [DOS, || Setup::Dir, || Setup::Aodv, MRAODV, MNH, DSR];
 pub const ALL: [fn() -> Setup; 7] =
@@ -131,14 +131,14 @@ pub struct Net {
 }
 
 impl Net {
-    /// Routers that have just started.
+    /// Returns DOS routers that have just started.
     pub fn cold(edges: &[(usize, usize)], config: DosConfig, seed: u64) -> Self {
         Self::start(edges, Setup::Dos(config), seed)
     }
 
     pub fn start(edges: &[(usize, usize)], setup: Setup, seed: u64) -> Self {
         let mut net = Self {
-            // Shortly before the dataplane's clock wraps.
+            // The run starts shortly before the dataplane's clock wraps.
             now: Instant(ms(u64::from(u32::MAX) - 5000)),
             nodes: Vec::new(),
             paths: BTreeMap::new(),
@@ -160,7 +160,7 @@ impl Net {
         net
     }
 
-    /// Routers that are past their hold-down.
+    /// Returns routers that are past their hold-down.
     pub fn ready(edges: &[(usize, usize)], setup: Setup, seed: u64) -> Self {
         let mut net = Self::start(edges, setup, seed);
         net.run(HOLD_DOWN);
@@ -320,7 +320,7 @@ impl Net {
     fn assert_no_loop_through(&self, start: usize, dest: NodeAddr) {
         let (mut reached, mut frontier) = (BTreeSet::new(), vec![start]);
         while let Some(node) = frontier.pop() {
-            // With no daemon, the dataplane blocks such a hop and leaves it in the table.
+            // A dataplane with no daemon blocks a hop that could loop, but leaves it in the table.
             if self.nodes.get(node).is_some_and(|node| node.host.crashed.is_some()) {
                 continue;
             }
@@ -350,5 +350,5 @@ pub fn grid(side: usize) -> Vec<(usize, usize)> {
     across.chain((side..side * side).map(|node| (node - side, node))).collect()
 }
 
-/// From 0 to 3, by 1 or by 2.
+/// Two paths from 0 to 3, by 1 and by 2.
 pub const DIAMOND: [(usize, usize); 4] = [(0, 1), (0, 2), (1, 3), (2, 3)];

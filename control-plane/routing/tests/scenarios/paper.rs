@@ -45,7 +45,7 @@ fn initialized() -> Net {
     (config.skip, config.replies_per_origin) = (10, 2);
     let edges = [(S, A), (S, C), (A, B), (C, B), (C, D), (D, E), (B, T), (E, T)];
     let mut net = Net::cold(&edges, config, 1);
-    // Slower than the jitter, so that requests arrive in the order of their hops.
+    // The links are slower than the jitter, so that requests arrive in the order of their hop counts.
     edges.iter().for_each(|&(a, b)| net.join(a, b, Path { delay: ms(12), ..SOUND }));
     net.run(HOLD_DOWN);
     net.send(S, T);

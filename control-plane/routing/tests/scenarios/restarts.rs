@@ -62,7 +62,7 @@ fn a_cut_that_came_while_there_was_no_daemon_is_repaired() {
     }
 }
 
-/// 1 goes on sending to 2, which has forgotten that and takes the route that 0 offers, by 1.
+/// Node 1 goes on sending to node 2, which has forgotten this and takes the route through 1 that node 0 offers.
 #[test]
 fn a_dataplane_with_no_daemon_stops_sending_to_a_neighbour_that_has_restarted() {
     for setup in ORDERED {
@@ -105,7 +105,7 @@ fn crashes_reboots_and_cuts_make_no_loop() {
     }
 }
 
-/// However long it was away, and so whatever the search is doing when it returns.
+/// This must hold however long the node was away, and so in whatever phase the search is when it returns.
 #[test]
 fn a_node_that_reboots_is_back_in_use_within_three_seconds() {
     for (setup, node) in ALL.into_iter().flat_map(|setup| [0, 1, 4, 8].map(|node| (setup(), node))) {

@@ -1,4 +1,4 @@
-//! Packets that left by a dead link, sent again.
+//! Salvage: packets that left by a dead link are sent again.
 
 use xdpmesh_routing::Stat;
 

@@ -19,7 +19,7 @@ use rtnetlink::{Handle, LinkUnspec, MulticastGroup};
 use xdpmesh_common::config::Iface;
 use xdpmesh_common::{Mac, MeshAddr};
 
-/// Each is the kernel's flag for it.
+/// Where an XDP program is attached. Each value is the kernel's flag for that mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum XdpHook {
     Generic = 2,
@@ -33,7 +33,7 @@ pub struct Interface {
     pub carrier: bool,
     pub is_ethernet: bool,
     pub is_veth: bool,
-    /// Of the program that is attached, whoever's it is.
+    /// The hook of the attached XDP program, which need not be ours.
     pub xdp: Option<XdpHook>,
     pub xdp_program: u32,
     pub alias: String,
@@ -70,19 +70,19 @@ impl From<LinkMessage> for Interface {
 
 pub struct Netlink {
     handle: Handle,
-    /// Each has the index of the interface, if that was deleted.
+    /// The link notifications. Each holds the interface's ifindex if the interface was deleted.
     changes: Pin<Box<dyn Stream<Item = Option<u32>>>>,
 }
 
 impl Netlink {
     pub fn connect() -> Result<Self> {
-        // Two sockets, so that a storm of notifications cannot cost a request its answer.
+        // Requests have a socket of their own, so that a storm of notifications cannot cost a request its answer.
         let (requests, handle, _) = rtnetlink::new_connection().context("cannot open a netlink socket")?;
         let (notifications, _, changes) = rtnetlink::new_multicast_connection(&[MulticastGroup::Link])?;
         tokio::spawn(requests);
         tokio::spawn(notifications);
         let changes = changes.map(|(message, _)| match message.payload {
-            // A bridge says the same, in a family of its own, of a port that leaves it.
+            // A bridge also sends `DelLink`, in its own address family, when a port leaves it.
             NetlinkPayload::InnerMessage(RouteNetlinkMessage::DelLink(link))
                 if link.header.interface_family == AddressFamily::Unspec =>
             {
@@ -93,7 +93,7 @@ impl Netlink {
         Ok(Self { handle, changes: Box::pin(changes.chain(futures_util::stream::pending())) })
     }
 
-    /// Waits until some interface may have changed. Returns those that were deleted, since an index may come back.
+    /// Waits until some interface may have changed. Returns the deleted ifindexes, since an ifindex may be reused.
     pub async fn changed(&mut self) -> Vec<u32> {
         let first = self.changes.next().await;
         let others = std::iter::from_fn(|| self.changes.next().now_or_never().flatten());
@@ -105,7 +105,7 @@ impl Netlink {
         links.map_ok(Interface::from).try_collect().await.context("cannot list the interfaces")
     }
 
-    /// Every IPv4 address, with the index of its interface.
+    /// Returns every IPv4 address, with the ifindex of its interface.
     pub async fn addresses(&self) -> Result<Vec<(u32, Ipv4Addr)>> {
         let messages = self.handle.address().get().execute();
         let messages: Vec<_> = messages.try_collect().await.context("cannot list the addresses")?;
@@ -118,9 +118,9 @@ impl Netlink {
         Ok(addresses.collect())
     }
 
-    /// Brings the mesh device up. With no ARP: the dataplane knows the next hops.
+    /// Brings the mesh device up. ARP is off, because the dataplane knows the next hops.
     pub async fn configure(&self, device: Iface, addr: MeshAddr) -> Result<()> {
-        // An address that was set is one that udev leaves alone.
+        // Setting the MAC address explicitly keeps udev from changing it.
         let link = LinkUnspec::new_with_index(device.ifindex).address(device.mac.0.to_vec()).mtu(device.mtu.into());
         self.handle.link().set(link.arp(false).multicast(false).up().build()).execute().await?;
         let address = self.handle.address().add(device.ifindex, Ipv4Addr::from(addr.node).into(), addr.prefix_len());
@@ -131,7 +131,7 @@ impl Netlink {
         self.set(device.ifindex, LinkAttribute::Mtu(device.mtu.into())).await
     }
 
-    /// TCP then sends single segments. Aggregates from elsewhere still come.
+    /// Makes TCP send single segments. GSO aggregates from other sources still arrive.
     pub async fn forbid_aggregates(&self, device: Iface) -> Result<()> {
         self.set(device.ifindex, LinkAttribute::GsoMaxSegs(1)).await
     }
@@ -140,7 +140,8 @@ impl Netlink {
         self.set(ifindex, LinkAttribute::IfAlias(alias)).await
     }
 
-    /// Not by a BPF link, which would end with this process. It replaces a program atomically, or with none removes it.
+    /// Replaces the XDP program atomically, or removes it if `program` is `None`. This uses netlink because a BPF link
+    /// would end with this process.
     pub async fn set_xdp(&self, ifindex: u32, hook: XdpHook, program: Option<RawFd>) -> Result<()> {
         self.set(ifindex, LinkAttribute::Xdp(vec![LinkXdp::Fd(program.unwrap_or(-1)), LinkXdp::Flags(hook as u32)]))
             .await
@@ -155,7 +156,7 @@ impl Netlink {
         Ok(self.handle.link().del(ifindex).execute().await?)
     }
 
-    /// Unless someone has a filter on it.
+    /// Removes the clsact qdisc, unless it still has a filter.
     pub async fn remove_clsact(&self, ifindex: u32) -> Result<()> {
         let filters = || self.handle.traffic_filter(ifindex as i32).get();
         if filters().ingress().execute().count().await + filters().egress().execute().count().await > 0 {

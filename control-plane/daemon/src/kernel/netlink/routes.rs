@@ -14,14 +14,15 @@ use xdpmesh_common::edge::inner_mtu;
 
 use super::Netlink;
 
-/// `ip route show proto 120` lists them.
+/// The protocol number of our routes, which `ip route show proto 120` lists.
 const PROTOCOL: u8 = 120;
-/// Above any that people or their DHCP clients use, so every other route to the same prefix wins, and none is replaced.
+/// A metric above any that people or DHCP clients use, so that every other route to the same prefix wins and none is
+/// replaced.
 const BASE_METRIC: u32 = 2_000_000_000;
 
 fn route(prefix: IpNet, config: &NodeConfig) -> RouteMessage {
     let builder = RouteMessageBuilder::<IpAddr>::new().protocol(PROTOCOL.into());
-    // With the index, so that two routers in one namespace leave each other's routes alone.
+    // The metric includes the ifindex, so that two routers in one namespace leave each other's routes alone.
     let device = config.mesh_device.ifindex;
     let mut route = builder.output_interface(device).priority(BASE_METRIC.saturating_add(device)).build();
     route.header.destination_prefix_length = prefix.prefix_len();
@@ -46,7 +47,7 @@ impl Netlink {
         Ok(self.handle.route().del(route(prefix, config)).execute().await?)
     }
 
-    /// Those that a router has added.
+    /// Returns the prefixes that a router has routed into `device`.
     pub async fn routes_into(&self, device: u32) -> Result<BTreeSet<IpNet>> {
         let ours = |route: RouteMessage| {
             let is_ours =
