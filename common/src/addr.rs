@@ -64,7 +64,7 @@ pub struct MeshAddr {
 
 impl MeshAddr {
     /// # Errors
-    /// If the prefix has no room for a mesh, or `node` cannot be a host in it.
+    /// Fails if the prefix has no room for a mesh, or if `node` cannot be a host in that prefix.
     pub fn new(node: NodeAddr, prefix_len: u8) -> Result<Self, AddrError> {
         if !(8..=30).contains(&prefix_len) {
             return Err(BAD_PREFIX_LEN);
@@ -132,13 +132,14 @@ impl Mac {
         self.to_bits() & GROUP == 0 && self.to_bits() != 0
     }
 
-    /// `==` for the packet path, where the derived one could become a call to `memcmp`.
+    /// Compares two addresses on the packet path, where the derived `==` could become a call to `memcmp`.
     #[inline(always)]
     pub fn is(self, other: Self) -> bool {
         self.to_bits() == other.to_bits()
     }
 
-    /// In the low 48 bits, in an order that differs between machines. BPF would read it byte by byte otherwise.
+    /// Packs the address into the low 48 bits, in an order that differs between machines. BPF would otherwise read the
+    /// address byte by byte.
     #[inline(always)]
     pub(crate) fn to_bits(self) -> u64 {
         let [a, b, c]: [u16; 3] = zerocopy::transmute!(self);
@@ -185,7 +186,7 @@ impl fmt::Debug for Mac {
 #[repr(C)]
 pub struct Link {
     pub mac: Mac,
-    /// The position in [`crate::config::NodeConfig::ifaces`].
+    /// The interface index, which selects one of [`crate::config::NodeConfig::ifaces`].
     pub iface: u8,
 }
 

@@ -22,21 +22,21 @@ pub const ECHO_INTERVAL_MS: u32 = 50;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Iface {
-    /// The kernel's index; 0 marks an unused place, or an interface that is missing.
+    /// The kernel's index of the interface. It is 0 if the entry is unused or the interface is missing.
     pub ifindex: u32,
     pub mtu: u16,
     pub mac: Mac,
 }
 
-/// How a next hop is found. The kernel has programs of their own for each.
+/// How a next hop is found. Each method has BPF programs of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Forwarding {
-    /// By the routes that the daemon writes.
+    /// The dataplane follows the routes that the daemon writes.
     Routed,
-    /// By routes learned from data, as under ECMF.
+    /// The dataplane learns routes from data, as under ECMF.
     Learning,
-    /// By the route in the packet, as under DSR.
+    /// The dataplane follows the route in the packet, as under DSR.
     SourceRouted,
 }
 
@@ -58,37 +58,37 @@ pub struct Learning {
 }
 
 impl Learning {
-    /// ECMF, section VII.
+    /// The values from ECMF, section VII.
     pub const PAPER: Self = Self { route_lifetime_ms: 5000, activity_interval_ms: 4000 };
 }
 
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct NodeConfig {
-    /// All zero in a mesh with no key. A single key stands twice.
+    /// The keys that authenticate echoes. They are all zero in a mesh with no key, and a single key is stored twice.
     echo_keys: [EchoKey; 2],
     pub addr: MeshAddr,
     pub boot_id: BootId,
     /// The device that applications route into.
     pub mesh_device: Iface,
     ifaces: [Iface; MAX_IFACES],
-    /// Each is its own index. A position read from here is unknown to the verifier,
-    /// which then checks the rest of the program once instead of once per interface.
+    /// The identity table: element `i` holds `i`. The verifier does not know the value of an index read from here, so
+    /// it checks the rest of the program once instead of once per interface.
     iface_indices: [u8; MAX_IFACES],
-    /// For each position, the MTU of its narrowest neighbour, or 0.
+    /// For each interface, the smallest MTU among its neighbours, or 0.
     narrowest: [u16; MAX_IFACES],
-    /// For each position, the smaller of that and its own.
+    /// For each interface, the smaller of `narrowest` and the interface's own MTU.
     link_mtus: [u16; MAX_IFACES],
     smallest_mtu: u16,
     per_packet: u8,
     no_salvage: u8,
-    /// All zero if the dataplane does not learn.
+    /// ECMF's timers, which are all zero if the dataplane does not learn.
     learning: Learning,
     iface_count: u32,
     damping_rule: u8,
     damping_k: u8,
     no_echoes: u8,
-    /// A bit for each position.
+    /// One bit for each interface index, set while that interface has no carrier.
     no_carrier: u8,
     encapsulation: u8,
     unused: [u8; 3],
@@ -100,10 +100,10 @@ impl NodeConfig {
         Self { addr, boot_id, mesh_device, iface_indices, damping_k: DEFAULT_K, ..Self::new_zeroed() }
     }
 
-    /// The mesh device's MTU follows the smallest of the interfaces.
+    /// Sets an interface, and fits the mesh device's MTU to the smallest interface MTU.
     ///
     /// # Panics
-    /// If `position` is not below [`MAX_IFACES`].
+    /// Panics if `iface_index` is not below [`MAX_IFACES`].
     pub fn set_iface(&mut self, iface_index: u8, iface: Iface) {
         self.ifaces[usize::from(iface_index)] = iface;
         self.iface_count = self.ifaces().count() as u32;
@@ -123,7 +123,7 @@ impl NodeConfig {
         self.encapsulation == encapsulation as u8
     }
 
-    /// Call it before the dataplane is loaded.
+    /// Must be called before the dataplane is loaded.
     pub fn set_encapsulation(&mut self, encapsulation: Encapsulation) {
         self.encapsulation = encapsulation as u8;
         self.fit_mesh_device();
@@ -134,17 +134,17 @@ impl NodeConfig {
         if self.encapsulates_in(Encapsulation::Dsr) { Forwarding::SourceRouted } else { Forwarding::of(self.learns()) }
     }
 
-    /// Nothing longer than `mtu` leaves by that interface. 0 lifts the limit.
+    /// Limits the packets that leave by the interface to `mtu` bytes. An `mtu` of 0 lifts the limit.
     ///
     /// # Panics
-    /// As [`Self::set_iface`] does.
+    /// Panics if `iface_index` is not below [`MAX_IFACES`].
     pub fn set_narrowest(&mut self, iface_index: u8, mtu: u16) {
         let (place, own) = (usize::from(iface_index), self.iface(iface_index).mtu);
         (self.narrowest[place], self.link_mtus[place]) = (mtu, if mtu == 0 { own } else { own.min(mtu) });
         self.smallest_mtu = self.ifaces().map(|(iface_index, _)| self.link_mtu(iface_index)).min().unwrap_or(0);
     }
 
-    /// The longest packet that every neighbour on that interface takes.
+    /// The length of the longest packet that every neighbour on the interface accepts.
     #[inline(always)]
     pub fn link_mtu(&self, iface_index: u8) -> u16 {
         self.link_mtus[usize::from(iface_index) % MAX_IFACES]
@@ -159,7 +159,7 @@ impl NodeConfig {
         self.echo_keys = keys;
     }
 
-    /// The mesh interfaces, each with its position.
+    /// The mesh interfaces, each with its interface index.
     pub fn ifaces(&self) -> impl Iterator<Item = (u8, &Iface)> {
         (0..).zip(&self.ifaces).filter(|(_, iface)| iface.ifindex != 0)
     }
@@ -189,7 +189,7 @@ impl NodeConfig {
         self.per_packet = per_packet.into();
     }
 
-    /// Whether the packets of slow flows are copied, to be sent again if their link fails. ECMF's never are.
+    /// Whether the packets of slow flows are copied, to be sent again if their link fails. ECMF never copies packets.
     #[inline(always)]
     pub fn salvages(&self) -> bool {
         self.no_salvage == 0
@@ -230,12 +230,12 @@ impl NodeConfig {
         self.learning
     }
 
-    /// Call it before the dataplane is loaded.
+    /// Must be called before the dataplane is loaded.
     pub fn set_learning(&mut self, learning: Learning) {
         self.learning = learning;
     }
 
-    /// Whether learned next hops are probed. Those that a daemon writes always are.
+    /// Whether learned next hops are probed. The next hops that a daemon writes are always probed.
     #[inline(always)]
     pub fn sends_echoes(&self) -> bool {
         self.no_echoes == 0
@@ -251,7 +251,7 @@ impl NodeConfig {
         (self.damping_rule, self.damping_k)
     }
 
-    /// Call it before the dataplane is loaded: no rule can read another's state.
+    /// Must be called before the dataplane is loaded, because no rule can read another rule's state.
     pub fn set_damping(&mut self, rule: Rule, k: u8) {
         (self.damping_rule, self.damping_k) = (rule as u8, k.clamp(1, MAX_K));
     }

@@ -10,7 +10,7 @@ use crate::packet::Ethernet;
 pub const ETHERTYPE_CONTROL: u16 = 0x88b5;
 pub const WIRE_VERSION: u8 = 1;
 
-/// Never sent: the kind of a protocol that has no frames.
+/// The kind of a protocol that has no control frames. It is never sent.
 pub const KIND_NONE: u8 = 0;
 pub const KIND_ECHO_REQUEST: u8 = 1;
 pub const KIND_ECHO_REPLY: u8 = 2;
@@ -30,7 +30,7 @@ pub fn protocol_of(kind: u8) -> Option<&'static str> {
     ["dos", "dir", "aodv", "mraodv", "mnh", "dsr"].get(usize::from(kind.checked_sub(KIND_DOS)?)).copied()
 }
 
-/// Changes whenever a router has forgotten its labels.
+/// An identifier that changes whenever a router has forgotten its labels.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
 pub struct BootId(pub u32);

@@ -1,4 +1,4 @@
-//! Copies of the packets of slow flows, which the daemon keeps until the link that they left by has proved sound.
+//! Copies of the packets of slow flows. The daemon keeps each copy until the packet's link has proved to work.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -7,18 +7,18 @@ use crate::packet::{ETH_LEN, Frame, Ipv4};
 use crate::tables::Tables;
 use crate::{Link, Mac, Millis};
 
-/// A packet is copied if none has left by its hop for this long. A faster flow pays nothing.
+/// A packet is copied if its next hop has been unused for this long, so faster flows pay nothing for copying.
 pub const QUIET_MS: u32 = ECHO_INTERVAL_MS;
 pub const MAX_COPY_LEN: usize = ETH_LEN + 1500;
-/// The link of a packet that had none to leave by.
+/// The link recorded for a packet that had no next hop.
 pub const NO_LINK: Link = Link { mac: Mac([0; 6]), iface: 0 };
 
-/// A copy, as it lies in the ring buffer.
+/// A copied packet, in the layout that the ring buffer holds.
 #[derive(Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct PacketCopy {
     pub bytes: [u8; MAX_COPY_LEN],
-    /// Little-endian, and 0 if the frame could not be read.
+    /// The frame's length in little-endian order, or 0 if the frame could not be read.
     pub len: [u8; 2],
     pub link: Link,
 }
@@ -29,7 +29,7 @@ impl PacketCopy {
     }
 }
 
-/// `frame` is about to leave by `link`.
+/// Gives the daemon a copy of `frame`, which is about to leave by `link`, if the frame can be salvaged.
 #[inline(always)]
 pub(crate) fn offer<F: Frame + ?Sized>(
     config: &NodeConfig,
@@ -38,7 +38,7 @@ pub(crate) fn offer<F: Frame + ?Sized>(
     link: Link,
     now: Millis,
 ) {
-    // A fragment that is sent again gets a new ID, and would fit no others.
+    // A fragment that is sent again gets a new ID, so it could not be reassembled with the other fragments.
     let is_whole = frame.view::<Ipv4>(ETH_LEN).is_some_and(|ip| ip.piece() == 0);
     let is_single = frame.size() <= MAX_COPY_LEN && frame.segment_payload().is_none();
     if config.salvages() && is_whole && is_single && tables.cpu().may_copy(now) {

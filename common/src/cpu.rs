@@ -1,4 +1,4 @@
-//! What each CPU keeps for itself: counters, rate limits, and notes that save it lookups.
+//! The state that each CPU keeps for itself: counters, rate limiters, and caches that save lookups.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -20,7 +20,7 @@ pub const SAMPLE_INTERVAL_MS: u32 = 100;
 const ALARM_INTERVAL_MS: u32 = 1000;
 const RECENT_LINKS: usize = 16;
 const RUNS: usize = 8;
-/// With room to spare, so that a release with a new counter can adopt the maps of the one before.
+/// There are spare slots, so that a release with a new counter can adopt the maps of the previous release.
 const COUNTER_SLOTS: usize = 64;
 const _: () = assert!(Counter::COUNT <= COUNTER_SLOTS);
 
@@ -34,11 +34,12 @@ pub struct CpuState {
     copies: Allowance,
     /// For each counter, when a drop was last sampled or an alarm raised.
     shown: [Millis; COUNTER_SLOTS],
-    /// Kept here, where the verifier does not follow it: it then checks the sampling once, not once per reason.
+    /// The reason for the latest drop. The verifier does not track a value stored here, so it checks the sampling code
+    /// once instead of once per reason.
     last_drop: u64,
     heard: RecentLinks,
     used: RecentLinks,
-    /// What some recent duplicates looked like, and how many in a row did.
+    /// The fingerprints of some recent duplicates, each with the number of consecutive duplicates that matched it.
     runs: [[u64; 2]; RUNS],
     route_reported: [Millis; ROUTE_SLOTS],
 }
@@ -74,19 +75,19 @@ impl CpuState {
         self.shown[alarm as usize].take_turn(ALARM_INTERVAL_MS, now)
     }
 
-    /// False if this CPU has seen data come over `link` since the clock last moved.
+    /// Returns false if this CPU has already seen data arrive over `link` in the current clock tick.
     #[inline(always)]
     pub(crate) fn is_newly_heard(&mut self, link: Link, now: Millis) -> bool {
         self.heard.note(link, now)
     }
 
-    /// The same for data that leaves by it.
+    /// Returns false if this CPU has already seen data leave by `link` in the current clock tick.
     #[inline(always)]
     pub(crate) fn is_newly_used(&mut self, link: Link, now: Millis) -> bool {
         self.used.note(link, now)
     }
 
-    /// How many duplicates with `id` have had this `likeness`, in a row.
+    /// Records a duplicate, and returns how many consecutive duplicates with `id` have had this `likeness`.
     #[inline(always)]
     pub(crate) fn extend_run(&mut self, id: u16, likeness: u64) -> u64 {
         let run = &mut self.runs[usize::from(id) % RUNS];
@@ -94,13 +95,13 @@ impl CpuState {
         run[1]
     }
 
-    /// Limited by destination, so that one dead route does not hide the others.
+    /// Limits the reports for each destination separately, so that one dead route does not hide the others.
     #[inline(always)]
     pub(crate) fn may_report_miss(&mut self, dest: NodeAddr, now: Millis) -> bool {
         self.miss_reported[(dest.0 ^ dest.0 >> 8) as usize % MISS_SLOTS].take_turn(MISS_INTERVAL_MS, now)
     }
 
-    /// Limited by the packet's ends and its last hop, so that a new flow is reported at once.
+    /// Limits the reports for each source, destination and previous hop, so that a new flow is reported at once.
     #[inline(always)]
     pub(crate) fn may_report_route(&mut self, source: NodeAddr, dest: NodeAddr, from: Link, now: Millis) -> bool {
         let slot = scramble((u64::from(source.0) << 32 | u64::from(dest.0)) ^ from.mac.to_bits().rotate_left(8));
@@ -156,7 +157,8 @@ impl TickClock {
     }
 }
 
-/// With many streams, most packets are their stream's first of a tick, but few are their link's.
+/// The links that this CPU has seen lately. The cache saves lookups when there are many streams: most packets are then
+/// the first of their stream in a tick, but few are the first on their link.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct RecentLinks {

@@ -8,10 +8,10 @@ use crate::control::ControlHeaders;
 
 pub const SEQUENCE_ITEM: [u8; 2] = [1, 4];
 pub const PROOF_ITEM: [u8; 2] = [2, 24];
-/// Protocol frames may have it too.
+/// The item that gives an MTU. A routing protocol's frames may also carry it.
 pub const MTU_ITEM: [u8; 2] = [240, 2];
 
-/// As this router sends it. Another may end after the sequence number.
+/// An echo as this router sends it. Another router's echo may end after the sequence number.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Echo {
@@ -19,18 +19,18 @@ pub struct Echo {
     pub sequence_item: [u8; 2],
     pub sequence: U32,
     pub mtu_item: [u8; 2],
-    /// 0 in a request.
+    /// The responder's MTU, or 0 in a request.
     pub mtu: U16,
 }
 
-/// In a mesh with keys.
+/// An authenticated echo, as sent in a mesh with keys.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct ProvenEcho {
     pub echo: Echo,
     pub proof_item: [u8; 2],
     pub nonce: U64,
-    /// One for each of the sender's keys.
+    /// One tag for each of the sender's keys.
     pub tags: [U64; 2],
 }
 
@@ -49,7 +49,8 @@ impl ProvenEcho {
         self.echo.has_mtu() && u16::from_ne_bytes(self.proof_item) == u16::from_ne_bytes(PROOF_ITEM)
     }
 
-    /// What the tags cover. The nonce stands for the asker, and the MTU tells a reply from a request.
+    /// Returns the words that the tags cover. The nonce stands for the requester, and the MTU distinguishes a reply
+    /// from a request.
     #[inline(always)]
     pub fn claim(&self, responder: Mac) -> [u64; 3] {
         let Echo { headers, mtu, .. } = &self.echo;
@@ -75,7 +76,7 @@ impl core::fmt::Debug for EchoKey {
 }
 
 impl EchoKey {
-    /// SipHash-2-4 of three words. The `siphasher` crate's buffering does not fit what BPF's stack has left.
+    /// Computes SipHash-2-4 of three words. The `siphasher` crate's buffers do not fit in the remaining BPF stack.
     #[inline(always)]
     pub fn tag(self, words: [u64; 3]) -> u64 {
         let [k0, k1] = self.0;

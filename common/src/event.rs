@@ -27,10 +27,10 @@ const STRANDED: u8 = Fate::Stranded as u8;
 /// What has become of a packet with a source route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
-    /// It was for this node to relay or to deliver.
+    /// The packet was sent to this node, to be relayed or delivered.
     Received = 9,
     Overheard,
-    /// The node after this one is no neighbour.
+    /// The next node on the route is not a neighbour.
     Stranded,
 }
 
@@ -48,7 +48,7 @@ pub struct SeenRoute<'a> {
 /// A report, as the daemon reads it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event<'a> {
-    /// Data left by this link. At most one per echo interval and link.
+    /// Data left by this link. Each link is reported at most once per echo interval.
     LinkInUse(Link),
     /// A packet to relay had no next hop.
     NoRoute(NodeAddr),
@@ -61,24 +61,25 @@ pub enum Event<'a> {
     },
     /// There is now a learned route to this node, for which the daemon holds packets.
     Learned(NodeAddr),
-    /// Packets come from this node, and none has gone to it since. See [`crate::learned::Debt`].
+    /// Packets have come from this node, and none has gone back since. See [`crate::learned::Debt`].
     InDebt(NodeAddr),
-    /// Some node has found no way to its destination but, perhaps, by a lossy link.
+    /// Some node has found no route to its destination, and is now searching over lossy links too.
     LastResort,
     /// Packets go to this node for a prefix that others announce too.
     EdgeInUse(NodeAddr),
-    /// About two a second for each flow and last hop, and more if it is stranded.
+    /// A source route was seen. Each flow and previous hop is reported about twice a second, and more often if its
+    /// packets are stranded.
     SourceRoute(SeenRoute<'a>),
 }
 
-/// A report, as it lies in the ring buffer.
+/// A report, in the layout that the ring buffer holds.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Report {
     kind: u8,
     link: Link,
     dest: NodeAddr,
-    /// Or a source route's progress.
+    /// The MTU that a packet exceeded or, in a report of a source route, the route's [`Progress`].
     mtu: u16,
     quote_len: u16,
     quote: [[u8; 4]; QUOTE_WORDS],
@@ -115,19 +116,19 @@ impl Report {
         Self { kind: EDGE_IN_USE, dest, ..Self::new_zeroed() }
     }
 
-    /// A packet exceeded `mtu` or, without one, its TTL. It lacks [`Self::quote`].
+    /// Reports that a packet exceeded `mtu` or, if that is `None`, its TTL. [`Self::quote`] completes the report.
     #[inline(always)]
     pub(crate) fn undeliverable(mtu: Option<u16>) -> Self {
         Self { kind: if mtu.is_some() { TOO_BIG } else { TTL_EXPIRED }, mtu: mtu.unwrap_or(0), ..Self::new_zeroed() }
     }
 
-    /// It lacks [`Self::quote_route`].
+    /// Starts the report of a source route. [`Self::quote_route`] completes the report.
     #[inline(always)]
     pub(crate) fn source_route(from: Link, fate: Fate) -> Self {
         Self { kind: fate as u8, link: from, ..Self::new_zeroed() }
     }
 
-    /// The packet that starts at `start`. In place: BPF's stack has no room for a copy.
+    /// Quotes the packet that begins at `start`. It writes in place, because BPF's stack has no room for a copy.
     #[inline(always)]
     pub(crate) fn quote<F: Frame + ?Sized>(&mut self, frame: &mut F, start: usize) {
         for (index, word) in self.quote.iter_mut().enumerate() {
@@ -137,7 +138,7 @@ impl Report {
         }
     }
 
-    /// The packet's source, its destination, and the listed nodes. False if it is cut short.
+    /// Quotes the packet's source, its destination and the listed nodes. Returns false if the frame is truncated.
     #[inline(always)]
     pub(crate) fn quote_route<F: Frame + ?Sized>(&mut self, frame: &mut F) -> bool {
         let Some(&mut ends) = frame.view::<[[u8; 4]; 2]>(HEADER_AT - 8) else { return false };
@@ -176,12 +177,13 @@ impl Report {
     }
 }
 
-/// For the log: a counter that calls for action has moved. It shares the ring with the reports, and its length tells it apart.
+/// Tells the daemon to log that a counter which calls for action has increased. Alarms share the ring buffer with
+/// reports, and are told apart by their length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Alarm {
     counter: u32,
-    /// The packet was to or from it.
+    /// The source or the destination of the packet that raised the alarm.
     pub node: NodeAddr,
 }
 
@@ -191,7 +193,7 @@ impl Alarm {
     }
 }
 
-/// Counts, and now and then tells the daemon.
+/// Increments `counter`, and sends the daemon a rate-limited alarm.
 #[inline(always)]
 pub fn raise(tables: &mut impl Tables, counter: Counter, node: NodeAddr, now: Millis) {
     tables.cpu().count(counter);

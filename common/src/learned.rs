@@ -44,7 +44,7 @@ impl Way {
         self.0 == 0
     }
 
-    /// Whether only duplicates have come by it.
+    /// Whether only duplicates have come over this link.
     #[inline(always)]
     pub fn is_unproven(self) -> bool {
         self.0 & UNPROVEN != 0
@@ -56,7 +56,7 @@ impl Way {
     }
 }
 
-/// One copy of a packet: which packet, and in the lowest byte its TTL.
+/// One copy of a packet. The upper bytes identify the packet, and the lowest byte is the copy's TTL.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct PacketCopy(u64);
 
@@ -67,20 +67,21 @@ impl PacketCopy {
         Self(u64::from(stream) << 32 | u64::from(ip.id()) << 16 | u64::from(ip.ttl()))
     }
 
-    /// This node sent `first` on with a TTL one lower, so what comes back of it has at least two less.
+    /// Whether this is a copy of the same packet as `first` that has not been through this node. This node relayed
+    /// `first` with a TTL one lower, so any copy that comes back has a TTL at least two lower.
     #[inline(always)]
     fn bypassed_relay_of(self, first: Self) -> bool {
         (self.0 ^ first.0) >> 8 == 0 && self.0 + 1 >= first.0
     }
 }
 
-/// What has come from a node since a packet last went to it.
+/// What this node owes a peer for the packets that the peer has sent since a packet last went to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Debt {
     Nothing,
-    /// Its routes to this node will need refreshing.
+    /// Data has arrived, so the peer's routes to this node will need refreshing.
     Data,
-    /// It, or a relay, has no proven route to this node now.
+    /// The peer, or a relay, has no proven route to this node and needs an answer now.
     Answer,
 }
 
@@ -93,7 +94,7 @@ pub struct LearnedHops {
 }
 
 impl LearnedHops {
-    /// The live hops, as the daemon would have written them: alternatives have no weight.
+    /// Returns the live hops as the daemon would have written them, with a weight of 0 for the alternatives.
     pub fn as_entry(&self, learning: Learning, now: Millis) -> RouteEntry {
         let live = (0..MAX_HOPS).filter(|&place| self.is_live(place, learning, now));
         let hops = live.enumerate().map(|(rank, place)| Hop {
@@ -121,7 +122,7 @@ impl LearnedHops {
         store_whole(&mut self.ways[place], way.0);
     }
 
-    /// Takes out `way`, if it stands at `first` or later, and moves the rest up.
+    /// Removes `way` if its index is `first` or later, and moves the later hops up. Returns whether it was found.
     #[inline(always)]
     pub(crate) fn remove(&mut self, way: Way, first: usize) -> bool {
         let mut found = false;
@@ -143,21 +144,21 @@ impl LearnedHops {
 #[repr(C)]
 pub struct LearnedRoute {
     pub hops: LearnedHops,
-    /// The latest packet from the node that this one admitted.
+    /// The latest packet from the destination that this node admitted.
     first_copy: u64,
     /// When the next hop's link was last found sound.
     pub(crate) checked: Millis,
-    /// When a packet of this node's own last went to it.
+    /// When this node last sent a packet of its own to the destination.
     pub sent: Millis,
     /// When the daemon was last told of a debt.
     pub reported: Millis,
-    /// When a packet last came by another way than the next hop.
+    /// When a packet from the destination last came over a link other than the next hop.
     challenged: Millis,
     debt: u64,
 }
 
 impl LearnedRoute {
-    /// With no hops, and nothing sent or reported for days.
+    /// Creates a route with no hops, whose timestamps all lie days in the past.
     #[inline(always)]
     pub fn new(now: Millis) -> Self {
         let long_ago = now.plus(3 << 30);
@@ -172,7 +173,8 @@ impl LearnedRoute {
         }
     }
 
-    /// A new packet from the node came by `way`. True if that is the next hop, which then lasts longer.
+    /// Records that a new packet from the destination came by `way`. If `way` is the next hop, extends its life and
+    /// returns true.
     #[inline(always)]
     pub(crate) fn refresh(&mut self, way: Way, copy: PacketCopy, learning: Learning, now: Millis) -> bool {
         store_whole(&mut self.first_copy, copy.0);
@@ -183,7 +185,8 @@ impl LearnedRoute {
         is_next_hop
     }
 
-    /// A packet came by another way. True if that has happened lately, and the next hop was heard within `patience`.
+    /// Records that a packet came over a link other than the next hop. Returns true if the next hop stays: it was
+    /// already challenged lately, it is proven, and it was heard within `patience`.
     #[inline(always)]
     pub(crate) fn resists_challenge(&mut self, patience: u32, now: Millis) -> bool {
         let is_contested = now.is_within(CONTEST_MS, core::mem::replace(&mut self.challenged, now));
@@ -196,14 +199,15 @@ impl LearnedRoute {
         copy.bypassed_relay_of(PacketCopy(load_whole(&self.first_copy)))
     }
 
-    /// Makes `way` the next hop. The old one goes altogether, as the proof of Theorem 1 needs.
+    /// Makes `way` the next hop. The old next hop is not kept as an alternative, as the proof of ECMF's Theorem 1
+    /// requires.
     #[inline(always)]
     pub(crate) fn replace_next_hop(&mut self, way: Way, now: Millis) {
         self.hops.remove(way, 1);
         self.hops.set(0, way, now);
     }
 
-    /// A duplicate came by `way`. True if that makes a new alternative.
+    /// Records that a duplicate came by `way`. Returns true if `way` becomes a new alternative.
     #[inline(always)]
     pub(crate) fn add_alternative(&mut self, way: Way, copy: PacketCopy, learning: Learning, now: Millis) -> bool {
         if !self.is_bypassed_by(copy) {
@@ -229,7 +233,7 @@ impl LearnedRoute {
         false
     }
 
-    /// Whether a packet has ever come from the node.
+    /// Whether a packet has ever come from the destination.
     pub fn was_heard(&self) -> bool {
         self.first_copy != 0
     }
@@ -238,7 +242,7 @@ impl LearnedRoute {
         [Debt::Nothing, Debt::Data, Debt::Answer].get(self.debt as usize).copied().unwrap_or(Debt::Nothing)
     }
 
-    /// True if the daemon is due to hear of it.
+    /// Records `debt`. Returns true if a report to the daemon is due.
     #[inline(always)]
     pub(crate) fn owe(&mut self, debt: Debt, learning: Learning, now: Millis) -> bool {
         if self.debt < debt as u64 {

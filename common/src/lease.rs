@@ -6,14 +6,15 @@ use crate::Millis;
 
 /// While data flows, the daemon renews its lease more often than this.
 const ATTENTIVE_MS: u32 = 100;
-/// A frame that the daemon has not read may be stamped this long before its last renewal: the dataplane's clock is coarse.
+/// A frame that the daemon has not read may be stamped this long before the last renewal of the lease, because the
+/// dataplane's clock is coarse.
 pub const UNREAD_MS: u32 = 15;
 
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Lease {
     pub renewed: Millis,
-    /// 0 if it never ends.
+    /// How long the dataplane keeps forwarding after the last renewal. A value of 0 means forever.
     pub grace_ms: u32,
 }
 

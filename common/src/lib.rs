@@ -3,8 +3,8 @@
 //!
 //! Code on the packet path is `#[inline(always)]` and never indexes unchecked:
 //! a BPF program cannot panic, and its functions take at most five registers.
-//! It returns no value with an unset part, such as an `Option<u32>` (one of a reference
-//! is fine): the compiler may spill or reload that part, and the verifier refuses it.
+//! Such code returns no value with an uninitialised part, such as an `Option<u32>`, because the compiler may spill or
+//! reload that part and the verifier refuses that. An `Option` of a reference is fine.
 
 #![cfg_attr(not(test), no_std)]
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]

@@ -29,18 +29,18 @@ pub struct MemoryTables {
     pub reports: VecDeque<Report>,
     pub learned: BTreeMap<NodeAddr, LearnedRoute>,
     pub link_failures: BTreeMap<Link, Millis>,
-    /// Set it to get traces.
+    /// The trace records, which are collected only if this is `Some`.
     pub traces: Option<VecDeque<Vec<u8>>>,
-    /// Set it to get the copies of packets, each with the link that it left by.
+    /// The copies of packets, each with the link that it left by. They are collected only if this is `Some`.
     pub copies: Option<VecDeque<(Link, Vec<u8>)>>,
     pub windows: BTreeMap<StreamKey, Window>,
-    /// Set it to get the notes that a router leaves for the next. DSR needs them to originate.
+    /// The restart state of each destination, which is kept only if this is `Some`. DSR needs it to originate packets.
     pub notes: Option<BTreeMap<NodeAddr, RestartState>>,
     pub id_counters: BTreeMap<StreamKey, IdCounter>,
     pub datagram_stamps: BTreeMap<DatagramKey, DatagramStamp>,
     /// Stands in for the kernel's random start of each ID counter.
     pub first_id: u16,
-    /// By their length, and then their first address.
+    /// The announced prefixes, ordered by their length and then by their first address.
     pub prefixes: BTreeMap<(u8, Address), Offers>,
     pub edges: BTreeMap<NodeAddr, EdgeActivity>,
     pub pins: BTreeMap<u32, pins::Bucket>,

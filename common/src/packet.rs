@@ -26,13 +26,13 @@ impl<T: FromBytes + IntoBytes + KnownLayout + Unaligned> Header for T {}
 
 /// An Ethernet frame, wherever it is stored.
 pub trait Frame {
-    /// The bytes at `offset`, or `None` if the frame ends before they do.
+    /// Returns the bytes at `offset`, or `None` if the frame ends before they do.
     fn view<T: Header>(&mut self, offset: usize) -> Option<&mut T>;
 
     /// The length in bytes, with the Ethernet header.
     fn size(&self) -> usize;
 
-    /// If the frame is a GSO aggregate: the payload of each of its segments.
+    /// Returns the payload length of each segment, if the frame is a GSO aggregate.
     fn segment_payload(&self) -> Option<NonZeroU32> {
         None
     }
@@ -42,12 +42,12 @@ pub trait Frame {
         0
     }
 
-    /// Makes room after the fixed part of the IPv4 header. False if that cannot be done.
+    /// Inserts bytes after the fixed part of the IPv4 header. Returns false on failure.
     fn grow_after_ip(&mut self, _len: usize) -> bool {
         false
     }
 
-    /// The reverse.
+    /// Removes bytes after the fixed part of the IPv4 header. Returns false on failure.
     fn shrink_after_ip(&mut self, _len: usize) -> bool {
         false
     }
@@ -148,7 +148,7 @@ impl Ipv4 {
         self.flags_and_offset.set(if may_fragment { 0 } else { DONT_FRAGMENT });
     }
 
-    /// Also sets the checksum.
+    /// Sets both addresses, and computes the checksum.
     #[inline(always)]
     pub(crate) fn address(&mut self, source: NodeAddr, dest: NodeAddr) {
         (self.source, self.dest, self.checksum) = (source.0.into(), dest.0.into(), U16::ZERO);
@@ -158,7 +158,7 @@ impl Ipv4 {
         self.checksum.set(!((sum + (sum >> 16)) as u16));
     }
 
-    /// Makes it the outer header of a whole packet with no options. The rest stays as it is.
+    /// Turns this header into the outer header of an unfragmented packet with no options. Other fields are kept.
     #[inline(always)]
     pub fn enclose(&mut self, protocol: u8, total_len: u16) {
         (self.version_and_words, self.protocol, self.total_len) = (0x45, protocol, total_len.into());
@@ -213,7 +213,7 @@ impl Ipv4 {
         self.total_len.get().into()
     }
 
-    /// Which piece of its datagram this is: 0 for a whole one.
+    /// Identifies a fragment by its offset and its more-fragments flag. Returns 0 for a whole datagram.
     #[inline(always)]
     pub fn piece(&self) -> u16 {
         self.flags_and_offset.get() & (MORE_FRAGMENTS | FRAGMENT_OFFSET)
@@ -230,13 +230,13 @@ impl Ipv4 {
         self.flags_and_offset.get() & FRAGMENT_OFFSET == 0
     }
 
-    /// Whether it is one of ECMF's dummy packets, which no application gets.
+    /// Whether the packet is one of ECMF's dummies, which no application receives.
     #[inline(always)]
     pub fn is_dummy(&self) -> bool {
         self.protocol == PROTOCOL_DUMMY && self.piece() == 0 && self.total_len() <= self.header_len() + 1
     }
 
-    /// Whether some node on its way had no proven route for it.
+    /// Whether some node on the packet's path had no proven route for it.
     #[inline(always)]
     pub fn wants_answer(&self) -> bool {
         self.flags_and_offset.get() & WANTS_ANSWER != 0
@@ -271,7 +271,7 @@ impl Ipv4 {
         self.ttl = ttl;
     }
 
-    /// RFC 1624, equation 3. A wrong checksum stays wrong.
+    /// Updates the checksum incrementally (RFC 1624, equation 3). A wrong checksum stays wrong.
     #[inline(always)]
     fn patch_checksum(&mut self, old: u16, new: u16) {
         let sum = u32::from(!self.checksum.get()) + u32::from(!old) + u32::from(new);

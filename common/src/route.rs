@@ -13,10 +13,10 @@ pub const MAX_HOPS: usize = 4;
 #[repr(C)]
 pub struct Hop {
     pub link: Link,
-    /// Its share of the flows. A standby has 0: it is refreshed, but not chosen.
+    /// The hop's share of the flows. A standby has weight 0: it is refreshed, but not chosen.
     pub weight: u8,
     pub expires: Millis,
-    /// When a packet last left by it.
+    /// When a packet last left by this hop.
     pub used: Millis,
 }
 
@@ -31,10 +31,10 @@ pub struct RouteEntry {
     hops: [Hop; MAX_HOPS],
 }
 
-/// Its hops never expire.
+/// The flag of an entry whose hops never expire.
 const LASTING: u16 = 1;
 const DRAINING: u16 = 2;
-/// It lasts, but is the protocol's, and is probed.
+/// The flag of a lasting entry for a neighbour. Unlike a static entry, it belongs to the protocol and is probed.
 const NEIGHBOR: u16 = 4;
 
 impl RouteEntry {
@@ -54,7 +54,7 @@ impl RouteEntry {
         Self { flags: LASTING, ..Self::new(hops, Millis(0)) }
     }
 
-    /// The destination is on its one link, until the daemon says otherwise.
+    /// Marks the destination as a neighbour on the entry's one link, until the daemon replaces the entry.
     pub fn set_neighbor(&mut self) {
         self.flags |= LASTING | NEIGHBOR;
     }
@@ -72,7 +72,8 @@ impl RouteEntry {
         self.flags & (LASTING | NEIGHBOR) == LASTING
     }
 
-    /// Whether it is static or a neighbour's. Such an entry never expires, and its packets need no source route.
+    /// Whether the entry is static or for a neighbour. Such an entry never expires, and its packets need no source
+    /// route.
     #[inline(always)]
     pub fn is_direct(&self) -> bool {
         self.flags & LASTING != 0
@@ -113,12 +114,13 @@ impl RouteEntry {
 
     #[inline(always)]
     fn live_weight(&self, hop: &Hop, now: Millis) -> u32 {
-        // With no branch, as below: the verifier would follow each combination of hops through the rest of the program.
+        // Like `pick`, this avoids branches, because the verifier would follow each combination of hops through the
+        // rest of the program.
         let live_if_negative = now.since(hop.expires) | i32::from(self.flags & LASTING) << 31;
         (live_if_negative >> 31) as u32 & u32::from(hop.weight)
     }
 
-    /// The live hop on whose share of the weights `hash` falls.
+    /// Returns the live hop whose share of the weights contains `hash`.
     #[inline(always)]
     pub(crate) fn pick(&mut self, hash: u16, now: Millis) -> Option<&mut Hop> {
         if !self.has_choice() {
@@ -135,7 +137,7 @@ impl RouteEntry {
         (total > 0).then_some(&mut self.hops[index])
     }
 
-    /// A packet from the destination came over `link`: if that is a live hop, it lasts longer.
+    /// Extends the life of the live hop on `link`, over which a packet from the destination has come.
     /// An expired hop stays expired, since its neighbour may have forgotten its label.
     #[inline(always)]
     pub(crate) fn refresh(&mut self, link: Link, now: Millis) -> bool {
@@ -145,7 +147,7 @@ impl RouteEntry {
                 self.hops[index].expires = now.plus(ROUTE_LIFETIME_MS);
                 return true;
             }
-            // In the kernel, what follows the only hop is another route.
+            // In the kernel, an entry with one hop is stored short, and the memory after that hop is another route.
             if !self.has_choice() {
                 break;
             }

@@ -1,7 +1,7 @@
-//! How routes lie in the kernel: chains of slots in two arrays, which the dataplane reads without a call.
+//! The kernel's route table: chains of slots in two arrays, which the dataplane reads without a helper call.
 //!
-//! The daemon never changes a route in its slot. It fills another and redirects the one word that leads
-//! there, and it fills a slot again only once no program can still be reading it.
+//! The daemon never changes a route in its slot. It fills another slot and redirects the one word that points to the
+//! old one. It reuses a slot only when no program can still be reading that slot.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -10,14 +10,14 @@ use crate::route::RouteEntry;
 use crate::{MeshAddr, NodeAddr};
 
 pub const CHAINS: usize = 1 << 16;
-/// Ends a chain. That slot is never used.
+/// The slot number that ends a chain. Slot 0 is never used.
 pub const NO_SLOT: u32 = 0;
 
 /// The first slot of each chain.
 pub type Heads = [u32; CHAINS];
 
-/// One whose route has no choice of hops ends after the first, where another slot starts.
-/// So two share a cache line, and nothing may look at the hops that such an entry does not have.
+/// One route in a chain. A slot whose route has no choice of hops is short: it ends after the first hop, where another
+/// slot starts. Two short slots share a cache line, and no code may access the hops that they lack.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Slot {
@@ -26,15 +26,16 @@ pub struct Slot {
     pub entry: RouteEntry,
 }
 
-/// A slot's number is that of its first unit. A short slot has one.
+/// The unit in which slots are allocated. A short slot takes one unit, and a slot's number is that of its first unit.
 pub type Unit = [u32; 8];
 pub const LONG_SLOT_UNITS: u32 = size_of::<Slot>().div_ceil(size_of::<Unit>()) as u32;
 /// How many units of a page a slot may start at.
 pub const PAGE_STARTS: u32 = 128;
-/// An element of the array of slots. The verifier must see that a long one fits wherever one starts.
+/// An element of the array of slots. It has spare units, because the verifier must see that a long slot fits at every
+/// start.
 pub type Page = [Unit; (PAGE_STARTS + LONG_SLOT_UNITS - 1) as usize];
 
-/// Which chain a destination is in. The daemon and its programs must have the same.
+/// The mapping from destinations to chains. The daemon and its programs must use the same mapping.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Chaining {

@@ -11,7 +11,7 @@ pub const OPTION_SOURCE_ROUTE: u8 = 96;
 /// A node that salvages a packet lists itself too, so a route has at most this many hops.
 pub const MAX_LISTED: usize = 15;
 
-/// Where the header starts in a frame. A packet with IP options is nested, so it is always here.
+/// The header's offset in a frame. The offset is fixed, because a packet with IP options is nested.
 pub const HEADER_AT: usize = ETH_LEN + size_of::<Ipv4>();
 pub const LISTED_AT: usize = HEADER_AT + size_of::<RouteHeader>();
 /// The most that a packet grows by: the header, its addresses, and an outer IP header.
@@ -19,7 +19,7 @@ pub const MAX_OVERHEAD: usize = size_of::<RouteHeader>() + 4 * MAX_LISTED + size
 
 const SALVAGE_SHIFT: u16 = 6;
 
-/// The addresses follow it.
+/// The DSR header up to the listed addresses, which follow it.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct RouteHeader {
@@ -32,7 +32,7 @@ pub struct RouteHeader {
 }
 
 impl RouteHeader {
-    /// `listed` is at most [`MAX_LISTED`].
+    /// `listed` must be at most [`MAX_LISTED`].
     #[inline(always)]
     pub fn new(next_header: u8, listed: usize, progress: Progress) -> Self {
         let (options_len, option_len) = (U16::new(4 + 4 * listed as u16), 2 + 4 * listed as u8);
@@ -44,13 +44,13 @@ impl RouteHeader {
         usize::from(self.option_len / 4) % (MAX_LISTED + 1)
     }
 
-    /// With its addresses.
+    /// Returns the header's length in bytes, including the listed addresses.
     #[inline(always)]
     pub fn size(&self) -> usize {
         size_of::<Self>() + 4 * self.listed()
     }
 
-    /// Whether it has this form, and fits the packet that `ip` starts.
+    /// Whether the header holds just a valid source route, and fits in the packet that `ip` starts.
     #[inline(always)]
     pub fn is_sound(&self, ip: &Ipv4) -> bool {
         let listed = self.listed();
@@ -64,7 +64,8 @@ impl RouteHeader {
             && size_of::<Ipv4>() + self.size() <= ip.total_len()
     }
 
-    /// Whether `inner`, which follows it, is a packet that the mesh has nested in `outer` (RFC 4728, section 8.5).
+    /// Whether `inner`, which follows this header, is a packet that the mesh has nested in `outer` (RFC 4728, section
+    /// 8.5).
     #[inline(always)]
     pub fn nests(&self, outer: &Ipv4, inner: &Ipv4) -> bool {
         self.next_header == PROTOCOL_IPV4 && inner.source() == outer.source() && inner.dest() == outer.dest()
@@ -88,24 +89,26 @@ impl Progress {
         usize::from(self.0.get()) % (1 << SALVAGE_SHIFT)
     }
 
-    /// If so, the first listed node has made the route, and may be no neighbour of the source.
+    /// Whether the packet was salvaged. The first listed node then made the route, and need not be a neighbour of the
+    /// source.
     #[inline(always)]
     pub fn is_salvaged(self) -> bool {
         self.0.get() >> SALVAGE_SHIFT & 0xf != 0
     }
 
-    /// [`Self::left`] must not be 0.
+    /// Counts one listed node as visited. [`Self::left`] must not be 0.
     #[inline(always)]
     pub fn advance(&mut self) {
         self.0.set(self.0.get().wrapping_sub(1));
     }
 }
 
-/// What an origin writes into its packets for one destination. It starts that destination's [`crate::tables::RestartState`].
+/// The route that an origin writes into its packets for one destination. It is stored at the start of that
+/// destination's [`crate::tables::RestartState`].
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct SourceRoute {
-    /// To the first relay. It is here so that one lookup gives both.
+    /// The link to the first relay. It is stored here so that one lookup gives both the link and the route.
     pub link: Link,
     relays: u8,
     /// This node, and then the relays.
@@ -113,7 +116,7 @@ pub struct SourceRoute {
 }
 
 impl SourceRoute {
-    /// `nodes` are this node and at most [`MAX_LISTED`] less one relays.
+    /// `nodes` lists this node and then at most [`MAX_LISTED`] - 1 relays.
     pub fn new(link: Link, nodes: &[NodeAddr]) -> Self {
         let mut route = Self { link, relays: nodes.len().saturating_sub(1) as u8, ..Self::new_zeroed() };
         route.nodes.iter_mut().zip(nodes).for_each(|(place, node)| place.set(node.0));
@@ -125,7 +128,7 @@ impl SourceRoute {
         usize::from(self.relays).min(MAX_LISTED - 1)
     }
 
-    /// Place 0 is this node's.
+    /// Returns the node at this index of the route, where index 0 is this node.
     #[inline(always)]
     pub fn node(&self, place: usize) -> NodeAddr {
         NodeAddr(self.nodes[place % (MAX_LISTED + 1)].get())

@@ -20,7 +20,7 @@ impl IdCounter {
         Self(Word::new(id.into()))
     }
 
-    /// How far it has counted. The next ID is the low 16 bits.
+    /// Returns the current count, whose low 16 bits are the next ID.
     pub fn count(&self) -> u64 {
         self.0.load()
     }
@@ -31,7 +31,7 @@ impl IdCounter {
     }
 }
 
-/// Names a fragmented datagram as its sender did.
+/// Identifies a fragmented datagram by the ID that its sender gave it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct DatagramKey {
@@ -46,12 +46,12 @@ pub struct DatagramKey {
 #[repr(C)]
 pub struct DatagramStamp {
     id: u16,
-    /// Nonzero once the first fragment has passed: another one starts a new datagram.
+    /// Nonzero once the first fragment has passed. Another first fragment then starts a new datagram.
     started: u16,
 }
 
-/// Gives `ip` its ID, with room after it if the kernel will cut it into `segments`.
-/// False if there is no memory for that.
+/// Gives `ip` its ID, and reserves one ID for each of the `segments` that the kernel will cut the packet into. Returns
+/// false if there is no memory for the ID's state.
 #[inline(always)]
 pub(crate) fn stamp(tables: &mut impl Tables, ip: &mut Ipv4, segments: u32) -> bool {
     if ip.piece() == 0 {

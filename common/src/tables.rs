@@ -15,10 +15,12 @@ use crate::source_route::SourceRoute;
 use crate::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use crate::{Link, Millis, NodeAddr};
 
-/// A daemon adopts only maps of its own version. Raise it when their content takes another meaning, notes included.
+/// A daemon adopts only maps of its own version. Raise the version when the meaning of any map's content changes,
+/// including the restart state.
 pub const LAYOUT_VERSION: u32 = 1;
 
-/// What a protocol must remember of a destination across a restart. Only DSR's programs read it, as a [`SourceRoute`].
+/// What a protocol must remember about a destination across a restart. Of the BPF programs, only DSR's read it, as a
+/// [`SourceRoute`].
 pub type RestartState = [u8; 192];
 
 #[deprecated(note = "use `RestartState`")]
@@ -26,7 +28,7 @@ pub type Note = RestartState;
 
 // The sizes that a dataplane has unless its loader says otherwise.
 pub const MAX_ROUTES: u32 = 16_384;
-// When one of these is full, the entry that was idle longest makes room.
+// When one of the following tables is full, the entry that has been idle longest is evicted.
 pub const MAX_WINDOWS: u32 = 16_384;
 pub const MAX_ID_COUNTERS: u32 = 8_192;
 pub const MAX_DATAGRAM_STAMPS: u32 = 1_024;
@@ -38,7 +40,7 @@ pub const REPORT_RING_BYTES: u32 = 128 * 1024;
 pub const COPY_RING_BYTES: u32 = 64 * 1024;
 pub const TRACE_RING_BYTES: u32 = 64 * 1024;
 
-/// BPF maps in the kernel, ordinary memory in a simulation.
+/// The dataplane's tables, which are BPF maps in the kernel and ordinary memory in a simulation.
 pub trait Tables {
     fn now(&self) -> Millis;
     fn cpu(&mut self) -> &mut CpuState;
@@ -47,13 +49,13 @@ pub trait Tables {
     /// A hint that [`Self::route`] will be asked for `dest` soon.
     fn expect_route(&self, _dest: NodeAddr) {}
 
-    // These three make the entry if it is missing, and fail only for lack of memory or in a race for it.
+    // The next three methods create a missing entry. They fail only for lack of memory, or in a race for the entry.
     fn window(&mut self, key: &StreamKey) -> Option<&Window>;
     /// A new counter starts at random, so that a restarted source seldom repeats an ID.
     fn id_counter(&mut self, key: &StreamKey) -> Option<&IdCounter>;
     fn link(&mut self, link: &Link) -> Option<&mut LinkActivity>;
 
-    /// Judges by the window rule. A stream that comes here must not be given to [`Self::window`].
+    /// Judges a packet by the window rule. A stream that is recorded here must not also be given to [`Self::window`].
     #[inline(always)]
     fn record(&mut self, key: &StreamKey, id: u16, now: Millis) -> Admission {
         self.window(key).map_or(Admission::of(Sighting::FirstOfTick), |window| window.record(id, now))
@@ -62,41 +64,42 @@ pub trait Tables {
     fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<&DatagramStamp>;
     fn set_datagram_stamp(&mut self, key: &DatagramKey, stamp: DatagramStamp) -> bool;
 
-    /// Queues a report for the daemon. False if the queue is full.
+    /// Queues a report for the daemon. Returns false if the queue is full.
     fn report(&mut self, report: &Report) -> bool;
 
-    /// Queues it for the daemon, if there is room.
+    /// Queues an alarm for the daemon, if there is room.
     fn alarm(&mut self, _alarm: &Alarm) {}
 
     /// Queues a [`crate::copy::PacketCopy`] for the daemon, if there is room.
     fn keep_copy<F: Frame + ?Sized>(&mut self, _link: Link, _frame: &F) {}
 
-    /// The number of the damping rule. A BPF program has it as a constant, so that the kernel drops the other rules.
+    /// Returns the number of the damping rule. In a BPF program it is a constant, so that the kernel removes the code
+    /// of the other rules.
     fn damping_rule(&self, config: &NodeConfig) -> u8 {
         config.damping().0
     }
 
-    /// A BPF program has it as a function of its own.
+    /// Computes an echo's tag. A BPF program overrides this with a separate function, which the verifier checks once.
     fn echo_tag(&self, key: EchoKey, claim: [u64; 3]) -> u64 {
         key.tag(claim)
     }
 
-    // Only a node that learns needs these three.
+    // Only a node that learns needs the next three methods.
     fn learned(&mut self, _dest: NodeAddr) -> Option<&mut LearnedRoute> {
         None
     }
 
-    /// Makes the entry if it is missing.
+    /// Returns the learned route to the destination, and creates the entry if it is missing.
     fn learn(&mut self, _dest: NodeAddr, _now: Millis) -> Option<&mut LearnedRoute> {
         None
     }
 
-    /// When the link monitor gave the link up, unless it has answered since.
+    /// Returns when the link monitor declared the link failed, unless the neighbour has answered since.
     fn link_failure(&mut self, _link: &Link) -> Option<&Millis> {
         None
     }
 
-    /// Only an origin under DSR needs it.
+    /// Returns the source route to the destination. Only an origin under DSR needs this method.
     fn source_route(&mut self, _dest: NodeAddr) -> Option<&SourceRoute> {
         None
     }
@@ -106,7 +109,7 @@ pub trait Tables {
         false
     }
 
-    /// Queues a record for [`crate::trace::Trace::parse`]. False if the queue is full.
+    /// Queues a record for [`crate::trace::Trace::parse`]. Returns false if the queue is full.
     fn trace(&mut self, _record: &[u8]) -> bool {
         false
     }
@@ -117,10 +120,10 @@ pub trait Tables {
 pub struct LinkActivity {
     /// When data last came from this neighbour.
     pub heard: Millis,
-    /// When the daemon was last told that data leaves by it.
+    /// When the daemon was last told that data leaves by this link.
     pub reported: Millis,
-    /// Of its last control frame.
+    /// The boot ID in the neighbour's last control frame.
     pub boot_id: BootId,
-    /// When that changed.
+    /// When the neighbour's boot ID last changed.
     pub restarted: Millis,
 }

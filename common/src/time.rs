@@ -14,20 +14,20 @@ impl Millis {
         Self(self.0.wrapping_add(millis))
     }
 
-    /// Negative if `earlier` is in fact later.
+    /// Returns the milliseconds since `earlier`, which are negative if `earlier` is in fact later.
     #[inline(always)]
     pub fn since(self, earlier: Self) -> i32 {
         self.0.wrapping_sub(earlier.0) as i32
     }
 
-    /// Whether the two are less than `millis` apart, either way: another CPU
-    /// may have read the clock later and written its stamp sooner.
+    /// Whether the two times are less than `millis` apart. Either may be the later one, because another CPU may have
+    /// read the clock later and written its timestamp sooner.
     #[inline(always)]
     pub fn is_within(self, millis: u32, other: Self) -> bool {
         self.since(other).unsigned_abs() < millis
     }
 
-    /// A rate limit: if `interval` has passed since this stamp, moves it to `now` and says so.
+    /// Acts as a rate limiter: if `interval` has passed since this timestamp, moves it to `now` and returns true.
     #[inline(always)]
     pub(crate) fn take_turn(&mut self, interval: u32, now: Self) -> bool {
         let is_due = !now.is_within(interval, *self);

@@ -1,4 +1,4 @@
-//! What the dataplane tells `xdpmesh monitor`, and only while that runs.
+//! The records that the dataplane sends to `xdpmesh monitor`. They are produced only while a monitor runs.
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -17,7 +17,7 @@ pub struct DropSample {
     pub at: Millis,
     reason: u8,
     pub iface: u8,
-    /// All zero if the frame is shorter.
+    /// The frame's headers, or all zero if the frame is too short to hold them.
     pub headers: DataHeaders,
 }
 
@@ -31,7 +31,7 @@ pub struct RouteChange {
     reason: u64,
 }
 
-/// A record, with the counter that moved.
+/// A trace record, with the counter that its event incremented.
 #[derive(Clone, Copy, Debug)]
 pub enum Trace {
     Drop(Counter, DropSample),
@@ -39,7 +39,7 @@ pub enum Trace {
 }
 
 impl Trace {
-    /// The records are told apart by their length.
+    /// Parses a record. The two kinds of record are told apart by their length.
     pub fn parse(record: &[u8]) -> Option<Self> {
         if let Ok(sample) = DropSample::read_from_bytes(record) {
             return Some(Self::Drop(*Counter::ALL.get(usize::from(sample.reason))?, sample));
@@ -49,11 +49,11 @@ impl Trace {
     }
 }
 
-/// Offers the frame that was just dropped.
+/// Sends the monitor a rate-limited sample of the frame that was just dropped.
 #[inline(always)]
 pub(crate) fn sample_drop<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &mut F, iface: u8) {
     let reason = tables.cpu().last_drop();
-    // What was overheard is no loss, and would drown the rest.
+    // An overheard frame is not a loss, and such frames would drown out the real drops.
     if reason == Counter::DropOtherStation as u8 || !tables.is_watched() {
         return;
     }
@@ -67,7 +67,7 @@ pub(crate) fn sample_drop<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &m
     }
 }
 
-/// Counts a change of the learned route to `dest`, and shows it.
+/// Counts a change of the learned route to `dest`, and shows the change to the monitor.
 #[inline(always)]
 pub(crate) fn note_change(tables: &mut impl Tables, dest: NodeAddr, reason: Counter, at: Millis) {
     tables.cpu().count(reason);

@@ -43,7 +43,7 @@ mod imp {
             self.0.store(value, Relaxed);
         }
 
-        /// Stores `new` if the word is `old`. Returns what it was.
+        /// Stores `new` if the word is `old`. Returns the word's previous value.
         pub fn compare_exchange(&self, old: u64, new: u64) -> u64 {
             let (Ok(was) | Err(was)) = self.0.compare_exchange(old, new, SeqCst, SeqCst);
             was
@@ -55,7 +55,7 @@ mod imp {
     }
 }
 
-/// BPF has the instructions, but Rust's BPF target has no read-modify-write atomics.
+/// BPF has atomic instructions, but Rust's BPF target has no read-modify-write atomics, so these use assembly.
 #[cfg(target_arch = "bpf")]
 mod imp {
     use core::arch::asm;
@@ -88,7 +88,7 @@ mod imp {
         #[inline(always)]
         pub fn compare_exchange(&self, old: u64, new: u64) -> u64 {
             let mut was = old;
-            // SAFETY: an atomic instruction on an aligned, live word.
+            // SAFETY: this is an atomic instruction on an aligned, live word.
             unsafe {
                 asm!(
                     "r0 = cmpxchg_64({word} + 0, r0, {new})",
@@ -103,7 +103,7 @@ mod imp {
         #[inline(always)]
         pub fn fetch_add(&self, amount: u64) -> u64 {
             let mut value = amount;
-            // SAFETY: an atomic instruction on an aligned, live word.
+            // SAFETY: this is an atomic instruction on an aligned, live word.
             unsafe {
                 asm!(
                     "{value} = atomic_fetch_add((u64 *)({word} + 0), {value})",

@@ -17,7 +17,8 @@ use xdpmesh_common::packet::{ETHERTYPE_IPV6, Frame, Header};
 #[unsafe(no_mangle)]
 static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 
-/// Set by the loader from Linux 5.18 on. The verifier does not look at a call that is never made.
+/// The loader sets this flag on Linux 5.18 and later, which have `bpf_xdp_load_bytes`. On older kernels the call is
+/// unreachable, so the verifier does not check it.
 #[unsafe(no_mangle)]
 static XDP_LOADS_BYTES: Global<u8> = Global::new(0);
 
@@ -33,8 +34,8 @@ fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
 /// `start..end` must be the packet, and nothing else may borrow it for `'a`.
 #[inline(always)]
 unsafe fn view<'a, T: Header>(start: usize, end: usize, offset: usize) -> Option<&'a mut T> {
-    // Hidden from the optimiser, which would merge the check with others into
-    // a form that the verifier cannot follow.
+    // The address is hidden from the optimiser, which would merge this bounds check with others into a form that the
+    // verifier cannot follow.
     let at = opaque(start + offset);
     if at + size_of::<T>() > end {
         return None;
@@ -43,13 +44,14 @@ unsafe fn view<'a, T: Header>(start: usize, end: usize, offset: usize) -> Option
     // SAFETY: where alignment matters, the kernel puts the IP header on a multiple of four, and the verifier
     // checks each access by that. Elsewhere any access works. Without this, every field is read byte by byte.
     unsafe { core::hint::assert_unchecked(at % 4 == (NET_IP_ALIGN + offset) % 4) };
-    // SAFETY: within the packet, and a `Header` is valid for any bytes at any alignment.
+    // SAFETY: the bytes lie within the packet, and a `Header` is valid for any bytes at any alignment.
     Some(unsafe { &mut *(at as *mut T) })
 }
 
 #[inline(always)]
 fn opaque(mut value: usize) -> usize {
-    // SAFETY: a move to itself. An empty one would give two source lines one address, which the kernel refuses.
+    // SAFETY: the instruction moves a register to itself. An empty block would give two source lines one address, which
+    // the kernel refuses.
     unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(pure, nomem, nostack)) };
     value
 }
@@ -89,7 +91,7 @@ impl Frame for XdpFrame<'_> {
 pub struct TcFrame<'a>(&'a TcContext);
 
 impl<'a> TcFrame<'a> {
-    /// Ethernet, the longest IPv4 header, and TCP's fixed header.
+    /// The length of an Ethernet header, the longest IPv4 header, and TCP's fixed header.
     const HEADERS: u32 = 14 + 60 + 20;
 
     /// Makes the headers directly readable, which in a socket buffer they need not be.
@@ -98,7 +100,7 @@ impl<'a> TcFrame<'a> {
         Self::with_more(ctx, 0)
     }
 
-    /// The same, for headers that may be `extra` bytes longer.
+    /// Works like [`Self::new`], for headers that may be `extra` bytes longer.
     #[inline(always)]
     pub fn with_more(ctx: &'a TcContext, extra: u32) -> Option<Self> {
         let wanted = ctx.len().min(Self::HEADERS + extra);
@@ -112,7 +114,7 @@ impl<'a> TcFrame<'a> {
         unsafe { (*self.0.skb.skb).ifindex }
     }
 
-    /// A copy that the interface refuses is lost, as it might be on the air.
+    /// Sends a copy of the frame. A copy that the interface refuses is lost, as it might be on the air.
     #[inline(always)]
     pub fn send_copy(&mut self, ifindex: u32) {
         let _ = self.0.clone_redirect(ifindex, 0);
@@ -160,7 +162,8 @@ impl Resize for TcFrame<'_> {
     #[inline(always)]
     fn push_outer(&mut self, inner_is_ipv6: bool) -> bool {
         let grow = |flags: u32| self.0.adjust_room(OUTER_LEN as i32, BPF_ADJ_ROOM_MAC, flags.into()).is_ok();
-        // The kernel's offloads know of one tunnel at most. A single IPv4 packet from another tunnel needs none.
+        // The kernel's offloads support at most one tunnel. An unaggregated IPv4 packet from another tunnel needs no
+        // offload, so the second attempt omits the flags.
         grow(BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L3_IPV4)
             || !inner_is_ipv6 && self.segment_payload().is_none() && grow(0)
     }
@@ -170,7 +173,8 @@ impl Resize for TcFrame<'_> {
         let shrink =
             |len: usize| self.0.adjust_room(-(len as i32), BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO.into()).is_ok();
         if inner_is_ipv6 {
-            // Before Linux 6.3, only this tells the kernel of the new protocol. It makes the header as long as IPv6's.
+            // Before Linux 6.3, only `change_proto` tells the kernel the new protocol. It grows the outer header to the
+            // length of an IPv6 header, so twice as many bytes must be removed.
             self.0.change_proto(ETHERTYPE_IPV6.to_be(), 0).is_ok() && shrink(2 * OUTER_LEN)
         } else {
             shrink(OUTER_LEN)

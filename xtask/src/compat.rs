@@ -27,7 +27,7 @@ pub fn test(filter: &[OsString]) -> Result<()> {
     run(as_root("testing on the real kernel", "env")?.arg(variable).arg(suite).arg("--test-threads=1").args(filter))
 }
 
-/// The files get the commit's time, so unpacking them again causes no rebuild.
+/// Unpacks the release's source. The files get the commit's time, so unpacking them again causes no rebuild.
 fn unpack_release(into: &Path) -> Result<()> {
     let archive = into.with_extension("tar");
     fs::create_dir_all(into)?;
@@ -37,7 +37,7 @@ fn unpack_release(into: &Path) -> Result<()> {
     Ok(fs::remove_file(archive)?)
 }
 
-/// Returns the released `xdpmesh`.
+/// Builds the released `xdpmesh`, and returns its path.
 fn build_release(folder: &Path) -> Result<PathBuf> {
     let source = folder.join("source");
     unpack_release(&source)?;

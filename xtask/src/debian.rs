@@ -1,4 +1,5 @@
-//! Debian packages that are unpacked into the cache, since installing them would change the machine: kernels, and foreign libraries.
+//! Debian's kernels and foreign libraries. They are unpacked into the cache, since installing them would change the
+//! machine.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,10 +10,10 @@ use xdpmesh_toolchain::{cache_dir, stdout_of};
 
 use crate::shell::run;
 
-/// With the packages that always depend on their newest build.
+/// The kernel series, each with the metapackage that depends on its newest build.
 pub const KERNELS: [(&str, &str); 2] = [("6.1", "linux-image-amd64"), ("6.12", "linux-image-6.12-amd64")];
 
-/// The kernel, and the modules that the Wi-Fi tests load, with those that they need.
+/// The kernel image, the modules that the Wi-Fi tests load, and their dependencies.
 const KERNEL_FILES: &[&str] = &[
     "*/vmlinuz-*",
     "*/mac80211_hwsim.ko*",
@@ -33,7 +34,7 @@ const KERNEL_FILES: &[&str] = &[
     "*/crc32c_generic.ko*",
 ];
 
-/// apt, with lists of its own, so that it needs no root and may be for any architecture.
+/// An apt setup with its own package lists, so that it needs no root and can serve any architecture.
 struct Archive {
     folder: PathBuf,
     architecture: &'static str,
@@ -62,7 +63,7 @@ impl Archive {
         command
     }
 
-    /// `folder` appears whole or not at all. With no `files`, it gets all.
+    /// Unpacks `files` from `package`, or every file if the list is empty. `folder` appears whole or not at all.
     fn unpack(&self, package: &str, files: &[&str], folder: &Path) -> Result<()> {
         let draft = folder.with_added_extension("new");
         let _ = fs::remove_dir_all(&draft);
@@ -83,7 +84,7 @@ impl Archive {
     }
 }
 
-/// A folder with the files of Debian's kernel of that series, for x86-64.
+/// Returns a folder with the files of Debian's x86-64 kernel of `series`.
 pub fn kernel(series: &str) -> Result<PathBuf> {
     let folder = cache_dir()?.join(format!("linux-{series}"));
     if !folder.is_dir() {
@@ -98,7 +99,7 @@ pub fn kernel(series: &str) -> Result<PathBuf> {
     Ok(folder)
 }
 
-/// With the standard library that fits the installed `rustc-web`.
+/// Returns a sysroot for `architecture`, whose standard library matches the installed `rustc-web`.
 pub fn rust_sysroot(architecture: &'static str) -> Result<PathBuf> {
     let version = stdout_of(Command::new("dpkg-query").args(["-W", "-f=${Version}", "rustc-web"]));
     let version = version.context("rustc-web is not installed")?;

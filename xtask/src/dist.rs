@@ -17,7 +17,7 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 struct Architecture {
     name: &'static str,
     debian: &'static str,
-    /// What a machine of another architecture needs to link for it.
+    /// The tools that a machine of another architecture needs to link for this one.
     cross_tools: &'static setup::Tools,
     libc: &'static str,
 }
@@ -48,7 +48,7 @@ pub fn native_architecture() -> Result<&'static str> {
     native.map(|native| native.debian).context("packages are made only on x86_64 and aarch64")
 }
 
-/// With no `wanted`, for all.
+/// Builds the packages for the `wanted` architectures, or for all if the list is empty.
 pub fn dist(wanted: &[&str]) -> Result<()> {
     let known = ARCHITECTURES.map(|architecture| architecture.name);
     wanted.iter().try_for_each(|name| {
@@ -75,7 +75,7 @@ pub fn dist(wanted: &[&str]) -> Result<()> {
             bytes as f64 / f64::from(1 << 20)
         );
     }
-    // No package has it, but a big-endian router needs it to build.
+    // No package contains the big-endian dataplane, but it must still compile for big-endian routers.
     run(toolchain.cargo_for("build", &target_dir()?, "bpfeb-unknown-none").args(["--bin", "dataplane"]))
 }
 

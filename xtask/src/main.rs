@@ -67,9 +67,9 @@ fn words(arguments: &[OsString]) -> Result<Vec<&str>> {
     arguments.iter().map(|word| word.to_str().with_context(|| format!("unknown argument {word:?}"))).collect()
 }
 
-/// Returns the folder with the binaries.
+/// Builds the router and the lab, and returns the folder with their binaries.
 fn build() -> Result<PathBuf> {
-    // The build scripts would do this too, but on one core: one of them waits for the other.
+    // The build scripts would compile the eBPF crate too, but on one core, because each waits for the other.
     run(&mut setup::toolchain()?.cargo("build", &target_dir()?))?;
     run(&mut cargo("build --locked --release --package xdpmesh --package xdpmesh-lab"))?;
     Ok(target_dir()?.join("release"))

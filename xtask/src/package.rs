@@ -17,7 +17,7 @@ pub struct Contents<'a> {
     pub binary: &'a Path,
     /// Debian's name for the binary's architecture.
     pub architecture: &'a str,
-    /// The same program, for this machine. It writes the man page and the completions.
+    /// A build of the router that runs on this machine. It writes the man page and the completions.
     pub runnable: &'a Path,
 }
 
@@ -36,7 +36,7 @@ impl Tree {
         let path = self.0.join(name);
         path.parent().map(fs::create_dir_all).transpose()?;
         fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))?;
-        // Whatever the umask.
+        // The modes are set explicitly, so that they do not depend on the umask.
         for folder in path.ancestors().skip(1).take_while(|folder| folder.starts_with(&self.0)) {
             fs::set_permissions(folder, PermissionsExt::from_mode(0o755))?;
         }
@@ -100,7 +100,8 @@ pub fn deb(Contents { binary, architecture, runnable }: &Contents<'_>, file: &Pa
     Ok(fs::remove_dir_all(tree.0)?)
 }
 
-/// To be unpacked at `/`. Its config is an example, so that an upgrade leaves the user's alone.
+/// Builds a tarball to be unpacked at `/`. Its config file is named as an example, so that an upgrade does not
+/// overwrite the user's file.
 pub fn tarball(binary: &Path, file: &Path) -> Result<()> {
     let tree = Tree::with_router(file.with_extension("tree"), binary)?;
     tree.add_licences()?;

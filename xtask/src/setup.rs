@@ -1,4 +1,4 @@
-//! Installs what is missing on Debian 12, and names it anywhere else.
+//! Installs missing tools on Debian 12. On other systems, it names what is missing.
 
 use std::process::Command;
 
@@ -51,7 +51,7 @@ fn install_linker() -> Result<()> {
     let llvm = stdout_of(Command::new("llvm-config-22").arg("--bindir")).context("llvm-config-22 does not run")?;
     let path = std::env::var_os("PATH").unwrap_or_default();
     let path = std::env::join_paths([llvm.into()].into_iter().chain(std::env::split_paths(&path)))?;
-    // LLVM does its work, so optimising it would only take time.
+    // The linker spends its time in LLVM, so an optimised build would only take longer to install.
     let mut install = cargo(
         "install bpf-linker --debug --config profile.dev.debug=false --locked --no-default-features --features llvm-22",
     );
@@ -93,7 +93,7 @@ pub fn linters(toolchain: &Toolchain) -> Result<()> {
     }
 }
 
-/// Elsewhere, what needs them will name what is missing.
+/// Installs `packages` on Debian 12. On other systems, the step that needs them will report what is missing.
 pub fn on_debian(purpose: &str, packages: &[&str]) -> Result<()> {
     if is_debian_12() { install_packages(purpose, packages) } else { Ok(()) }
 }

@@ -20,8 +20,8 @@ pub fn run(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
-/// Runs `commands` in turn, up to the first failure, on what CPU time nothing else wants. Returns their output too.
-/// The calling thread keeps that priority.
+/// Runs `commands` in turn at idle priority, up to the first failure, and returns their output with the result. The
+/// calling thread stays at idle priority afterwards.
 pub fn run_when_idle(commands: impl IntoIterator<Item = Command>) -> (String, Result<()>) {
     let mut text = String::new();
     let capture = |mut command: Command| {
@@ -39,20 +39,20 @@ pub fn run_when_idle(commands: impl IntoIterator<Item = Command>) -> (String, Re
     (text, result)
 }
 
-/// Of this thread, and of what it starts.
+/// Gives idle priority to this thread, and to the processes that it starts.
 fn lower_priority() -> Result<()> {
     let thread = std::fs::read_link("/proc/thread-self").context("cannot find this thread's ID")?;
     run(Command::new("chrt").args(["--idle", "--pid", "0"]).args(thread.file_name()))
 }
 
-/// The cargo that started this program, in the workspace. `words` are separated by spaces.
+/// Returns a command for the cargo that started this program, run in the workspace. `words` are separated by spaces.
 pub fn cargo(words: &str) -> Command {
     cargo_from(&std::env::var_os("CARGO").unwrap_or("cargo".into()), words)
 }
 
 pub fn cargo_from(program: &OsStr, words: &str) -> Command {
     let mut cargo = Command::new(program);
-    // Build scripts that read these would rerun whenever cargo is called without xtask.
+    // Build scripts that read these variables would rerun whenever cargo is called without xtask.
     let own = std::env::vars_os().map(|(name, _)| name).filter(|name| {
         name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
     });
@@ -77,7 +77,7 @@ pub fn as_root(purpose: &str, program: impl AsRef<OsStr>) -> Result<Command> {
     Ok(command)
 }
 
-/// This program is TARGET/debug/xtask.
+/// Derives the target folder from this program's path, which is TARGET/debug/xtask.
 pub fn target_dir() -> Result<PathBuf> {
     Ok(std::env::current_exe()?.ancestors().nth(2).context("cannot find the target folder")?.to_owned())
 }

@@ -13,7 +13,7 @@ use crate::package::{self, Contents};
 use crate::shell::{as_root, cargo, run, run_when_idle, target_dir};
 use crate::{build, debian, dist, setup};
 
-/// The oldest, and so the strictest verifier.
+/// The oldest of the kernels, which has the strictest verifier.
 const CI_KERNEL: &str = "6.1";
 
 /// The programs in tests/.
@@ -23,7 +23,8 @@ struct Suites {
     wifi: PathBuf,
 }
 
-/// The end-to-end tests leave the CPUs idle much of the time, and the other checks take what they leave.
+/// Runs the lints and every test. The end-to-end tests often leave the CPUs idle, so the other checks run in that idle
+/// time.
 pub fn all() -> Result<()> {
     let toolchain = setup::toolchain()?;
     setup::linters(&toolchain)?;
@@ -54,7 +55,7 @@ pub fn only(filter: &[OsString]) -> Result<()> {
         .try_for_each(|suite| run(as_root_in_tests(suite)?.arg("--test-threads=1").args(filter)))
 }
 
-/// With no `series`, on every kernel.
+/// Runs the Wi-Fi tests on each kernel in `series`, or on every kernel if the list is empty.
 pub fn wifi(series: &[&str]) -> Result<()> {
     let all = debian::KERNELS.map(|(series, _)| series);
     let (suites, kernels) = build_while(|| {
@@ -71,12 +72,13 @@ fn install(tools: &setup::Tools) -> Result<()> {
     setup::tools(tools).and_then(|()| setup::on_debian("ns-3", setup::NS3_PACKAGES))
 }
 
-/// Our own crates with their checks on, so that an overflow fails the test. The libraries stay those of the release build.
+/// Returns the command for the unit tests. Our own crates have their checks on, so that an overflow fails a test. The
+/// libraries are reused from the release build.
 fn unit_tests() -> Command {
     let mut test = cargo(
         "test --locked --release --workspace --exclude xdpmesh-tests --exclude xdpmesh-toolchain --exclude xtask --lib --test scenarios",
     );
-    // The scenarios simulate hours.
+    // The scenarios simulate hours, so the crates that they run are optimised.
     for (package, level) in [("", 0), ("-lab", 0), ("-fuzz", 0), ("-common", 1), ("-routing", 1)] {
         let settings = [
             format!("opt-level={level}"),
@@ -96,7 +98,7 @@ fn unit_tests() -> Command {
 /// Routers that wait for a CPU look like broken links, so only tests that leave the CPUs idle share them.
 fn end_to_end(suite: &Path) -> Result<()> {
     const WAITING: &str = "waiting::";
-    /// By then the waiting tests have started their routers.
+    /// The time that the waiting tests need to start their routers.
     const HEAD_START: Duration = Duration::from_secs(6);
     const LIGHT: &[&str] = &[
         "config::",
@@ -130,7 +132,7 @@ fn end_to_end(suite: &Path) -> Result<()> {
     run(in_threads(1)?.args(LIGHT.iter().chain([&WAITING]).map(|module| format!("--skip={module}"))))
 }
 
-/// `fetch` mostly waits for the network and the disk.
+/// Builds the programs and packages while `fetch` runs, since `fetch` mostly waits for the network and the disk.
 fn build_while<T: Send>(fetch: impl FnOnce() -> Result<T> + Send) -> Result<(Suites, T)> {
     setup::toolchain()?;
     let (suites, fetched) = thread::scope(|scope| {
@@ -150,7 +152,8 @@ fn build_suites() -> Result<Suites> {
     Ok(Suites { e2e, model, wifi })
 }
 
-/// They are compiled as the user, and then run without cargo, whose lock the other checks hold.
+/// Compiles the test programs as the user, and returns their paths. They are then run without cargo, because the other
+/// checks hold its lock.
 pub fn build_test_programs<const N: usize>(names: [&str; N]) -> Result<[PathBuf; N]> {
     let mut build = cargo("test --locked --release --package xdpmesh-tests --no-run");
     build.args(names.map(|name| format!("--test={name}")));
@@ -178,7 +181,7 @@ fn in_tests(mut command: Command) -> Command {
 
 fn as_root_in_tests(suite: &Path) -> Result<Command> {
     const EVERY_PROTOCOL: &str = "XDPMESH_TEST_EVERY_PROTOCOL";
-    // sudo would not pass it on.
+    // `env` sets the variable, because sudo would not pass it on.
     let mut command = as_root("testing on the real kernel", "env")?;
     command.args(std::env::var_os(EVERY_PROTOCOL).map(|_| format!("{EVERY_PROTOCOL}=1"))).arg(suite);
     Ok(in_tests(command))

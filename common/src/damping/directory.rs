@@ -1,40 +1,40 @@
 //! Finds a stream's window in an array, with no call and no lock.
 //!
-//! Each window has a tag: 43 bits of its stream's hash, and when it was last used. A stream's tag is in one
-//! of two buckets. A new stream takes the window that has been idle longest in the first, or in the second
-//! if the first is more than half in use and the second is idler.
+//! Each window has a tag, which holds 43 bits of its stream's hash and the time of its last use. A stream's tag is in
+//! one of two buckets. A new stream takes the window that has been idle longest in the first bucket. It uses the second
+//! bucket instead if the first is more than half in use and the second is idler.
 
 use super::{FLOOD_STALE_MS, STALE_MS, StreamKey, Window, Word};
 use crate::Millis;
 use crate::hash::scramble;
 use crate::word::opaque;
 
-/// One cache line.
+/// The tags of a bucket fill one cache line.
 pub const BUCKET_TAGS: usize = 8;
 pub type Bucket = [Word; BUCKET_TAGS];
 
-/// Beyond the end of every array.
+/// A window number that lies beyond the end of every array.
 pub const NO_WINDOW: u32 = u32::MAX;
 
 const STAMP_BITS: u32 = 20;
 const STAMP_MASK: u64 = (1 << STAMP_BITS) - 1;
-/// A power of two, so that stamps wrap with the clock.
+/// The unit of a tag's timestamp. It is a power of two, so that timestamps wrap with the clock.
 const STAMP_MS: u32 = 64;
 const IS_TAKEN: u64 = 1 << 63;
 /// An age at which no rule remembers a window any more.
 const FORGOTTEN: u64 = (FLOOD_STALE_MS / STAMP_MS + 2) as u64;
 
-/// A third stays free, or some pair of buckets would fill long before the rest.
+/// Leaves a third of the tags free, because some pair of buckets would otherwise fill long before the rest.
 pub const fn buckets_for(streams: u32) -> u32 {
     (streams / 2 * 3).div_ceil(BUCKET_TAGS as u32)
 }
 
-/// The arrays, all zero at first. There is a window and a front for each tag.
+/// The directory's arrays, which start as all zero. Each tag has one window and one front word.
 pub trait Storage {
     fn bucket_count(&self) -> u32;
     fn bucket(&self, number: u32) -> Option<&Bucket>;
     fn window(&self, number: u32) -> Option<&Window>;
-    /// For [`Window::record_behind`].
+    /// Returns the front word that [`Window::record_behind`] takes.
     fn front(&self, number: u32) -> Option<&Word>;
 }
 
@@ -51,9 +51,9 @@ pub fn find(storage: &impl Storage, key: &StreamKey, now: Millis) -> u32 {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Claim {
-    /// [`NO_WINDOW`] if another stream took it at that moment.
+    /// The window's number, or [`NO_WINDOW`] if another stream took the window at the same moment.
     pub window: u32,
-    /// Whether another stream was still using it.
+    /// Whether another stream was still using the window.
     pub cost_a_window: bool,
 }
 
@@ -64,13 +64,13 @@ pub fn claim(storage: &impl Storage, key: &StreamKey, now: Millis) -> Claim {
     let hash = hash_of(key);
     let fresh = fresh_tag(hash, now);
     let (first, second) = (first_bucket(storage, hash), second_bucket(storage, hash));
-    // The first is quicker to find.
+    // The first bucket is preferred, because lookups search it first.
     let room = idleness(storage, first, fresh);
     let is_crowded = room < BUCKET_TAGS as u64 / 2 * FORGOTTEN;
     let number = if is_crowded && idleness(storage, second, fresh) > room { second } else { first };
     let Some(bucket) = storage.bucket(number) else { return FAILED };
 
-    // Another CPU may have just made it.
+    // Another CPU may have just claimed a window for this stream.
     let found = find_in(storage, number, fresh);
     if found != NO_WINDOW {
         return Claim { window: found, cost_a_window: false };
@@ -112,7 +112,7 @@ fn hash_of(key: &StreamKey) -> u64 {
     scramble(hosts.wrapping_add(u64::from(key.piece).wrapping_mul(0x9e37_79b9_7f4a_7c15)))
 }
 
-/// From the bits that the tag lacks.
+/// Chooses the bucket by the bits of the hash that the tag does not hold.
 #[inline(always)]
 fn first_bucket(storage: &impl Storage, hash: u64) -> u32 {
     (((hash >> (64 - STAMP_BITS)) * u64::from(storage.bucket_count())) >> STAMP_BITS) as u32
@@ -133,20 +133,22 @@ fn is_of(tag: u64, fresh: u64) -> bool {
     (tag ^ fresh) >> STAMP_BITS == 0
 }
 
-/// In stamps, plus one: another CPU may have read the clock later. A tag that was never taken is the oldest.
+/// Returns the tag's age in units of [`STAMP_MS`], plus one because another CPU may have read the clock later. A tag
+/// that was never taken is the oldest.
 #[inline(always)]
 fn age(tag: u64, fresh: u64) -> u64 {
     fresh.wrapping_sub(tag).wrapping_add(1) & STAMP_MASK | opaque(!tag >> 63) << STAMP_BITS
 }
 
-/// Forgotten windows count alike.
+/// Sums the ages of a bucket's tags. Each age is capped at [`FORGOTTEN`], so all forgotten windows count the same.
 #[inline(always)]
 fn idleness(storage: &impl Storage, number: u32, fresh: u64) -> u64 {
     let Some(bucket) = storage.bucket(number) else { return 0 };
     bucket.iter().map(|tag| age(tag.load(), fresh)).map(|age| age + FORGOTTEN - larger(age, FORGOTTEN)).sum()
 }
 
-/// For values under 2^63, with no branch: the verifier would follow each combination.
+/// Returns the larger of two values under 2^63. It has no branch, because the verifier would follow each combination of
+/// branches.
 #[inline(always)]
 fn larger(a: u64, b: u64) -> u64 {
     a.wrapping_add(b.wrapping_sub(a).wrapping_mul(opaque(opaque(a.wrapping_sub(b)) >> 63)))

@@ -1,5 +1,5 @@
-//! Duplicate damping: which IP IDs of a source and destination passed lately.
-//! Each such stream has a [`Window`] of state, which the node's [`Rule`] reads its own way.
+//! Duplicate damping remembers which IP IDs have passed lately for each source and destination. Each such stream has a
+//! [`Window`] of state, whose meaning depends on the node's [`Rule`].
 
 pub mod directory;
 mod rules;
@@ -11,15 +11,16 @@ use crate::packet::Ipv4;
 pub use crate::word::Word;
 use crate::{Millis, NodeAddr};
 
-/// A rule forgets what admitted nothing for this long, so that a restarted source is heard again.
+/// A rule forgets state that has admitted no packet for this long, so that a restarted source is accepted again.
 pub const STALE_MS: u32 = 200;
-/// The same for ECMF's floods, under the window rule. A power of two times as long, so that both clocks wrap together.
+/// How long the window rule remembers ECMF's floods. It is [`STALE_MS`] times a power of two, so that both clocks wrap
+/// together.
 pub const FLOOD_STALE_MS: u32 = 64 * STALE_MS;
 
-/// A power of two. See [`Admission::starts_period`].
+/// The period of [`Admission::starts_period`]. It must be a power of two.
 pub const PERIOD_MS: u32 = 128;
 
-/// ECMF, section V.
+/// The value from ECMF, section V.
 pub const DEFAULT_K: u8 = 3;
 
 /// Names one sequence of IP IDs.
@@ -29,7 +30,8 @@ pub const DEFAULT_K: u8 = 3;
 pub struct StreamKey {
     pub source: NodeAddr,
     pub dest: NodeAddr,
-    /// 0 for whole packets. Fragments share an ID, so each offset has a window of its own.
+    /// The fragment's [`Ipv4::piece`], or 0 for whole packets. Fragments share an ID, so each offset has its own
+    /// window.
     pub piece: u32,
 }
 
@@ -40,7 +42,7 @@ impl StreamKey {
     }
 }
 
-/// What a rule judges by.
+/// The facts that a rule uses to judge a packet.
 #[derive(Clone, Copy, Debug)]
 pub struct Arrival {
     pub id: u16,
@@ -53,22 +55,23 @@ pub struct Arrival {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sighting {
     Duplicate,
-    /// New, and one like it was admitted since the clock last moved.
+    /// The packet is new, and a similar packet has already been admitted in this clock tick.
     New,
-    /// New, and the first like it at this reading of the clock. Work that
-    /// only records the time need not be done for the others.
+    /// The packet is new, and no similar packet has been admitted in this clock tick. Work that only records the time
+    /// is needed for these packets alone.
     FirstOfTick,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Admission {
     pub sighting: Sighting,
-    /// Whether it is the first of its block of IDs in this [`PERIOD_MS`]. Work that may be that late can wait for one.
+    /// Whether the packet is the first of its block of IDs in the current period of [`PERIOD_MS`]. Work that may be a
+    /// period late can wait for such a packet.
     pub starts_period: bool,
 }
 
 impl Admission {
-    /// For a rule that knows only ticks.
+    /// Builds the admission for a rule that tracks only ticks, so every tick starts a period.
     #[inline(always)]
     pub fn of(sighting: Sighting) -> Self {
         Self { sighting, starts_period: sighting == Sighting::FirstOfTick }

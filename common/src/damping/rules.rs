@@ -1,12 +1,12 @@
-//! The damping rules. A new one is a function and a line in the list, both in
-//! this file: the command line and the lab find it there. See docs/design/damping.md.
+//! The damping rules. To add a rule, write a function and add a line to the list, both in this file. The command line
+//! and the lab read that list. See docs/design/damping.md.
 
 use super::{Arrival, STALE_MS, Sighting, WORDS, Window};
 use crate::Millis;
 
 macro_rules! rules {
     ($($variant:ident = $name:literal => $admit:ident,)*) => {
-        /// How a node tells a duplicate.
+        /// How a node recognises a duplicate.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         #[repr(u8)]
         pub enum Rule { $($variant,)* }
@@ -18,7 +18,7 @@ macro_rules! rules {
                 match self { $(Self::$variant => $name,)* }
             }
 
-            /// Judges by the rule with this number.
+            /// Judges `packet` by the rule that has this `number`.
             #[inline(always)]
             pub(crate) fn admit(number: u8, window: &Window, packet: Arrival) -> Sighting {
                 $(if number == Self::$variant as u8 { return $admit(window, packet); })*
@@ -28,7 +28,7 @@ macro_rules! rules {
     };
 }
 
-// The first is the default.
+// The first rule is the default.
 rules! {
     Window = "window" => sliding_window,
     LastK = "last-k" => last_k,
@@ -47,7 +47,7 @@ impl Rule {
     }
 }
 
-/// One word is the lock, and one has the time and the count.
+/// The most IDs that a window can list: one of its words is the lock, and another holds the time and the count.
 pub const MAX_K: u8 = WORDS as u8 - 2;
 
 /// ECMF, section V: drop an ID that is among the last k, or smaller than all of them.
@@ -58,7 +58,8 @@ fn last_k(window: &Window, Arrival { id, k, now, .. }: Arrival) -> Sighting {
         let count = if now.is_within(STALE_MS, last_admitted) { count } else { 0 };
         let k = u32::from(k);
 
-        // IDs wrap, so "smaller" means behind by less than half of their range: the top bit of the difference.
+        // IDs wrap, so "smaller" means behind by less than half of their range. The top bit of the difference shows
+        // that.
         let mut behind_all = if count >= k { 0x8000 } else { 0 };
         for (_, seen) in (0..count).zip(ids) {
             let ahead = id.wrapping_sub(seen.load() as u16);
@@ -71,7 +72,8 @@ fn last_k(window: &Window, Arrival { id, k, now, .. }: Arrival) -> Sighting {
             return Sighting::Duplicate;
         }
 
-        // All move along, newest first: Linux 6.1's verifier loses track of a computed index here.
+        // The IDs are kept newest first and all shift by one, because Linux 6.1's verifier loses track of a computed
+        // index here.
         let mut newer = u64::from(id);
         for place in ids.iter() {
             let older = place.load();
@@ -83,7 +85,7 @@ fn last_k(window: &Window, Arrival { id, k, now, .. }: Arrival) -> Sighting {
     })
 }
 
-/// Admits all, and keeps only the time.
+/// Admits every packet, and records only the time.
 #[inline(always)]
 fn off(window: &Window, packet: Arrival) -> Sighting {
     let [last_admitted, ..] = window.words();

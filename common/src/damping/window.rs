@@ -1,4 +1,4 @@
-//! One stream's damping state, and the default rule's reading of it.
+//! One stream's damping state, and how the default rule interprets that state.
 //!
 //! A window is a ring of words. Each word stands alone: it names a block of 32
 //! IDs, the time it last admitted one, and which it has seen. So one
@@ -19,7 +19,7 @@ const TIME_BITS: u32 = 21;
 const TIME_MASK: u32 = (1 << TIME_BITS) - 1;
 /// A packet that loses this many races for its word is admitted unrecorded.
 const ATTEMPTS: usize = 4;
-/// A BPF program cannot wait for a lock without end.
+/// The attempts are limited, because a BPF program cannot wait for a lock indefinitely.
 const LOCK_ATTEMPTS: usize = 32;
 
 #[derive(Debug)]
@@ -34,14 +34,14 @@ impl Default for Window {
 }
 
 impl Window {
-    /// All zero in a new stream. Other CPUs may be changing them.
+    /// Returns the words, which are all zero in a new stream. Other CPUs may be changing them.
     #[inline(always)]
     pub fn words(&self) -> &[Word; WORDS] {
         &self.0
     }
 
-    /// Runs `judge` on all words but one, which keeps other CPUs out meanwhile.
-    /// A packet that cannot get its turn is admitted unrecorded.
+    /// Runs `judge` on all words but the first, which is the lock that keeps other CPUs out meanwhile. A packet that
+    /// cannot get the lock is admitted unrecorded.
     #[inline(always)]
     pub fn exclusively(&self, judge: impl FnOnce(&[Word; WORDS - 1]) -> Sighting) -> Sighting {
         let [lock, words @ ..] = &self.0;
@@ -77,8 +77,8 @@ impl Window {
         Admission::of(Sighting::New)
     }
 
-    /// Judges as [`Self::admit`] does, with the word that changed last kept in `front` instead of the ring.
-    /// The fronts of many streams fit a CPU's cache, and their rings do not.
+    /// Judges as [`Self::admit`] does, but keeps the most recently changed word in `front` instead of in the ring. The
+    /// front words of many streams fit in a CPU's cache, whereas their rings do not.
     #[inline(always)]
     pub fn record_behind(&self, front: &Word, id: u16, now: Millis) -> Admission {
         let mark = Mark::new(id, now);
@@ -96,7 +96,8 @@ impl Window {
         Admission::of(Sighting::New)
     }
 
-    /// Copies `held`, which `front` had, to its place in the ring. False if another CPU may have put back a later one.
+    /// Copies `held`, a value read from `front`, to its slot in the ring. Returns false if another CPU may have put
+    /// back a later value.
     #[inline(always)]
     pub fn put_back(&self, front: &Word, held: u64) -> bool {
         let home = self.word_of(held);
@@ -160,7 +161,7 @@ impl Mark {
 /// Whether a word labelled `old` is about the same block as `new`, and not stale.
 #[inline(always)]
 fn is_current(old: u32, new: u32) -> bool {
-    // Offset by STALE_MS, since another CPU may have stamped a later time.
+    // The age is offset by STALE_MS, since another CPU may have stamped a later time.
     let age = new.wrapping_sub(old).wrapping_add(STALE_MS) & TIME_MASK;
     (old ^ new) >> TIME_BITS == 0 && age < 2 * STALE_MS
 }

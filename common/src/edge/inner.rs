@@ -1,4 +1,4 @@
-//! What the edge reads of a packet that it carries, IPv4 or IPv6.
+//! The fields that the edge reads from an inner IPv4 or IPv6 packet.
 
 use core::net::IpAddr;
 
@@ -18,12 +18,12 @@ const PROTOCOL_ICMPV6: u8 = 58;
 #[repr(C)]
 pub struct Address {
     version: u32,
-    /// In network byte order.
+    /// The address, in network byte order.
     words: [u32; 4],
 }
 
 impl Address {
-    /// How much longer a prefix is in the table than its own length.
+    /// The number of bits that the version adds to a prefix's length in the table.
     pub const VERSION_BITS: u32 = u32::BITS;
 
     #[inline(always)]
@@ -36,7 +36,7 @@ impl Address {
         Self { version: 6, words: zerocopy::transmute!(bytes) }
     }
 
-    /// Not multicast, broadcast or link-local, though a default route holds those too.
+    /// Returns false for multicast, broadcast and link-local addresses, although a default route covers them too.
     #[inline(always)]
     pub(super) fn is_routable(&self) -> bool {
         let start = u32::from_be(self.words[0]);
@@ -66,16 +66,17 @@ impl From<Address> for IpAddr {
     }
 }
 
-/// A packet's flow, as the host on this side of the mesh sees it, so that both directions have the same.
+/// A packet's flow, seen from the host on this side of the mesh, so that both directions map to the same flow.
 #[derive(Clone, Copy)]
 pub(super) struct Conversation {
     pub flow: Flow,
-    /// It opens a TCP connection, which owes nothing to an earlier one with these ports.
+    /// Whether the packet opens a TCP connection, which is independent of any earlier connection with these ports.
     pub opens: bool,
 }
 
 impl Conversation {
-    /// Of the packet at `start`. Fragments have no ports, so those between two hosts are a flow of their own.
+    /// Reads the flow of the packet at `start`. Fragments have no ports, so all fragments between two hosts form one
+    /// flow of their own.
     #[inline(always)]
     pub fn of<F: Frame + ?Sized>(
         config: &NodeConfig,
@@ -102,7 +103,7 @@ impl Conversation {
         let transport = start + header_len;
         let [source_port, dest_port] = match (protocol, frame.view::<[[u8; 2]; 3]>(transport)) {
             (PROTOCOL_TCP | PROTOCOL_UDP, Some(&mut [source, dest, _])) => [source, dest],
-            // An echo request and its reply have one identifier.
+            // An echo request and its reply share an identifier.
             (PROTOCOL_ICMP | PROTOCOL_ICMPV6, Some(&mut [[0 | 8 | 128 | 129, _], _, id])) => [id, id],
             _ => [[0; 2]; 2],
         }

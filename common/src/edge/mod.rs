@@ -1,5 +1,6 @@
-//! The edge of the mesh. A packet for an announced prefix crosses the mesh inside an IPv4 header from node to node,
-//! so the core needs routes to nodes only. [`wrap`] runs before [`crate::forward::originate`], and [`unwrap`] after a delivery.
+//! The edge of the mesh. A packet for an announced prefix crosses the mesh inside an IPv4 header from node to node, so
+//! the core needs routes to nodes only. [`wrap`] runs before [`crate::forward::originate`], and [`unwrap`] runs after a
+//! delivery.
 
 mod inner;
 mod offers;
@@ -20,12 +21,12 @@ use crate::packet::{Frame, Ipv4};
 use crate::tables::Tables;
 use crate::{Millis, NodeAddr};
 
-/// What wrapping adds to a packet.
+/// The number of bytes that wrapping adds to a packet.
 pub const OUTER_LEN: usize = size_of::<Ipv4>();
 pub const OUTER_TTL: u8 = 64;
 pub const MIN_IPV6_MTU: usize = 1280;
 
-/// Nodes that announce, and the prefixes of each.
+/// The limit on nodes that announce prefixes. [`MAX_ANNOUNCED`] limits the prefixes of each.
 pub const MAX_EDGES: usize = 512;
 pub const MAX_ANNOUNCED: usize = 16;
 
@@ -38,13 +39,13 @@ pub fn inner_mtu(config: &NodeConfig, is_ipv6: bool) -> u32 {
 }
 
 pub trait EdgeTables: Tables {
-    /// Of the longest prefix that holds `addr`.
+    /// Returns the offers for the longest prefix that contains `addr`.
     fn offers(&mut self, addr: &Address) -> Option<&Offers>;
-    /// Only the daemon makes these.
+    /// Returns the activity record of `node`. Only the daemon creates these records.
     fn edge(&mut self, node: NodeAddr) -> Option<&mut EdgeActivity>;
-    /// [`pins::find`], in the flow's bucket.
+    /// Runs [`pins::find`] on the flow's bucket.
     fn pinned(&mut self, flow: Flow) -> u32;
-    /// [`pins::store`], in the same.
+    /// Runs [`pins::store`] on the flow's bucket.
     fn pin(&mut self, flow: Flow, edge: NodeAddr) -> bool;
 }
 
@@ -54,14 +55,14 @@ pub trait Resize: Frame {
     fn pull_outer(&mut self, inner_is_ipv6: bool) -> bool;
 }
 
-/// What has passed between this node and one that announces.
+/// The traffic between this node and an edge, which is a node that announces prefixes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct EdgeActivity {
-    /// When a wrapped packet or a probe's answer last came from it.
+    /// When a wrapped packet or a probe's answer last came from the edge.
     pub heard: Millis,
-    /// When the daemon was last told that it was chosen among several.
+    /// When the daemon was last told that the edge was chosen among several.
     pub reported: Millis,
-    /// How far the last probe went to reach it, or 0.
+    /// The number of hops that the last probe took to reach the edge, or 0.
     pub hops: u32,
 }

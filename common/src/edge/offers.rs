@@ -7,16 +7,17 @@ use crate::NodeAddr;
 
 pub const MAX_OFFERS: usize = 8;
 
-/// The more a flow has to lose by a move, the longer it stays: behind NAT, a move ends a TCP connection.
+/// The health of an edge. The more a flow would lose by moving, the longer it stays with a failing edge: behind NAT, a
+/// move ends a TCP connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u32)]
 pub enum Standing {
     Sound,
-    /// New flows go elsewhere.
+    /// New flows use another edge.
     Doubted,
-    /// So do all others but TCP's.
+    /// Only established TCP flows stay with this edge.
     Silent,
-    /// So do all.
+    /// All flows use another edge.
     Lost,
 }
 
@@ -33,7 +34,7 @@ impl Offer {
     }
 }
 
-/// The best first, and then zeroes. With none, the prefix is this node's own.
+/// The offers for one prefix, best first and padded with zeroes. A prefix with no offers is this node's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
 pub struct Offers([Offer; MAX_OFFERS]);
@@ -43,7 +44,7 @@ impl Offers {
         Self::new_zeroed()
     }
 
-    /// The first [`MAX_OFFERS`] of `ranked`.
+    /// Keeps the first [`MAX_OFFERS`] offers of `ranked`.
     pub fn of(ranked: impl IntoIterator<Item = Offer>) -> Self {
         let mut offers = Self::new_zeroed();
         offers.0.iter_mut().zip(ranked).for_each(|(place, offer)| *place = offer);
@@ -64,7 +65,7 @@ impl Offers {
         self.0[1].edge.0 != 0
     }
 
-    /// The edge that `flow` is pinned to if that will still do, else the best.
+    /// Returns the edge that `flow` is pinned to if its standing is still good enough, and otherwise the best edge.
     #[inline(always)]
     pub(super) fn choose(&self, flow: Flow, pinned: u32) -> NodeAddr {
         let best = self.0[0];

@@ -1,5 +1,5 @@
-//! Which edge each flow uses. A pin is one word, so it needs no lock: 24 bits of the
-//! flow's hash, the edge's low 24 bits, which tell all nodes apart, and 16 of time.
+//! Which edge each flow uses. A pin is one word, so it needs no lock. It holds 24 bits of the flow's hash, the low 24
+//! bits of the edge's address (enough to tell all nodes apart), and 16 bits of time.
 
 use crate::word::{load_whole, opaque, store_whole};
 use crate::{Millis, NodeAddr};
@@ -10,23 +10,23 @@ pub const NONE: u32 = 0;
 
 const LOW_24: u32 = 0xff_ffff;
 const TICK_MS: u32 = 4096;
-/// After five minutes, a flow that is not TCP counts as new. Linux's NAT forgets it sooner.
+/// After five idle minutes, a flow that is not TCP counts as new. Linux's NAT forgets such a flow sooner.
 const DATAGRAM_TICKS: u16 = 73;
-/// A flow that has been seen within so many ticks is a loss when it makes room.
+/// Evicting a flow counts as a loss if the flow was seen within this many ticks.
 const ACTIVE_TICKS: u16 = 4;
-/// So that a burst of DNS queries does not push out an idle login.
+/// TCP pins age this many times more slowly, so that a burst of DNS queries does not evict an idle login.
 const TCP_PATIENCE: u64 = 64;
 
 pub type Bucket = [u64; BUCKET_PINS];
 
-/// A hash of addresses, protocol and ports. Its lowest bit tells TCP.
+/// A hash of addresses, protocol and ports. Its lowest bit is set for TCP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flow(pub u64);
 
 impl Flow {
     #[inline(always)]
     pub(super) fn new(hash: u64, is_tcp: bool) -> Self {
-        // No tag is that of an empty word.
+        // Bit 1 is always set, so that no flow's tag matches an empty word.
         Self(hash & !1 | 2 | u64::from(is_tcp))
     }
 
@@ -55,7 +55,7 @@ pub const fn buckets_for(flows: u32) -> u32 {
     flows.div_ceil(BUCKET_PINS as u32)
 }
 
-/// How a pin names `edge`. No node's is [`NONE`] but in a prefix's first address.
+/// Returns the short form in which a pin stores `edge`. Only a prefix's first address can give [`NONE`].
 #[inline(always)]
 pub(super) fn short(edge: NodeAddr) -> u32 {
     edge.0 & LOW_24
@@ -72,7 +72,7 @@ fn age(pin: u64, now: Millis) -> u16 {
     tick(now).wrapping_add(1).wrapping_sub(pin as u16)
 }
 
-/// The edge of `flow`, in short, or [`NONE`]. Finding it keeps it.
+/// Returns the short form of the flow's edge, or [`NONE`]. A successful lookup refreshes the pin.
 #[inline(always)]
 pub fn find(bucket: &mut Bucket, flow: Flow, now: Millis) -> u32 {
     for word in bucket {
@@ -90,10 +90,11 @@ pub fn find(bucket: &mut Bucket, flow: Flow, now: Millis) -> u32 {
     NONE
 }
 
-/// The idlest flow makes room. False if that one was in use.
+/// Pins `flow` to `edge`, and evicts the idlest flow if necessary. Returns false if the evicted flow was in use.
 #[inline(always)]
 pub fn store(bucket: &mut Bucket, flow: Flow, edge: NodeAddr, now: Millis) -> bool {
-    // With no branches, or the verifier would follow every order of the pins. The place rides in the low bits.
+    // The search has no branches, because the verifier would follow every order of the pins. The low bits of `idlest`
+    // hold the pin's index.
     let is_negative = |value: u64| opaque(value) >> 63;
     let is_zero = |value: u64| opaque(is_negative(value.wrapping_sub(1)));
     let mut idlest = 0;
@@ -118,7 +119,7 @@ mod tests {
     const EDGE: NodeAddr = NodeAddr::new(10, 42, 0, 5);
 
     fn seconds(count: u32) -> Millis {
-        // Across the clock's wrap.
+        // The tests start shortly before the clock wraps.
         Millis(u32::MAX - 20_000).plus(count * 1000)
     }
 

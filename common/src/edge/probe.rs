@@ -1,4 +1,4 @@
-//! Probes, from edge to edge, which tell whether a gateway lives and how far it is. Relays take them for data.
+//! Probes from edge to edge, which show whether a gateway is alive and how far away it is. Relays treat them as data.
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
@@ -19,14 +19,14 @@ pub struct Probe {
     headers: DataHeaders,
     mark: [u8; 2],
     kind: u8,
-    /// In an answer: how many the question took.
+    /// In an answer, the number of hops that the question took.
     hops: u8,
 }
 
 const IP_LEN: usize = size_of::<Probe>() - ETH_LEN;
 
 impl Probe {
-    /// A frame to send through the mesh device.
+    /// Builds a question for `edge`, as a frame to send through the mesh device.
     pub fn question(config: &NodeConfig, edge: NodeAddr) -> Self {
         let mut probe = Self { mark: MARK, kind: QUESTION, ..Self::new_zeroed() };
         probe.address(config, edge);
@@ -42,7 +42,7 @@ impl Probe {
     }
 }
 
-/// A whole packet of the dummies' protocol, from another node. An answer leaves by the mesh device.
+/// Handles an unfragmented [`PROTOCOL_DUMMY`] packet from another node. An answer leaves by the mesh device.
 #[inline(always)]
 pub(super) fn receive<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTables, frame: &mut F) -> Verdict {
     let is_probe = |probe: &&mut Probe| {

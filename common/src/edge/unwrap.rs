@@ -12,8 +12,9 @@ use crate::packet::{
 
 const INNER: usize = ETH_LEN + OUTER_LEN;
 
-/// Finishes [`Verdict::DELIVER`]. What is not for this node or its prefixes stays wrapped, for a tunnel
-/// of the user's own. So do fragments: the kernel joins them, and the daemon unwraps the whole.
+/// Completes [`Verdict::DELIVER`]. An inner packet that is not for this node or its prefixes stays wrapped, since it
+/// may belong to the user's own tunnel. Fragments also stay wrapped: the kernel reassembles them, and the daemon
+/// unwraps the result.
 #[inline(always)]
 pub fn unwrap<F: Resize + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTables, frame: &mut F) -> Verdict {
     let Some(outer) = frame.view::<Ipv4>(ETH_LEN) else { return Verdict::DELIVER };
@@ -44,7 +45,7 @@ pub fn unwrap<F: Resize + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTab
     let now = tables.now();
     if let Some(activity) = tables.edge(edge) {
         activity.heard = now;
-        // The answers to a connection that comes in by one gateway must leave by it.
+        // The replies on a connection that comes in by one gateway must leave by the same gateway.
         let Conversation { flow, opens } = Conversation::of(config, frame, INNER, is_ipv6, false);
         if (opens || tables.pinned(flow) == pins::NONE) && !tables.pin(flow, edge) {
             raise(tables, Counter::FullFlows, edge, now);

@@ -15,20 +15,21 @@ use crate::trace::FROM_MESH_DEVICE;
 const NO_EDGE: NodeAddr = NodeAddr(0);
 
 /// Wraps a frame that leaves by the mesh device, if it is to or from an announced prefix.
-/// After [`Verdict::PASS`], wrapped or not, it is for [`crate::forward::originate`].
+/// After [`Verdict::PASS`], the frame goes on to [`crate::forward::originate`], whether or not it was wrapped.
 #[inline(always)]
 pub fn wrap<F: Resize + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTables, frame: &mut F) -> Verdict {
     let size = frame.size();
     let Some(DataHeaders { eth, ip }) = frame.view(0) else { return Verdict::PASS };
     let is_ipv6 = eth.ethertype == ETHERTYPE_IPV6;
-    // The ones from a group address are wrapped already, and on their way to be fragmented.
+    // A frame from a group address is already wrapped, and is on its way to be fragmented.
     if !is_ipv6 && (eth.ethertype != ETHERTYPE_IPV4 || !ip.is_well_formed(size)) || eth.source.0[0] & 1 != 0 {
         return Verdict::PASS;
     }
     let edge = if is_ipv6 || !config.addr.contains(ip.dest()) {
         choose_edge(config, tables, frame, is_ipv6)
     } else {
-        // A packet to a node needs wrapping too if its source is none: relays learn from sources, and send errors there.
+        // A packet to a node also needs wrapping if its source is not a node, because relays learn routes from source
+        // addresses and send errors to them.
         let is_from_lan = !config.addr.contains(ip.source())
             && tables.offers(&Address::v4(ip.source())).is_some_and(|offers| offers.is_own());
         if is_from_lan { ip.dest() } else { NO_EDGE }
@@ -45,7 +46,8 @@ pub fn wrap<F: Resize + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTable
     finish(tables, frame, FROM_MESH_DEVICE, verdict)
 }
 
-/// Never another node for this node's own prefix. So a packet that is wrapped again goes to a longer prefix, and cannot loop.
+/// Chooses the edge for the packet's destination, but never another node for this node's own prefix. A packet that is
+/// wrapped again therefore goes to a longer prefix, and cannot loop.
 #[inline(always)]
 fn choose_edge<F: Resize + ?Sized>(
     config: &NodeConfig,
@@ -67,7 +69,8 @@ fn choose_edge<F: Resize + ?Sized>(
     let pinned = if opens { pins::NONE } else { tables.pinned(flow) };
     let Some(offers) = tables.offers(&dest).filter(|offers| !offers.is_own()) else { return NO_EDGE };
     let (edge, has_choice, now) = (offers.choose(flow, pinned), offers.has_choice(), tables.now());
-    // Also where there is no choice yet: a nearer edge may come. Repeated SYNs may take several edges, so the first answer decides.
+    // The flow is pinned even if there is only one edge, because a nearer edge may appear. Repeated SYNs may take
+    // different edges, so the first reply decides a new connection's edge.
     if pins::short(edge) != pinned && !tables.pin(flow, if opens { NO_EDGE } else { edge }) {
         raise(tables, Counter::FullFlows, edge, now);
     }
@@ -81,7 +84,7 @@ fn choose_edge<F: Resize + ?Sized>(
 fn add_outer<F: Resize + ?Sized>(config: &NodeConfig, frame: &mut F, edge: NodeAddr, is_ipv6: bool) -> bool {
     let (tos, len, may_fragment) = if is_ipv6 {
         let Some(ip) = frame.view::<Ipv6>(ETH_LEN) else { return false };
-        // IPv6 can be told of no smaller MTU.
+        // An IPv6 sender cannot be told an MTU below the minimum, so packets up to that size may be fragmented.
         (ip.traffic_class(), ip.total_len(), ip.total_len() <= MIN_IPV6_MTU)
     } else {
         let Some(ip) = frame.view::<Ipv4>(ETH_LEN) else { return false };
@@ -93,7 +96,7 @@ fn add_outer<F: Resize + ?Sized>(config: &NodeConfig, frame: &mut F, edge: NodeA
     let Some(DataHeaders { eth: Ethernet { ethertype, .. }, ip }) = frame.view(0) else { return false };
     ethertype.set(ETHERTYPE_IPV4);
     let protocol = if is_ipv6 { PROTOCOL_IPV6 } else { PROTOCOL_IPV4 };
-    // Without ECN, whose marks would be lost with the header (RFC 6040, compatibility mode).
+    // The ECN bits are cleared, since their marks would be lost with the outer header (RFC 6040, compatibility mode).
     ip.reset(tos & !3, (OUTER_LEN + len) as u16, may_fragment, OUTER_TTL, protocol);
     ip.address(config.addr.node, edge);
     true

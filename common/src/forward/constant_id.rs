@@ -1,5 +1,5 @@
-//! Tells a generator that sends one IP ID from a loop. A packet that has looped has a lower TTL
-//! each time, and a link repeats a frame seldom, so neither gives a run of equal duplicates.
+//! Distinguishes a traffic generator that repeats one IP ID from a routing loop. A looping packet has a lower TTL each
+//! time, and a link seldom repeats a frame, so neither produces a run of equal duplicates.
 
 use crate::Millis;
 use crate::counters::Counter;
@@ -7,10 +7,10 @@ use crate::event::raise;
 use crate::packet::{Ethernet, Ipv4};
 use crate::tables::Tables;
 
-/// From this many equal duplicates on, each is counted.
+/// Once a run of equal duplicates is this long, each duplicate in it is counted.
 const RUN: u64 = 8;
 
-/// The unicast frame with these headers is dropped as a duplicate.
+/// Records that the unicast frame with these headers is being dropped as a duplicate.
 #[inline(always)]
 pub(super) fn note_duplicate(tables: &mut impl Tables, eth: &Ethernet, ip: &Ipv4, now: Millis) {
     let likeness =

@@ -1,4 +1,4 @@
-//! Control frames: echoes are answered here, and the rest is the daemon's, overheard frames too.
+//! Control frames. Echo requests are answered here, and all other frames go to the daemon, even overheard ones.
 
 use super::{Verdict, drop_as, next_hop};
 use crate::config::{Iface, NodeConfig};
@@ -39,7 +39,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
     }
 
     if let Some([first, second]) = config.echo_keys() {
-        // The daemon counts and logs the others.
+        // The daemon counts and logs the requests that have no valid proof.
         let Some(proven) = frame.view::<ProvenEcho>(0) else { return Verdict::PASS };
         if !proven.has_tag(tables.echo_tag(*first, proven.claim(iface.mac)))
             && !proven.has_tag(tables.echo_tag(*second, proven.claim(iface.mac)))
@@ -51,7 +51,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
         proven.tags[0].set(tables.echo_tag(*first, proven.claim(iface.mac)));
         proven.tags[1].set(tables.echo_tag(*second, proven.claim(iface.mac)));
     } else {
-        // The daemon logs that this neighbour has a key.
+        // A request with a proof goes to the daemon, which logs that this neighbour has a key.
         if frame.view::<ProvenEcho>(0).is_some_and(|echo| echo.has_proof()) {
             return Verdict::PASS;
         }
@@ -80,12 +80,14 @@ fn note_boot_id(tables: &mut impl Tables, link: Link, boot_id: BootId) {
     let Some(activity) = tables.link(&link).filter(|activity| activity.boot_id != boot_id) else { return };
     if core::mem::replace(&mut activity.boot_id, boot_id) != BootId::default() {
         activity.restarted = now;
-        // A daemon that lives must hear of it, even if the frame is not for it. Its echo will tell the truth.
+        // A running daemon must learn of the restart, even from a frame for another station. The daemon's echo then
+        // verifies the restart.
         next_hop::report_use(tables, link, now);
     }
 }
 
-/// Whether the neighbour has restarted since the daemon went. It has forgotten its labels, so it may route back here.
+/// Whether the neighbour has restarted since the daemon went away. Such a neighbour has forgotten its labels, so it may
+/// route packets back to this node.
 #[inline(always)]
 pub(super) fn has_restarted_unnoticed(tables: &mut impl Tables, link: Link, now: Millis) -> bool {
     let absence = tables.cpu().clock.absence;

@@ -1,4 +1,4 @@
-//! ECMF's forwarding phase: by a learned route if there is one, else to every neighbour.
+//! ECMF's forwarding phase. A packet follows a learned route if there is one, and is otherwise flooded.
 
 use super::egress::{self, Hook};
 use super::first_hop::{RELEASED, may_overtake, send_first_hop};
@@ -11,7 +11,7 @@ use crate::packet::{DataHeaders, ETH_LEN, Frame, Ipv4};
 use crate::tables::Tables;
 use crate::{Link, Mac, Millis, NodeAddr};
 
-/// A well-formed packet, sent to this node's MAC address or to all.
+/// Handles a well-formed packet that was sent to this node's MAC address or broadcast.
 #[inline(always)]
 pub(super) fn receive<F: Frame + ?Sized>(
     config: &NodeConfig,
@@ -34,7 +34,8 @@ pub(super) fn receive<F: Frame + ?Sized>(
         }
     }
 
-    // Chosen before the packet is recorded: XDP can send only one frame, and leaves a wider flood to TC.
+    // The next hop is chosen before the packet is recorded, because XDP can send only one frame and must leave a flood
+    // on several interfaces to TC.
     let way = if is_local { Way::NONE } else { choose(config, tables, frame, stream.dest, now) };
     if hook == Hook::Xdp && way.is_none() && config.has_several_ifaces() {
         return Verdict::PASS;
@@ -69,7 +70,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
         }
         if ip.is_dummy() {
             tables.cpu().count(Counter::DummiesReceived);
-            // A relay with a route may have made a unicast of it.
+            // A relay with a route may have turned the flooded dummy into a unicast.
             if !is_flood {
                 learning::note_last_resort(tables, frame, now);
             }
@@ -93,7 +94,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
     }
 }
 
-/// A well-formed local packet for another node.
+/// Sends a well-formed local packet towards another node.
 #[inline(always)]
 pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables, frame: &mut F) -> Verdict {
     let Some(DataHeaders { eth, ip }) = frame.view(0) else {
@@ -117,7 +118,8 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     }
 }
 
-/// Section IV.B: a packet that the MAC has handed back leaves by an alternative, or to all. It keeps its ID.
+/// Reroutes a packet that the MAC layer has handed back (ECMF, section IV.B). The packet keeps its ID, and leaves by an
+/// alternative hop or is flooded.
 pub fn reroute<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables, frame: &mut F) -> Verdict {
     let Some(&mut DataHeaders { ip, .. }) = frame.view(0) else { return drop_as(tables, Counter::DropMalformed) };
     let now = tables.now();
@@ -127,8 +129,8 @@ pub fn reroute<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables,
     mark(tables, frame, way, ip.wants_answer(), verdict, Hook::Tc)
 }
 
-/// A flood has copies that may wait in queues for seconds, so the window rule keeps a
-/// second window of flooded packets. Its clock is slower, and other packets do not push them out.
+/// Checks for a duplicate. Copies of a flood may wait in queues for seconds, so the window rule keeps a second window
+/// for flooded packets. That window has a slower clock, and other packets cannot push floods out of it.
 #[inline(always)]
 fn damp(config: &NodeConfig, tables: &mut impl Tables, stream: &StreamKey, ip: &Ipv4, now: Millis) -> Sighting {
     const FLOODS: u32 = 1 << 16;
@@ -158,7 +160,7 @@ fn choose<F: Frame + ?Sized>(
     learning::next_hop(config, tables, dest, now)
 }
 
-/// A packet that leaves by no proven route asks its destination for an answer, which will teach one.
+/// Marks a packet that leaves without a proven route, so that its destination answers. The answer teaches a route.
 #[inline(always)]
 fn mark<F: Frame + ?Sized>(
     tables: &mut impl Tables,

@@ -1,4 +1,4 @@
-//! The ways out for a packet that came in: on to a neighbour, to all of them, or to this node.
+//! The exits for a received packet: it is relayed to a neighbour, flooded, or delivered to this node.
 
 use super::{Verdict, drop_as, report};
 use crate::config::{MAX_IFACES, NodeConfig};
@@ -8,14 +8,14 @@ use crate::packet::{DataHeaders, ETH_LEN, Ethernet, Frame, Ipv4, Ipv6, PROTOCOL_
 use crate::tables::Tables;
 use crate::{Link, Mac, Millis};
 
-/// A group address, which no local packet comes from.
+/// The source address that marks a frame for fragmentation. It is a group address, so no local packet has it.
 const TO_FRAGMENT: Mac = Mac([1, 0, 0, 0, 0, 0]);
 
 /// Where the decision runs. TC sees every frame that XDP passes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
-    /// Cannot deliver to another device, nor tell a GSO aggregate from an
-    /// oversized packet, and passes both on untouched.
+    /// XDP can neither deliver to another device nor tell a GSO aggregate from an oversized packet, so it passes such
+    /// frames on untouched.
     Xdp,
     Tc,
 }
@@ -43,7 +43,7 @@ pub(super) fn relay<F: Frame + ?Sized>(
     pass_on(config, tables, frame, link, hook, fits)
 }
 
-/// The packet fits `link`, or may be fragmented.
+/// Decrements the TTL and sends the packet on. The packet must either fit `link` or allow fragmentation.
 #[inline(always)]
 pub(super) fn pass_on<F: Frame + ?Sized>(
     config: &NodeConfig,
@@ -94,7 +94,8 @@ pub(super) fn drop_as_too_big<F: Frame + ?Sized>(
     drop_as(tables, Counter::DropTooBig)
 }
 
-/// To the daemon, through the mesh device. The source address marks the frame, and names the interface.
+/// Sends the frame through the mesh device to the daemon, which fragments it. The source address marks the frame and
+/// holds the interface index.
 #[inline(always)]
 pub(super) fn send_to_fragment(
     config: &NodeConfig,
@@ -114,13 +115,13 @@ pub(super) fn is_to_fragment(eth: &Ethernet) -> bool {
     eth.source.0[0] == TO_FRAGMENT.0[0]
 }
 
-/// The position of the interface, if a frame from the mesh device is one that the daemon must fragment.
+/// Returns the interface index to send on, if the daemon must fragment this frame from the mesh device.
 pub fn iface_to_fragment_for(eth: &Ethernet) -> Option<u8> {
     is_to_fragment(eth).then_some(eth.source.0[5])
 }
 
-/// Carries out [`Verdict::FLOOD`]. `send_copy` gets the frame as it leaves by each interface but the
-/// last, with the kernel's index. The verdict sends the frame itself by the last.
+/// Carries out [`Verdict::FLOOD`]. For each interface but the last, `send_copy` gets the rewritten frame and the
+/// kernel's index of the interface. The returned verdict sends the frame itself by the last interface.
 #[inline(always)]
 pub fn flood<F: Frame + ?Sized>(
     config: &NodeConfig,
@@ -158,7 +159,7 @@ pub(super) fn report_undeliverable<F: Frame + ?Sized>(
     report_undeliverable_at(tables, frame, ETH_LEN, mtu, now);
 }
 
-/// The packet starts at `start`.
+/// Reports the undeliverable packet that begins at offset `start` of the frame.
 #[inline(always)]
 pub(super) fn report_undeliverable_at<F: Frame + ?Sized>(
     tables: &mut impl Tables,
@@ -176,7 +177,7 @@ pub(super) fn report_undeliverable_at<F: Frame + ?Sized>(
     }
 }
 
-/// The longest IP packet that the frame will be on the wire.
+/// Returns the length of the longest IP packet that the frame will become on the wire.
 #[inline(always)]
 fn wire_len<F: Frame + ?Sized>(frame: &mut F) -> usize {
     const UDP_HEADER_LEN: usize = 8;

@@ -8,10 +8,11 @@ use crate::packet::{DataHeaders, Frame};
 use crate::tables::Tables;
 use crate::{Link, Mac, stamp};
 
-/// The source address that marks a held packet which the daemon has let go.
+/// The source address that marks a held packet which the daemon has released.
 pub const RELEASED: Mac = Mac([0; 6]);
 
-/// Whether a packet may leave before those that the daemon holds. One that has died will never send them, nor say so.
+/// Whether a packet may leave before the packets that the daemon holds. A dead daemon will never send its packets or
+/// clear the draining flag, so nothing waits for an absent daemon.
 #[inline(always)]
 pub(super) fn may_overtake(tables: &mut impl Tables, released: bool) -> bool {
     released || tables.cpu().clock.absence != Absence::NONE
@@ -24,7 +25,7 @@ pub(super) fn send_first_hop<F: Frame + ?Sized>(
     frame: &mut F,
     link: Link,
 ) -> Verdict {
-    // A flood is measured for each interface.
+    // A flood is checked against each interface's MTU later.
     let fits = link.mac.is(Mac::BROADCAST) || egress::fits(config, frame, link);
     if !fits && !egress::may_fragment(frame, link) {
         let now = tables.now();
@@ -49,7 +50,7 @@ pub(super) fn send_first_hop<F: Frame + ?Sized>(
 #[inline(always)]
 pub(super) fn local_miss(tables: &mut impl Tables, released: bool) -> Verdict {
     if released {
-        // Going back to the daemon could repeat without end.
+        // A released packet that returned to the daemon could circle forever.
         return drop_as(tables, Counter::DropNoRoute);
     }
     tables.cpu().count(Counter::SentToDaemon);

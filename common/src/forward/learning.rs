@@ -1,4 +1,4 @@
-//! ECMF's learning phase: what a packet tells about the way back to its source.
+//! ECMF's learning phase, in which a packet teaches the reverse route to its source.
 
 use super::{next_hop, note_heard, report};
 use crate::config::NodeConfig;
@@ -12,11 +12,11 @@ use crate::tables::Tables;
 use crate::trace::note_change;
 use crate::{Millis, NodeAddr};
 
-/// Two ends that send by different paths would each take the other's, and so swap for ever. So a contested
-/// next hop stays while it is heard, and the end with the lower address gives in first.
+/// How long a contested next hop is kept after it was last heard. Without this delay, two ends that send by different
+/// paths would each adopt the other's path, and swap forever. The end with the lower address gives in first.
 const PATIENCE_MS: [u32; 2] = [100, 250];
 
-/// The first copy of a packet names the next hop to its source, in place of any other.
+/// Learns from the first copy of a packet. Its sender becomes the next hop to its source, replacing any other.
 #[inline(always)]
 pub(super) fn learn(
     config: &NodeConfig,
@@ -36,7 +36,7 @@ pub(super) fn learn(
         return tables.cpu().count(Counter::RoutesRefreshed);
     }
     if has_failed(config, tables, from, now) {
-        // It may work one way only. An answered echo will clear it.
+        // The link may be unidirectional. An answered echo will clear the failure.
         return report_use(config, tables, from, now);
     }
     let Some(route) = tables.learned(source) else { return };
@@ -50,7 +50,7 @@ pub(super) fn learn(
     wake_held_packets(tables, source);
 }
 
-/// A later copy names an alternative, unless it has been through this node.
+/// Learns an alternative hop from a later copy of a packet, unless that copy has been through this node.
 #[inline(always)]
 pub(super) fn learn_alternative(
     config: &NodeConfig,
@@ -76,7 +76,7 @@ fn wake_held_packets(tables: &mut impl Tables, dest: NodeAddr) {
     }
 }
 
-/// A neighbour that floods a packet for `dest` has no route there.
+/// Removes the hop `from`, because a neighbour that floods a packet for `dest` has no route there.
 #[inline(always)]
 pub(super) fn withdraw(tables: &mut impl Tables, dest: NodeAddr, from: Way, now: Millis) {
     if tables.learned(dest).is_some_and(|route| route.hops.remove(from, 0)) {
@@ -84,7 +84,8 @@ pub(super) fn withdraw(tables: &mut impl Tables, dest: NodeAddr, from: Way, now:
     }
 }
 
-/// A flood that came by a failed link would make duplicates of the copies that come by sound ones.
+/// Whether to accept a flood. A copy that came by a failed link is refused, because it would turn the copies that come
+/// by working links into duplicates.
 #[inline(always)]
 pub(super) fn heeds_flood<F: Frame + ?Sized>(
     config: &NodeConfig,
@@ -103,7 +104,7 @@ pub(super) fn heeds_flood<F: Frame + ?Sized>(
     !has_failed
 }
 
-/// Tells the daemon, if `frame` is such a dummy.
+/// Returns whether `frame` is a last-resort dummy, and tells the daemon if it is.
 #[inline(always)]
 pub(super) fn note_last_resort<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &mut F, now: Millis) -> bool {
     let is_last_resort =
@@ -115,7 +116,8 @@ pub(super) fn note_last_resort<F: Frame + ?Sized>(tables: &mut impl Tables, fram
     is_last_resort
 }
 
-/// A packet with this node's address came by `from`. If it sent none such, an echo will tell whether that neighbour has the address too.
+/// Handles a packet that came by `from` with this node's address as its source. If this node has sent nothing to `dest`
+/// lately, an echo will show whether that neighbour has the same address.
 #[inline(always)]
 pub(super) fn suspect_twin(config: &NodeConfig, tables: &mut impl Tables, dest: NodeAddr, from: Way, now: Millis) {
     if !tables.learned(dest).is_some_and(|route| now.is_within(FLOOD_STALE_MS, route.sent)) {
@@ -123,11 +125,12 @@ pub(super) fn suspect_twin(config: &NodeConfig, tables: &mut impl Tables, dest: 
     }
 }
 
-/// A packet for `dest` was sent back here. Neighbours may be each other's alternatives, so an unproven hop goes.
+/// Handles a packet that was sent back to this node. Neighbours may be each other's alternatives, so an unproven next
+/// hop to the packet's destination is removed.
 #[inline(always)]
 pub(super) fn suspect_loop(tables: &mut impl Tables, ip: &Ipv4, now: Millis) {
     let dest = ip.dest();
-    // Several neighbours may each make a unicast of one flood.
+    // A duplicate need not mean a loop: several neighbours may each turn one flood into a unicast.
     if !tables.learned(ip.source()).is_some_and(|route| route.is_bypassed_by(PacketCopy::of(ip)))
         && let Some(route) = tables.learned(dest)
         && let way = route.hops.way(0)
@@ -138,7 +141,7 @@ pub(super) fn suspect_loop(tables: &mut impl Tables, ip: &Ipv4, now: Millis) {
     }
 }
 
-/// The first hop to `dest` that has neither expired nor failed. Those before it go.
+/// Returns the first hop to `dest` that has neither expired nor failed, and removes the hops before it.
 #[inline(always)]
 pub(super) fn next_hop(config: &NodeConfig, tables: &mut impl Tables, dest: NodeAddr, now: Millis) -> Way {
     for _ in 0..MAX_HOPS {
@@ -166,7 +169,7 @@ pub(super) fn next_hop(config: &NodeConfig, tables: &mut impl Tables, dest: Node
     Way::NONE
 }
 
-/// A packet from `source` has reached this node, which must not stay silent for too long.
+/// Records that a packet from `source` has reached this node, which must not stay silent for too long.
 #[inline(always)]
 pub(super) fn owe(config: &NodeConfig, tables: &mut impl Tables, source: NodeAddr, debt: Debt, now: Millis) {
     if tables.learned(source).is_some_and(|route| route.owe(debt, config.learning(), now)) {

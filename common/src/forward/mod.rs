@@ -28,23 +28,23 @@ use crate::packet::{Frame, Ipv4};
 use crate::tables::Tables;
 use crate::{Link, Millis, trace};
 
-/// One of the constants, or the kernel's index of the interface to send the rewritten frame on.
-/// Not an enum, whose other variants would leave the index unset.
+/// One of the constants, or the kernel's index of the interface to send the rewritten frame on. It is not an enum,
+/// because the other variants would leave the index uninitialised.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
     pub ifindex: u32,
 }
 
-// The kernel's indices are positive `int`s, so these are none.
+// The kernel's indices are positive `int`s, so these constants cannot collide with them.
 impl Verdict {
     /// Untouched, the frame goes where it would have gone without the dataplane.
     pub const PASS: Self = Self { ifindex: u32::MAX };
     pub const DROP: Self = Self { ifindex: u32::MAX - 1 };
     /// Hand the rewritten frame to the mesh device, as if it had arrived there.
     pub const DELIVER: Self = Self { ifindex: u32::MAX - 2 };
-    /// Give the rewritten frame to [`flood`]. Only a node that learns says this, and never in XDP.
+    /// Give the rewritten frame to [`flood`]. Only a node that learns returns this verdict, and never in XDP.
     pub const FLOOD: Self = Self { ifindex: u32::MAX - 3 };
-    /// The frame has done its work. The caller sees [`Self::DROP`], but it is no loss.
+    /// The frame has done its work. The caller sees [`Self::DROP`], but the frame does not count as lost.
     const CONSUMED: Self = Self { ifindex: u32::MAX - 4 };
 }
 
@@ -77,7 +77,8 @@ pub(crate) fn drop_as(tables: &mut impl Tables, reason: Counter) -> Verdict {
     Verdict::DROP
 }
 
-/// The link monitor takes data from a neighbour as a sign of life. False if it has just been told.
+/// Records data from a neighbour, which the link monitor takes as a sign of life. Returns false if this CPU has already
+/// recorded the link in this tick.
 #[inline(always)]
 fn note_heard(tables: &mut impl Tables, link: Link, now: Millis) -> bool {
     let is_news = tables.cpu().is_newly_heard(link, now);

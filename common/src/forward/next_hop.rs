@@ -12,13 +12,13 @@ use crate::{Link, Millis, copy};
 #[derive(Clone, Copy)]
 pub(super) struct Choice {
     pub link: Link,
-    /// The link monitor may be due to hear of this use.
+    /// Whether this use of the hop may have to be reported to the link monitor.
     notable: bool,
-    /// The hop has been quiet, so this packet is one of a slow flow, or the first of any.
+    /// Whether the hop has been quiet, in which case the packet belongs to a slow flow or starts a new flow.
     follows_pause: bool,
 }
 
-/// The hop of `route` for the packet in `frame`.
+/// Picks the hop of `route` for the packet in `frame`.
 #[inline(always)]
 pub(super) fn pick<'a, F: Frame + ?Sized>(
     config: &NodeConfig,
@@ -44,8 +44,8 @@ impl Choice {
         Self { link: hop.link, notable: first_of_tick && !is_static, follows_pause }
     }
 
-    /// Tells the daemon that `frame`, which is rewritten, leaves by this hop.
-    /// The copy goes first, so that one echo follows both.
+    /// Tells the daemon that the rewritten `frame` leaves by this hop. The copy is queued before the report, so that
+    /// one echo follows both.
     #[inline(always)]
     pub(super) fn leave<F: Frame + ?Sized>(
         self,
@@ -64,7 +64,7 @@ impl Choice {
     }
 }
 
-/// Tells the daemon that the link carries data, which is what its echoes follow.
+/// Tells the daemon that the link carries data, because the daemon sends echoes on the links that are in use.
 #[inline(always)]
 pub(super) fn report_use(tables: &mut impl Tables, link: Link, now: Millis) {
     if tables.cpu().is_newly_used(link, now)
@@ -77,7 +77,7 @@ pub(super) fn report_use(tables: &mut impl Tables, link: Link, now: Millis) {
 #[inline(always)]
 fn flow_hash<F: Frame + ?Sized>(config: &NodeConfig, frame: &mut F) -> u16 {
     let Some(ip) = frame.view::<Ipv4>(ETH_LEN) else { return 0 };
-    // Salted by node, or every node on a path would split the flows the same way.
+    // The hash is salted with this node's address, or every node on a path would split the flows the same way.
     let hosts = mix(mix(config.addr.node.0 ^ ip.source().0.rotate_left(16)) ^ ip.dest().0);
     let detail = if config.per_packet() {
         ip.id().into()

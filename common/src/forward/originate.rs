@@ -1,4 +1,4 @@
-//! A packet's way out: from the mesh device to the first hop.
+//! The path of a local packet, from the mesh device to the first hop.
 
 use super::{Verdict, drop_as, ecmf, egress, finish, routed, source_routed};
 use crate::config::{Forwarding, NodeConfig};
@@ -14,7 +14,7 @@ pub fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Table
     originate_by(config.forwarding(), config, tables, frame)
 }
 
-/// [`originate`], for a program that is built for one value of [`NodeConfig::learns`].
+/// Runs [`originate`] in a program that is built for one value of [`NodeConfig::learns`].
 #[inline(always)]
 pub fn originate_as<F: Frame + ?Sized>(
     learns: bool,
@@ -25,7 +25,7 @@ pub fn originate_as<F: Frame + ?Sized>(
     originate_by(Forwarding::of(learns), config, tables, frame)
 }
 
-/// [`originate`], for a program that is built for one value of [`NodeConfig::forwarding`].
+/// Runs [`originate`] in a program that is built for one value of [`NodeConfig::forwarding`].
 #[inline(always)]
 pub fn originate_by<F: Frame + ?Sized>(
     forwarding: Forwarding,

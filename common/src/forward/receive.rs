@@ -1,4 +1,4 @@
-//! Sorts the frames from a mesh interface: data to forward, echoes to answer, and what is not the mesh's.
+//! Sorts the frames from a mesh interface into data to forward, echoes to answer, and traffic outside the mesh.
 
 use super::{Hook, Verdict, control, drop_as, ecmf, finish, routed, source_routed};
 use crate::config::{Forwarding, NodeConfig};
@@ -23,7 +23,7 @@ pub fn receive<F: Frame + ?Sized>(
     receive_by(config.forwarding(), config, tables, frame, ifindex, hook)
 }
 
-/// [`receive`], for a program that is built for one value of [`NodeConfig::learns`].
+/// Runs [`receive`] in a program that is built for one value of [`NodeConfig::learns`].
 #[inline(always)]
 pub fn receive_as<F: Frame + ?Sized>(
     learns: bool,
@@ -36,7 +36,7 @@ pub fn receive_as<F: Frame + ?Sized>(
     receive_by(Forwarding::of(learns), config, tables, frame, ifindex, hook)
 }
 
-/// [`receive`], for a program that is built for one value of [`NodeConfig::forwarding`].
+/// Runs [`receive`] in a program that is built for one value of [`NodeConfig::forwarding`].
 #[inline(always)]
 pub fn receive_by<F: Frame + ?Sized>(
     forwarding: Forwarding,
@@ -57,7 +57,8 @@ pub fn receive_by<F: Frame + ?Sized>(
     };
     let learns = forwarding == Forwarding::Learning;
     let verdict = match eth.ethertype.get() {
-        // The daemon takes its copy between the two hooks. The kernel would answer with an ICMP error.
+        // The daemon takes its copy between the two hooks. TC then consumes the message, because the kernel would
+        // answer it with an ICMP error.
         ETHERTYPE_IPV4 if looks_for_messages && encapsulation::is_message(config, frame) => {
             if hook == Hook::Xdp {
                 Verdict::PASS
@@ -66,7 +67,7 @@ pub fn receive_by<F: Frame + ?Sized>(
             }
         }
         ETHERTYPE_IPV4 => receive_data(forwarding, config, tables, frame, iface_index, hook),
-        // With no answers to their echoes, the neighbours route around this node.
+        // Echoes go unanswered once the daemon's grace period ends, so the neighbours route around this node.
         ETHERTYPE_CONTROL if tables.cpu().clock.absence == Absence::BEYOND_GRACE => Verdict::PASS,
         ETHERTYPE_CONTROL => control::receive(learns, config, tables, frame, iface_index),
         _ => Verdict::PASS,

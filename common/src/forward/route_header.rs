@@ -1,4 +1,5 @@
-//! Putting DSR's header into a packet, and taking it out. A fragment, or a packet with IP options, is nested in an outer one.
+//! Inserts DSR's header into a packet, and removes it. A fragment, or a packet with IP options, is nested in an outer
+//! packet.
 
 use zerocopy::network_endian::U32;
 
@@ -8,7 +9,8 @@ use crate::word::opaque;
 
 const IP_LEN: usize = size_of::<Ipv4>();
 
-/// What lies between a packet's first IP header and its own payload. In one word, which the verifier need not follow.
+/// A description of what lies between a packet's first IP header and its own payload. It is packed into one word, so
+/// that the verifier need not track each field.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Layout(u32);
 
@@ -53,7 +55,8 @@ impl Layout {
         self.header_len() != 0
     }
 
-    /// Of the application's packet: the outer packets of its fragments share an ID, as those do.
+    /// Returns the [`Ipv4::piece`] of the application's packet. The outer packets of its fragments share an ID, as the
+    /// fragments themselves do.
     #[inline(always)]
     pub fn piece(self) -> u32 {
         self.0 >> 16
@@ -76,7 +79,7 @@ pub(super) fn is_present<F: Frame + ?Sized>(frame: &mut F) -> bool {
     frame.view::<RouteHeader>(HEADER_AT).is_some_and(|header| header.is_sound(&ip))
 }
 
-/// False if there is no room.
+/// Inserts a header with `route` into the packet. Returns false if there is no room for the header.
 #[inline(always)]
 pub(super) fn insert<F: Frame + ?Sized>(frame: &mut F, route: &SourceRoute) -> bool {
     let Some(&mut original) = frame.view::<Ipv4>(ETH_LEN) else { return false };
@@ -98,7 +101,8 @@ pub(super) fn insert<F: Frame + ?Sized>(frame: &mut F, route: &SourceRoute) -> b
         let Some(inner) = frame.view(LISTED_AT + 4 * listed) else { return false };
         *inner = original;
     }
-    // Each place is written in every case, some twice, so that the verifier has one way through and not sixteen.
+    // The loop always runs in full, and may write an address repeatedly, so that the verifier has one path to check
+    // instead of sixteen.
     for turn in 0..MAX_LISTED {
         let place = opaque((turn as u64).min((listed as u64).saturating_sub(1))) as usize % (MAX_LISTED + 1);
         let Some(addr) = frame.view::<U32>(LISTED_AT + 4 * place).filter(|_| listed > 0) else { return false };
@@ -107,14 +111,14 @@ pub(super) fn insert<F: Frame + ?Sized>(frame: &mut F, route: &SourceRoute) -> b
     true
 }
 
-/// `layout` is the frame's, and has a header. False if the kernel refuses.
+/// Removes the header, which `layout` must describe. Returns false if the kernel refuses to shrink the frame.
 #[inline(always)]
 pub(super) fn remove<F: Frame + ?Sized>(frame: &mut F, layout: Layout) -> bool {
     let removed = restore_ip_header(frame, layout);
     removed != 0 && frame.shrink_after_ip(removed)
 }
 
-/// Spoils the frame, so that the application's packet lies whole in it. Returns where.
+/// Makes the application's packet contiguous, and returns its offset. The frame cannot be forwarded afterwards.
 #[inline(always)]
 pub(super) fn expose<F: Frame + ?Sized>(frame: &mut F) -> usize {
     let layout = Layout::of(frame);
@@ -128,7 +132,8 @@ pub(super) fn expose<F: Frame + ?Sized>(frame: &mut F) -> usize {
     start
 }
 
-/// Returns how many bytes after it are then too many, or 0 if the frame is short.
+/// Restores the application's IP header. Returns the number of surplus bytes after that header, or 0 if the frame is
+/// too short.
 #[inline(always)]
 fn restore_ip_header<F: Frame + ?Sized>(frame: &mut F, layout: Layout) -> usize {
     if layout.is_nested() {

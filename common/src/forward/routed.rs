@@ -12,7 +12,7 @@ use crate::packet::{DataHeaders, Frame};
 use crate::tables::Tables;
 use crate::{Link, Millis, NodeAddr};
 
-/// A well-formed packet, sent to this node's MAC address.
+/// Handles a well-formed packet that was sent to this node's MAC address.
 #[inline(always)]
 pub(super) fn receive<F: Frame + ?Sized>(
     config: &NodeConfig,
@@ -28,7 +28,8 @@ pub(super) fn receive<F: Frame + ?Sized>(
     if stream.source == config.addr.node {
         return drop_in_transit(tables, stream.dest, now, Counter::DropOwnPacket);
     }
-    // With many streams, the window and the route are out of the cache. This way the CPU waits for both at once.
+    // With many streams, neither the window nor the route is in the cache. The prefetch lets the CPU wait for both at
+    // once.
     tables.expect_route(stream.dest);
     let Admission { sighting, starts_period } = super::damp(config, tables, &stream, ip, now);
     if sighting == Sighting::Duplicate {
@@ -37,7 +38,8 @@ pub(super) fn receive<F: Frame + ?Sized>(
     }
     if sighting == Sighting::FirstOfTick {
         let from = Link { mac: eth.source, iface: iface_index };
-        // Not each time, or with many streams most packets would wait for a second route.
+        // The reverse route is not refreshed on every tick, because with many streams most packets would then wait for
+        // a second route lookup.
         if note_heard(tables, from, now) || starts_period {
             refresh(tables, stream.source, from, now);
         }
@@ -63,7 +65,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
     verdict
 }
 
-/// A well-formed local packet for another node.
+/// Sends a well-formed local packet towards another node.
 #[inline(always)]
 pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables, frame: &mut F) -> Verdict {
     let Some(DataHeaders { eth, ip }) = frame.view(0) else {
@@ -97,7 +99,7 @@ fn miss(tables: &mut impl Tables, dest: NodeAddr, now: Millis) -> Verdict {
     drop_as(tables, Counter::DropNoRoute)
 }
 
-/// A packet from `source` came over `link`, so the way back by that link still stands.
+/// Refreshes the reverse route: a packet from `source` came over `link`, so that link still leads to `source`.
 #[inline(always)]
 pub(super) fn refresh(tables: &mut impl Tables, source: NodeAddr, link: Link, now: Millis) {
     if let Some(route) = tables.route(source) {
@@ -108,7 +110,8 @@ pub(super) fn refresh(tables: &mut impl Tables, source: NodeAddr, link: Link, no
     }
 }
 
-/// Sending the packet extended the previous hop's route through this node, dropped or not.
+/// Drops a packet but still touches the route to `dest`, because sending the packet extended the previous hop's route
+/// through this node.
 #[inline(always)]
 fn drop_in_transit(tables: &mut impl Tables, dest: NodeAddr, now: Millis, reason: Counter) -> Verdict {
     if let Some(route) = tables.route(dest) {

@@ -17,7 +17,7 @@ use crate::source_route::{HEADER_AT, LISTED_AT, MAX_LISTED, MAX_OVERHEAD, RouteH
 use crate::tables::Tables;
 use crate::{Link, Millis, NodeAddr, copy, stamp};
 
-/// A well-formed packet, sent to this node's MAC address.
+/// Handles a well-formed packet that was sent to this node's MAC address.
 #[inline(always)]
 pub(super) fn receive<F: Frame + ?Sized>(
     config: &NodeConfig,
@@ -79,7 +79,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
     verdict
 }
 
-/// A well-formed local packet for another node. One for a neighbour needs no header.
+/// Sends a well-formed local packet towards another node. A packet for a neighbour needs no DSR header.
 #[inline(always)]
 pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables, frame: &mut F) -> Verdict {
     let is_aggregate = frame.segment_payload().is_some();
@@ -88,7 +88,8 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     };
     let (dest, released, now) = (ip.dest(), eth.source.is(RELEASED), tables.now());
     let may_overtake = may_overtake(tables, released);
-    // The kernel cannot cut an aggregate that has the header. It cuts this one for the daemon, which sends the pieces.
+    // The kernel cannot segment a GSO aggregate that has a DSR header. Such an aggregate is passed on instead: the
+    // kernel segments it for the daemon, which sends the segments.
     let Some(route) = tables
         .route(dest)
         .filter(|route| (may_overtake || !route.is_draining()) && (route.is_direct() || !is_aggregate))
@@ -106,12 +107,14 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     } else {
         send_with_header(config, tables, frame, dest, &mut choice.link)
     };
-    // A released packet too, since a cached route is often stale. Each further salvage costs a neighbour or some TTL.
+    // A released packet is copied too, since a cached route is often stale. Salvaging still ends, because each further
+    // attempt costs a neighbour or some TTL.
     choice.leave(config, tables, frame, verdict != Verdict::DROP, now);
     verdict
 }
 
-/// `link` becomes the source route's own: the daemon may have changed both since the entry was read.
+/// Sends the packet with a source route, and sets `link` to that route's first link. The daemon may have changed both
+/// since the route entry was read.
 #[inline(always)]
 fn send_with_header<F: Frame + ?Sized>(
     config: &NodeConfig,
@@ -141,14 +144,14 @@ fn send_with_header<F: Frame + ?Sized>(
     egress::send(config, eth, *link)
 }
 
-/// A frame for another station has a route to teach, too.
+/// Reports the source route of a frame for another station, since the daemon can learn from that route too.
 #[inline(always)]
 pub(super) fn overhear<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &mut F, from: Link) {
     let now = tables.now();
     report_route(tables, frame, from, Fate::Overheard, now);
 }
 
-/// The node after this one, or 0.0.0.0 if the route has run out.
+/// Returns the node after this one, or 0.0.0.0 if the route has run out.
 #[inline(always)]
 fn next_node<F: Frame + ?Sized>(frame: &mut F) -> NodeAddr {
     const DEST_AT: usize = HEADER_AT - 4;
@@ -161,7 +164,8 @@ fn next_node<F: Frame + ?Sized>(frame: &mut F) -> NodeAddr {
     NodeAddr(frame.view::<U32>(at).map_or(0, |addr| addr.get()))
 }
 
-/// The next node is no neighbour. The daemon tells the source, and may know another way for the copy.
+/// Drops a packet whose next node is not a neighbour. The daemon tells the source, and may salvage a copy of the packet
+/// by another route.
 #[inline(always)]
 fn strand<F: Frame + ?Sized>(
     config: &NodeConfig,
@@ -196,7 +200,7 @@ fn send_route<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &mut F, from: 
     }
 }
 
-/// The source is told what is left beside any header, so the figure holds when the route changes.
+/// Reports an MTU that leaves room for the longest header, so that the figure stays valid when the route changes.
 #[inline(always)]
 fn drop_as_too_big<F: Frame + ?Sized>(
     config: &NodeConfig,

@@ -1,5 +1,5 @@
-//! For the loop workbench only: takes a unicast frame from one port of the medium straight to
-//! another. The bridge would cost several times what the router does.
+//! Takes a unicast frame from one port of the medium straight to another, because the bridge would cost several times
+//! what the router does. Only the loop workbench uses this program.
 
 #![no_std]
 #![no_main]
@@ -13,7 +13,7 @@ use xdpmesh_common::Mac;
 use xdpmesh_common::packet::{Ethernet, Frame};
 use xdpmesh_ebpf::XdpFrame;
 
-/// From a sender's and a receiver's address, to the kernel's index of the receiver's port.
+/// Maps a sender's and a receiver's address to the kernel's index of the receiver's port.
 #[map]
 static LANES: HashMap<[Mac; 2], u32> = HashMap::with_max_entries(256, 0);
 

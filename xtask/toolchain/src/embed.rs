@@ -33,14 +33,15 @@ fn compile(name: &str) -> Result<()> {
     Ok(fs::write(out_dir.join(name), without_dwarf(&object)?)?)
 }
 
-/// The linker needs it to make BTF. It is most of the file, and would stay in the router's memory. Nor does aya read BTF.ext's relocations.
+/// Strips the DWARF, which only the linker needs, to make BTF. DWARF is most of the file, and would stay in the
+/// router's memory. The relocations of BTF.ext are stripped too, since aya does not read them.
 fn without_dwarf(object: &[u8]) -> Result<Vec<u8>> {
     let (mut elf, mut stripped) = (Builder::read(object)?, Vec::new());
     for section in &mut elf.sections {
         section.delete =
             [".debug_", ".rel.debug_", ".rel.BTF.ext"].iter().any(|start| section.name.starts_with(start.as_bytes()));
     }
-    // LLVM keeps the sections' names with the symbols', which the writer cannot.
+    // LLVM keeps section names and symbol names in one string table, which the ELF writer cannot do.
     if !elf.sections.iter().any(|section| matches!(section.data, SectionData::SectionString)) {
         let names = elf.sections.add();
         (names.name, names.sh_type, names.data) = (".shstrtab".into(), SHT_STRTAB, SectionData::SectionString);

@@ -15,7 +15,7 @@ pub use self::embed::embed;
 
 pub const LINKER_VERSION: &str = "0.13.0";
 
-/// Without it, small copies become byte loops, which are slow to run and to verify.
+/// Without this flag, small copies become byte loops, which are slow to run and to verify.
 const INLINE_COPIES: &str = "-Clink-arg=--disable-expand-memcpy-in-order";
 
 const DEBIAN_CARGO: &str = "/usr/bin/cargo";
@@ -25,15 +25,15 @@ pub struct Toolchain {
     /// The folder with `cargo` and `rustc`.
     bin: PathBuf,
     linker: PathBuf,
-    /// Nightly compiles `core` for BPF; Debian ships it compiled.
+    /// Whether `core` must be compiled for BPF. Nightly compiles it, and Debian ships it compiled.
     builds_core: bool,
 }
 
 impl Toolchain {
-    /// The usual aya toolchain if it is complete, else Debian's.
+    /// Returns the usual aya toolchain if it is complete, and otherwise Debian's.
     ///
     /// # Errors
-    /// Names what each of the two lacks.
+    /// Fails if neither toolchain is complete. The error names what is missing.
     pub fn find() -> Result<Self> {
         let nightly = match Self::nightly() {
             Ok(toolchain) => return Ok(toolchain),
@@ -73,7 +73,7 @@ impl Toolchain {
 
     fn debian() -> Option<Self> {
         let libdir = stdout_of(Command::new(DEBIAN_RUSTC).args(["--print", "target-libdir", "--target", target()]))?;
-        // Not one from PATH: it must be built on the LLVM that this rustc uses.
+        // A linker from PATH will not do, because the linker must be built on the LLVM that this rustc uses.
         let linker = linker_root().ok()?.join("bin/bpf-linker");
         let complete = Path::new(&libdir).is_dir() && Path::new(DEBIAN_CARGO).is_file() && linker.is_file();
         complete.then(|| Self { bin: "/usr/bin".into(), linker, builds_core: false })
@@ -87,17 +87,17 @@ impl Toolchain {
         self.bin.join("cargo-clippy").is_file()
     }
 
-    /// `cargo SUBCOMMAND` on the eBPF crate, with its output under `target_dir`.
+    /// Returns a command that runs `cargo SUBCOMMAND` on the eBPF crate, with its output under `target_dir`.
     pub fn cargo(&self, subcommand: &str, target_dir: &Path) -> Command {
         self.cargo_for(subcommand, target_dir, target())
     }
 
-    /// The same, for either byte order's `target`.
+    /// Works like [`Self::cargo`], for a BPF `target` of either byte order.
     pub fn cargo_for(&self, subcommand: &str, target_dir: &Path, target: &str) -> Command {
-        // Called directly, or cargo would find rustup's clippy first.
+        // Clippy is called directly, because cargo would find rustup's clippy first.
         let program = if subcommand == "clippy" { "cargo-clippy" } else { "cargo" };
         let mut cargo = Command::new(self.bin.join(program));
-        // A build script inherits the outer build's compiler and flags. With its HOST, aya would be built anew.
+        // A build script inherits the outer build's compiler and flags. An inherited HOST would make cargo rebuild aya.
         for name in ["RUSTC_WRAPPER", "RUSTC_WORKSPACE_WRAPPER", "RUSTFLAGS", "CLIPPY_ARGS", "LD_LIBRARY_PATH", "HOST"]
         {
             cargo.env_remove(name);
@@ -122,13 +122,13 @@ impl Toolchain {
 /// Where the linker for Debian's toolchain is installed.
 ///
 /// # Errors
-/// If the user has no home folder.
+/// Fails if the user has no home folder.
 pub fn linker_root() -> Result<PathBuf> {
     Ok(cache_dir()?.join(format!("bpf-linker-{LINKER_VERSION}")))
 }
 
 /// # Errors
-/// The same.
+/// Fails if the user has no home folder.
 pub fn cache_dir() -> Result<PathBuf> {
     let cache = env::var_os("XDG_CACHE_HOME")
         .filter(|dir| !dir.is_empty())
@@ -138,7 +138,7 @@ pub fn cache_dir() -> Result<PathBuf> {
     Ok(cache.join("xdpmesh"))
 }
 
-/// Looks on PATH, and in the `sbin` folders that an ordinary user's PATH lacks.
+/// Looks for a program on PATH, and in the `sbin` folders that an ordinary user's PATH lacks.
 pub fn find_program(name: &str) -> Option<PathBuf> {
     let path = env::var_os("PATH").unwrap_or_default();
     env::split_paths(&path)
@@ -147,7 +147,7 @@ pub fn find_program(name: &str) -> Option<PathBuf> {
         .find(|file| file.is_file())
 }
 
-/// What a command prints, trimmed, if it runs and succeeds.
+/// Returns a command's trimmed output, if the command runs and succeeds.
 pub fn stdout_of(command: &mut Command) -> Option<String> {
     let output = command.env("RUSTUP_AUTO_INSTALL", "0").output().ok()?;
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())

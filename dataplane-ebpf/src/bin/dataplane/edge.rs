@@ -12,12 +12,12 @@ use xdpmesh_common::{Millis, NodeAddr};
 
 use crate::maps::Maps;
 
-// Twice what a table can have, since new entries come before old ones go.
+// These maps have room for twice the limit, since the daemon adds new entries before it removes old ones.
 #[map]
 static PREFIXES: LpmTrie<Address, Offers> = LpmTrie::with_max_entries((2 * MAX_EDGES * MAX_ANNOUNCED) as u32, 0);
 #[map]
 static EDGES: HashMap<NodeAddr, EdgeActivity> = HashMap::with_max_entries(2 * MAX_EDGES as u32, BPF_F_NO_PREALLOC);
-// The loader sets this one's length, and the value below.
+// The loader sets the length of `PINS` and the value of `PIN_BUCKETS`.
 #[map]
 static PINS: Array<Bucket> = Array::with_max_entries(1, 0);
 #[unsafe(no_mangle)]
@@ -29,7 +29,7 @@ fn bucket(flow: Flow) -> Option<&'static mut Bucket> {
     Some(unsafe { &mut *PINS.get_ptr_mut(flow.bucket(PIN_BUCKETS.load()))? })
 }
 
-// Global functions, so that the verifier checks them once.
+// These are global functions, so that the verifier checks each only once.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn xdpmesh_pinned(flow: u64, now: u32) -> u32 {
@@ -50,7 +50,7 @@ impl EdgeTables for Maps {
 
     #[inline(always)]
     fn edge(&mut self, node: NodeAddr) -> Option<&mut EdgeActivity> {
-        // SAFETY: it stays allocated while the program runs, and of two racing values of a field either is right.
+        // SAFETY: the value stays allocated while the program runs, and if two writes to a field race, either is right.
         Some(unsafe { &mut *EDGES.get_ptr_mut(node)? })
     }
 

@@ -1,6 +1,7 @@
 //! Binds the forwarding decision to XDP and TC.
 //!
-//! Each program exists once for each way of forwarding, so that none pays for another's code in registers or in the verifier.
+//! Each program exists once for each forwarding method, so that no method pays for another's code in registers or in
+//! verifier work.
 
 #![no_std]
 #![no_main]
@@ -50,7 +51,7 @@ programs!(Forwarding::Routed, xdpmesh_relay, xdpmesh_in, xdpmesh_out);
 programs!(Forwarding::Learning, xdpmesh_l_relay, xdpmesh_l_in, xdpmesh_l_out);
 programs!(Forwarding::SourceRouted, xdpmesh_s_relay, xdpmesh_s_in, xdpmesh_s_out);
 
-/// On each mesh interface: relays, and answers echoes.
+/// Runs in XDP on each mesh interface, where it relays packets and answers echoes.
 #[inline(always)]
 fn relay(ctx: &XdpContext, forwarding: Forwarding) -> u32 {
     let Some((config, mut maps)) = Maps::open() else {
@@ -65,7 +66,7 @@ fn relay(ctx: &XdpContext, forwarding: Forwarding) -> u32 {
     }
 }
 
-/// At the ingress of each mesh interface: delivers, and relays what XDP could not.
+/// Runs at the TC ingress of each mesh interface, where it delivers packets and relays those that XDP could not.
 #[inline(always)]
 fn inbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
     let Some((config, mut maps, mut frame)) = open(ctx, forwarding) else {
@@ -77,7 +78,7 @@ fn inbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
     carry_out(forwarding, config, &mut maps, &mut frame, verdict)
 }
 
-/// At the egress of the mesh device.
+/// Runs at the TC egress of the mesh device, where it wraps and originates local packets.
 #[inline(always)]
 fn outbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
     let Some((config, mut maps, mut frame)) = open(ctx, forwarding) else {
@@ -115,7 +116,7 @@ fn carry_out(
         verdict
     };
     match verdict {
-        // Not TC_ACT_OK, which would skip other people's filters.
+        // TC_ACT_OK would skip the filters that other software has attached.
         Verdict::PASS => TC_ACT_UNSPEC,
         Verdict::DROP => TC_ACT_SHOT,
         Verdict::DELIVER => redirect(config.mesh_device.ifindex, BPF_F_INGRESS.into()) as i32,

@@ -52,15 +52,16 @@ static TRACES: RingBuf = RingBuf::with_byte_size(TRACE_RING_BYTES, 0);
 
 #[map]
 static LEASE: Array<Lease> = Array::with_max_entries(1, BPF_F_MMAPABLE);
-// The loader sets its size.
+// The restart state of each destination. The loader sets this map's size.
 #[map]
 static NOTES: HashMap<NodeAddr, RestartState> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
-/// How many entries `ID_COUNTERS` and `LEARNED` have been given. The kernel tells of no eviction, but nothing else removes one.
+/// How many entries have been inserted into `ID_COUNTERS` and `LEARNED`. The kernel does not report evictions, but
+/// nothing else removes an entry, so a count above the map's size implies one.
 #[map]
 static ENTRIES_MADE: Array<[Word; 2]> = Array::with_max_entries(1, 0);
 
-// Set by the loader.
+// The loader sets these three values.
 #[unsafe(no_mangle)]
 static DAMPING_RULE: Global<u8> = Global::new(0);
 #[unsafe(no_mangle)]
@@ -75,14 +76,14 @@ pub struct Maps {
 impl Maps {
     #[inline(always)]
     pub fn open() -> Option<(&'static NodeConfig, Self)> {
-        // SAFETY: this CPU's own value, and the programs do not interrupt each other.
+        // SAFETY: the value belongs to this CPU, and the programs do not interrupt each other.
         let cpu = unsafe { &mut *CPU_STATE.get_ptr_mut(0)? };
         let read = || {
             // SAFETY: the helper takes no arguments.
             let now = Millis((unsafe { bpf_ktime_get_coarse_ns() } / 1_000_000) as u32);
             (now, LEASE.get(0).copied().unwrap_or(Lease { renewed: now, grace_ms: 0 }))
         };
-        // SAFETY: the same. The verifier makes this one a load.
+        // SAFETY: the helper takes no arguments. The verifier turns this call into a load.
         cpu.clock.update(unsafe { bpf_jiffies64() }, read);
         Some((CONFIG.get(0)?, Self { cpu }))
     }
@@ -101,7 +102,7 @@ impl Maps {
         claim as u32
     }
 
-    /// An entry about `node` is made in the table at `place` of `ENTRIES_MADE`.
+    /// Counts a new entry about `node` in element `place` of `ENTRIES_MADE`, and raises `alarm` if its table is full.
     #[inline(always)]
     fn note_entry(&mut self, place: usize, size: u32, alarm: Counter, node: NodeAddr) {
         if ENTRIES_MADE.get(0).is_some_and(|made| made[place].fetch_add(1) >= size.into()) {
@@ -110,7 +111,7 @@ impl Maps {
     }
 }
 
-/// A global function, so that the verifier checks it once.
+/// Computes an echo's tag. It is a global function, so that the verifier checks it only once.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn xdpmesh_tag(k0: u64, k1: u64, a: u64, b: u64, c: u64) -> u64 {
@@ -127,9 +128,8 @@ fn get_or_insert<K, V>(map: &LruHashMap<K, V>, key: &K, new: impl FnOnce() -> V)
     map.get_ptr_mut(key)
 }
 
-// Map values stay allocated while a program runs. Other CPUs share them: the
-// windows and ID counters are atomic, and the rest is written only in aligned
-// timestamps and words, of which either racing value is right.
+// Map values stay allocated while a program runs, but other CPUs share them. The windows and ID counters are atomic.
+// The rest is written only as aligned timestamps and words, and if two such writes race, either is right.
 impl Tables for Maps {
     #[inline(always)]
     fn now(&self) -> Millis {
@@ -249,7 +249,7 @@ impl Tables for Maps {
     #[inline(always)]
     fn source_route(&mut self, dest: NodeAddr) -> Option<&SourceRoute> {
         const _: () = assert!(size_of::<SourceRoute>() <= size_of::<RestartState>());
-        // SAFETY: see above. Any bytes at any address are one.
+        // SAFETY: see above. Any bytes at any address are a valid `SourceRoute`.
         Some(unsafe { &*NOTES.get_ptr(dest)?.cast() })
     }
 
@@ -260,7 +260,7 @@ impl Tables for Maps {
 
     #[inline(always)]
     fn trace(&mut self, record: &[u8]) -> bool {
-        // The reader looks by the clock.
+        // The reader polls on a timer, so it needs no wake-up.
         TRACES.output::<[u8]>(record, BPF_RB_NO_WAKEUP.into()).is_ok()
     }
 }

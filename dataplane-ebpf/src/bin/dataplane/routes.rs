@@ -10,19 +10,19 @@ use xdpmesh_common::route_table::{Chaining, Heads, NO_SLOT, PAGE_STARTS, Page, S
 
 #[map]
 static ROUTE_HEADS: Array<Heads> = Array::with_max_entries(1, BPF_F_MMAPABLE);
-// The loader sets this one's length, and the value below.
+// The loader sets the length of `ROUTE_PAGES` and the value of `CHAINING`.
 #[map]
 static ROUTE_PAGES: Array<Page> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[unsafe(no_mangle)]
 static CHAINING: Global<Chaining> = Global::new(Chaining::DIRECT);
 
-/// The entry stays that of `dest` until the program ends.
+/// Finds the route entry of `dest`. Its slot is not reused for another destination before the program ends.
 #[inline(always)]
 pub fn find(dest: NodeAddr) -> Option<*mut RouteEntry> {
     let chaining = CHAINING.load();
     let mut link: *const u32 = &ROUTE_HEADS.get(0)?[usize::from(chaining.chain(dest))];
     for _ in 0..chaining.max_len {
-        // SAFETY: an aligned word of a map, which the daemon replaces whole.
+        // SAFETY: `link` points to an aligned word of a map, which the daemon replaces whole.
         let number = unsafe { link.read_volatile() };
         let slot = slot(number).filter(|_| number != NO_SLOT)?;
         // SAFETY: array values are never freed, and a slot that a link led to keeps its destination.
@@ -36,11 +36,12 @@ pub fn find(dest: NodeAddr) -> Option<*mut RouteEntry> {
     None
 }
 
-/// BPF has no instruction for it, but the CPU does not wait for a load whose result is not used.
+/// Brings the route to `dest` into the cache. BPF has no prefetch instruction, but the CPU does not wait for a load
+/// whose result is unused.
 #[inline(always)]
 pub fn prefetch(dest: NodeAddr) -> Option<()> {
     let head: *const u32 = &ROUTE_HEADS.get(0)?[usize::from(CHAINING.load().chain(dest))];
-    // SAFETY: aligned words of maps.
+    // SAFETY: both reads are of aligned words in maps.
     unsafe { (&raw const (*slot(head.read_volatile())?).next).read_volatile() };
     Some(())
 }

@@ -45,8 +45,8 @@ impl Storage for Windows {
 
 pub const COST_A_WINDOW: u64 = 1 << 32;
 
-/// Returns the number of the stream's new window, and maybe [`COST_A_WINDOW`].
-/// A global function, which takes only numbers: the verifier checks it once, not for each way that leads here.
+/// Returns the number of the stream's new window, with [`COST_A_WINDOW`] set if another stream lost its window. It is a
+/// global function that takes only numbers, so the verifier checks it once instead of once per calling path.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn xdpmesh_claim(source: u32, dest: u32, piece: u32, now: u32) -> u64 {

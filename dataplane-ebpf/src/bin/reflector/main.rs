@@ -1,4 +1,5 @@
-//! For the benchmark only: closes the ring, by checking each forwarded frame and sending it round again as a new packet.
+//! Closes the benchmark's ring: it checks each forwarded frame, and sends it round again as a new packet. Only the
+//! benchmark uses this program.
 
 #![no_std]
 #![no_main]
@@ -28,7 +29,7 @@ static STREAMS: Array<Stream> = Array::with_max_entries(MAX_STREAMS, 0);
 #[map]
 static LANES: PerCpuArray<Lane> = PerCpuArray::with_max_entries(1, 0);
 
-/// Set by the loader.
+/// The kernel's index of the interface that `bare_redirect` sends to. The loader sets it.
 #[unsafe(no_mangle)]
 static BARE_EGRESS: Global<u32> = Global::new(0);
 
@@ -42,7 +43,7 @@ struct Words {
     ip: [U32; 5],
 }
 
-/// The limit for any forwarder: it looks at nothing and changes nothing.
+/// Redirects a frame without reading or changing it, which gives the upper bound on any forwarder's speed.
 #[xdp]
 fn bare_redirect(_: XdpContext) -> u32 {
     redirect(BARE_EGRESS.load())
@@ -74,7 +75,7 @@ fn send_round(frame: &mut XdpFrame<'_>) -> Option<u32> {
     }
 
     let &[source, dest] = STREAMS.get(lane.first_stream + lane.turn)?;
-    // Each stream counts from a start of its own, as real ones do.
+    // Each stream's IDs start at a different value, as those of real streams do.
     let [id_high, id_low] = (lane.laps as u16).wrapping_add(lane.turn as u16).to_be_bytes();
     let protocol = words.ip[2].get().to_ne_bytes()[1];
     let id_word = u32::from_ne_bytes([id_high, id_low, 0, 0]);
@@ -93,7 +94,7 @@ fn send_round(frame: &mut XdpFrame<'_>) -> Option<u32> {
     Some(redirect(settings.egress_ifindex))
 }
 
-/// Takes the forwarder's step back. False if it has taken none.
+/// Undoes the forwarder's step along the source route. Returns false if the forwarder did not take that step.
 #[inline(always)]
 fn rewind_route(frame: &mut XdpFrame<'_>, left: usize) -> bool {
     let Some(header) = frame.view::<RouteHeader>(HEADER_AT) else { return false };
