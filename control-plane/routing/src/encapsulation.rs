@@ -2,7 +2,7 @@
 //!
 //! A router works on envelopes throughout, so keys, boot IDs and the link monitor serve every protocol alike. A
 //! [`Codec`] turns an envelope into the standard's IP packet as it leaves, and back as it arrives. What the
-//! standard has no field for travels in one extension, the *rider*.
+//! standard has no field for travels in the mesh's extension.
 
 use bytes::Buf;
 use etherparse::{IpNumber, Ipv4Header};
@@ -14,7 +14,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::wire::{self, ControlFrame, WireError};
 
-/// The item that starts the body of such an envelope, which has one.
+/// The kind of the item that holds the message. Such an envelope has one, at the start of its body.
 const MESSAGE: u8 = 1;
 
 pub trait Codec: Sync {
@@ -28,35 +28,35 @@ pub trait Codec: Sync {
         self.encapsulation()
     }
 
-    /// The IP packet for a message that this protocol has made, from one neighbour to another or to all.
+    /// Returns the IP packet for one of this protocol's messages, addressed to one neighbour or to all.
     fn pack(&self, message: &[u8], extension: &[u8], sender: NodeAddr, receiver: NodeAddr) -> Option<Vec<u8>>;
 
     /// # Errors
-    /// If `payload`, which follows `ip`, is malformed.
+    /// Fails if `payload`, which follows `ip`, is malformed.
     fn unpack<'a>(&self, ip: &Ipv4, payload: &'a [u8]) -> Result<Unpacked<'a>, WireError>;
 }
 
 pub struct Unpacked<'a> {
-    /// The very bytes that [`Codec::pack`] got, or no signature would hold.
+    /// Exactly the bytes that [`Codec::pack`] was given, or the signature would not verify.
     pub message: Vec<u8>,
     pub sender: NodeAddr,
-    /// Another implementation sends none.
+    /// The mesh's extension. Other implementations send none.
     pub rider: Option<&'a [u8]>,
 }
 
-/// The body of an envelope for the message that `write` makes, in at most 255 bytes.
+/// Returns the body of an envelope for the message that `write` produces, which must fit 255 bytes.
 pub(crate) fn message_item(write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     let mut item = Vec::new();
     wire::put_item(&mut item, MESSAGE, write);
     item
 }
 
-/// The message in a body. A greeting has none.
+/// Returns the message in an envelope's body. A greeting has none.
 pub(crate) fn message_in(body: &[u8]) -> Result<Option<&[u8]>, WireError> {
     Ok(wire::items(body)?.first().filter(|(kind, _)| *kind == MESSAGE).map(|&(_, message)| message))
 }
 
-/// The frame that stands for `envelope` and its signature. None if that has no message.
+/// Encapsulates `envelope` and its signature in the standard's format. Returns `None` if it holds no message.
 pub fn pack(codec: &dyn Codec, envelope: &[u8], receiver: NodeAddr) -> Option<Vec<u8>> {
     let frame = ControlFrame::parse(envelope).ok()?;
     let message = message_in(frame.body).ok()??;
@@ -68,10 +68,10 @@ pub fn pack(codec: &dyn Codec, envelope: &[u8], receiver: NodeAddr) -> Option<Ve
     Some([Ethernet::new(frame.to, frame.from, ETHERTYPE_IPV4).as_bytes(), &packet].concat())
 }
 
-/// The reverse. A frame with no rider is taken to be of `usual_kind`.
+/// Reverses [`pack`]. A frame without the mesh's extension is taken to be of `usual_kind`.
 ///
 /// # Errors
-/// If it is malformed.
+/// Fails if the frame is malformed.
 pub fn unpack(codec: &dyn Codec, usual_kind: u8, frame: &[u8]) -> Result<Vec<u8>, WireError> {
     let (DataHeaders { eth, ip }, _) = DataHeaders::ref_from_prefix(frame).map_err(|_| WireError::Truncated)?;
     let payload = frame.get(ETH_LEN + ip.header_len()..ETH_LEN + ip.total_len()).ok_or(WireError::Truncated)?;
@@ -94,7 +94,7 @@ pub(crate) fn ip_header(ends: [NodeAddr; 2], ttl: u8, protocol: u8, payload_len:
     Some(header)
 }
 
-/// Splits `items` into those before the last, and the last one's value if that is of `kind`.
+/// Splits off the value of the last item if that item is of `kind`. Returns the remaining items and the value.
 pub(crate) fn split_last(items: &[u8], kind: u8) -> Result<(&[u8], Option<&[u8]>), WireError> {
     Ok(match wire::items(items)?.last() {
         Some(&(last, value)) if last == kind => (&items[..items.len() - 2 - value.len()], Some(value)),

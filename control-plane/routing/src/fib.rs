@@ -11,9 +11,9 @@ use crate::link::LinkMonitor;
 use crate::recent::Recent;
 use crate::{Instant, Maps};
 
-/// A destination that lost a next hop within this time of a packet...
+/// A route counts as broken in use if it loses its last next hop within this time of a packet.
 const IN_USE_MS: u32 = 5000;
-/// ...is sought without a rate limit for this long.
+/// How long a destination whose route broke in use is sought without a rate limit.
 const MISSED_FOR: Duration = Duration::from_secs(60);
 
 /// A next hop, as a protocol names it.
@@ -21,22 +21,22 @@ const MISSED_FOR: Duration = Duration::from_secs(60);
 pub struct NextHop {
     pub link: Link,
     pub expires: Instant,
-    /// Whether it carries traffic, or only stands by.
+    /// Whether the hop carries traffic, or only stands by.
     pub active: bool,
 }
 
-/// Each set holds at most the destinations that the protocol and discovery do.
+/// The writer of route entries. Each set holds only destinations that the protocol or discovery holds too.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Fib {
-    /// Where local packets go to the daemon, because it holds older ones.
+    /// The destinations whose local packets go to the daemon, because it still holds older ones.
     draining: BTreeSet<NodeAddr>,
-    /// Where weights matter.
+    /// The destinations with several active next hops, where weights matter.
     multipath: BTreeSet<NodeAddr>,
-    /// Of `draining`, those written or learned since the router last looked.
+    /// The draining destinations whose route was written or learned since the router last looked.
     arrived: BTreeSet<NodeAddr>,
-    /// Where a route in use has broken.
+    /// The destinations whose route broke while in use.
     missed: Recent,
-    /// Whether the protocol has its links probed itself.
+    /// Whether the protocol itself decides which links are probed.
     leaves_probing: bool,
 }
 
@@ -86,7 +86,7 @@ impl Fib {
         }
     }
 
-    /// Of an earlier daemon's entry, keeps and watches the hops that pass `keep`.
+    /// Takes over an earlier daemon's route entry, and keeps and watches the hops that pass `keep`.
     pub fn adopt(
         &self,
         maps: &mut dyn Maps,
@@ -135,7 +135,7 @@ impl Fib {
         edit(maps, now, dest, |entry| entry.set_draining(false));
     }
 
-    /// There may be a route to `dest` now. True if packets wait for it.
+    /// Records that `dest` may now have a route. Returns true if packets wait for it.
     pub fn note_arrival(&mut self, dest: NodeAddr) -> bool {
         let is_awaited = self.draining.contains(&dest);
         self.arrived.extend(is_awaited.then_some(dest));

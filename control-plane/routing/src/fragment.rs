@@ -6,10 +6,10 @@ use zerocopy::FromBytes;
 
 const MORE_FRAGMENTS: u16 = 0x2000;
 const MAX_OFFSET: usize = 0x1fff;
-/// What the offset counts.
+/// The unit of the fragment offset, in bytes.
 const UNIT: usize = 8;
 
-/// Frames with the Ethernet header of `frame`. None if it is malformed.
+/// Returns the fragments, each with the Ethernet header of `frame`, or `None` if `frame` is malformed.
 pub(crate) fn split(frame: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
     let ip = DataHeaders::ref_from_prefix(frame).ok()?.0.ip;
     let (headers, payload) = frame.get(..ETH_LEN + ip.total_len())?.split_at_checked(ETH_LEN + ip.header_len())?;
@@ -58,7 +58,7 @@ mod tests {
     #[test]
     fn fragments_of_fragments_fit_and_add_up() {
         let payload: Vec<u8> = (0..1400).map(|at| (at % 251) as u8).collect();
-        // A router alert, which is copied, and a record of the route, which is not.
+        // The options are a router alert, which is copied, and a record route, which is not.
         let options = Ipv4Options::from([0x94, 4, 0, 0, 7, 3, 4, 0]);
         let header =
             Ipv4Header { total_len: 1428, identification: 7, dont_fragment: false, options, ..Ipv4Header::default() };

@@ -6,7 +6,7 @@ use xdpmesh_common::packet::Ipv4;
 use xdpmesh_common::{MeshAddr, NodeAddr};
 use zerocopy::FromBytes;
 
-/// As much as the dataplane reports.
+/// The most bytes that an error quotes, which is as many as the dataplane reports.
 pub(crate) const MAX_QUOTE: usize = 68;
 
 #[derive(Clone, Copy, Debug)]
@@ -16,7 +16,7 @@ pub(crate) enum Problem {
     Unreachable,
 }
 
-/// RFC 1812, 4.3.2.7: not an error, and not a later fragment.
+/// Returns whether `packet` may get an error. ICMP errors and later fragments may not (RFC 1812, 4.3.2.7).
 pub(crate) fn may_answer(packet: &[u8]) -> bool {
     let Ok((ip, _)) = Ipv4::ref_from_prefix(packet) else { return false };
     let is_error =
@@ -24,8 +24,8 @@ pub(crate) fn may_answer(packet: &[u8]) -> bool {
     ip.starts_datagram() && !is_error
 }
 
-/// The receiver and the ICMP message for a `packet` with a `problem`, unless
-/// it may get none or its source is outside the mesh.
+/// Returns the receiver and the ICMP message for a `packet` with a `problem`. Returns `None` if the packet may get no
+/// error, or if its source is outside the mesh.
 pub(crate) fn error(mesh: MeshAddr, problem: Problem, packet: &[u8]) -> Option<(NodeAddr, Vec<u8>)> {
     let (ip, _) = Ipv4::ref_from_prefix(packet).ok()?;
     if !mesh.contains(ip.source()) || !may_answer(packet) {

@@ -6,10 +6,10 @@ pub const MAX_DESTINATIONS: usize = 4096;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
-    /// The destinations that a protocol knows. The dataplane must have room for them.
+    /// The most destinations that a protocol keeps. The dataplane must have room for them.
     pub routes: u32,
     pub neighbors: u32,
-    /// How many route requests a second are taken from one neighbour.
+    /// How many route requests a second are accepted from one neighbour.
     pub request_rate: u32,
 }
 

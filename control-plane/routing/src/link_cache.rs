@@ -1,4 +1,4 @@
-//! The links that lately passed messages have crossed: DSR's route cache, and DIR's for directed requests.
+//! The links that recent messages have crossed: DSR's route cache, and DIR's cache for directed requests.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
@@ -9,30 +9,30 @@ use xdpmesh_common::NodeAddr;
 use crate::Instant;
 use crate::time::Timers;
 
-/// The one that would expire first makes room.
+/// The most links in the cache. The link that would expire first is evicted.
 const MAX_LINKS: usize = 1024;
 
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct LinkCache {
     lifetime: Duration,
-    /// The lower address comes first.
+    /// When each link expires. The lower address comes first in the key.
     expiries: Timers<(NodeAddr, NodeAddr)>,
-    /// The same, from both ends.
+    /// The same expiry times, keyed from both ends of each link.
     links: BTreeMap<(NodeAddr, NodeAddr), Instant>,
     next_sweep: Option<Instant>,
 }
 
-/// The shortest paths from one node. It searches no further than it is asked to, since every request of a flood asks.
+/// The shortest paths from one node. The search is lazy, because every request of a flood causes a lookup.
 pub(crate) struct Paths<'a> {
     cache: &'a LinkCache,
     now: Instant,
-    /// For each node that is reached, the one before it.
+    /// The predecessor of each node that the search has reached.
     before: BTreeMap<NodeAddr, Option<NodeAddr>>,
     frontier: VecDeque<NodeAddr>,
 }
 
 impl Paths<'_> {
-    /// With both ends.
+    /// Returns the shortest path to `dest`, including both ends.
     pub fn to(&mut self, dest: NodeAddr) -> Option<Vec<NodeAddr>> {
         let cache = self.cache;
         if !self.before.contains_key(&dest) && cache.neighbors_of(dest, self.now).next().is_none() {
@@ -63,7 +63,7 @@ impl LinkCache {
         Self { lifetime, expiries: Timers::default(), links: BTreeMap::new(), next_sweep: None }
     }
 
-    /// True if it has a link that is new.
+    /// Caches the links of `path`. Returns true if any of them is new.
     pub fn note_path(&mut self, path: impl Iterator<Item = NodeAddr> + Clone, now: Instant) -> bool {
         let (mut has_news, expires) = (false, now + self.lifetime);
         for (a, b) in path.clone().zip(path.skip(1)) {
@@ -91,14 +91,14 @@ impl LinkCache {
         links.filter(move |&(_, &expires)| now < expires).map(|(&(_, other), _)| other)
     }
 
-    /// `first_hops` take the place of the links that are cached for `start`.
+    /// Returns the shortest paths from `start`, using `first_hops` instead of the links that are cached for it.
     pub fn paths_from(&self, start: NodeAddr, first_hops: impl Iterator<Item = NodeAddr>, now: Instant) -> Paths<'_> {
         let mut paths = Paths { cache: self, now, before: BTreeMap::from([(start, None)]), frontier: VecDeque::new() };
         paths.reach(start, first_hops);
         paths
     }
 
-    /// A shortest path, without `from`. Its links are forgotten: a reply brings them back if they still stand.
+    /// Returns a shortest path, without `from`, and forgets its links. A reply restores them if they still work.
     pub fn take_path(&mut self, from: NodeAddr, to: NodeAddr, now: Instant) -> Option<Vec<NodeAddr>> {
         let backwards = self.paths_from(to, self.neighbors_of(to, now), now).to(from)?;
         backwards.windows(2).for_each(|pair| self.forget(pair[0], pair[1]));

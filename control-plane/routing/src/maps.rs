@@ -9,8 +9,8 @@ use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
-/// The dataplane's tables, as routing sees them. A write has taken effect when it returns.
-/// If one can fail, the caller must send no more of the router's output.
+/// The dataplane's tables, as routing sees them. A write has taken effect when it returns. If a write fails, the caller
+/// must send no more of the router's output.
 pub trait Maps {
     fn route(&self, dest: NodeAddr) -> Option<RouteEntry>;
     fn set_route(&mut self, dest: NodeAddr, entry: RouteEntry);
@@ -18,15 +18,15 @@ pub trait Maps {
     /// When data last came over `link`.
     fn last_heard(&self, link: Link) -> Option<Millis>;
 
-    // Only a dataplane that learns has these two.
+    // Only a dataplane that learns routes implements the next two methods.
     fn learned(&self, _dest: NodeAddr) -> Option<LearnedRoute> {
         None
     }
 
-    /// Keeps learned routes off a link that failed at this time or, with none, lets them back.
+    /// Keeps learned routes off a link that failed at the given time. `None` allows the link again.
     fn set_link_failure(&mut self, _link: Link, _at: Option<Millis>) {}
 
-    // Only a dataplane that can outlive its router has these two.
+    // Only a dataplane that can outlive its router implements the next two methods.
     fn keeps_restart_state(&self) -> bool {
         false
     }
@@ -43,7 +43,7 @@ pub trait Maps {
         self.set_restart_state(dest, state);
     }
 
-    // Only a dataplane that wraps packets has the rest.
+    // Only a dataplane that wraps packets implements the remaining methods.
     fn prefixes(&self) -> BTreeMap<IpNet, Offers> {
         BTreeMap::new()
     }

@@ -12,7 +12,7 @@ struct Queue {
     bodies: Vec<Vec<u8>>,
 }
 
-/// Bounded by time: nothing waits longer than a protocol's jitter.
+/// The queued messages for each receiver. Time bounds their number, since none waits longer than a protocol's jitter.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Outbox(BTreeMap<Link, Queue>);
 

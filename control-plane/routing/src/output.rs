@@ -14,15 +14,15 @@ pub enum Output {
     Release(Vec<u8>),
     /// An ICMP message, to send as an application would.
     Icmp { to: NodeAddr, message: Vec<u8> },
-    /// For the log: a next hop was given up. Its address is 0.0.0.0 if it never answered.
+    /// A next hop was given up, which the caller should log. Its address is 0.0.0.0 if it never answered.
     LinkLost { link: Link, neighbor: NodeAddr, failure: Failure },
-    /// For the log: a control frame was dropped.
+    /// A control frame was dropped, which the caller should log.
     BadFrame { iface: u8, error: WireError },
-    /// For the log: something is amiss with a neighbour. It comes for each frame that shows it.
+    /// Something is wrong with a neighbour, which the caller should log. Every frame that shows it causes one.
     Concern { link: Link, neighbor: NodeAddr, concern: Concern },
 }
 
-/// Its text follows the neighbour's name.
+/// A problem with a neighbour. Its message is worded to follow the neighbour's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 #[non_exhaustive]
 pub enum Concern {
@@ -43,7 +43,8 @@ pub enum Concern {
 }
 
 impl Concern {
-    /// For a frame of a kind that this router does not take. Those below the protocols' may be a later release's.
+    /// Returns the concern for a frame of a kind that this router does not accept. Kinds below the protocols' range
+    /// raise none, since a later release may use them.
     pub(crate) fn of_kind(kind: u8) -> Option<Self> {
         (kind >= KIND_DOS).then(|| Self::OtherProtocol(protocol_of(kind).unwrap_or("unknown to this release")))
     }

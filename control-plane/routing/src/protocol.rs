@@ -17,16 +17,16 @@ use crate::{HOLD_DOWN, Instant, fragment};
 /// One try of a search: its hop limit, and how many milliseconds it waits for a reply.
 pub type Attempt = (u8, u64);
 
-/// DOS, section IV.
+/// The default attempts of a search (DOS, section IV).
 pub(crate) const EXPANDING_RING: [Attempt; 5] = [(2, 60), (6, 140), (30, 500), (30, 1000), (30, 1000)];
 
 pub trait Protocol {
     fn name(&self) -> &'static str;
 
-    /// The envelope kind of its frames.
+    /// Returns the envelope kind of the protocol's frames.
     fn kind(&self) -> u8;
 
-    /// If a standard has a format for its frames.
+    /// Returns the codec, if a standard defines a format for the protocol's frames.
     fn codec(&self) -> Option<&'static dyn Codec> {
         None
     }
@@ -36,17 +36,17 @@ pub trait Protocol {
         self.codec()
     }
 
-    /// The body of a frame from a neighbour, `overheard` if it was for another station.
+    /// Handles the body of a neighbour's frame. `overheard` is set if the frame was for another station.
     ///
     /// # Errors
-    /// If it is malformed, in which case none of it takes effect.
+    /// Fails if the body is malformed, in which case none of it takes effect.
     fn handle_frame(&mut self, cx: &mut Context<'_>, from: Link, overheard: bool, body: &[u8])
     -> Result<(), WireError>;
 
-    /// Whether [`Self::handle_frame`] would take `body`.
+    /// Checks that [`Self::handle_frame`] would accept `body`.
     ///
     /// # Errors
-    /// Its error.
+    /// Returns the error that [`Self::handle_frame`] would return.
     fn check_frame(&self, _cx: &Context<'_>, _body: &[u8]) -> Result<(), WireError> {
         Ok(())
     }
@@ -54,13 +54,13 @@ pub trait Protocol {
     /// Makes one attempt to find a route, at most `hop_limit` hops far.
     fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8);
 
-    /// The dataplane had no next hop for a packet: a `relayed` one, or a local one.
+    /// Handles a packet, `relayed` or local, for which the dataplane had no next hop.
     fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool);
 
-    /// No route may use `link` once this returns.
+    /// Handles a lost link. No route may use `link` once this returns.
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link);
 
-    /// A sound link that carries no data is dropped, to save its echoes. No neighbour need be told.
+    /// Drops a working link that carries no data, to save its echoes. No neighbour needs to be told.
     fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
         self.handle_link_lost(cx, link);
     }
@@ -71,7 +71,8 @@ pub trait Protocol {
 
     fn describe(&self, dest: NodeAddr) -> Option<RouteDetail>;
 
-    /// How long after its start a router takes no route. With none, its neighbours keep their routes through it.
+    /// Returns how long after its start a router accepts no route. If that is zero, its neighbours keep their routes
+    /// through it when it restarts.
     fn hold_down(&self) -> Duration {
         HOLD_DOWN
     }
@@ -80,46 +81,47 @@ pub trait Protocol {
         &EXPANDING_RING
     }
 
-    /// From this attempt on, counted from 0, a distrusted link will do.
+    /// Returns the first attempt, counted from 0, that may use a distrusted link.
     fn first_last_resort(&self) -> usize {
         3
     }
 
-    /// An earlier daemon has left a route, a note or a learned route for `dest`. False if its route and note must go.
+    /// Takes over the route, restart state or learned route that an earlier daemon left for `dest`. Returns false if
+    /// the route and its restart state must be removed.
     fn resume(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr, _note: Option<&RestartState>) -> bool {
         false
     }
 
-    /// `packet` starts a search. True if it leaves at once, as the first attempt.
+    /// Is called when `packet` starts a search. Returns true to send the packet at once, as the first attempt.
     fn searches_with(&mut self, _cx: &mut Context<'_>, _packet: &Ipv4) -> bool {
         false
     }
 
-    /// No packets for `dest` are held any longer.
+    /// Is called once no more packets are held for `dest`.
     fn handle_search_ended(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr) {}
 
-    /// Each report of the dataplane, before the router acts on it.
+    /// Sees each event from the dataplane before the router acts on it.
     fn handle_event(&mut self, _cx: &mut Context<'_>, _event: Event<'_>) {}
 
-    /// An echo has shown that `link` works both ways. True if searches should ask again at once.
+    /// Is called when an echo shows that `link` works both ways. Returns true if searches should ask again at once.
     fn handle_link_answered(&mut self, _cx: &mut Context<'_>, _link: Link) -> bool {
         false
     }
 
-    /// A relayed packet waits to be salvaged, and the dataplane has no route for it.
+    /// Is called while a relayed packet waits to be salvaged and the dataplane has no route for it.
     fn handle_stranded(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr) {}
 
-    /// The dataplane's copy of a data frame, as it must be sent again. None if it must not.
+    /// Prepares the dataplane's copy of a data frame to be sent again. Returns `None` if it must not be.
     fn copy_for_salvage(&self, frame: Vec<u8>) -> Option<Vec<u8>> {
         Some(frame)
     }
 
-    /// Splits a data frame that is too long for its next hop. None if it is malformed.
+    /// Splits a data frame that is too long for its next hop. Returns `None` if the frame is malformed.
     fn fragments(&self, frame: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
         fragment::split(frame, mtu)
     }
 
-    /// For a model checker.
+    /// Returns the interface for a model checker, if the protocol supports one.
     fn as_checkable(&self) -> Option<&dyn Checkable> {
         None
     }
@@ -144,7 +146,7 @@ impl<P: Protocol + Clone + Hash + 'static> Checkable for P {
 /// What a protocol knows about a route beyond the dataplane's entry.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RouteDetail {
-    /// This node's place in the loop-free order, if it has taken one.
+    /// This node's label in the loop-free order, if it has taken one.
     pub label: Option<u128>,
     pub hops: Vec<HopDetail>,
 }

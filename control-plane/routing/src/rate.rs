@@ -7,11 +7,11 @@ use crate::Instant;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rate {
     pub per_second: u32,
-    /// So many may come at once, after a pause.
+    /// The number of events that may come at once after a pause.
     pub burst: u32,
 }
 
-/// The generic cell rate algorithm: it keeps the time by which all that it has allowed is paid for.
+/// A rate limiter by the generic cell rate algorithm. It stores the time by which all allowed events are paid for.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RateLimiter(Instant);
 

@@ -7,7 +7,7 @@ use xdpmesh_common::NodeAddr;
 
 use crate::Instant;
 
-/// Of more, the one that would be forgotten first makes room.
+/// The most nodes that are remembered. The node that would expire first is evicted.
 const MAX_NODES: usize = 256;
 
 #[derive(Clone, Debug, Default, Hash)]

@@ -1,4 +1,4 @@
-//! Sends again what a failed link has swallowed.
+//! Resends the packets that were lost on a failed link.
 //!
 //! The papers' MAC hands back a packet that it cannot deliver. Here the dataplane copies the packets
 //! of slow flows, and each copy is kept until an echo that left after it is answered.
@@ -18,12 +18,12 @@ use crate::protocol::{Context, Protocol};
 use crate::time::earliest;
 use crate::{Instant, Stat};
 
-/// For each of the two queues. The oldest makes room.
+/// The most copies in each of the two queues. The oldest is evicted.
 const MAX_COPIES: usize = 64;
-/// By then its link has answered, failed, or left all routes.
+/// How long a copy is kept. By then its link has answered, failed, or left all routes.
 const COPY_LIFETIME: Duration = DEAD_INTERVAL.saturating_mul(2);
-/// How long a relay waits for another route. It seeks none, unless its protocol repairs routes anyway,
-/// and the source searches only with its next packet.
+/// How long a relay waits for another route. The relay does not search, unless its protocol repairs routes anyway, and
+/// the source searches only with its next packet.
 const ROUTE_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
@@ -35,7 +35,7 @@ struct Kept {
     frame: Vec<u8>,
 }
 
-/// Both queues are oldest first.
+/// The copies that may have to be resent. Both queues are ordered oldest first.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Salvage {
     unconfirmed: VecDeque<Kept>,
@@ -49,7 +49,7 @@ impl Salvage {
         push(queue, Kept { link, source: ip.source(), dest: ip.dest(), since: now, frame });
     }
 
-    /// What left by `link` until `confirmed` has arrived, or was lost on a link that works.
+    /// Drops the copies that left by `link` up to `confirmed`. They have arrived, or were lost on a link that works.
     pub fn note_confirmed(&mut self, link: Link, confirmed: Instant) {
         self.unconfirmed.retain(|kept| kept.link != link || kept.since > confirmed);
     }
@@ -71,7 +71,7 @@ impl Salvage {
     }
 }
 
-/// Sends on the stranded packets that have a route again. Returns this node's own, which may start a search.
+/// Sends the stranded packets that have a route again. Returns this node's own packets, which may start a search.
 pub(crate) fn resend(cx: &mut Context<'_>, protocol: &mut dyn Protocol) -> Vec<Vec<u8>> {
     let mut own = Vec::new();
     for mut kept in std::mem::take(&mut cx.node.salvage.stranded) {
@@ -97,8 +97,8 @@ fn push(queue: &mut VecDeque<Kept>, kept: Kept) {
     queue.push_back(kept);
 }
 
-/// The kernel leaves a TCP or UDP checksum to the interface, with only the pseudo-header's sum
-/// in its place. Any other value stays, so that a damaged packet is still told.
+/// Completes a TCP or UDP checksum that the kernel left to the interface, which holds only the pseudo-header's sum. Any
+/// other value stays, so that a damaged packet is still detected.
 fn finish_checksum(frame: &mut [u8]) -> Option<()> {
     let ip = DataHeaders::ref_from_prefix(frame).ok()?.0.ip;
     let index = match ip.protocol() {
@@ -131,7 +131,7 @@ mod tests {
         let (mut udp, mut tcp) = (Vec::new(), Vec::new());
         ip().udp(1, 2).write(&mut udp, b"odd").unwrap();
         ip().tcp(1, 2, 3, 4).write(&mut tcp, b"odd").unwrap();
-        // Both addresses, the protocol and the length.
+        // The pseudo-header's sum covers both addresses, the protocol and the length.
         for (whole, at, pseudo_sum) in [(udp, 40, 0x1457_u16 + 17 + 11), (tcp, 50, 0x1457 + 6 + 23)] {
             let with = |checksum: u16| [&whole[..at], &checksum.to_be_bytes(), &whole[at + 2..]].concat();
             for (mut frame, expected) in

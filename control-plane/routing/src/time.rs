@@ -35,7 +35,7 @@ impl Add<Duration> for Instant {
     }
 }
 
-/// Zero if `earlier` is later.
+/// Saturates at zero if `earlier` is in fact later.
 impl Sub for Instant {
     type Output = Duration;
 
@@ -48,7 +48,7 @@ pub(crate) fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> 
     deadlines.into_iter().flatten().min()
 }
 
-/// At most one deadline per key.
+/// A set of deadlines, with at most one for each key.
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Timers<K> {
     by_key: BTreeMap<K, Instant>,

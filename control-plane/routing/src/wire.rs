@@ -8,7 +8,7 @@ use xdpmesh_common::packet::{ETH_LEN, Ethernet};
 use xdpmesh_common::{Mac, NodeAddr};
 use zerocopy::{FromBytes, IntoBytes};
 
-/// What the envelope takes of the MTU.
+/// The number of bytes of the MTU that the envelope uses.
 pub const ENVELOPE_LEN: usize = size_of::<ControlHeaders>() - ETH_LEN;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -49,7 +49,7 @@ pub struct ControlFrame<'a> {
 
 impl<'a> ControlFrame<'a> {
     /// # Errors
-    /// If the frame is cut short, of another version, or from no station.
+    /// Fails if the frame is truncated, has another version, or has a source that is not a station's address.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, WireError> {
         let (headers, rest) = ControlHeaders::ref_from_prefix(bytes).map_err(|_| WireError::Truncated)?;
         if headers.version != WIRE_VERSION {
@@ -84,7 +84,7 @@ impl<'a> ControlFrame<'a> {
 /// Splits `bytes` into items, as type and value.
 ///
 /// # Errors
-/// If the last item is cut short.
+/// Fails if the last item is truncated.
 pub fn items(mut bytes: &[u8]) -> Result<Vec<(u8, &[u8])>, WireError> {
     let mut items = Vec::new();
     while !bytes.is_empty() {
@@ -106,7 +106,7 @@ pub fn put_item(out: &mut Vec<u8>, kind: u8, write: impl FnOnce(&mut Vec<u8>)) {
 }
 
 pub(crate) const MTU_ITEM_LEN: usize = 4;
-/// What every IPv4 host must take. A smaller claim is ignored.
+/// The packet size that every IPv4 host must accept. A smaller advertised MTU is ignored.
 const MIN_MTU: u16 = 576;
 const LAST_RESORT: u8 = 241;
 /// The one item of a warning, a challenge or a response.
@@ -115,7 +115,7 @@ const SUBJECT: u8 = 1;
 /// The items that any kind of frame may have.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct CommonItems {
-    /// Of the sender's interface.
+    /// The MTU of the sender's interface.
     pub mtu: Option<u16>,
     /// The destinations that are sought over lossy links too.
     pub last_resorts: Vec<NodeAddr>,
@@ -123,7 +123,7 @@ pub struct CommonItems {
 
 impl CommonItems {
     /// # Errors
-    /// If any item of `body` is cut short.
+    /// Fails if any item of `body` is truncated.
     pub fn parse(body: &[u8]) -> Result<Self, WireError> {
         let mut common = Self::default();
         for (kind, mut value) in items(body)? {
@@ -158,7 +158,7 @@ pub(crate) fn parse_subject<const LEN: usize>(body: &[u8]) -> Result<[u8; LEN], 
     subject.and_then(|(_, value)| value.first_chunk().copied()).ok_or(WireError::Truncated)
 }
 
-/// With room for the responder's MTU.
+/// Returns the body of an echo request, with room for the responder's MTU.
 pub(crate) fn echo_body(sequence: u32) -> Vec<u8> {
     [subject_item(&sequence.to_be_bytes()), mtu_item(0)].concat()
 }

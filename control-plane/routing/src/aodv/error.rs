@@ -13,7 +13,7 @@ use crate::ordered::OrderedEntry;
 use crate::protocol::Context;
 
 impl Routes {
-    /// Section 6.11, case (iii).
+    /// Handles a neighbour's route error (section 6.11, case iii).
     pub fn receive_error(&mut self, cx: &mut Context<'_>, from: Link, unreachable: &[(NodeAddr, Sequence)]) {
         let mut lost = Vec::new();
         for &(dest, reported) in unreachable {
@@ -25,14 +25,14 @@ impl Routes {
         self.report_lost(cx, lost);
     }
 
-    /// Case (i).
+    /// Invalidates the routes over a broken link, and reports them (section 6.11, case i).
     pub fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
         let mut lost = self.table.routed_by(link);
         lost.retain(|&dest| self.table.remove_successor(cx, dest, link));
         self.report_lost(cx, lost);
     }
 
-    /// Case (ii). Looking also lets a standby take over from an expired hop.
+    /// Handles a packet with no route (section 6.11, case ii). The lookup also lets a standby replace an expired hop.
     pub fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool) {
         let entry = self.table.current(cx, dest);
         if relayed && entry.successors().is_empty() {

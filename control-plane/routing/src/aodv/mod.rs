@@ -25,7 +25,7 @@ use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::earliest;
 use crate::wire::WireError;
 
-/// A rule that the published protocols lack. A checker can take it away, to show that they then loop.
+/// A rule that the published protocols lack. A checker can disable it, to show that they then loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum AodvRule {
     /// Without it, a route error's sequence number is copied, even if it is older.
@@ -39,22 +39,22 @@ pub enum AodvRule {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct AodvConfig {
-    /// Never set in a router.
+    /// The rule that a checker disables. A real router never sets this.
     pub without: Option<AodvRule>,
 }
 
 #[derive(Clone, Debug, Hash)]
 pub struct Aodv {
     routes: Routes,
-    /// By origin and ID: how many more copies get a reply.
+    /// For each request, by origin and ID, the number of further copies that get a reply.
     seen: RequestTable<(NodeAddr, u32), u8>,
-    /// By destination and origin.
+    /// The neighbours that replies go to, by destination and origin.
     requesters: RequestTable<(NodeAddr, NodeAddr), Requester>,
     deferred: Deferred<Request>,
 }
 
 impl Aodv {
-    /// The router's hold-down takes the place of section 6.13's wait.
+    /// Starts without section 6.13's wait, because the router's hold-down replaces it.
     pub fn new(config: AodvConfig) -> Self {
         let (seen, requesters, deferred) = Default::default();
         Self { routes: Routes::new(false, config.without), seen, requesters, deferred }
@@ -96,7 +96,8 @@ impl Protocol for Aodv {
         parse(cx, body).map(drop)
     }
 
-    /// Most traffic has answers, so the destination gets a route back even if a relay replies.
+    /// Asks for a gratuitous reply, so that the destination gets a reverse route even if a relay answers. Most traffic
+    /// flows both ways.
     fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
         let request = Request { wants_gratuitous: true, ..self.routes.new_request(cx, dest, hop_limit) };
         broadcast_request(cx, request, Duration::ZERO);
@@ -122,7 +123,7 @@ impl Protocol for Aodv {
 
     fn handle_timer(&mut self, cx: &mut Context<'_>) {
         while let Some((from, request)) = self.deferred.pop_due(cx.now) {
-            // One for this node has been answered, but has left no reverse route.
+            // A request for this node was answered during the hold-down, but left no reverse route.
             self.routes.learn_reverse_route(cx, from, &request);
             self.receive_request(cx, from, request);
         }

@@ -29,19 +29,20 @@ impl Sequence {
     }
 }
 
-/// A node's place among those with one sequence number. Under AODV it is just the hop count.
+/// A node's rank among the nodes with the same sequence number. Under AODV it is just the hop count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rank {
     pub level: u8,
-    /// Above 0 in a branch that leads to its level's node on the primary route, and below 0 in one that leads away.
+    /// The depth in a branch. It is positive if the branch leads to its level's node on the primary route, and negative
+    /// if the branch leads away.
     pub depth: i8,
     pub tie_break: u32,
 }
 
 impl Rank {
-    /// Of a route that has broken or expired.
+    /// The rank of a route that has broken or expired.
     const INVALID: Self = Self { level: u8::MAX, depth: i8::MAX, tie_break: u32::MAX };
-    /// Of a node that has a route from a search, but no place in it yet.
+    /// The rank of a node that has a route from a search, but no role in that search yet.
     pub(crate) const UNPLACED: Self = Self { tie_break: 0, ..Self::INVALID };
 
     pub fn of_hops(level: u8) -> Self {
@@ -61,7 +62,7 @@ impl Label {
         Self { sequence, rank: Rank::of_hops(hops) }
     }
 
-    /// That of a node one hop farther off.
+    /// Returns the label of a node that is one hop farther from the destination.
     pub fn one_hop_on(self) -> Self {
         Self::of_hops(self.sequence, self.rank.level.saturating_add(1))
     }
@@ -82,10 +83,10 @@ impl PartialOrd for Label {
 /// One node's route to one destination, valid or not.
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Entry {
-    /// It never rises. None for a destination that this node knows nothing of.
+    /// This node's label, which never rises. It is `None` if nothing is known of the destination.
     label: Option<Label>,
     successors: Successors<Label>,
-    /// Stands for the RFC's list of precursors.
+    /// Whether this node has advertised the route. The flag replaces the RFC's list of precursors.
     is_offered: bool,
     is_multipath: bool,
     without: Option<AodvRule>,
@@ -100,7 +101,7 @@ impl Entry {
         self.label.map(|label| label.sequence)
     }
 
-    /// None unless the route is valid.
+    /// Returns the label, or `None` if the route is not valid.
     pub fn valid_label(&self) -> Option<Label> {
         self.label.filter(|_| !self.successors.is_empty())
     }
@@ -113,8 +114,8 @@ impl Entry {
         offered < own || self.without == Some(AodvRule::Feasibility)
     }
 
-    /// Section 6.2: takes the route by `new`, which gives this node the label `own`, if that is fresher or shorter.
-    /// Otherwise `new` may still be an alternative.
+    /// Takes the route through `new` if it is fresher or shorter (section 6.2), and with it the label `own`. Otherwise
+    /// `new` may still become an alternative.
     pub fn accept(&mut self, new: Successor<Label>, own: Label) -> bool {
         if self.label.is_some_and(|label| label <= own) || !self.is_feasible(new.label, own) {
             return if self.is_multipath { self.add_alternative(new) } else { self.renew(new) };
@@ -124,7 +125,7 @@ impl Entry {
         true
     }
 
-    /// Takes the label `own`, if that is lower and leaves a successor.
+    /// Takes the label `own` if it is lower than the present one and a successor remains below it.
     pub fn move_to(&mut self, own: Label) {
         if self.label > Some(own) && self.successors.lowest().is_some_and(|lowest| lowest < own) {
             self.lower_to(own);
@@ -145,7 +146,7 @@ impl Entry {
         is_feasible
     }
 
-    /// Only extends the life of a successor that this node has already.
+    /// Extends the lifetime of an existing successor, and never adds one.
     pub fn renew(&mut self, again: Successor<Label>) -> bool {
         let is_renewed = self.leads_by(again.link) && self.valid_label().is_some_and(|own| again.label < own);
         if is_renewed {
@@ -158,12 +159,13 @@ impl Entry {
         self.successors.iter().any(|successor| successor.link == link)
     }
 
-    /// The label to advertise.
+    /// Returns the label to advertise, and marks the route as offered.
     pub fn offer(&mut self) -> Option<Label> {
         self.valid_label().inspect(|_| self.is_offered = true)
     }
 
-    /// Section 6.11. The RFC copies the error's number, but a late error would then raise the label again.
+    /// Keeps the newer of the stored and the reported sequence number. Section 6.11 copies the reported one, but a late
+    /// error would then raise the label again.
     pub fn note_error(&mut self, reported: Sequence) {
         let Some(label) = &mut self.label else { return };
         let copies = self.without == Some(AodvRule::ErrorSequence);
@@ -187,7 +189,7 @@ impl OrderedEntry for Entry {
         true
     }
 
-    /// Section 6.1: a route that breaks or expires raises the number, so that no node behind this one can answer.
+    /// Raises the sequence number of a broken or expired route (section 6.1), so that no upstream node can answer.
     fn note_successor_lost(&mut self) {
         if let Some(label) = self.label.filter(|label| self.successors.is_empty() && label.rank != Rank::INVALID) {
             self.label = Some(Label { sequence: label.sequence.next(), rank: Rank::INVALID });

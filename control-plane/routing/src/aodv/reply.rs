@@ -13,7 +13,7 @@ use crate::protocol::Context;
 use crate::time::MIN_OFFERED_LIFETIME;
 
 impl Aodv {
-    /// False if the request must go on.
+    /// Replies to `request` if this node can. Returns false if the request must be relayed.
     pub(super) fn answer(&mut self, cx: &mut Context<'_>, from: Link, request: &Request) -> bool {
         if request.dest == cx.addr().node {
             let sequence = self.routes.own_sequence().or_newer(request.dest_sequence);
@@ -31,7 +31,7 @@ impl Aodv {
         true
     }
 
-    /// Section 6.6: the route is valid, and no older than the one that the origin last had.
+    /// Returns whether the route is valid and no older than the origin's last one (section 6.6).
     fn may_answer(&mut self, cx: &mut Context<'_>, from: Link, request: &Request) -> bool {
         let entry = self.routes.table.current(cx, request.dest);
         let is_fresh = |own: Label| request.dest_sequence.is_none_or(|asked| !asked.is_newer_than(own.sequence));
@@ -47,7 +47,7 @@ impl Aodv {
         self.routes.table.learn(cx, reply.dest, |entry| entry.accept(successor, successor.label.one_hop_on()));
         let Some(own) = self.routes.table.current(cx, reply.dest).valid_label() else { return };
         match self.requesters.get_mut((reply.dest, reply.origin)) {
-            // Even if the reply brought nothing new. The RFC drops it then, and the origin asks in vain.
+            // Forward the reply even if it brought nothing new. The RFC drops it then, and the origin asks in vain.
             Some(requester) if requester.best.is_none_or(|best| own < best) => {
                 requester.best = Some(own);
                 let to = requester.link;
@@ -58,7 +58,7 @@ impl Aodv {
         }
     }
 
-    /// Section 6.6.3: offers the route to `about` to the next hop towards `node`.
+    /// Sends a gratuitous reply (section 6.6.3) with the route to `about` to the next hop towards `node`.
     fn tell(&mut self, cx: &mut Context<'_>, node: NodeAddr, about: NodeAddr) {
         let next = self.routes.table.current(cx, node).successors().iter().next().map(|successor| successor.link);
         next.into_iter().for_each(|to| _ = self.send_reply(cx, to, about, node));

@@ -8,15 +8,15 @@ use super::wire::Request;
 use crate::Stat;
 use crate::protocol::{Context, EXPANDING_RING};
 
-/// An origin that asks again has not got the reply, so this many later copies of its request get one too.
+/// The number of later copies of a repeated request that also get a reply, since the first reply was lost.
 const SPARE_REPLIES: u8 = 3;
 
-/// Where the replies to an origin's latest request go. The RFC takes the route to the origin, but a request
+/// The neighbour that gets the replies to an origin's latest request. The RFC uses the reverse route, but a request
 /// with a low sequence number, as after a reboot, sets up none.
 #[derive(Clone, Copy, Debug, Hash)]
 pub(super) struct Requester {
     pub link: Link,
-    /// What it has been offered.
+    /// The best label that the requester has been offered.
     pub best: Option<Label>,
 }
 
@@ -40,7 +40,7 @@ impl Aodv {
                 self.seen.insert(key, SPARE_REPLIES, cx.now);
             }
         } else {
-            // The last reply may have been lost on any link of its way. This tries them all at once.
+            // The last reply may have been lost on any link of its path. Each relay tests its own link, all at once.
             if is_network_wide(&request) && self.requesters.get_mut(ends).is_some() {
                 cx.rely_on(from);
             }

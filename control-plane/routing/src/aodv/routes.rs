@@ -37,7 +37,7 @@ impl Routes {
         self.sequence
     }
 
-    /// Noted under this node's own address, which has no route.
+    /// Also saves the number as restart state, under this node's own address, which has no route.
     pub fn set_own_sequence(&mut self, cx: &mut Context<'_>, sequence: Sequence) {
         let mut state: RestartState = [0; _];
         state[..4].copy_from_slice(&sequence.0.to_be_bytes());
@@ -45,7 +45,7 @@ impl Routes {
         self.sequence = sequence;
     }
 
-    /// Section 6.3. IDs count from a random start, so that those of an earlier run are not repeated.
+    /// Builds a request (section 6.3). IDs start at random, so that an earlier run's IDs are not repeated.
     pub fn new_request(&mut self, cx: &mut Context<'_>, dest: NodeAddr, ttl: u8) -> Request {
         self.set_own_sequence(cx, self.sequence.next());
         let id = self.last_id.map_or_else(|| cx.rng().random(), |last| last.wrapping_add(1));
@@ -65,7 +65,7 @@ impl Routes {
         }
     }
 
-    /// Section 6.5, under the conditions of 6.2.
+    /// Learns the reverse route from a request (section 6.5), under the conditions of section 6.2.
     pub fn learn_reverse_route(&mut self, cx: &mut Context<'_>, link: Link, request: &Request) {
         let label = Label::of_hops(request.origin_sequence, request.hops);
         if request.offers_way_back
@@ -78,7 +78,8 @@ impl Routes {
         }
     }
 
-    /// Section 6.5. A relayed request is an advert for its origin too, which this node must be able to keep.
+    /// Relays a request (section 6.5). The copy also advertises the reverse route, but only if this node has one that
+    /// is as good as the copy says.
     pub fn relay(&mut self, cx: &mut Context<'_>, request: Request) {
         let Some(hops) = request.hops.checked_add(1).filter(|_| request.ttl > 1) else { return };
         let claimed = Label::of_hops(request.origin_sequence, hops);
@@ -90,7 +91,7 @@ impl Routes {
         broadcast_request(cx, onward, RELAY_JITTER);
     }
 
-    /// A reply for `origin` with this node's route to `dest`, or with itself, and the label that it stands for.
+    /// Returns a reply for `origin` that offers `dest`, which may be this node, and the label that it advertises.
     pub fn offer(&mut self, cx: &mut Context<'_>, dest: NodeAddr, origin: NodeAddr) -> Option<(Reply, Label)> {
         let (label, hops, lifetime) = if dest == cx.addr().node {
             (Label::of_hops(self.sequence, 0), 0, ROUTE_LIFETIME)
@@ -118,7 +119,7 @@ impl Routes {
     }
 }
 
-/// The sender of `reply`, as a successor. None if its route has no time left.
+/// Returns the sender of `reply` as a successor, or `None` if its route has no lifetime left.
 pub(crate) fn successor_in(cx: &Context<'_>, link: Link, reply: &Reply) -> Option<Successor<Label>> {
     let mut label = Label::of_hops(reply.dest_sequence, reply.hops);
     label.rank = reply.branch.as_ref().map_or(label.rank, |branch| branch.rank);
@@ -132,7 +133,7 @@ pub(crate) fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Option<Message>, Wi
     Ok(message)
 }
 
-/// What the link's standing, the rate limit and the hold-down leave of `message`.
+/// Returns `message` unless distrust of the link, the rate limiter or the hold-down rejects it.
 pub(crate) fn filter_message(cx: &mut Context<'_>, from: Link, message: Message) -> Option<Message> {
     let is_accepted = match &message {
         Message::Request(request) => request.origin != cx.addr().node && cx.accepts_request(from, request.dest),

@@ -1,4 +1,5 @@
-//! RFC 3561's messages, with MRAODV's extensions. docs/reference/wire-format.md specifies those. No input can make this panic.
+//! RFC 3561's messages, with MRAODV's extensions, which docs/reference/wire-format.md specifies. No input can make this
+//! module panic.
 
 use std::time::Duration;
 
@@ -27,12 +28,12 @@ const UPSTREAM: u8 = 102;
 const BRANCH: u8 = 103;
 const PRUNE: u8 = 104;
 
-/// So that an error fits an item.
+/// The most destinations in one route error, which must fit one item.
 pub const MAX_UNREACHABLE: usize = 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Request {
-    /// The IP header's.
+    /// The TTL of the IP header.
     pub ttl: u8,
     pub hops: u8,
     pub id: u32,
@@ -42,9 +43,9 @@ pub struct Request {
     pub origin_sequence: Sequence,
     pub wants_gratuitous: bool,
     pub is_for_destination_only: bool,
-    /// False if the sender has no route to the origin that is as good as this request says.
+    /// Whether the sender has a reverse route that is as good as this request says.
     pub offers_way_back: bool,
-    /// MRAODV: the node from which the sender has its first copy.
+    /// Under MRAODV, the node from which the sender received its first copy.
     pub upstream: Option<NodeAddr>,
 }
 
@@ -74,7 +75,7 @@ pub enum Step {
     Primary = 1,
     /// The sender's branch leads back to the primary route.
     Reversed,
-    /// The paper's FORWARD: it leads away, to a branch that is nearer the destination.
+    /// The paper's FORWARD: the sender's branch leads away, to a branch that is nearer the destination.
     Forward,
     KeepAlive,
 }
@@ -85,16 +86,16 @@ pub enum Message {
     Reply(Reply),
     Error {
         unreachable: Vec<(NodeAddr, Sequence)>,
-        /// MRAODV's RDEL.
+        /// Whether this error is MRAODV's RDEL, which prunes a branch.
         prunes: bool,
     },
 }
 
 impl Message {
-    /// The message in an envelope's body, unless it has none or one of another type.
+    /// Parses the message in an envelope's body. Returns `None` if there is none, or if its type is unknown.
     ///
     /// # Errors
-    /// If it is cut short.
+    /// Fails if the message is truncated.
     pub fn parse(body: &[u8]) -> Result<Option<Self>, WireError> {
         let Some(mut bytes) = encapsulation::message_in(body)? else { return Ok(None) };
         let ttl = bytes.try_get_u8()?;
@@ -137,7 +138,7 @@ impl Message {
         }))
     }
 
-    /// The body of an envelope.
+    /// Encodes the message as the body of an envelope.
     pub fn emit(&self) -> Vec<u8> {
         encapsulation::message_item(|out| match self {
             Self::Request(request) => request.emit(out),
@@ -150,7 +151,7 @@ impl Message {
         })
     }
 
-    /// The nodes that it names.
+    /// Returns the nodes that the message names.
     pub(crate) fn nodes(&self) -> Vec<NodeAddr> {
         match self {
             Self::Request(request) => vec![request.dest, request.origin],
@@ -198,7 +199,7 @@ impl Reply {
 }
 
 impl Branch {
-    /// None if its step is a later release's.
+    /// Returns `None` for an unknown step, which a later release may have added.
     fn parse(mut value: &[u8]) -> Result<Option<Self>, WireError> {
         let number = value.try_get_u8()?;
         let rank = Rank { level: value.try_get_u8()?, depth: value.try_get_i8()?, tie_break: value.try_get_u32()? };
@@ -209,7 +210,7 @@ impl Branch {
     }
 }
 
-/// The fixed part of a UDP payload, and the rest. One of another type is all fixed.
+/// Splits a UDP payload into its fixed part and its extensions. A message of unknown type is all fixed part.
 fn split_extensions(payload: &[u8]) -> Result<(&[u8], &[u8]), WireError> {
     let len = match *payload {
         [REQUEST, ..] => 24,
@@ -220,7 +221,7 @@ fn split_extensions(payload: &[u8]) -> Result<(&[u8], &[u8]), WireError> {
     payload.split_at_checked(len).ok_or(WireError::Truncated)
 }
 
-/// Datagrams from port 654 to port 654, each for one hop.
+/// The codec for AODV's single-hop UDP datagrams, from port 654 to port 654.
 pub struct Datagrams;
 
 impl Codec for Datagrams {

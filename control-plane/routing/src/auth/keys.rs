@@ -19,7 +19,7 @@ const MARK: [u8; 3] = *b"key";
 /// The most that signing adds to a frame.
 pub(crate) const MAX_TRAILER_LEN: usize = size_of::<Trailer>() + MAX_KEYS * TAG_LEN;
 
-/// It never quotes the file.
+/// A fault in a key file. The message never quotes the file, which is secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum KeyError {
     #[error("it has no key")]
@@ -50,7 +50,7 @@ impl Key {
     }
 }
 
-/// One key, or two while the mesh changes from one to the other. It signs with each, and accepts either.
+/// One key, or two during a key change. The router signs with each, and accepts either.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Keys(Vec<Key>);
 
@@ -60,7 +60,7 @@ impl fmt::Debug for Keys {
     }
 }
 
-/// The text of a key file: a key a line. Blank lines and comments are skipped.
+/// Parses a key file, which has one key on each line. Blank lines and comments are skipped.
 impl FromStr for Keys {
     type Err = KeyError;
 
@@ -87,20 +87,20 @@ impl FromStr for Keys {
     }
 }
 
-/// Follows a frame's body, and is followed by the tags.
+/// The fields between a signed frame's body and its tags.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub(crate) struct Trailer {
     mark: [u8; 3],
     tags: u8,
-    /// Random for each start of the sender.
+    /// A random number that the sender picks each time it starts.
     pub session: U64,
     /// The sender's clock in microseconds. It rises with each frame.
     pub stamp: U64,
 }
 
 impl Trailer {
-    /// The trailer of a frame with a body of this length, the bytes that its tags cover, and those.
+    /// Returns a frame's trailer, the bytes that the tags cover, and the tags.
     pub fn find(frame: &[u8], body_len: usize) -> Option<(Self, &[u8], &[u8])> {
         let (signed, rest) = frame.split_at_checked(size_of::<ControlHeaders>() + body_len + size_of::<Self>())?;
         let trailer = Self::read_from_suffix(signed).ok().map(|(_, trailer)| trailer).filter(|t| t.mark == MARK)?;
@@ -113,7 +113,7 @@ impl Keys {
         self.0.len()
     }
 
-    /// For the dataplane, which answers echoes.
+    /// Returns the keys that the dataplane needs to answer echoes.
     pub fn for_echoes(&self) -> [EchoKey; 2] {
         [0, 1].map(|index| self.0[index % self.0.len()].echoes)
     }
@@ -131,7 +131,7 @@ impl Keys {
         macs.any(|mac| tags.chunks(TAG_LEN).take(MAX_KEYS).any(|tag| mac.clone().verify_slice(tag).is_ok()))
     }
 
-    /// `frame` is an echo request whose body ends with the MTU.
+    /// Appends a proof to `frame`, which must be an echo request whose body ends with the MTU.
     pub(super) fn prove_echo(&self, frame: &mut Vec<u8>, nonce: u64) {
         frame.resize(size_of::<ProvenEcho>(), 0);
         let Ok(proven) = ProvenEcho::mut_from_bytes(frame) else { return };

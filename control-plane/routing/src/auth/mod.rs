@@ -19,21 +19,21 @@ use self::peer::{Age, Peer};
 use crate::wire::{self, ControlFrame};
 use crate::{Concern, Instant};
 
-/// Only a signed frame makes one. The one whose last proof is oldest makes room.
+/// The most peers that are tracked. Only a signed frame adds one, and the peer with the oldest proof is evicted.
 const MAX_PEERS: usize = 1024;
-/// Frames that await a response. The oldest makes room.
+/// The most frames that are held until a challenge is answered. The oldest is evicted.
 const MAX_HELD: usize = 64;
 
-/// What a signed frame leads to.
+/// What the router must do about a signed frame.
 #[derive(Debug, Default)]
 pub(crate) struct Admission {
-    /// Whether the router may act on it now.
+    /// Whether the router may act on the frame now.
     pub is_new: bool,
     pub replays: usize,
-    /// The nonces of a response and of a challenge to send to its sender.
+    /// The nonces of a response and of a challenge to send to the frame's sender.
     pub response: Option<[u8; 8]>,
     pub challenge: Option<[u8; 8]>,
-    /// Held frames, to be judged again.
+    /// The held frames that must now be judged again.
     pub released: Vec<Vec<u8>>,
 }
 
@@ -47,7 +47,7 @@ pub(crate) struct Guard {
     held: VecDeque<(Link, Vec<u8>)>,
 }
 
-/// Whether a frame comes from a router with some key.
+/// Returns whether a frame carries a signature, whichever key made it.
 pub(crate) fn is_signed(frame: &ControlFrame<'_>, bytes: &[u8]) -> bool {
     if is_echo(frame.kind) {
         proven_echo(frame, bytes).is_some()
@@ -60,7 +60,7 @@ fn is_echo(kind: u8) -> bool {
     matches!(kind, KIND_ECHO_REQUEST | KIND_ECHO_REPLY)
 }
 
-/// Exactly this form: the tags would not cover a further item.
+/// Accepts only the exact layout of a proven echo, because the tags would not cover a further item.
 fn proven_echo<'a>(frame: &ControlFrame<'_>, bytes: &'a [u8]) -> Option<&'a ProvenEcho> {
     let proven = ProvenEcho::ref_from_bytes(bytes.get(..size_of::<ControlHeaders>() + frame.body.len())?).ok()?;
     proven.has_proof().then_some(proven)
@@ -87,7 +87,7 @@ impl Guard {
         self.session.wrapping_add(sequence.into())
     }
 
-    /// Whether a node with the key has made the frame, at some time.
+    /// Checks that a node with the key made the frame. It does not check the frame's age.
     pub fn verify(&self, frame: &ControlFrame<'_>, bytes: &[u8]) -> Result<(), Concern> {
         let is_genuine = if is_echo(frame.kind) {
             let proven = proven_echo(frame, bytes).ok_or(Concern::NoKey)?;
@@ -101,13 +101,13 @@ impl Guard {
         if is_genuine { Ok(()) } else { Err(Concern::WrongKey) }
     }
 
-    /// The sequence number of a verified echo reply, if this daemon has sent the request.
+    /// Returns the sequence number of a verified echo reply, if this daemon sent the request.
     pub fn own_echo(&self, frame: &ControlFrame<'_>, bytes: &[u8]) -> Option<u32> {
         let proven = proven_echo(frame, bytes)?;
         Some(proven.echo.sequence.get()).filter(|&sequence| proven.nonce == self.echo_nonce(sequence))
     }
 
-    /// Judges a verified frame that is no echo. `random` may become a nonce.
+    /// Judges the age of a verified frame other than an echo. `random` is the nonce if a new challenge is needed.
     pub fn admit(
         &mut self,
         from: Link,

@@ -7,15 +7,16 @@ use super::keys::Trailer;
 use crate::Instant;
 use crate::rate::{Rate, RateLimiter};
 
-/// A frame that is longer on its way has been recorded, whether or not it was heard before.
+/// A frame that is delayed by more than this is taken for a recording, even if it was never heard before.
 const MAX_LAG: Duration = Duration::from_secs(1);
-/// A frame this much older than the challenge still counts: it is the one that caused it.
+/// A frame this much older than the challenge is still accepted, because it is what caused the challenge.
 const LEAD: Duration = Duration::from_millis(200);
 const CHALLENGE_GAP: Duration = Duration::from_millis(50);
-/// To challenges that may be recordings. These cannot starve a real one: it is new once this node's own has been answered.
+/// The rate of responses to challenges that may be replays. Replays cannot starve a real challenge, which counts as new
+/// once this node's own challenge has been answered.
 const BLIND_RESPONSES: Rate = Rate { per_second: 20, burst: 4 };
 
-/// Each may overtake the others, as radios queue them apart (RFC 9467).
+/// Whom a frame is addressed to. Radios queue each class apart, so one may overtake another (RFC 9467).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Audience {
     All,
@@ -27,14 +28,14 @@ pub(crate) enum Audience {
 pub(super) enum Age {
     New,
     Replayed,
-    /// Only a challenge can tell.
+    /// Only a challenge can tell whether the frame is new.
     Unknown,
 }
 
 #[derive(Clone, Debug)]
 struct Session {
     id: u64,
-    /// Its clock less this node's, in microseconds, by the quickest frame.
+    /// The peer's clock minus this node's, in microseconds, as measured by the least delayed frame.
     offset: i128,
     /// For each audience, the stamp that a frame must exceed.
     latest: [u64; 3],
@@ -52,7 +53,7 @@ pub(super) struct Peer {
     session: Option<Session>,
     challenge: Option<Challenge>,
     responses: RateLimiter,
-    /// When a frame of its was last new.
+    /// When this peer last sent a frame that proved to be new.
     pub last_proof: Instant,
 }
 
@@ -69,7 +70,7 @@ impl Peer {
         if trailer.stamp.get() <= *latest {
             return Age::Replayed;
         }
-        // Or the clocks have drifted apart.
+        // The frame is a late replay, or the clocks have drifted apart.
         if session.offset - offset > MAX_LAG.as_micros() as i128 {
             return Age::Unknown;
         }
@@ -81,7 +82,7 @@ impl Peer {
         challenge == Age::New || challenge == Age::Unknown && self.responses.allows(BLIND_RESPONSES, now)
     }
 
-    /// The nonce to send, unless one has just gone. `fresh` is used if the last is too old.
+    /// Returns the nonce to send, or `None` if one was just sent. `fresh` replaces a nonce that is too old.
     pub fn challenge(&mut self, fresh: u64, now: Instant) -> Option<u64> {
         let open = self.challenge.filter(|challenge| now - challenge.first_sent < MAX_LAG);
         if open.is_some_and(|challenge| now - challenge.last_sent < CHALLENGE_GAP) {
@@ -92,7 +93,8 @@ impl Peer {
         Some(nonce)
     }
 
-    /// False if it answers no open challenge. Nothing from before `started` is new: an earlier daemon may have had it.
+    /// Returns false if the response answers no open challenge. No frame from before `started` counts as new, because
+    /// an earlier daemon may have received it.
     pub fn note_response(&mut self, nonce: u64, trailer: &Trailer, started: Instant, now: Instant) -> bool {
         let is_answered = |challenge: &mut Challenge| challenge.nonce == nonce && now - challenge.first_sent < MAX_LAG;
         let Some(Challenge { first_sent, .. }) = self.challenge.take_if(is_answered) else { return false };

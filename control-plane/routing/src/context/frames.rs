@@ -9,7 +9,7 @@ use crate::wire::ControlFrame;
 use crate::{Output, encapsulation};
 
 impl Context<'_> {
-    /// On each interface that is up, in as few frames as will hold them. Returns how many that makes.
+    /// Broadcasts `messages` on each interface that is up, in as few frames as possible. Returns the frame count.
     pub(crate) fn broadcast_now(&mut self, kind: u8, messages: &[Vec<u8>]) -> usize {
         let (config, mut outbox) = (self.node.config, Outbox::default());
         for (iface, _) in config.ifaces().filter(|&(iface, _)| config.has_carrier(iface)) {
@@ -21,7 +21,7 @@ impl Context<'_> {
         frames.len()
     }
 
-    /// Returns what it takes of the MTU.
+    /// Queues one frame, and returns its length without the Ethernet header.
     pub(crate) fn send_frame(&mut self, to: Link, kind: u8, body: &[u8]) -> usize {
         let config = &self.node.config;
         let from = config.iface(to.iface).mac;

@@ -9,11 +9,11 @@ use super::Context;
 use crate::time::{MIN_OFFERED_LIFETIME, ROUTE_LIFETIME};
 use crate::{Instant, Stat};
 
-/// Time for a flood and its reply.
+/// How long a search stays a last resort, which is long enough for a flood and its reply.
 const LAST_RESORT_WINDOW: Duration = Duration::from_secs(1);
 
 impl Context<'_> {
-    /// The link on which a neighbour was heard last.
+    /// Returns the link on which `neighbor` was last heard.
     pub fn link_to(&self, neighbor: NodeAddr) -> Option<Link> {
         let links = self.node.links.neighbors().filter(|known| known.addr == neighbor);
         links.max_by_key(|known| known.last_frame).map(|known| known.link)
@@ -23,13 +23,13 @@ impl Context<'_> {
         self.node.links.neighbors().find(|known| known.link == link).map(|known| known.addr)
     }
 
-    /// A search depends on `link`, so it is tried unless it has just passed a unicast.
+    /// Has `link` probed because a search depends on it, unless it has just delivered a unicast.
     pub fn rely_on(&mut self, link: Link) {
         self.node.links.note_unicast(link, self.now);
     }
 
-    /// When a route that is offered for `lifetime` ends, unless traffic uses it. Where spare hops
-    /// lapse, the rest of its path soon will, and then it must not be offered to others.
+    /// Returns when a route that is offered for `lifetime` expires if no traffic uses it. Where spare hops lapse, the
+    /// rest of its path soon will too, so the lifetime is cut too short for the route to be offered to others.
     pub(crate) fn end_of(&self, lifetime: Duration) -> Instant {
         self.now
             + lifetime.min(if self.node.links.drops_spares() {
@@ -39,7 +39,7 @@ impl Context<'_> {
             })
     }
 
-    /// Whether to act on a request for `dest` that came over `from`.
+    /// Returns whether to act on a request for `dest` that came over `from`.
     pub fn accepts_request(&mut self, from: Link, dest: NodeAddr) -> bool {
         let is_allowed = self.node.links.allows_request(from, self.now);
         if !is_allowed {
@@ -49,7 +49,7 @@ impl Context<'_> {
         is_allowed && self.accepts(from, dest, true)
     }
 
-    /// Whether to take an offer of a route to `dest`, which came over `from` in a search for `sought`.
+    /// Returns whether to accept a route to `dest` that was offered over `from` in a search for `sought`.
     pub fn accepts_offer(&mut self, from: Link, dest: NodeAddr, sought: NodeAddr) -> bool {
         let links = &self.node.links;
         let has_better =
@@ -57,7 +57,7 @@ impl Context<'_> {
         !links.is_distrusted(from) || self.accepts(from, sought, !has_better())
     }
 
-    /// Whether to take a reply that its search cannot do without, even if this node has a better route.
+    /// Returns whether to accept a reply that its search depends on, even if this node has a better route.
     pub fn accepts_sole_reply(&mut self, from: Link, dest: NodeAddr) -> bool {
         !self.node.links.is_blacklisted(from, self.now) || self.accepts(from, dest, true)
     }
@@ -112,7 +112,7 @@ impl Context<'_> {
         self.node.links.tolerate(link, self.now)
     }
 
-    /// Has a link that is in doubt tested again.
+    /// Asks the link monitor to test a doubted link again.
     pub(crate) fn retry_link(&mut self, link: Link) {
         self.node.links.retry(link, self.now);
     }

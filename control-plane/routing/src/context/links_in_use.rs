@@ -8,10 +8,10 @@ use crate::protocol::Context;
 use crate::time::Timers;
 use crate::{Instant, Stat};
 
-/// Ends before the link monitor's first echo to an idle hop.
+/// How long a link stays watched after use. It ends before the link monitor's first echo to an idle hop.
 const WATCH_AFTER_USE: Duration = Duration::from_millis(500);
 
-/// Bounded by the link monitor's neighbours.
+/// The links that have just carried data. The link monitor's limit on neighbours bounds their number.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct LinksInUse(Timers<Link>);
 

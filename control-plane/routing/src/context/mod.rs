@@ -29,7 +29,7 @@ use crate::salvage::Salvage;
 use crate::wire::{self, ENVELOPE_LEN, WireError};
 use crate::{Instant, Limits, Maps, Output, Stat, Stats};
 
-/// Neighbours may have a smaller MTU than this node.
+/// The largest control packet. It is kept small because neighbours may have a smaller MTU than this node.
 const MAX_CONTROL_PACKET: usize = 1200;
 const ICMP_RATE: Rate = Rate { per_second: 100, burst: 256 };
 
@@ -38,7 +38,7 @@ const ICMP_RATE: Rate = Rate { per_second: 100, burst: 256 };
 pub(crate) struct Services {
     pub config: NodeConfig,
     pub limits: Limits,
-    /// The protocol's.
+    /// The envelope kind of the protocol's frames.
     pub kind: u8,
     pub codec: Option<&'static dyn Codec>,
     pub hold_down_ends: Instant,
@@ -52,7 +52,7 @@ pub(crate) struct Services {
     pub guard: Option<Guard>,
     /// The destinations that are being sought over distrusted links too.
     pub last_resorts: Recent,
-    /// Those that the frame in hand says so of.
+    /// The destinations that the current frame marks as last-resort searches.
     pub marked: Vec<NodeAddr>,
     pub limiters: RateLimiters,
 }
@@ -60,7 +60,7 @@ pub(crate) struct Services {
 #[derive(Clone, Default)]
 pub(crate) struct RateLimiters {
     pub errors: RateLimiter,
-    /// Apart, so that a scan does not keep path MTU discovery from working.
+    /// Unreachable errors have their own limiter, so that a scan cannot starve path MTU discovery.
     unreachable: RateLimiter,
     other_icmp: RateLimiter,
 }
@@ -77,7 +77,7 @@ impl Context<'_> {
         self.node.config.addr
     }
 
-    /// Until then, neighbours may still route through an earlier run of this node.
+    /// Returns the time until which neighbours may still route through an earlier run of this node.
     pub fn hold_down_ends(&self) -> Instant {
         self.node.hold_down_ends
     }
@@ -90,19 +90,19 @@ impl Context<'_> {
         self.node.stats.count(stat);
     }
 
-    /// A message is ignored because the table that `full` names has no room.
+    /// Counts a message that is ignored because the table that `full` names has no room.
     pub fn count_full(&mut self, full: Stat) {
         self.count(full);
         self.count(Stat::DropTableFull);
     }
 
     /// # Errors
-    /// If one of `nodes` cannot be a node of this mesh.
+    /// Fails if one of `nodes` cannot be a node of this mesh.
     pub fn check_nodes(&self, mut nodes: impl Iterator<Item = NodeAddr>) -> Result<(), WireError> {
         nodes.find(|&node| !self.addr().contains(node)).map_or(Ok(()), |stranger| Err(WireError::Foreign(stranger)))
     }
 
-    /// The dataplane's entry, with the timestamps that traffic has left in it.
+    /// Returns the dataplane's route entry, with the timestamps that traffic has left in it.
     pub fn route(&self, dest: NodeAddr) -> Option<RouteEntry> {
         self.maps.route(dest)
     }
@@ -112,7 +112,7 @@ impl Context<'_> {
         self.node.fib.install(self.maps, &mut self.node.links, self.now, dest, hops, false);
     }
 
-    /// An entry that does not expire, by which source routes are followed.
+    /// Installs a neighbour's route entry, which does not expire. The dataplane follows source routes by it.
     pub fn install_neighbor(&mut self, neighbor: NodeAddr, link: Link) {
         let hop = NextHop { link, expires: self.now, active: true };
         self.node.fib.install(self.maps, &mut self.node.links, self.now, neighbor, &[hop], true);
@@ -139,7 +139,7 @@ impl Context<'_> {
         self.maps.set_note(dest, state);
     }
 
-    /// Like [`Self::broadcast`], and passes on that the search for `dest` is a last resort.
+    /// Broadcasts like [`Self::broadcast`], and adds a mark if the search for `dest` is a last resort.
     pub fn broadcast_request(&mut self, dest: NodeAddr, message: &[u8], jitter: Duration) {
         let mark = if self.is_last_resort(dest) { wire::last_resort_item(dest) } else { Vec::new() };
         self.broadcast(&[message, &mark].concat(), jitter);
@@ -150,8 +150,8 @@ impl Context<'_> {
         self.queue(to, message, self.now);
     }
 
-    /// Tells this node's protocol and boot ID to those that cannot read its [`Codec`]'s packets: to routers of
-    /// another protocol, and to dataplanes with no daemon.
+    /// Announces this node's protocol and boot ID to neighbours that cannot read its [`Codec`]'s packets: routers of
+    /// another protocol, and dataplanes with no daemon.
     pub fn greet(&mut self) {
         if self.node.codec.is_some() {
             self.broadcast(&[], Duration::ZERO);
@@ -172,18 +172,18 @@ impl Context<'_> {
     }
 
     fn queue(&mut self, to: Link, message: &[u8], due: Instant) {
-        // A standard's packet has one message.
+        // A packet in a standard's format holds only one message.
         let room = if self.node.codec.is_some() { 0 } else { self.room(to.iface) };
         self.node.outbox.push(to, message, due, room);
     }
 
-    /// For the messages of one frame.
+    /// Returns how many bytes of messages fit one frame on `iface`.
     pub(crate) fn room(&self, iface: u8) -> usize {
         let mtu = usize::from(self.node.config.link_mtu(iface)).min(MAX_CONTROL_PACKET);
         mtu.saturating_sub(ENVELOPE_LEN + wire::MTU_ITEM_LEN + MAX_TRAILER_LEN)
     }
 
-    /// Whether a packet for `dest` has left by `link` so lately that it may have been lost with it.
+    /// Returns whether a packet for `dest` left by `link` so recently that a link failure may have lost it.
     pub(crate) fn has_just_sent(&self, dest: NodeAddr, link: Link) -> bool {
         const IN_USE_MS: u32 = 1500;
         let is_it = |hop: &Hop| hop.link == link && hop.used.is_within(IN_USE_MS, self.now.millis());
@@ -204,7 +204,7 @@ impl Context<'_> {
         }
     }
 
-    /// Counts it as sent, or as limited.
+    /// Returns whether the rate limiter allows an ICMP error, and counts the error as sent or as limited.
     pub(crate) fn allows_icmp(&mut self, is_unreachable: bool) -> bool {
         let RateLimiters { unreachable, other_icmp, .. } = &mut self.node.limiters;
         let is_allowed = if is_unreachable { unreachable } else { other_icmp }.allows(ICMP_RATE, self.now);

@@ -7,7 +7,8 @@ use crate::Stat;
 use crate::ordered::{OrderedEntry, send_error};
 use crate::protocol::Context;
 
-/// A relay repairs a route that is in use and was at most this long. From farther off, the flood would be as large as the source's.
+/// A relay repairs a route in use only up to this many hops. From farther away, its flood would be as large as the
+/// source's.
 const MAX_REPAIRED_DISTANCE: u8 = 4;
 /// How many hops longer the new route may be: RFC 3561's `LOCAL_ADD_TTL`, or one less on a crowded channel.
 const REPAIR_DETOUR: u8 = 2;
@@ -20,7 +21,7 @@ impl Dir {
         }
     }
 
-    /// Section 2.3.5. With a `repair_limit`, a route that predecessors still need is sought again.
+    /// Removes a successor (section 2.3.5). With a `repair_limit`, a route that predecessors still need is repaired.
     pub(super) fn remove_successor(
         &mut self,
         cx: &mut Context<'_>,
@@ -42,7 +43,7 @@ impl Dir {
         }
     }
 
-    /// The hop limit for a local repair, if the route by `link` deserves one.
+    /// Returns the hop limit for a local repair, if the route over `link` is worth one.
     fn repair_limit(&self, cx: &Context<'_>, dest: NodeAddr, link: Link) -> Option<u8> {
         let distance = self.table.get(dest)?.successors().distance()?;
         (cx.has_just_sent(dest, link) && !cx.is_channel_saturated() && distance <= MAX_REPAIRED_DISTANCE)

@@ -30,7 +30,7 @@ use crate::{Instant, Stat};
 /// How long a link is remembered for directed requests (section 4).
 const LINK_LIFETIME: Duration = Duration::from_secs(3);
 
-/// A rule that a checker can take away, to show that it then finds a loop.
+/// A rule that a checker can disable, to show that it then finds a loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum DirRule {
     /// Without it, ADC accepts any equal feasible distance.
@@ -42,7 +42,7 @@ pub enum DirRule {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct DirConfig {
-    /// Never set in a router.
+    /// The rule that a checker disables. A real router never sets this.
     pub without: Option<DirRule>,
 }
 
@@ -116,7 +116,7 @@ impl Protocol for Dir {
         Ok(())
     }
 
-    /// A directed request takes the place of the first ring.
+    /// Sends a directed request instead of the first ring, if a path is known.
     fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
         let is_first = self.attempts().first().is_some_and(|&(first, _)| hop_limit == first);
         if !(is_first && self.direct_request(cx, dest)) {

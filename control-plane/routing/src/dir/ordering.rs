@@ -11,7 +11,7 @@ use crate::ordered::Successor;
 use crate::ordered::Successors;
 
 const FRACTION_BITS: u32 = 24;
-/// More are not listed. The set empties as a whole, so that loses nothing.
+/// Further predecessors are not recorded. That loses nothing, because the set is only ever emptied as a whole.
 const MAX_PREDECESSORS: usize = 8;
 
 /// A feasible distance in hops, less a fraction of a hop that breaks ties.
@@ -25,7 +25,7 @@ impl Fd {
         Self(u32::from(hops) << FRACTION_BITS)
     }
 
-    /// The paper's value. Infinity is 256.
+    /// Returns the distance in whole hops, as the paper has it. Infinity is 256.
     pub fn hops(self) -> u32 {
         self.0.div_ceil(1 << FRACTION_BITS)
     }
@@ -35,7 +35,7 @@ impl Fd {
     }
 }
 
-/// Such as `2` or, three steps below that, `2-3e`.
+/// Prints `2` for two hops, and `2-3e` for three steps below two hops.
 impl fmt::Debug for Fd {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0.wrapping_neg() % (1 << FRACTION_BITS) {
@@ -50,9 +50,9 @@ impl fmt::Debug for Fd {
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Entry {
     feasible: Fd,
-    /// All equally near.
+    /// The next hops, which are all at the same distance.
     successors: Successors<Fd>,
-    /// The neighbours that have had a reply. The table empties it, by forgetting the entry.
+    /// The neighbours that have had a reply. The list is emptied only when the table forgets the entry.
     predecessors: Vec<Link>,
     without: Option<DirRule>,
 }
@@ -80,7 +80,7 @@ impl Entry {
         self.successors.distance().is_some_and(|distance| u32::from(distance) < least_on_path.hops())
     }
 
-    /// MDC: what this node asks for when it relays a request. That is also its `maxfd`.
+    /// MDC: returns the feasible distance to ask for in a relayed request, which is also this node's `maxfd`.
     pub fn relayed_minimum(&self, least_on_path: Fd) -> Fd {
         self.feasible.min(least_on_path.just_below())
     }
@@ -96,7 +96,7 @@ impl Entry {
         self.successors.retain(|successor| Self::is_below(self.without, successor.label, self.feasible));
     }
 
-    /// ADC, and section 2.3.4. A successor that is just as near as the present one joins it.
+    /// Accepts `new` if ADC allows (section 2.3.4). A successor at the same distance joins the present ones.
     pub fn accept(&mut self, new: Successor<Fd>, max_fd: Fd) -> bool {
         if !Self::is_below(self.without, new.label, self.feasible.min(max_fd)) {
             return false;
@@ -109,7 +109,7 @@ impl Entry {
         true
     }
 
-    /// MDC: the feasible distance for a reply to `predecessor`, if a route lies below `max_fd`.
+    /// MDC: returns the feasible distance for a reply to `predecessor`, if a successor lies below `max_fd`.
     pub fn offer(&mut self, predecessor: Link, max_fd: Fd) -> Option<Fd> {
         self.successors.lowest().filter(|&lowest| Self::is_below(self.without, lowest, max_fd))?;
         self.lower_to(max_fd);

@@ -12,7 +12,7 @@ use crate::protocol::Context;
 use crate::time::ROUTE_LIFETIME;
 
 impl Dir {
-    /// This node is the destination, or satisfies SDC from `distance` hops off.
+    /// Answers a request, either as its destination or as a node `distance` hops away that satisfies SDC.
     pub(super) fn answer(&mut self, cx: &mut Context<'_>, to: Link, request: Request, distance: u8) {
         let Request { dest, id, mut path, .. } = request;
         let index = path.len();
@@ -23,14 +23,14 @@ impl Dir {
 
     pub(super) fn receive_reply(&mut self, cx: &mut Context<'_>, from: Link, reply: Reply) {
         let Some(index) = reply.path.iter().position(|hop| hop.node == cx.addr().node) else { return };
-        // No feasible distance is above its distance, and `Entry::accept` counts on that.
+        // A feasible distance never exceeds the real distance, and `Entry::accept` relies on that.
         let is_sound = reply.feasible <= Fd::of_hops(reply.distance) && !reply.lifetime.is_zero();
         let Some(distance) = reply.distance.checked_add(1).filter(|_| is_sound) else { return };
         let expires = cx.end_of(reply.lifetime);
         let successor = Successor { link: from, label: reply.feasible, distance, expires };
         self.table.learn(cx, reply.dest, |entry| entry.accept(successor, reply.path[index].max_fd));
 
-        // Even if it brought nothing new: the route that made it so serves the origin too.
+        // Forward the reply even if it brought nothing new, since the route already known serves the origin too.
         if let Some(to) = reply.path[..index].last().and_then(|hop| cx.link_to(hop.node))
             && let Some(distance) = self.table.current(cx, reply.dest).successors().distance()
         {
@@ -38,7 +38,7 @@ impl Dir {
         }
     }
 
-    /// Offers this node's route to the node before `place` on the path, unless the origin gains nothing by that.
+    /// Offers this node's route to the hop before `index` on the path, unless the origin would gain nothing.
     fn send_reply(&mut self, cx: &mut Context<'_>, to: Link, mut reply: Reply, index: usize) {
         let [.., last_hop, this] = reply.path[..=index] else { return };
         let (key, length) = (RequestKey::new(&reply.path, reply.dest, reply.id), index + usize::from(reply.distance));

@@ -25,7 +25,7 @@ impl Dir {
         broadcast(cx, request, Duration::ZERO);
     }
 
-    /// False if no path to `dest` is known.
+    /// Sends a request along a cached path. Returns false if no usable path to `dest` is known.
     pub(super) fn direct_request(&mut self, cx: &mut Context<'_>, dest: NodeAddr) -> bool {
         let route = self.links.take_path(cx.addr().node, dest, cx.now).filter(|route| route.len() < MAX_PATH);
         let Some(route) = route else { return false };
@@ -61,14 +61,14 @@ impl Dir {
         }
     }
 
-    /// Its hop limit is above 1.
+    /// Relays `request`, whose hop limit must be above 1.
     pub(super) fn relay_request(&mut self, cx: &mut Context<'_>, mut request: Request) {
         let (node, key) = (cx.addr().node, RequestKey::new(&request.path, request.dest, request.id));
-        // One answer is enough, unless an earlier one was not.
+        // One answer is enough, unless the answer to an earlier attempt was lost.
         let is_settled = self.requests.is_answered(key) && self.requests.suspects(key).next().is_none();
         let Some(last) = request.path.last().filter(|_| !is_settled) else { return };
         let max_fd = self.table.current(cx, request.dest).relayed_minimum(last.max_fd);
-        // Only the destination is at 0.
+        // Only the destination may have a feasible distance of 0.
         if max_fd == Fd(0) {
             return;
         }
@@ -89,7 +89,7 @@ fn broadcast(cx: &mut Context<'_>, request: Request, jitter: Duration) {
     cx.broadcast_request(request.dest, &Message::Request(request).emit(), jitter);
 }
 
-/// False if the first node of `route` is no neighbour.
+/// Unicasts `request` to the first node of `route`. Returns false if that node is not a neighbour.
 fn send_along(cx: &mut Context<'_>, request: Request, route: &[NodeAddr]) -> bool {
     let Some((&next, rest)) = route.split_first() else { return false };
     let Some(link) = cx.link_to(next) else { return false };

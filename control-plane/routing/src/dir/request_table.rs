@@ -10,7 +10,7 @@ use crate::Instant;
 use crate::discovery::RequestTable;
 use crate::time::{Timers, earliest};
 
-/// How long a copy from a suspect last hop waits for another copy: a detour of a few relays.
+/// How long a copy from a suspect last hop waits for another copy. It allows for a detour of a few relays.
 const SUSPECT_WAIT: Duration = Duration::from_millis(25);
 const MAX_ANSWERED: usize = 8;
 
@@ -52,14 +52,15 @@ impl Requests {
         self.seen.get(key).is_some_and(|seen| seen.shortest.is_some())
     }
 
-    /// The last hops that had a reply to the origin's other attempts, evidently in vain. They may not hear this node.
+    /// Returns the last hops that got a reply to the origin's other attempts. Those replies evidently did not arrive,
+    /// so these neighbours may not hear this node.
     pub fn suspects(&self, key: RequestKey) -> impl Iterator<Item = NodeAddr> {
         let attempts = self.seen.range(RequestKey { id: 0, ..key }..=RequestKey { id: u32::MAX, ..key });
         attempts.filter(move |(other, _)| **other != key).flat_map(|(_, seen)| seen.answered.iter().copied())
     }
 
-    /// Whether the origin may gain by a route of `length` through `last_hop`. Equal ones count if `ties` do.
-    /// On a busy channel only a shorter one is worth the air.
+    /// Returns whether the origin may gain from a route of `length` through `last_hop`. An equally long route counts if
+    /// `ties` is set. On a busy channel only a shorter route is worth the airtime.
     pub fn is_news(&self, key: RequestKey, length: usize, last_hop: NodeAddr, ties: bool, is_busy: bool) -> bool {
         let Some(Seen { shortest: Some(shortest), answered, .. }) = self.seen.get(key) else { return true };
         let is_tie = ties && length == *shortest && answered.len() < MAX_HOPS;
@@ -75,13 +76,14 @@ impl Requests {
         }
     }
 
-    /// False if the cache is full.
+    /// Returns false if the request table is full.
     pub fn note_relayed(&mut self, key: RequestKey, now: Instant) -> bool {
         self.postponed.cancel(key);
         self.seen.get_or_default(key, now).map(|seen| (seen.relayed, seen.postponed) = (true, None)).is_some()
     }
 
-    /// Keeps `copy` in place of any earlier one, which came sooner the last time too. False if the cache is full.
+    /// Holds `copy` in place of any earlier copy, which also came sooner in the attempt that failed. Returns false if
+    /// the request table is full.
     pub fn postpone(&mut self, key: RequestKey, copy: Request, now: Instant) -> bool {
         let Some(seen) = self.seen.get_or_default(key, now) else { return false };
         if seen.postponed.replace(copy).is_none() {

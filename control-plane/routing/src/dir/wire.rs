@@ -11,12 +11,12 @@ use crate::wire::{WireError, items, put_item};
 
 const REQUEST: u8 = 1;
 const REPLY: u8 = 2;
-/// Belongs to the request or reply after it. A path fills an item, so it cannot be a part of theirs.
+/// The path of the request or reply that follows. A path can fill an item, so it cannot be nested in theirs.
 const PATH: u8 = 4;
 /// An option of a request.
 const ROUTE: u8 = 1;
 
-/// What fits an item: an origin, 29 relays and the node that answers.
+/// The longest path that fits an item: an origin, 29 relays and the node that answers.
 pub const MAX_PATH: usize = 31;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,25 +30,25 @@ pub struct PathHop {
 pub struct Request {
     pub dest: NodeAddr,
     pub id: u32,
-    /// How many more hops it may take, this one included.
+    /// The number of hops that the request may still take, this one included.
     pub hop_limit: u8,
-    /// From the origin to the sender, whose `max_fd` is the paper's `mfd`. Never empty.
+    /// The path from the origin to the sender, whose `max_fd` is the paper's `mfd`. It is never empty.
     pub path: Vec<PathHop>,
-    /// For a directed request, the nodes that it is to visit after its receiver.
+    /// For a directed request, the nodes to visit after the receiver.
     pub route: Option<Vec<NodeAddr>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Reply {
     pub dest: NodeAddr,
-    /// The request's.
+    /// The ID of the request that this reply answers.
     pub id: u32,
     pub feasible: Fd,
     /// Hops from the sender to the destination.
     pub distance: u8,
     /// How long the route lasts if nothing uses it.
     pub lifetime: Duration,
-    /// From the origin to the node that answered. Never empty.
+    /// The path from the origin to the node that answered. It is never empty.
     pub path: Vec<PathHop>,
 }
 
@@ -63,10 +63,10 @@ pub enum Message {
 }
 
 impl Message {
-    /// The messages of a frame's body. Unknown messages and options are skipped.
+    /// Parses the messages in a frame's body. Unknown messages and options are skipped.
     ///
     /// # Errors
-    /// If any of it is cut short, or lacks its path.
+    /// Fails if a message is truncated or lacks its path.
     pub fn parse_all(body: &[u8]) -> Result<Vec<Self>, WireError> {
         let (mut messages, mut path) = (Vec::new(), Vec::new());
         for (kind, mut value) in items(body)? {
@@ -82,7 +82,7 @@ impl Message {
         Ok(messages)
     }
 
-    /// A path or a route must have at most [`MAX_PATH`] nodes.
+    /// Encodes the message. Its path and its route must each have at most [`MAX_PATH`] nodes.
     pub fn emit(&self) -> Vec<u8> {
         let mut out = Vec::new();
         if !self.path().is_empty() {
@@ -105,7 +105,7 @@ impl Message {
         }
     }
 
-    /// The nodes that it names.
+    /// Returns the nodes that the message names.
     pub(super) fn nodes(&self) -> impl Iterator<Item = NodeAddr> {
         let (dest, route) = match self {
             Self::Request(request) => (request.dest, request.route.as_deref()),
@@ -190,7 +190,7 @@ mod tests {
 
     const PATH_BYTES: [u8; 18] = [4, 16, 10, 42, 0, 1, 2, 0, 0, 0, 10, 42, 0, 5, 1, 255, 255, 255];
 
-    /// Released bytes: routers of every later version must read these the same.
+    /// Returns the released encoding, which every later version must parse the same way.
     fn version_1() -> [Vec<u8>; 3] {
         [
             [&PATH_BYTES[..], &[1, 15, 10, 42, 0, 9, 0, 0, 0, 7, 6, 1, 4, 10, 42, 0, 9]].concat(),

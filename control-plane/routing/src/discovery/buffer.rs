@@ -14,8 +14,8 @@ pub(crate) struct PacketBuffer {
 }
 
 impl PacketBuffer {
-    /// Returns how many packets were dropped for lack of room. Those are the
-    /// newest of the longest queue: a first packet is the one that opens a connection.
+    /// Returns how many packets were dropped for lack of room. The newest packets of the longest queue are dropped,
+    /// because a flow's first packet is the one that opens its connection.
     pub fn push(&mut self, dest: NodeAddr, frame: Vec<u8>) -> usize {
         let queue = self.frames.entry(dest).or_default();
         if queue.len() >= MAX_PER_DESTINATION {
@@ -33,7 +33,7 @@ impl PacketBuffer {
         dropped
     }
 
-    /// All that wait for `dest`, oldest first.
+    /// Removes and returns the packets that wait for `dest`, oldest first.
     pub fn take(&mut self, dest: NodeAddr) -> Vec<Vec<u8>> {
         let frames = self.frames.remove(&dest).unwrap_or_default();
         self.bytes -= frames.iter().map(Vec::len).sum::<usize>();

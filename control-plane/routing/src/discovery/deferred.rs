@@ -25,7 +25,7 @@ impl<R> Default for Deferred<R> {
 }
 
 impl<R> Deferred<R> {
-    /// False if it is too early, or there is no room.
+    /// Defers `request`. Returns false if the end of the hold-down is too far off, or if the queue is full.
     pub fn keep(&mut self, cx: &Context<'_>, from: Link, request: R) -> bool {
         let is_kept = cx.hold_down_ends() - cx.now <= WINDOW && self.requests.len() < MAX_DEFERRED;
         if is_kept {
@@ -35,7 +35,7 @@ impl<R> Deferred<R> {
         is_kept
     }
 
-    /// Whether to act on a request for `dest` now. In the hold-down, a node only answers for itself.
+    /// Returns whether to act on a request for `dest` now. During the hold-down, a node answers only for itself.
     pub fn admits(&mut self, cx: &mut Context<'_>, from: Link, request: R, dest: NodeAddr) -> bool {
         if cx.now >= cx.hold_down_ends() {
             return true;

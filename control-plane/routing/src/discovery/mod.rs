@@ -23,19 +23,19 @@ use crate::{Instant, Output, Stat};
 
 /// How long a destination that was not found is not sought again.
 const FAILURE_HOLD_DOWN: Duration = Duration::from_millis(700);
-/// For this long after that, a packet starts only the last attempt...
+/// For this long after the failure's hold-down, a packet starts only the last attempt of a search.
 const RETRY_WINDOW: Duration = Duration::from_secs(3);
-/// ...which waits this long.
+/// How long that single attempt waits for a reply.
 const RETRY_WAIT: Duration = Duration::from_millis(800);
 const SEARCH_RATE: Rate = Rate { per_second: 10, burst: MAX_SEARCHES as u32 };
-/// Local packets return to the fast path once none has come for this long...
+/// Local packets return to the fast path once none has reached the daemon for this long.
 const DRAIN_QUIET: Duration = Duration::from_millis(3);
-/// ...or after this long, if they never pause.
+/// Local packets that never pause return to the fast path after this long.
 const DRAIN_LIMIT: Duration = Duration::from_millis(50);
-/// As many again are kept for destinations whose route has just broken.
+/// The most concurrent searches. As many again are reserved for destinations whose route has just broken.
 pub const MAX_SEARCHES: usize = 256;
 
-/// Keeps neighbours that relay the same flood from colliding.
+/// The longest delay before a flood is relayed. It keeps neighbours that relay the same flood from colliding.
 pub(crate) const RELAY_JITTER: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, Debug)]
@@ -43,12 +43,12 @@ enum Search {
     Asking {
         attempts_made: usize,
     },
-    /// Found, but packets may still be on their way up to the daemon.
+    /// The route is found, but packets may still be on their way up to the daemon.
     Draining {
         limit: Instant,
     },
     Failed,
-    /// It has failed lately.
+    /// The search failed recently, and its hold-down has ended.
     Lapsed,
 }
 
@@ -57,7 +57,7 @@ pub(crate) struct Discovery {
     searches: BTreeMap<NodeAddr, Search>,
     timers: Timers<NodeAddr>,
     buffer: PacketBuffer,
-    /// The start of each packet that left as a first attempt, for the error if no answer comes.
+    /// The start of each packet that was sent as a first attempt. The ICMP error quotes it if no answer comes.
     sent_ahead: BTreeMap<NodeAddr, Vec<u8>>,
     limiter: RateLimiter,
 }
@@ -73,7 +73,7 @@ impl Discovery {
         if self.searches.values().any(holds_packets) { 3 * DRAIN_LIMIT } else { Duration::ZERO }
     }
 
-    /// A frame from the mesh device that the dataplane did not send.
+    /// Handles a frame from the mesh device that the dataplane did not send.
     pub fn handle_packet(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, mut frame: Vec<u8>) {
         let ip = frame.view::<DataHeaders>(0).map(|headers| headers.ip);
         let Some(ip) = ip.filter(|ip| cx.addr().is_peer(ip.dest())) else {
@@ -112,7 +112,7 @@ impl Discovery {
         cx.node.stats.add(Stat::DropBufferFull, self.buffer.push(dest, frame));
     }
 
-    /// A scan must not keep a broken route from being repaired.
+    /// Applies the limits on new searches. Known destinations get more, so that a scan cannot block a repair.
     fn may_start(&mut self, cx: &mut Context<'_>, dest: NodeAddr) -> bool {
         let is_known =
             cx.node.fib.is_missed(dest, cx.now) || cx.maps.learned(dest).is_some_and(|route| route.was_heard());

@@ -7,7 +7,8 @@ use std::time::Duration;
 use crate::Instant;
 use crate::time::Timers;
 
-/// How long a request is remembered: RFC 3561's `PATH_DISCOVERY_TIME`. A copy that waits longer in a queue starts the flood anew.
+/// How long a request stays in the table: RFC 3561's `PATH_DISCOVERY_TIME`. A copy that waits longer than this in a
+/// queue restarts the flood.
 const REQUEST_LIFETIME: Duration = Duration::from_millis(5600);
 const MAX_REQUESTS: usize = 2048;
 
@@ -44,7 +45,7 @@ impl<K: Copy + Ord, V> RequestTable<K, V> {
         self.values.range_mut(keys).map(|(_, value)| value)
     }
 
-    /// None if there is no room.
+    /// Returns `None` if the table is full.
     pub fn insert(&mut self, key: K, value: V, now: Instant) -> Option<&mut V> {
         if self.is_full() && !self.values.contains_key(&key) {
             return None;
@@ -53,7 +54,7 @@ impl<K: Copy + Ord, V> RequestTable<K, V> {
         Some(self.values.entry(key).insert_entry(value).into_mut())
     }
 
-    /// The same.
+    /// Returns `None` if `key` is new and the table is full.
     pub fn get_or_default(&mut self, key: K, now: Instant) -> Option<&mut V>
     where
         V: Default,
@@ -65,7 +66,7 @@ impl<K: Copy + Ord, V> RequestTable<K, V> {
         self.values.iter_mut()
     }
 
-    /// Removes those that `is_wanted` picks, and returns them.
+    /// Removes and returns the entries that `is_wanted` selects.
     pub fn take(&mut self, is_wanted: impl Fn(&K, &V) -> bool) -> Vec<V> {
         let taken = self.values.extract_if(.., |key, value| is_wanted(key, value));
         taken.inspect(|&(key, _)| self.expiry.cancel(key)).map(|(_, value)| value).collect()

@@ -21,7 +21,7 @@ impl Dos {
         }
     }
 
-    /// Route errors, as in AODV: a node that loses its last successor says so to its neighbours.
+    /// Removes a successor, and broadcasts a route error if it was the last one, as AODV does.
     pub(super) fn remove_successor(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link) {
         if self.table.remove_successor(cx, dest, link) {
             send_error(cx, dest);

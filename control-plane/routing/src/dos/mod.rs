@@ -26,7 +26,7 @@ use crate::time::{Timers, earliest};
 use crate::wire::WireError;
 use crate::{Instant, Stat};
 
-/// A rule that a checker can take away, to show that it then finds a loop.
+/// A rule that a checker can disable, to show that it then finds a loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum DosRule {
     Sac,
@@ -36,11 +36,11 @@ pub enum DosRule {
 #[derive(Clone, Copy, Debug, Hash)]
 #[non_exhaustive]
 pub struct DosConfig {
-    /// The paper's k: the room between the labels of neighbours. At least 1.
+    /// The paper's k, which is the gap between the labels of neighbours. It must be at least 1.
     pub skip: u128,
-    /// How many of an origin's nearest last hops a relay replies to. At least 1.
+    /// How many of an origin's nearest last hops a relay replies to. It must be at least 1.
     pub replies_per_origin: usize,
-    /// Never set in a router.
+    /// The rule that a checker disables. A real router never sets this.
     pub without: Option<DosRule>,
 }
 
@@ -57,13 +57,13 @@ pub struct Dos {
     requests: Requests,
     /// Requests that wait for another origin's flood.
     sharing: Timers<RequestKey>,
-    /// What this node's last request advertised for the reverse route.
+    /// The label that this node's last request advertised for the reverse route.
     origin_label: Label,
     deferred: Deferred<Request>,
 }
 
 impl Dos {
-    /// Procedure 1. The router's hold-down makes it safe to start with no labels.
+    /// Initialises a node (procedure 1). The router's hold-down makes it safe to start with no labels.
     pub fn new(config: DosConfig) -> Self {
         Self {
             config,
@@ -90,7 +90,7 @@ fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Vec<Message>, WireError> {
     Ok(messages)
 }
 
-/// What the link's standing and the rate limit leave of `message`.
+/// Returns the part of `message` that the link's trust and the rate limiter allow.
 fn filter_message(cx: &mut Context<'_>, from: Link, message: Message) -> Option<Message> {
     match message {
         Message::Request(request) => cx.accepts_request(from, request.dest).then(|| {

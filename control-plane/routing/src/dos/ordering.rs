@@ -7,17 +7,17 @@ use crate::ordered::OrderedEntry;
 use crate::ordered::Successor;
 use crate::ordered::Successors;
 
-/// A place in one destination's order. Routes lead to lower labels.
+/// A node's rank in one destination's order. Routes lead to lower labels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Label(pub u128);
 
 impl Label {
-    /// What a destination answers for itself.
+    /// The label that a destination advertises for itself.
     pub const DESTINATION: Self = Self(1);
     /// The label of a node that has advertised none.
     pub const INFINITY: Self = Self(u128::MAX);
 
-    /// `skip` lower, or half way down where less room is left.
+    /// Returns the label that is `skip` lower, or half of this one where less room is left.
     fn below(self, skip: u128) -> Self {
         Self(self.0.saturating_sub(skip).max(self.0 / 2))
     }
@@ -63,12 +63,12 @@ impl Ordering {
         self.advertised
     }
 
-    /// Procedure 4, equations 5 and 6: the label to ask for on behalf of `requested`.
+    /// Returns the label to ask for when relaying a request for `requested` (procedure 4, equations 5 and 6).
     pub fn relayed_request(&self, requested: Label, skip: u128) -> Label {
         self.non_increasing(requested.below(skip))
     }
 
-    /// Equation 7: some label lies between a successor's and the requested one.
+    /// Returns whether some label lies between a successor's label and the requested one (equation 7).
     pub fn can_answer(&self, requested: Label) -> bool {
         self.successors.lowest().is_some_and(|lowest| lowest.0 + 1 < requested.0)
     }
@@ -79,8 +79,8 @@ impl Ordering {
         Some(self.advertise(requested.below(skip).max(Label(lowest.0 + 1))))
     }
 
-    /// Takes a label to pass on an unrequested advertisement that came with `offered`.
-    /// It lies above all successors, so a stranger's flood moves no traffic.
+    /// Takes a label with which to relay an unrequested advertisement of `offered`. The label lies above all
+    /// successors, so another node's flood moves no traffic.
     pub fn pass_on(&mut self, offered: Label, skip: u128) -> Option<Label> {
         let highest = self.successors.iter().map(|successor| successor.label).max()?;
         let wanted = Label(highest.max(offered).0.saturating_add(skip).min(Label::INFINITY.0 - 1));

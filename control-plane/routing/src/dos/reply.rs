@@ -31,7 +31,7 @@ impl Dos {
         Some(Advert { label, distance, lifetime })
     }
 
-    /// Procedure 6. An overheard reply gives a successor, but is not relayed.
+    /// Handles a reply (procedure 6). An overheard reply gives a successor, but is not relayed.
     pub(super) fn receive_reply(
         &mut self,
         cx: &mut Context<'_>,
@@ -42,14 +42,14 @@ impl Dos {
     ) {
         let accepted = self.learn(cx, dest, from, advert);
         if !overheard {
-            // Even if it was not feasible: the route that made it so may answer (theorem 7).
+            // Even if the reply was not feasible, the route already known may answer the requests (theorem 7).
             self.answer_open_requests(cx, dest, None);
         } else if accepted {
             cx.count(Stat::RepliesOverheard);
         }
     }
 
-    /// Procedure 5, for each origin that waits and can be answered, or for `only` that one.
+    /// Replies to each waiting origin that can be answered (procedure 5), or just to the origin in `only`.
     pub(super) fn answer_open_requests(&mut self, cx: &mut Context<'_>, dest: NodeAddr, only: Option<NodeAddr>) {
         let ordering = self.table.current(cx, dest);
         let mut receivers = BTreeSet::new();

@@ -25,11 +25,11 @@ const SHARE_WINDOW: Duration = Duration::from_millis(100);
 const ORIGIN_LIFETIME: Duration = Duration::from_secs(3);
 /// How many skips lower each flood advertises its origin than the one before.
 const ORIGIN_STRIDE_SKIPS: u128 = 1 << 16;
-/// So many last hops get the destination's reply, where air is short.
+/// The number of last hops that get the destination's reply on a crowded channel.
 const ANSWERS_IF_CROWDED: usize = 2;
 
 impl Dos {
-    /// Procedure 2.
+    /// Floods a new request (procedure 2).
     pub(super) fn initiate_request(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
         // Labels rise along a flood and never rise in time, so each flood starts below the last.
         let stride = self.config.skip.saturating_mul(ORIGIN_STRIDE_SKIPS);
@@ -48,7 +48,7 @@ impl Dos {
         self.broadcast_request(cx, request, Duration::ZERO);
     }
 
-    /// A request that goes no farther, for the packet that a failed link has left here. It shares the route error's frame.
+    /// Sends a one-hop request for a packet that a failed link has stranded here. It shares the route error's frame.
     pub(super) fn ask_neighbors(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
         let (origin, id, label) = (cx.addr().node, cx.rng().random(), self.table.current(cx, dest).advertised());
         let request = Request { dest, origin, id, hop_limit: 1, hops: 0, label, origin_advert: None };
@@ -56,7 +56,7 @@ impl Dos {
         self.broadcast_request(cx, request, Duration::ZERO);
     }
 
-    /// Under this node's own address, which has no route.
+    /// Saves the origin label as restart state, under this node's own address, which has no route.
     fn save_origin_label(&self, cx: &mut Context<'_>) {
         let mut state = [0; size_of::<RestartState>()];
         state[..size_of::<Label>()].copy_from_slice(&self.origin_label.0.to_be_bytes());
@@ -67,7 +67,7 @@ impl Dos {
         self.origin_label = state.first_chunk().map_or(self.origin_label, |bytes| Label(u128::from_be_bytes(*bytes)));
     }
 
-    /// The half of procedure 3 that is for the destination: it answers each last hop once.
+    /// Answers each last hop once. This is the destination's half of procedure 3.
     pub(super) fn answer_for_self(&mut self, cx: &mut Context<'_>, from: Link, request: Request) {
         let key = RequestKey::of(&request);
         if self.requests.get_mut(key).is_none() {
@@ -84,7 +84,7 @@ impl Dos {
         }
     }
 
-    /// Procedure 3.
+    /// Answers or relays a request (procedure 3).
     pub(super) fn receive_request(&mut self, cx: &mut Context<'_>, from: Link, request: Request) {
         if request.origin == cx.addr().node {
             return;
@@ -96,7 +96,7 @@ impl Dos {
             return self.answer_for_self(cx, from, request);
         }
 
-        // The stranded packet may have been here, if this node lies above the one that asks.
+        // If this node lies above the requester, the stranded packet may already have passed through it.
         let is_for_neighbors = (request.hops, request.hop_limit) == (0, 1);
         let is_above = |ordering: &Ordering| ordering.has_advertised() && ordering.advertised() > request.label;
         if is_for_neighbors && is_above(self.table.current(cx, request.dest)) {
@@ -135,7 +135,7 @@ impl Dos {
         }
     }
 
-    /// A request has waited for another's flood long enough.
+    /// Answers or relays a request that has waited long enough for another origin's flood.
     pub(super) fn stop_sharing(&mut self, cx: &mut Context<'_>, key: RequestKey) {
         let waiting = self.requests.get_mut(key).filter(|seen| seen.open).map(|seen| seen.first);
         if let Some(request) = waiting
@@ -152,7 +152,7 @@ impl Dos {
         self.requests.get_mut(key).is_some_and(|seen| !seen.open)
     }
 
-    /// Whether this node has just sent, for another origin, a request that asks as much (equations 5 and 6).
+    /// Returns whether this node has just sent an equally strict request for another origin (equations 5 and 6).
     fn is_covered_by_recent_flood(&mut self, cx: &mut Context<'_>, request: &Request) -> bool {
         let (now, advertised) = (cx.now, self.table.current(cx, request.dest).advertised());
         let others =
@@ -163,7 +163,7 @@ impl Dos {
         })
     }
 
-    /// Procedure 4.
+    /// Relays a request (procedure 4).
     fn relay_request(&mut self, cx: &mut Context<'_>, request: Request) {
         let skip = self.config.skip;
         let label = self.table.current(cx, request.dest).relayed_request(request.label, skip);

@@ -49,12 +49,12 @@ pub(super) struct Sent {
 pub(super) struct Seen {
     pub first: Request,
     pub last_hops: Vec<LastHop>,
-    /// What this node broadcast for it.
+    /// The copy of the request that this node broadcast.
     pub sent: Option<Sent>,
-    /// Whether its origin still waits for a reply from this node.
+    /// Whether the origin still waits for a reply from this node.
     pub open: bool,
-    /// This node answered the origin's last attempt, evidently in vain: the
-    /// nearest last hop may not hear it. So now every last hop gets a reply.
+    /// Whether this node's reply to the origin's last attempt was evidently lost. The nearest last hop may not hear
+    /// this node, so every last hop now gets a reply.
     pub reply_was_lost: bool,
 }
 
@@ -83,7 +83,8 @@ impl Seen {
 pub(super) type Requests = RequestTable<RequestKey, Seen>;
 
 impl Requests {
-    /// Records a new request, after which the origin's earlier attempts need no reply. Returns `None` if the table is full.
+    /// Records a new request, after which the origin's earlier attempts need no reply. Returns `None` if the table is
+    /// full.
     pub(super) fn record(&mut self, request: Request, now: Instant) -> Option<&mut Seen> {
         if self.is_full() {
             return None;

@@ -29,13 +29,13 @@ pub struct Request {
     pub dest: NodeAddr,
     pub origin: NodeAddr,
     pub id: u32,
-    /// How many more hops it may take, this one included.
+    /// The number of hops that the request may still take, this one included.
     pub hop_limit: u8,
     /// Hops from the origin to the sender.
     pub hops: u8,
-    /// An answer must lie below this.
+    /// The label that a reply must lie below.
     pub label: Label,
-    /// The sender's route back, which saves the destination a flood of its own.
+    /// The sender's reverse route, which saves the destination a flood of its own.
     pub origin_advert: Option<Advert>,
 }
 
@@ -53,10 +53,10 @@ pub enum Message {
 }
 
 impl Message {
-    /// The messages of a frame's body. Unknown messages and options are skipped.
+    /// Parses the messages in a frame's body. Unknown messages and options are skipped.
     ///
     /// # Errors
-    /// If any of it is cut short.
+    /// Fails if a message is truncated.
     pub fn parse_all(body: &[u8]) -> Result<Vec<Self>, WireError> {
         items(body)?.into_iter().filter_map(|(kind, value)| Self::parse(kind, value).transpose()).collect()
     }
@@ -83,7 +83,7 @@ impl Message {
         out
     }
 
-    /// The nodes that it names.
+    /// Returns the nodes that the message names.
     pub(super) fn nodes(&self) -> [NodeAddr; 2] {
         match *self {
             Self::Request(request) => [request.dest, request.origin],
@@ -160,7 +160,7 @@ mod tests {
         Message::Error { dest: DEST },
     ];
 
-    /// Released bytes: routers of every later version must read these the same.
+    /// Returns the released encoding, which every later version must parse the same way.
     fn version_1() -> [Vec<u8>; 3] {
         let advert = [&[0; 14][..], &[1, 2, 3, 0x27, 0x10]].concat();
         [

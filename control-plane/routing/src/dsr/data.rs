@@ -8,7 +8,7 @@ use crate::fragment;
 
 const IP_LEN: usize = size_of::<Ipv4>();
 
-/// The frame as its application sent it, but for the TTL, and the header's bytes. A plain packet has none.
+/// Returns the frame as its application sent it, apart from the TTL, and the DSR header's bytes, if it has any.
 fn take_apart(frame: &[u8]) -> Option<(Vec<u8>, &[u8])> {
     let (&DataHeaders { eth, mut ip }, _) = DataHeaders::ref_from_prefix(frame).ok()?;
     if ip.protocol() != PROTOCOL_DSR {
@@ -27,13 +27,13 @@ fn take_apart(frame: &[u8]) -> Option<(Vec<u8>, &[u8])> {
     Some(([DataHeaders { eth, ip }.as_bytes(), payload].concat(), header_bytes))
 }
 
-/// Without its header. None for a fragment, which would get a new ID and then fit no others.
+/// Strips the DSR header. Returns `None` for a fragment, which would get a new ID and never be reassembled.
 pub(super) fn for_salvage(frame: &[u8]) -> Option<Vec<u8>> {
     let (plain, _) = take_apart(frame)?;
     DataHeaders::ref_from_prefix(&plain).is_ok_and(|(headers, _)| headers.ip.piece() == 0).then_some(plain)
 }
 
-/// Section 8.5: each fragment is nested in a packet with the header.
+/// Fragments a packet, and nests each fragment in a packet with the DSR header (section 8.5).
 pub(super) fn split(frame: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
     let (plain, header) = take_apart(frame)?;
     let Some((_, options)) = header.split_first() else { return fragment::split(frame, mtu) };

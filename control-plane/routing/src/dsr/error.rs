@@ -11,16 +11,16 @@ use super::{Dsr, has_no_repeat};
 use crate::protocol::Context;
 use crate::{Instant, Stat};
 
-/// How long this node's requests carry an error: for one search.
+/// How long this node's requests carry a route error, which is the length of one search.
 const ERROR_LIFETIME: Duration = Duration::from_secs(3);
 /// The RFC's `GratReplyHoldoff`.
 const GRATUITOUS_HOLDOFF: Duration = Duration::from_secs(1);
 
-/// A flow that this node relays. It is told at once when its next link fails.
+/// A flow that this node relays. Its source is told at once when the next link fails.
 #[derive(Clone, Debug)]
 pub(super) struct Relayed {
     from: Link,
-    /// From this node to the one that made the route.
+    /// The path from this node to the node that wrote the source route.
     reverse_route: Vec<NodeAddr>,
 }
 
@@ -57,7 +57,8 @@ impl Dsr {
         }
     }
 
-    /// Section 3.4.3: this node has heard a packet early, so `route` would do. It is at `place` in that.
+    /// Sends a gratuitous reply (section 3.4.3). This node overheard a packet before its turn, so the shorter `route`
+    /// would do. `index` is this node's index in `route`.
     fn shorten(&mut self, cx: &mut Context<'_>, route: &[NodeAddr], index: usize, from: Link) {
         if !cx.is_distrusted(from) && !self.shortened.has(route[0], cx.now) {
             self.shortened.note(route[0], cx.now, GRATUITOUS_HOLDOFF);
@@ -76,7 +77,7 @@ impl Dsr {
         }
     }
 
-    /// Section 8.3.5.
+    /// Removes the link that a route error names (section 8.3.5).
     pub(super) fn note_error(&mut self, cx: &mut Context<'_>, error: LinkError) {
         self.routes.forget_link(cx, error.reporter, error.unreachable);
         if error.notified == cx.addr().node {
@@ -90,7 +91,7 @@ impl Dsr {
         self.errors.iter().filter(|&&(at, _)| now - at < ERROR_LIFETIME).map(|&(_, error)| error).collect()
     }
 
-    /// Section 8.3.4.
+    /// Sends a route error along the flow's reverse route (section 8.3.4).
     fn send_error(&mut self, cx: &mut Context<'_>, relayed: &Relayed, unreachable: NodeAddr) {
         if let Some(packet) = Packet::along(&relayed.reverse_route) {
             let errors = vec![LinkError { reporter: packet.source, notified: packet.dest, unreachable }];

@@ -1,5 +1,5 @@
-//! DSR: Johnson, Hu and Maltz, RFC 4728, with Seet, Lee and Lau, "DSR with non-optimal route suppression
-//! for MANETs". The dataplane writes and follows the source routes. docs/design/dsr.md lists where this departs from them.
+//! DSR: Johnson, Hu and Maltz, RFC 4728, with Seet, Lee and Lau, "DSR with non-optimal route suppression for MANETs".
+//! The dataplane writes and follows the source routes. docs/design/dsr.md lists where this departs from them.
 
 mod data;
 mod error;
@@ -31,7 +31,7 @@ use crate::wire::WireError;
 use crate::{Instant, Stat};
 
 const FLOOD: u8 = MAX_HOPS as u8;
-/// The first is the ring-zero search, with the RFC's `NonpropRequestTimeout`.
+/// The attempts of a search. The first is the ring-zero search, with the RFC's `NonpropRequestTimeout`.
 const ATTEMPTS: [Attempt; 5] = [(1, 30), (FLOOD, 220), (FLOOD, 450), (FLOOD, 1000), (FLOOD, 1000)];
 
 #[derive(Clone, Copy, Debug)]
@@ -54,9 +54,9 @@ pub struct Dsr {
     last_id: Option<u16>,
     requests: RequestTable<RequestKey, Seen>,
     delays: Timers<RequestKey>,
-    /// By the next node and the source.
+    /// The flows that this node relays, by next hop and source.
     relayed: RequestTable<(NodeAddr, NodeAddr), Relayed>,
-    /// Those that were for this node, oldest first.
+    /// The route errors that were addressed to this node, oldest first.
     errors: VecDeque<(Instant, LinkError)>,
     /// The sources that have just had a gratuitous reply.
     shortened: Recent,
@@ -68,7 +68,7 @@ impl Dsr {
         Self { config, routes: Routes::new(), in_use, last_id: None, requests, delays, relayed, errors, shortened }
     }
 
-    /// Section 8.1.4. Every packet teaches its routes, whoever it is for.
+    /// Handles a packet (section 8.1.4), and caches its routes even if it is for another node.
     fn receive(&mut self, cx: &mut Context<'_>, packet: Packet) {
         packet.errors.iter().for_each(|&error| self.note_error(cx, error));
         self.routes.note_path(&packet.trail(), cx.now);
@@ -88,7 +88,7 @@ impl Dsr {
         }
     }
 
-    /// To the packet's next hop, by `link` if that is known. A reply goes as a broadcast, which any radio overhears.
+    /// Sends a packet to its next hop, over `link` if given. A reply is broadcast, so that any radio overhears it.
     fn send_routed(&mut self, cx: &mut Context<'_>, packet: &Packet, link: Option<Link>) {
         let Some(link) = link.or(self.routes.link_to(packet.next_hop())).or_else(|| cx.link_to(packet.next_hop()))
         else {
@@ -111,7 +111,7 @@ fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Option<Packet>, WireError> {
     Ok(packet)
 }
 
-/// Whether the link's standing and the rate limit allow it.
+/// Returns whether the link's trust and the rate limiter allow `packet`.
 fn is_accepted(cx: &mut Context<'_>, from: Link, packet: &Packet) -> bool {
     match (&packet.request, packet.reply.as_ref().and_then(|reply| reply.route.last())) {
         (Some(request), _) => cx.accepts_request(from, request.target),
@@ -189,7 +189,7 @@ impl Protocol for Dsr {
 
     fn handle_event(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
         match event {
-            // A frame with a new boot ID is reported so too, whoever has made it.
+            // The dataplane also reports a frame with a new boot ID this way, whoever sent it.
             Event::LinkInUse(link) if self.routes.neighbor_on(link).is_none() => {}
             Event::LinkInUse(link) if cx.is_blacklisted(link) => self.lose_link(cx, link),
             Event::LinkInUse(link) => self.in_use.note_use(cx, link),

@@ -9,7 +9,7 @@ use crate::Stat;
 use crate::protocol::Context;
 
 impl Dsr {
-    /// The first half of the paper's figure 2.
+    /// Records the length of an overheard reply's route (the first half of the paper's figure 2).
     pub(super) fn note_reply(&mut self, cx: &Context<'_>, initiator: NodeAddr, reply: &Reply) {
         if let (Some(id), Some(&target)) = (reply.request_id, reply.route.last())
             && self.config.suppresses_replies
@@ -20,7 +20,7 @@ impl Dsr {
         }
     }
 
-    /// Section 8.2.5: the initiator is sending by a route of `hops` hops, so it needs none as long.
+    /// Cancels delayed replies that are no shorter than the `hops` that the initiator already uses (section 8.2.5).
     pub(super) fn cancel_replies(&mut self, cx: &mut Context<'_>, initiator: NodeAddr, target: NodeAddr, hops: usize) {
         for key in self.delays.keys().filter(|key| (key.initiator, key.target) == (initiator, target)) {
             if self
@@ -47,7 +47,7 @@ impl Dsr {
     }
 }
 
-/// Section 8.2.4: returns `route` to its first node, from the one at `place`.
+/// Builds the reply that carries `route` from the node at `index` back to its first node (section 8.2.4).
 pub(super) fn reply_packet(route: &[NodeAddr], index: usize, request_id: Option<u16>) -> Option<Packet> {
     let reverse_route: Vec<NodeAddr> = route[..=index].iter().rev().copied().collect();
     Some(Packet { reply: Some(Reply { route: route[1..].to_vec(), request_id }), ..Packet::along(&reverse_route)? })

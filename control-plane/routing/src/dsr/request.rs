@@ -16,11 +16,12 @@ use crate::protocol::Context;
 const BROADCAST_JITTER: Duration = Duration::from_millis(10);
 /// Section 8.2.5's H. The longest wait must end well before the first attempt does.
 const DELAY_PER_HOP: Duration = Duration::from_millis(1);
-/// The target answers so many copies of a request.
+/// The number of copies of one request that the target answers.
 const MAX_TARGET_REPLIES: u8 = 8;
 
 impl Dsr {
-    /// Section 8.2.1. It carries the latest errors, or the neighbours would answer with the broken route (3.4.4).
+    /// Sends a new request (section 8.2.1). It carries the latest route errors, or the neighbours would answer with the
+    /// broken route (section 3.4.4).
     pub(super) fn initiate_request(&mut self, cx: &mut Context<'_>, target: NodeAddr, ttl: u8) {
         let id = self.last_id.map_or_else(|| cx.rng().random(), |last| last.wrapping_add(1));
         self.last_id = Some(id);
@@ -29,7 +30,7 @@ impl Dsr {
         broadcast_request(cx, target, &packet, Duration::ZERO);
     }
 
-    /// Section 8.2.2.
+    /// Answers, suppresses or relays a request (section 8.2.2).
     pub(super) fn receive_request(&mut self, cx: &mut Context<'_>, packet: &Packet, request: &Request) {
         let (this, mut route) = (cx.addr().node, packet.trail());
         if route.contains(&this) {
@@ -71,7 +72,7 @@ impl Dsr {
     }
 }
 
-/// The second half of figure 2: Hr < Hs.
+/// Returns whether Hr < Hs (the second half of the paper's figure 2).
 fn is_worth_a_reply(hops: usize, hops_overheard: Option<usize>) -> bool {
     hops_overheard.is_none_or(|overheard| hops < overheard)
 }

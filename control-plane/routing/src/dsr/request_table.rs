@@ -14,6 +14,6 @@ pub(super) struct Seen {
     pub copies: u8,
     /// The paper's Hs: the shortest route in the replies that were overheard before the request came.
     pub hops_overheard: Option<usize>,
-    /// A cached reply that waits for its turn: the route, and this node's place in it.
+    /// A cached reply that waits for its turn: the route, and this node's index in it.
     pub delayed: Option<(Vec<NodeAddr>, usize)>,
 }

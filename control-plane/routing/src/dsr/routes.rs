@@ -1,4 +1,4 @@
-//! The route cache, and the part of it that is in the dataplane: every neighbour, and the routes that this node sends by.
+//! The route cache, and the part of it that is installed in the dataplane: every neighbour, and the routes in use.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -19,9 +19,9 @@ use crate::{Instant, Stat};
 
 /// How long a link is cached after a packet has last named it. A stale link costs more than a search does.
 const LINK_LIFETIME: Duration = Duration::from_secs(5);
-/// Longer, since other nodes hand its link on from their caches.
+/// How long a neighbour is kept. It outlasts a link, since other nodes offer its link from their caches.
 const NEIGHBOR_LIFETIME: Duration = Duration::from_secs(60);
-/// A neighbour's note ends with its boot ID.
+/// A neighbour's restart state ends with its boot ID.
 const BOOT_ID_AT: usize = size_of::<RestartState>() - size_of::<BootId>();
 
 #[derive(Clone, Copy, Debug)]
@@ -35,13 +35,13 @@ struct Neighbor {
 pub(super) struct Routes {
     cache: LinkCache,
     neighbors: BTreeMap<NodeAddr, Neighbor>,
-    /// Each from this node to a destination that is no neighbour, with both ends.
+    /// The installed route to each destination that is not a neighbour. Each path includes both ends.
     in_use: BTreeMap<NodeAddr, (Link, Vec<NodeAddr>)>,
-    /// When to look at each of the two kinds again.
+    /// When to review each neighbour and each route in use.
     reviews: Timers<NodeAddr>,
-    /// Bounded by the searches.
+    /// The destinations being searched for. The limit on searches bounds their number.
     sought: BTreeSet<NodeAddr>,
-    /// Whether a link has come since the routes in use were last chosen.
+    /// Whether a link has been learned since the routes in use were last chosen.
     has_news: bool,
 }
 
@@ -59,12 +59,12 @@ impl Routes {
         self.neighbors.iter().find(|(_, known)| known.link == link).map(|(&node, _)| node)
     }
 
-    /// The shortest in the cache, with both ends.
+    /// Returns the shortest cached path to `dest`, including both ends.
     pub fn best(&self, cx: &Context<'_>, dest: NodeAddr) -> Option<Vec<NodeAddr>> {
         within_limit(self.paths(cx).to(dest))
     }
 
-    /// This node's own links are those that it has lately heard itself.
+    /// Returns the shortest paths from this node. Only neighbours that it has recently heard count as first hops.
     fn paths(&self, cx: &Context<'_>) -> Paths<'_> {
         let fresh = self.neighbors.iter().filter(|(_, neighbor)| cx.now - neighbor.heard < LINK_LIFETIME);
         self.cache.paths_from(cx.addr().node, fresh.map(|(&node, _)| node), cx.now)
@@ -74,7 +74,7 @@ impl Routes {
         self.has_news |= self.cache.note_path(path.iter().copied(), now);
     }
 
-    /// A control frame has come over `link`.
+    /// Records that a control frame has arrived over `link`.
     pub fn note_neighbor(&mut self, cx: &mut Context<'_>, link: Link) {
         let Some((node, boot_id)) = cx.neighbor_identity(link).filter(|_| !cx.is_blacklisted(link)) else {
             return;
@@ -118,7 +118,7 @@ impl Routes {
         node
     }
 
-    /// Section 8.3.5. The next packet of each flow that it had picks another route, or starts a search.
+    /// Removes a broken link (section 8.3.5). The next packet of each flow on it picks a new route or starts a search.
     pub fn forget_link(&mut self, cx: &mut Context<'_>, a: NodeAddr, b: NodeAddr) {
         self.cache.forget(a, b);
         let crosses = |path: &[NodeAddr]| path.windows(2).any(|pair| pair == [a, b] || pair == [b, a]);
@@ -127,7 +127,7 @@ impl Routes {
         lost.into_iter().for_each(|dest| self.remove(cx, dest));
     }
 
-    /// Puts a route to `dest` into the dataplane, if that has none and the cache has one.
+    /// Installs a route to `dest` if the dataplane has none and the cache has one.
     pub fn supply(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
         if !cx.has_usable_route(dest)
             && let Some(path) = self.best(cx, dest)
@@ -140,7 +140,7 @@ impl Routes {
         _ = if is_sought { self.sought.insert(dest) } else { self.sought.remove(&dest) };
     }
 
-    /// Gives new links to the searches, and to the routes that they shorten.
+    /// Installs the routes that newly learned links complete for a search, or make shorter.
     pub fn follow_news(&mut self, cx: &mut Context<'_>) {
         if !std::mem::take(&mut self.has_news) || self.sought.is_empty() && self.in_use.is_empty() {
             return;
@@ -154,12 +154,12 @@ impl Routes {
         }
     }
 
-    /// A neighbour has its entry already.
+    /// Installs `path`, unless it is a single hop, since a neighbour already has a route entry.
     fn install(&mut self, cx: &mut Context<'_>, path: Vec<NodeAddr>) {
         let [_, first, .., dest] = path[..] else { return };
         let Some(link) = self.link_to(first).filter(|_| self.has_room(cx, dest)) else { return };
         let expires = cx.now + ROUTE_LIFETIME;
-        // First, since the dataplane reads it as soon as there is an entry.
+        // Write the source route first, since the dataplane reads it as soon as the route entry exists.
         cx.save_restart_state(dest, Some(&restart_state_of(link, &path[..path.len() - 1])));
         cx.install(dest, &[NextHop { link, expires, active: true }]);
         self.in_use.insert(dest, (link, path));
@@ -176,7 +176,7 @@ impl Routes {
     }
 
     fn remove(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
-        // The empty entry notes that the route broke in use.
+        // Installing no hops first lets the FIB record that the route broke while in use.
         cx.install(dest, &[]);
         cx.uninstall(dest);
         cx.save_restart_state(dest, None);
@@ -219,7 +219,7 @@ impl Routes {
                 continue;
             }
             self.reviews.set(dest, end);
-            // No error has come, so its links stand.
+            // No route error has come, so the path's links still work.
             if let Some((_, path)) = self.in_use.get(&dest) {
                 self.cache.note_path(path.iter().copied(), cx.now);
             }

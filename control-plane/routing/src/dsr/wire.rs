@@ -1,4 +1,5 @@
-//! RFC 4728's packets that carry only options. docs/reference/wire-format.md specifies ours. No input can make this panic.
+//! RFC 4728's packets that carry only options. docs/reference/wire-format.md specifies the mesh's own options. No input
+//! can make this module panic.
 
 use bytes::{Buf, BufMut};
 use xdpmesh_common::NodeAddr;
@@ -13,14 +14,14 @@ const REQUEST: u8 = 1;
 const REPLY: u8 = 2;
 const ERROR: u8 = 3;
 const NODE_UNREACHABLE: u8 = 1;
-// These two follow the header, where any reader ignores them. Wireshark cannot skip an option that it does not know.
+// These two options follow the header, where other readers ignore them. Wireshark cannot skip an unknown option.
 const REQUEST_ID: u8 = 29;
 const MESH_EXTENSION: u8 = 30;
 
 const SEGMENTS_LEFT: u16 = 0x3f;
-/// The longest route.
+/// The most hops in a route.
 pub const MAX_HOPS: usize = MAX_LISTED;
-/// In one packet.
+/// The most route errors in one packet.
 pub const MAX_ERRORS: usize = 4;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -33,7 +34,7 @@ pub struct Packet {
     pub errors: Vec<LinkError>,
     /// The source route option: the nodes between the source and the destination.
     pub relays: Vec<NodeAddr>,
-    /// How many of those are still to be visited. It is at most their number.
+    /// The number of relays that are still to be visited. It never exceeds `relays.len()`.
     pub left: usize,
 }
 
@@ -41,15 +42,15 @@ pub struct Packet {
 pub struct Request {
     pub id: u16,
     pub target: NodeAddr,
-    /// The nodes that have relayed it.
+    /// The nodes that have relayed the request.
     pub record: Vec<NodeAddr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Reply {
-    /// From the packet's destination, which is left out, to the target.
+    /// The route from the packet's destination, which is left out, to the target.
     pub route: Vec<NodeAddr>,
-    /// Of the request that it answers. The RFC has no such field, and suppression needs it.
+    /// The ID of the request that this reply answers. The RFC has no such field, but suppression needs it.
     pub request_id: Option<u16>,
 }
 
@@ -61,28 +62,28 @@ pub struct LinkError {
 }
 
 impl Packet {
-    /// A packet that is about to go along `path`, which has both ends.
+    /// Returns a packet to send along `path`, which includes both ends.
     pub fn along(path: &[NodeAddr]) -> Option<Self> {
         let [source, ref relays @ .., dest] = *path else { return None };
         Some(Self { ttl: MAX_HOPS as u8, source, dest, relays: relays.to_vec(), left: relays.len(), ..Self::default() })
     }
 
-    /// The nodes that it has been at, from its source to the one that sent this frame.
+    /// Returns the nodes that the packet has visited, from its source to the sender of this frame.
     pub fn trail(&self) -> Vec<NodeAddr> {
         let passed =
             self.request.as_ref().map_or(&self.relays[..self.relays.len() - self.left], |request| &request.record);
         [&[self.source], passed].concat()
     }
 
-    /// Unless it is a request.
+    /// Returns the next node on the source route. The result means nothing for a request.
     pub fn next_hop(&self) -> NodeAddr {
         self.relays.get(self.relays.len() - self.left).copied().unwrap_or(self.dest)
     }
 
-    /// The packet in an envelope's body, if it has one.
+    /// Parses the packet in an envelope's body, if there is one.
     ///
     /// # Errors
-    /// If it is cut short, or has a route that is too long.
+    /// Fails if the packet is truncated, has a route that is too long, or has inconsistent options.
     pub fn parse(body: &[u8]) -> Result<Option<Self>, WireError> {
         encapsulation::message_in(body)?.map(Self::parse_message).transpose()
     }
@@ -121,7 +122,7 @@ impl Packet {
         Ok(packet)
     }
 
-    /// The body of an envelope.
+    /// Encodes the packet as the body of an envelope.
     pub fn emit(&self) -> Vec<u8> {
         let put_all = |out: &mut Vec<u8>, nodes: &[NodeAddr]| nodes.iter().for_each(|node| out.put_u32(node.0));
         encapsulation::message_item(|out| {
@@ -157,7 +158,7 @@ impl Packet {
         })
     }
 
-    /// The nodes that it names.
+    /// Returns the nodes that the packet names.
     pub(super) fn nodes(&self) -> impl Iterator<Item = NodeAddr> {
         let of_request = self.request.iter().flat_map(|request| &request.record);
         let of_errors = self.errors.iter().flat_map(|error| [&error.reporter, &error.notified, &error.unreachable]);
@@ -177,7 +178,7 @@ fn addresses(bytes: &[u8], at_most: usize) -> Result<Vec<NodeAddr>, WireError> {
     }
 }
 
-/// IP packets of protocol 48 that have no next header.
+/// The codec for IP packets of protocol 48 that have no next header.
 pub struct OptionPackets;
 
 impl Codec for OptionPackets {
@@ -185,7 +186,7 @@ impl Codec for OptionPackets {
         Encapsulation::Dsr
     }
 
-    /// The packet has its own ends.
+    /// Ignores the sender and the receiver, because the message has its own source and destination.
     fn pack(&self, mut message: &[u8], extension: &[u8], _: NodeAddr, _: NodeAddr) -> Option<Vec<u8>> {
         let ttl = message.try_get_u8().ok()?;
         let ends = [NodeAddr(message.try_get_u32().ok()?), NodeAddr(message.try_get_u32().ok()?)];
@@ -198,7 +199,7 @@ impl Codec for OptionPackets {
     fn unpack<'a>(&self, ip: &Ipv4, payload: &'a [u8]) -> Result<Unpacked<'a>, WireError> {
         let (&[next_header, _, len @ ..], rest) = payload.split_first_chunk::<4>().ok_or(WireError::Truncated)?;
         let options = rest.get(..u16::from_be_bytes(len).into()).ok_or(WireError::Truncated)?;
-        // Data that has options for company is not delivered.
+        // If the packet carries data as well as options, the data is not delivered.
         let (items, extension) =
             encapsulation::split_last(if next_header == PROTOCOL_DUMMY { rest } else { options }, MESH_EXTENSION)?;
         let message = [&[ip.ttl()][..], &ip.source().0.to_be_bytes(), &ip.dest().0.to_be_bytes(), items].concat();

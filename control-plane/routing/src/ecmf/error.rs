@@ -14,7 +14,7 @@ use crate::time::{Timers, earliest};
 #[derive(Clone, Debug, Default)]
 pub(super) struct Links {
     watched: LinksInUse,
-    /// Until every hop that was learned before the failure has expired.
+    /// The failed links. Each is kept until every hop that was learned before its failure has expired.
     failed: Timers<Link>,
 }
 
@@ -23,7 +23,7 @@ impl Links {
         if cx.is_blacklisted(link) {
             return self.note_failure(cx, link);
         }
-        // A failed link is reported when it is heard again, and no echo will vouch for it.
+        // The dataplane reports a failed link when it is heard again. With MAC reports, no echo will confirm it.
         if cx.has_mac_reports() {
             self.clear_failure(cx, link);
         }
@@ -51,7 +51,7 @@ impl Links {
         }
     }
 
-    /// True if it had failed.
+    /// Returns true if `link` was marked as failed.
     pub fn clear_failure(&mut self, cx: &mut Context<'_>, link: Link) -> bool {
         let had_failed = self.failed.get(link).is_some();
         if had_failed {

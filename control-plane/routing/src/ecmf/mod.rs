@@ -23,16 +23,16 @@ use crate::protocol::{Attempt, Context, Protocol, RouteDetail};
 use crate::time::earliest;
 use crate::wire::WireError;
 
-/// With no expanding ring: the first flood is the application's packet, which must get there.
-/// The third only opens distrusted links for the fourth, which therefore follows soon.
+/// The attempts of a search. There is no expanding ring, since the first flood is the application's packet and must
+/// arrive. The third attempt only opens distrusted links for the fourth, which therefore follows soon.
 const ATTEMPTS: [Attempt; 5] =
     [(wire::TTL, 250), (wire::TTL, 500), (wire::TTL, 100), (wire::TTL, 900), (wire::TTL, 1000)];
-/// Floods are not fragmented, so a longer packet may not get there either. This is IPv6's smallest MTU.
+/// The longest packet that serves as a first attempt, since floods are not fragmented. This is IPv6's smallest MTU.
 const MAX_FLOOD_LEN: usize = 1280;
-/// A packet with less, such as traceroute's, may not reach its destination.
+/// A packet with a lower TTL, such as traceroute's, may not reach its destination.
 const MIN_FLOOD_TTL: u8 = 32;
 
-/// Its node's configuration must have [`xdpmesh_common::config::Learning`] set.
+/// ECMF's control plane. The node's configuration must have [`xdpmesh_common::config::Learning`] set.
 #[derive(Clone, Debug, Default)]
 pub struct Ecmf {
     receiver: Receiver,
@@ -48,7 +48,7 @@ impl Protocol for Ecmf {
         KIND_NONE
     }
 
-    /// It has no labels to forget.
+    /// ECMF needs no hold-down, because it has no labels to forget.
     fn hold_down(&self) -> Duration {
         Duration::ZERO
     }
@@ -81,7 +81,7 @@ impl Protocol for Ecmf {
         2
     }
 
-    /// The dataplane will not report a debt again for a while.
+    /// Assumes that `source` is owed an answer, because the dataplane will not report a debt again for a while.
     fn resume(&mut self, cx: &mut Context<'_>, source: NodeAddr, _: Option<&RestartState>) -> bool {
         if cx.maps.learned(source).is_some() {
             self.receiver.note_debt(cx, source);
@@ -111,7 +111,7 @@ impl Protocol for Ecmf {
         self.links.note_failure(cx, link);
     }
 
-    /// The dataplane has ignored the answers that came by a failed link.
+    /// Has searches ask again if `link` had failed, because the dataplane ignored the answers that came over it.
     fn handle_link_answered(&mut self, cx: &mut Context<'_>, link: Link) -> bool {
         self.links.clear_failure(cx, link)
     }

@@ -21,7 +21,7 @@ const ANSWER_GAP: Duration = Duration::from_millis(ANSWER_GAP_MS as u64);
 pub(super) struct Receiver {
     /// When to look again at each node that sends to this one.
     timers: Timers<NodeAddr>,
-    /// Until then an answer may have lossy links to cross.
+    /// The time until which answers are sent several times, because they may have to cross lossy links.
     repeats_until: Instant,
 }
 
@@ -69,7 +69,7 @@ fn settle(cx: &mut Context<'_>, source: NodeAddr, copies: usize) -> Option<Insta
         (0..copies).for_each(|_| Dummy::Answer.send(cx, source));
         until_due = interval;
     }
-    // A flood that comes just after a report gets none of its own.
+    // The dataplane does not report a flood that comes just after its last report, so look again then.
     let until_reported_again = left(ANSWER_GAP * 2, route.reported);
     [until_due, until_reported_again].into_iter().filter(|wait| !wait.is_zero()).min().map(|wait| now + wait)
 }

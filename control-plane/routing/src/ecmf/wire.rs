@@ -13,16 +13,16 @@ pub(super) const TTL: u8 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dummy {
-    /// The paper's, with no payload. It is never answered.
+    /// The paper's dummy packet, with no payload. It is never answered.
     Answer,
-    /// One byte long. It stands in for a first packet, and is answered like one.
+    /// A packet with one byte of payload. It stands in for a first packet, and is answered like one.
     Question,
     /// A question that also crosses distrusted links, and makes their nodes tolerate them.
     LastResort,
 }
 
 impl Dummy {
-    /// The IP packet, before the origin has stamped it.
+    /// Returns the IP packet, before the origin has stamped it.
     pub fn packet(self, source: NodeAddr, dest: NodeAddr) -> Vec<u8> {
         let payload: &[u8] = match self {
             Self::Answer => &[],

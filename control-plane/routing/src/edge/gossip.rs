@@ -1,7 +1,8 @@
 //! Brings each node's announcement to all, and then falls silent.
 //!
-//! News is flooded. Summaries repair what a flood has missed: a few follow each change, and one now and then follows
-//! other traffic. Only news is passed on, and a reply gets no reply, so every exchange ends even if tables cannot agree.
+//! News is flooded. Summaries repair what a flood has missed: a few follow each change, and an occasional one follows
+//! other traffic. Only news is relayed, and a reply gets no reply, so every exchange ends even if the tables cannot
+//! agree.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
@@ -30,7 +31,7 @@ const CORRECTIONS: Rate = Rate { per_second: 1, burst: 4 };
 #[derive(Clone, Debug)]
 pub(super) struct Known {
     pub edition: Edition,
-    /// By the shortest way that it has come.
+    /// The hop count of the shortest path over which the edition has arrived.
     pub hops: u8,
 }
 
@@ -54,7 +55,7 @@ pub(super) struct Gossip {
     digest: Option<u64>,
     news: BTreeSet<NodeAddr>,
     news_due: Option<Instant>,
-    /// The next summary's time, and its place in the series.
+    /// The next summary's time, and its index in the series.
     summary: Option<(Instant, usize)>,
     last_summary: Instant,
     repair: Option<Repair>,
@@ -71,7 +72,7 @@ impl Gossip {
         earliest([self.news_due, self.summary.map(|(due, _)| due), self.repair.map(|repair| repair.due)])
     }
 
-    /// There may be neighbours that know more, or less.
+    /// Starts a series of summaries, because some neighbour's table may differ from this node's.
     pub fn compare(&mut self, now: Instant) {
         self.summary = Some((now.max(self.last_summary + REPAIR_GAP), 0));
     }
@@ -88,7 +89,7 @@ impl Gossip {
             Some(own) if own.edition.prefixes == prefixes => return,
             Some(own) => own.edition.serial.saturating_add(1),
             None if prefixes.is_empty() => return,
-            // At random, so that others can tell a restart, and give a lost gateway another chance.
+            // A random first serial lets other nodes detect a restart, and give a lost gateway another chance.
             None => cx.rng().random::<u32>().into(),
         };
         self.adopt(cx, node, Known { edition: Edition { serial, prefixes }, hops: 0 });
@@ -112,7 +113,8 @@ impl Gossip {
         }
     }
 
-    /// The mesh may remember an earlier run of this node. The limit is for two nodes with one address, which outbid each other.
+    /// Supersedes an edition that the mesh remembers from an earlier run of this node. The rate limit is there because
+    /// two nodes with one address would keep outbidding each other.
     fn correct(&mut self, cx: &mut Context<'_>, heard: &Edition) {
         let node = cx.addr().node;
         let own = self.table.get(&node).map(|own| &own.edition);
@@ -162,7 +164,7 @@ impl Gossip {
         })
     }
 
-    /// What is to be broadcast by `now`.
+    /// Returns the messages that are due to be broadcast by `now`.
     pub fn take_due(&mut self, now: Instant) -> Vec<Message> {
         let repair = self.repair.take_if(|repair| repair.due <= now);
         let has_news = self.news_due.take_if(|due| *due <= now).is_some();

@@ -32,22 +32,22 @@ use crate::time::{Timers, earliest};
 use crate::wire::WireError;
 use crate::{Instant, Output, Stat};
 
-/// After a warm start, the table stays as it is until the neighbours have told all that was in it.
+/// How long the table stays frozen after a warm start, so that the neighbours can announce its contents again.
 const SETTLING: Duration = Duration::from_secs(2);
-/// The shortest time between two rankings, so that a flood of news costs few.
+/// The shortest time between two rankings, so that a burst of announcements causes only a few.
 const RANKING_GAP: Duration = Duration::from_millis(20);
-/// Offers that linger after their withdrawal. Others go at once.
+/// The most offers that linger after their withdrawal. Further ones are removed at once.
 const MAX_WITHDRAWN: usize = 1024;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Edge {
     policy: Policy,
     gossip: Gossip,
-    /// At most one for each origin that the gossip knows.
+    /// The liveness of each edge. There is at most one entry for each origin in the gossip table.
     watches: BTreeMap<NodeAddr, Watch>,
     next_tick: Option<Instant>,
     withdrawn: Timers<(IpNet, NodeAddr)>,
-    /// None until the first ranking.
+    /// The ranked prefixes, or `None` until the first ranking.
     table: Option<Arc<Prefixes>>,
     written: Written,
     is_stale: bool,
@@ -94,7 +94,7 @@ impl Edge {
         }
     }
 
-    /// False if it had announced nothing.
+    /// Withdraws this node's prefixes. Returns false if it had announced none.
     pub fn withdraw_all(&mut self, cx: &mut Context<'_>) -> bool {
         let had_any = !self.announced(cx.addr().node).is_empty();
         self.is_leaving = true;
@@ -203,7 +203,7 @@ impl Edge {
         self.policy.own().iter().any(|prefix| prefix.contains(&addr))
     }
 
-    /// The frame for the mesh device to receive.
+    /// Unwraps `packet`, and returns the frame for the mesh device to receive.
     pub fn unwrap(&self, cx: &mut Context<'_>, packet: &[u8]) -> Option<Vec<u8>> {
         let wrapped = Wrapped::parse(packet).filter(|it| cx.addr().is_peer(it.from) && !it.dest.is_multicast())?;
         let is_for_node = wrapped.dest == Ipv4Addr::from(cx.addr().node) && cx.maps.edge(wrapped.from).is_some();
@@ -216,7 +216,7 @@ impl Edge {
         Some([eth.as_bytes(), wrapped.inner].concat())
     }
 
-    /// The receiver and the message.
+    /// Translates an ICMP error about a wrapped packet. Returns the inner source and the message to send to it.
     pub fn pass_on_error(&self, cx: &mut Context<'_>, packet: &[u8]) -> Option<(IpAddr, Vec<u8>)> {
         let error = TunnelError::parse(cx.addr(), packet)?;
         let is_ours = cx.maps.edge(error.about.to).is_some() || self.is_own(error.about.source);

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use xdpmesh_common::MeshAddr;
 use xdpmesh_common::edge::MAX_ANNOUNCED;
 
-/// Unspecified, loopback, link-local, and multicast with all that follows it.
+/// The ranges that are never routed: unspecified, loopback, link-local, and multicast with all above it.
 const NEVER_ROUTED: [IpNet; 7] = [
     IpNet::new_assert(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8),
     IpNet::new_assert(IpAddr::V4(Ipv4Addr::LOCALHOST), 8),
@@ -37,10 +37,10 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// With `accepted`, only prefixes within one of those are taken from others.
+    /// If `accepted` is given, only prefixes within its ranges are accepted from other nodes.
     ///
     /// # Errors
-    /// If `own` cannot be announced.
+    /// Fails if `own` cannot be announced.
     pub fn new(mesh: MeshAddr, own: &[IpNet], accepted: Option<Vec<IpNet>>) -> Result<Self, PolicyError> {
         let mesh = IpNet::new_assert(Ipv4Addr::from(mesh.node).into(), mesh.prefix_len());
         let policy = Self { mesh, own: own.iter().map(IpNet::trunc).collect(), accepted };
@@ -62,14 +62,16 @@ impl Policy {
         &self.own
     }
 
-    /// With no uplink, a gateway withdraws its default routes, or all if it has none.
+    /// Returns the prefixes to announce. With no uplink, a gateway withdraws its default routes, or all its prefixes if
+    /// it has no default route.
     pub(super) fn announced(&self, has_uplink: bool) -> BTreeSet<IpNet> {
         let is_default = |prefix: &IpNet| prefix.prefix_len() == 0;
         let stays = |prefix: &&IpNet| has_uplink || !is_default(prefix) && self.own.iter().any(is_default);
         self.own.iter().filter(stays).copied().collect()
     }
 
-    /// Never one of its own, even while that is withdrawn: the check of the uplink would pass through the mesh.
+    /// Returns whether to accept another node's offer of `prefix`. A router never accepts one of its own prefixes, even
+    /// a withdrawn one, or its uplink check would pass through the mesh.
     pub(super) fn takes(&self, prefix: &IpNet) -> bool {
         let is_accepted = self.accepted.as_ref().is_none_or(|ranges| ranges.iter().any(|range| range.contains(prefix)));
         is_accepted && !self.own.contains(prefix) && self.check(prefix).is_ok()

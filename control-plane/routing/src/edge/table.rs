@@ -1,4 +1,4 @@
-//! Ranks the edges of each prefix, and writes that into the dataplane.
+//! Ranks the edges of each prefix, and writes the ranking into the dataplane.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,18 +8,18 @@ use xdpmesh_common::edge::{MAX_OFFERS, Offer, Offers, Standing};
 
 use crate::Maps;
 
-/// One node's offer of a prefix. The lesser is the better.
+/// One node's offer of a prefix. Better candidates sort first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub struct Candidate {
     pub standing: Standing,
-    /// It is kept for a while for the TCP connections that it has, in case it comes back.
+    /// Whether the offer is withdrawn. It is kept a while for its TCP connections, in case it comes back.
     pub is_withdrawn: bool,
     pub hops: u8,
     pub edge: NodeAddr,
 }
 
-/// For each prefix, the best first. This node's own have none.
+/// The candidates for each prefix, best first. This node's own prefixes have none.
 pub type Prefixes = BTreeMap<IpNet, Vec<Candidate>>;
 
 pub(super) fn rank(own: &BTreeSet<IpNet>, offers: impl Iterator<Item = (IpNet, Candidate)>) -> Prefixes {
@@ -27,7 +27,7 @@ pub(super) fn rank(own: &BTreeSet<IpNet>, offers: impl Iterator<Item = (IpNet, C
     offers.for_each(|(prefix, candidate)| table.entry(prefix).or_default().push(candidate));
     table.retain(|_, candidates| candidates.iter().any(|candidate| !candidate.is_withdrawn));
     for candidates in table.values_mut() {
-        // One that is only doubted keeps its place, and so its flows and its probes.
+        // An edge that is only doubted stays in the list, so it keeps its flows and its probes.
         candidates.sort_unstable_by_key(|it| (it.is_withdrawn || it.standing == Standing::Lost, it.hops, it.edge));
         candidates.truncate(MAX_OFFERS);
         candidates.sort_unstable();
@@ -36,7 +36,7 @@ pub(super) fn rank(own: &BTreeSet<IpNet>, offers: impl Iterator<Item = (IpNet, C
     table
 }
 
-/// What the dataplane has.
+/// The prefixes and edges that are installed in the dataplane.
 #[derive(Clone, Debug)]
 pub(super) struct Written {
     prefixes: BTreeMap<IpNet, Offers>,
@@ -44,12 +44,12 @@ pub(super) struct Written {
 }
 
 impl Written {
-    /// An earlier daemon may have left some.
+    /// Reads the entries that an earlier daemon may have left.
     pub fn read(maps: &dyn Maps) -> Self {
         Self { prefixes: maps.prefixes(), edges: maps.edges() }
     }
 
-    /// New entries come before old ones go, so no packet falls between two.
+    /// Writes new entries before it removes old ones, so that no packet finds neither.
     pub fn update(&mut self, maps: &mut dyn Maps, table: &Prefixes, edges: BTreeSet<NodeAddr>) {
         let offers = |ranked: &[Candidate]| Offers::of(ranked.iter().map(|it| Offer::new(it.edge, it.standing)));
         let prefixes: BTreeMap<_, _> = table.iter().map(|(&prefix, ranked)| (prefix, offers(ranked))).collect();

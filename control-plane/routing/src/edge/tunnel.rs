@@ -1,4 +1,4 @@
-//! What the dataplane leaves to the daemon: wrapped packets that came in fragments, and ICMP errors about wrapped packets.
+//! The tunnel's work that is left to the daemon: fragmented wrapped packets, and ICMP errors about wrapped packets.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -16,7 +16,7 @@ const ICMP_UNREACHABLE: u8 = 3;
 const FRAGMENTATION_NEEDED: u8 = 4;
 /// ICMPv6 types below this are errors.
 const ICMPV6_INFORMATIONAL: u8 = 128;
-/// As much as an error of either family may quote.
+/// The number of bytes that an error quotes, which both ICMP and ICMPv6 allow.
 const MAX_QUOTE: usize = 512;
 
 /// A wrapped packet, or the start of one.
@@ -44,10 +44,10 @@ impl<'a> Wrapped<'a> {
     }
 }
 
-/// A node's word that a packet which this one has wrapped went no further.
+/// An ICMP error about a packet that this node has wrapped.
 pub(super) struct TunnelError<'a> {
     pub about: Wrapped<'a>,
-    /// For the inner packet, if it was too big.
+    /// The MTU for the inner packet, if the packet was too big.
     mtu: Option<u16>,
 }
 
@@ -64,7 +64,7 @@ impl<'a> TunnelError<'a> {
         Some(Self { about, mtu })
     }
 
-    /// The error for the inner packet's source, unless it may get none. The kernel sums an ICMPv6 message.
+    /// Returns the error for the inner packet's source, if it may get one. The kernel fills in ICMPv6's checksum.
     pub fn for_source(&self) -> Option<Vec<u8>> {
         let Wrapped { source, inner, .. } = self.about;
         if source.is_multicast() || source.is_unspecified() || source.is_loopback() {

@@ -1,4 +1,4 @@
-//! Whether an edge lives, and how far it is. It is probed only while packets go to a prefix that it shares with others.
+//! An edge's liveness and distance. An edge is probed only while packets go to a prefix that it shares with others.
 
 use std::time::Duration;
 
@@ -8,24 +8,24 @@ use xdpmesh_common::edge::{EdgeActivity, Standing};
 use crate::Instant;
 
 pub(super) const TICK: Duration = Duration::from_millis(100);
-/// A report of use stands for this long.
+/// How long an edge counts as in use after the dataplane has reported it.
 const USE_LASTS: Duration = Duration::from_millis(500);
-/// Between probes to an edge that is in use and quiet, or has just missed one.
+/// The interval between probes to an edge that is in use and quiet, or has just missed a probe.
 const QUICK: Duration = Duration::from_millis(200);
-/// Between probes that only measure the distance.
+/// The interval between probes that only measure the distance.
 const SLOW: Duration = Duration::from_secs(3);
-/// Each probe to an edge that is gone costs a flood.
+/// The shortest and longest interval between probes to an edge that does not answer. Each probe costs a flood.
 const BACKOFF: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
 
-/// Before TCP repeats its SYN, a second after the first.
+/// The silence after which an edge is doubted. It ends before TCP repeats its SYN, a second after the first.
 const DOUBTED_AFTER: Duration = Duration::from_millis(700);
-/// Longer than a relay's reboot takes.
+/// The silence after which an edge counts as silent. It is longer than a relay's reboot takes.
 const SILENT_AFTER: Duration = Duration::from_secs(3);
 pub(super) const LOST_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Watch {
-    /// As the last probe found it.
+    /// The distance that the last probe measured.
     pub hops: Option<u8>,
     /// How long a probe has gone unanswered. Only time in which the edge was watched counts.
     silence: Option<Duration>,
@@ -46,7 +46,7 @@ impl Watch {
         }
     }
 
-    /// Packets go to a prefix of this edge: to this one, or to another.
+    /// Records that packets go to one of this edge's prefixes, through this edge if `is_chosen`.
     pub fn note_demand(&mut self, is_chosen: bool, now: Instant) {
         self.wanted_until = now + USE_LASTS;
         if is_chosen {
@@ -54,17 +54,18 @@ impl Watch {
         }
     }
 
-    /// A new edition has come from it.
+    /// Records that a new edition has come from the edge.
     pub fn note_alive(&mut self) {
         self.silence = None;
     }
 
-    /// An open question is followed up until it is a doubt, also if the packet that raised it was the last.
+    /// Returns whether to keep probing. An unanswered probe is followed up until the edge is doubted, even if the
+    /// traffic has stopped.
     pub fn is_active(&self, now: Instant) -> bool {
         now < self.wanted_until || self.silence.is_some_and(|silence| silence < DOUBTED_AFTER)
     }
 
-    /// True if a probe is due. While no edge answers, the fault may be this node's, so none becomes lost.
+    /// Returns true if a probe is due. While no edge answers, the fault may be this node's, so none becomes lost.
     pub fn tick(&mut self, activity: EdgeActivity, any_answers: bool, now: Instant) -> bool {
         let watched = self.last_tick.replace(now).map_or(Duration::ZERO, |last| (now - last).min(2 * TICK));
         self.hops = u8::try_from(activity.hops).ok().filter(|&hops| hops > 0);

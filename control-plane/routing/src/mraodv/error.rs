@@ -6,7 +6,7 @@ use super::Mraodv;
 use crate::protocol::Context;
 
 impl Mraodv {
-    /// The neighbour on `link` is no part of the searches that `is_affected` picks any more.
+    /// Removes the neighbour on `link` from the searches whose destination `is_affected` selects.
     pub(super) fn forget_neighbor(&mut self, cx: &mut Context<'_>, link: Link, is_affected: impl Fn(NodeAddr) -> bool) {
         let mut changed = Vec::new();
         for (&search, tree) in self.trees.iter_mut().filter(|(search, _)| is_affected(search.dest)) {

@@ -1,7 +1,8 @@
 //! Keeps the alternatives of a route in use from expiring. The paper's routes have no lifetime.
 //!
-//! A node names the successors that carry none of its traffic. Each answers with its own label, which renews it, and
-//! names its own. So a hop lives only on its neighbour's word, and all falls silent when the traffic ends.
+//! A node names the successors that carry none of its traffic. Each answers with its label, which renews it as a next
+//! hop, and names its own idle successors. So a hop lives only while its neighbour confirms it, and the keep-alives
+//! stop when the traffic ends.
 
 use std::time::Duration;
 
@@ -18,22 +19,22 @@ use crate::time::Timers;
 use crate::{Instant, Stat};
 
 const IN_USE_MS: u32 = 3000;
-/// A node asks this long before a successor would expire...
+/// A node sends a keep-alive this long before a successor would expire.
 const LEAD: Duration = Duration::from_secs(4);
-/// ...and again after this long.
+/// The interval at which an unanswered keep-alive is repeated.
 const RETRY: Duration = Duration::from_secs(1);
-/// One answer serves all that ask within this time.
+/// One answer serves all neighbours that ask within this time.
 const ANSWER_GAP: Duration = Duration::from_millis(800);
 
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct KeepAlive {
-    /// Only for routes in the table.
+    /// When each route's next keep-alive is due. Only routes in the table have a timer.
     timers: Timers<NodeAddr>,
     sent: Recent,
 }
 
 impl KeepAlive {
-    /// The route to `dest` may have an alternative now.
+    /// Schedules a keep-alive if the route to `dest` has an alternative.
     pub fn watch(&mut self, cx: &Context<'_>, routes: &Routes, dest: NodeAddr) {
         if let Some(due) = next_due(routes, dest) {
             self.timers.set(dest, due.max(cx.now + RETRY));
@@ -74,7 +75,7 @@ impl KeepAlive {
         let branch = Some(Branch { step: Step::KeepAlive, request_id: 0, rank: label.rank, named });
         self.sent.note(dest, cx.now, ANSWER_GAP);
         cx.count(Stat::KeepAlivesSent);
-        // Its own successors are about to be renewed too.
+        // Offer a full lifetime, because this node's own successors are about to be renewed too.
         cx.broadcast(&Message::Reply(Reply { lifetime: ROUTE_LIFETIME, branch, ..reply }).emit(), RELAY_JITTER);
     }
 }
@@ -83,7 +84,7 @@ pub(super) fn is_in_use(cx: &Context<'_>, dest: NodeAddr) -> bool {
     cx.route(dest).is_some_and(|entry| entry.hops().iter().any(|hop| hop.used.is_within(IN_USE_MS, cx.now.millis())))
 }
 
-/// None for a route with no alternative.
+/// Returns when a keep-alive is due, or `None` for a route with no alternative.
 fn next_due(routes: &Routes, dest: NodeAddr) -> Option<Instant> {
     let successors = routes.table.get(dest)?.successors();
     let first_expiry = successors.iter().map(|successor| successor.expires).min()?;

@@ -26,15 +26,16 @@ use crate::protocol::{Attempt, Checkable, Context, Protocol, RouteDetail};
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
 
-/// With no expanding ring: the alternatives lie beyond the smallest ring that reaches the destination.
+/// The attempts of a search. There is no expanding ring, because the alternatives lie beyond the smallest ring that
+/// reaches the destination.
 const ATTEMPTS: [Attempt; 5] = [(30, 200), (30, 250), (30, 250), (30, 1000), (30, 1000)];
 
 #[derive(Clone, Copy, Debug, Default, Hash)]
 #[non_exhaustive]
 pub struct MraodvConfig {
-    /// Runs MNH, whose links keep the direction that the request gave them.
+    /// Whether to run MNH, whose links keep the direction that the request gave them.
     pub mnh: bool,
-    /// Never set in a router.
+    /// The rule that a checker disables. A real router never sets this.
     pub without: Option<AodvRule>,
 }
 

@@ -60,7 +60,7 @@ impl Mraodv {
             Role::Reversed(own) if named_by(Step::Forward).is_some() => {
                 self.take_role(cx, search, turned(own), Step::Forward)
             }
-            // The paper's comparison, at the end of a branch.
+            // The node at the end of a branch makes the paper's comparison.
             Role::Reversed(own) if tree.is_settled && tree.is_leaf() => match tree.other_branches(own) {
                 [0, 0] => {
                     tree.decide();
@@ -73,7 +73,8 @@ impl Mraodv {
         }
     }
 
-    /// MNH: a link leads from the end that the request reached first. The hop count tells which, and then the address.
+    /// Joins the route under MNH, where a link leads away from the end that the request reached first. The hop count
+    /// decides which end that is, and the address breaks ties.
     pub(super) fn join_by_order(
         &mut self,
         cx: &mut Context<'_>,
@@ -91,7 +92,7 @@ impl Mraodv {
         }
     }
 
-    /// RDEL. Another search may have given the route since, or another origin may be using it.
+    /// Prunes this node's route and sends RDEL, unless another search has replaced the route or traffic uses it.
     fn prune(&mut self, cx: &mut Context<'_>, dest: NodeAddr, own: Label) {
         if self.routes.table.current(cx, dest).valid_label() == Some(own) && !keep_alive::is_in_use(cx, dest) {
             self.routes.table.change(cx, dest, |entry| {
@@ -102,7 +103,7 @@ impl Mraodv {
         }
     }
 
-    /// Takes the label `own`, which leaves the neighbours below it as next hops. Then tells them all.
+    /// Takes the label `own`, which leaves the neighbours below it as next hops, and announces it to all neighbours.
     fn take_role(&mut self, cx: &mut Context<'_>, search: Search, own: Label, step: Step) {
         let Some(tree) = self.trees.get_mut(search) else { return };
         self.routes.table.change(cx, search.dest, |entry| entry.move_to(own));
@@ -119,7 +120,7 @@ impl Mraodv {
         }
     }
 
-    /// With the route that this node has, which is a later search's if that is fresher.
+    /// Broadcasts a reply with this node's current route, which may be a fresher one from a later search.
     pub(super) fn broadcast_reply(
         &mut self,
         cx: &mut Context<'_>,
@@ -136,7 +137,7 @@ impl Mraodv {
         cx.count(if step == Step::Forward { Stat::ForwardsSent } else { Stat::RepliesSent });
         let is_alone = step == Step::Primary && (!self.config.mnh || reply.hops == 0);
         let message = Message::Reply(reply).emit();
-        // A broadcast gets no second try, and the request's flood is still in the air.
+        // Also unicast the reply, since a broadcast is never retried and the request's flood is still in the air.
         if let Some((link, _)) = upstream.filter(|_| is_alone) {
             cx.send(link, &message);
         }
@@ -149,7 +150,7 @@ fn below_in_branch(label: Label) -> Label {
     Label { rank: Rank { depth: label.rank.depth.saturating_abs().saturating_add(1), ..label.rank }, ..label }
 }
 
-/// The label of the same node, once its branch leads away from the primary route. It is lower.
+/// Returns the lower label that a node takes once its branch leads away from the primary route.
 fn turned(label: Label) -> Label {
     Label { rank: Rank { depth: -label.rank.depth.saturating_abs(), ..label.rank }, ..label }
 }

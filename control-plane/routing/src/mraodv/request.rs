@@ -9,7 +9,8 @@ use crate::aodv::wire::{Request, Step};
 use crate::protocol::Context;
 
 impl Mraodv {
-    /// Every copy may give a reverse route. The first names the upstream node, and the others tell who is downstream.
+    /// Handles a copy of a request. Every copy may give a reverse route. The first names the upstream node, and the
+    /// others tell which neighbours are downstream.
     pub(super) fn receive_request(&mut self, cx: &mut Context<'_>, from: Link, request: Request) {
         let search = Search { dest: request.dest, origin: request.origin, id: request.id };
         let Some(sender) = cx.neighbor_on(from) else { return };
@@ -29,7 +30,7 @@ impl Mraodv {
             (Some((from, sender)), if self.config.mnh { request.hops.saturating_add(1) } else { 0 });
         if request.dest == cx.addr().node {
             tree.decide();
-            // Each search has an order of its own, which a new number puts below all earlier ones.
+            // Each search has its own order, which a new sequence number puts below all earlier ones.
             let sequence = self.routes.own_sequence().or_newer(request.dest_sequence).next();
             self.routes.set_own_sequence(cx, sequence);
             self.broadcast_reply(cx, search, Step::Primary, Some((from, sender)));

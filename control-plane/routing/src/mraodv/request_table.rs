@@ -7,7 +7,7 @@ use xdpmesh_common::{Link, NodeAddr};
 use crate::aodv::ordering::Label;
 use crate::aodv::wire::Step;
 
-/// Of its downstream nodes, and of the others. More are ignored.
+/// The most downstream nodes, and the most offers, that a tree records. Further ones are ignored.
 const MAX_NEIGHBORS: usize = 24;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -17,7 +17,7 @@ pub(super) struct Search {
     pub id: u32,
 }
 
-/// A neighbour's latest reply. It never becomes a next hop from here: the neighbour may have restarted since.
+/// A neighbour's latest reply. A stored offer never becomes a next hop, since the neighbour may have restarted.
 #[derive(Clone, Copy, Debug, Hash)]
 pub(super) struct Offer {
     pub link: Link,
@@ -28,23 +28,23 @@ pub(super) struct Offer {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) enum Role {
-    /// Replies may come before the request does.
+    /// The node has not seen the request. Replies may arrive before it does.
     #[default]
     Unasked,
     Waiting,
-    /// In a branch that leads back to the primary route, with the label that this gave it.
+    /// The node is in a branch that leads back to the primary route, and has taken this label there.
     Reversed(Label),
-    /// It is on the primary route, or its branch leads away from that, or it is pruned.
+    /// The node is on the primary route, is in a branch that leads away from it, or is pruned.
     Decided,
 }
 
-/// The lists are in the order of their links, so that a checker does not tell apart the orders of arrival.
+/// One node's state in one search. The lists are sorted by link, so that a checker ignores the order of arrival.
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Tree {
     pub role: Role,
     /// The sender of the first copy. The origin has none.
     pub upstream: Option<(Link, NodeAddr)>,
-    /// Only MNH needs it.
+    /// The distance from the origin, which only MNH needs.
     pub hops_from_origin: u8,
     /// Whether the neighbours have had time to reply.
     pub is_settled: bool,
@@ -53,7 +53,7 @@ pub(super) struct Tree {
 }
 
 impl Tree {
-    /// Only later replies matter from now on, as alternatives.
+    /// Fixes the role and drops the rest of the state. Later replies matter only as alternatives.
     pub fn decide(&mut self) {
         *self = Self { role: Role::Decided, ..Self::default() };
     }
@@ -68,7 +68,7 @@ impl Tree {
         }
     }
 
-    /// One that this node's role depends on is always kept.
+    /// Records an offer. If this node's role depends on it, it is kept even when the list is full.
     pub fn note_offer(&mut self, offer: Offer) {
         let is_needed = offer.names_this_node || self.is_upstream(&offer);
         match self.offers.binary_search_by_key(&offer.link, |known| known.link) {
@@ -92,7 +92,7 @@ impl Tree {
         self.downstream.is_empty()
     }
 
-    /// How many neighbours are in a branch that is nearer the destination than `own`, and how many in a farther one.
+    /// Counts the neighbours in branches nearer the destination than `own`, and the neighbours in farther ones.
     pub fn other_branches(&self, own: Label) -> [usize; 2] {
         let others = self.offers.iter().map(|offer| offer.label).filter(|other| other.sequence == own.sequence);
         [Less, Greater].map(|side| others.clone().filter(|other| other.rank.level.cmp(&own.rank.level) == side).count())

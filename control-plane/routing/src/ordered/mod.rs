@@ -1,4 +1,4 @@
-//! What the protocols share that keep each destination's nodes in an order: DOS, DIR, AODV and MRAODV.
+//! The code shared by the protocols that keep each destination's nodes in order: DOS, DIR, AODV and MRAODV.
 //!
 //! Their invariant: every successor's stored label is below this node's own,
 //! and no lower than the label that the successor has now.

@@ -1,4 +1,4 @@
-//! A place as it is noted beside its route, for the daemon that comes after this one.
+//! The restart state of a route entry, which is saved beside the route for the next daemon.
 
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::route::MAX_HOPS;
@@ -10,7 +10,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 use super::{OrderedEntry, Successor};
 use crate::protocol::Context;
 
-/// It matters only whether there is none, one, or more.
+/// The most predecessors that are saved. It matters only whether there are none, one, or more.
 const MAX_PREDECESSORS: usize = 6;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -56,7 +56,8 @@ pub(super) fn write<E: OrderedEntry>(cx: &Context<'_>, entry: &E) -> RestartStat
     zerocopy::transmute!(saved)
 }
 
-/// Fills a blank `place`. A successor is kept if the dataplane still has it. An echo will tell if it has restarted.
+/// Restores a blank `entry`. A successor is kept if the dataplane still has it. An echo will show whether that
+/// neighbour has restarted.
 pub(super) fn read<E: OrderedEntry>(cx: &mut Context<'_>, dest: NodeAddr, state: &RestartState, entry: &mut E) {
     let (saved, installed): (SavedEntry, _) = (zerocopy::transmute!(*state), cx.route(dest).unwrap_or_default());
     let predecessors = &saved.predecessors[..usize::from(saved.predecessor_count).min(MAX_PREDECESSORS)];

@@ -19,11 +19,11 @@ pub(crate) struct Successor<L> {
     pub expires: Instant,
 }
 
-/// Nearest first.
+/// The successors to one destination, nearest first.
 #[derive(Clone, Debug)]
 pub(crate) struct Successors<L>(Vec<Successor<L>>);
 
-/// Their order among equals only spreads flows, as long as none has to make room.
+/// Ignores the order among equally near successors, which only spreads flows as long as none is evicted.
 impl<L: Hash> Hash for Successors<L> {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         hash_by_link(&self.0, |successor| successor.link, hasher);
@@ -63,7 +63,7 @@ impl<L: Copy + Ord> Successors<L> {
         let index = self.0.partition_point(|other| other.distance <= new.distance);
         self.0.insert(index, new);
         if self.0.len() > MAX_HOPS {
-            // The farthest goes, unless it has the lowest label: a request may depend on that.
+            // Evict the farthest successor, unless it has the lowest label, which a request may depend on.
             let is_needed = self.0[..MAX_HOPS].iter().all(|s| s.label > self.0[MAX_HOPS].label);
             self.0.remove(MAX_HOPS - usize::from(is_needed));
         }
@@ -74,7 +74,7 @@ impl<L: Copy + Ord> Successors<L> {
         Some(self.0.remove(index))
     }
 
-    /// True if any went.
+    /// Returns true if any successor was removed.
     pub fn retain(&mut self, keep: impl Fn(&Successor<L>) -> bool) -> bool {
         self.0.extract_if(.., |successor| !keep(successor)).count() > 0
     }

@@ -1,4 +1,4 @@
-//! This node's place for every destination: kept in step with the dataplane, and forgotten when that is safe.
+//! This node's route entries, which are kept in step with the dataplane and forgotten when that is safe.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,8 +12,8 @@ use crate::time::ROUTE_LIFETIME;
 use crate::time::Timers;
 use crate::{Instant, Stat};
 
-/// A label outlasts by this long whatever could have kept a neighbour's route
-/// through this node alive. One lifetime would do if no packet were ever lost.
+/// How long a label is kept after the last event that could have refreshed a neighbour's route through this node. One
+/// route lifetime would do if no packet were ever lost.
 const LABEL_LIFETIME: Duration = ROUTE_LIFETIME.saturating_mul(3);
 
 /// One node's part of one destination's successor graph.
@@ -22,7 +22,7 @@ pub(crate) trait OrderedEntry: Clone {
 
     fn successors(&self) -> &Successors<Self::Label>;
 
-    /// For removing successors and extending their lives. Only the protocol's rules add one.
+    /// Gives access for removing successors and extending their lifetimes. Only the protocol's rules may add one.
     fn successors_mut(&mut self) -> &mut Successors<Self::Label>;
 
     /// Whether neighbours may route through this node.
@@ -30,7 +30,7 @@ pub(crate) trait OrderedEntry: Clone {
 
     fn note_successor_lost(&mut self) {}
 
-    /// Its own label and its predecessors: all but the successors that a later daemon needs.
+    /// Returns the label and the predecessors, which a later daemon needs besides the successors.
     fn label_and_predecessors(&self) -> (Self::Label, &[Link]);
     fn restore(&mut self, label: Self::Label, predecessors: &[Link]);
 
@@ -42,7 +42,7 @@ pub(crate) trait OrderedEntry: Clone {
 pub(crate) struct Table<E> {
     entries: BTreeMap<NodeAddr, E>,
     timers: Timers<NodeAddr>,
-    /// The place for a destination that is not in the table.
+    /// The route entry for a destination that is not in the table.
     blank: E,
 }
 
@@ -55,7 +55,7 @@ impl<E: OrderedEntry> Table<E> {
         self.entries.get(&dest)
     }
 
-    /// The place as it is now: with the lifetimes that traffic has extended, and nothing expired.
+    /// Returns the route entry, after applying the lifetimes that traffic has extended and dropping expired hops.
     pub fn current(&mut self, cx: &mut Context<'_>, dest: NodeAddr) -> &E {
         let Some(entry) = self.entries.get_mut(&dest) else { return &self.blank };
         for hop in cx.route(dest).unwrap_or_default().hops() {
@@ -68,7 +68,7 @@ impl<E: OrderedEntry> Table<E> {
         entry
     }
 
-    /// Lets `accept` add a successor, and keeps its changes if it says that it has.
+    /// Lets `accept` add a successor, and keeps the changes if `accept` returns true.
     pub fn learn(&mut self, cx: &mut Context<'_>, dest: NodeAddr, accept: impl FnOnce(&mut E) -> bool) -> bool {
         if dest == cx.addr().node {
             return false;
@@ -91,7 +91,7 @@ impl<E: OrderedEntry> Table<E> {
         accepted
     }
 
-    /// For a change that adds no successor. A destination that is not in the table stays out of it.
+    /// Applies a change that adds no successor. A destination that is not in the table stays out of it.
     pub fn change(&mut self, cx: &mut Context<'_>, dest: NodeAddr, change: impl FnOnce(&mut E)) {
         if let Some(entry) = self.entries.get_mut(&dest) {
             change(entry);
@@ -99,8 +99,8 @@ impl<E: OrderedEntry> Table<E> {
         }
     }
 
-    /// The only source of adverts for other nodes' routes: a label, a distance and a lifetime. `choose`
-    /// takes the label, and the successors that it puts out of order leave the dataplane before this returns.
+    /// Returns the label, distance and lifetime to advertise. Every advert for another node's route comes from here.
+    /// `choose` picks the label, and the successors that it puts out of order leave the dataplane before this returns.
     pub fn advertise(
         &mut self,
         cx: &mut Context<'_>,
@@ -114,7 +114,7 @@ impl<E: OrderedEntry> Table<E> {
         Some((label, entry.successors().distance()?, entry.successors().remaining(cx.now)))
     }
 
-    /// True if that was the last successor of a route which neighbours may be using.
+    /// Returns true if `link` was the last successor of a route that neighbours may be using.
     pub fn remove_successor(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link) -> bool {
         self.current(cx, dest);
         let Some(entry) = self.entries.get_mut(&dest) else { return false };
@@ -166,9 +166,9 @@ impl<E: OrderedEntry> Table<E> {
     }
 }
 
-/// Only the nearest successors carry traffic. The write also marks the entry as touched.
+/// Installs `entry`, and marks it as touched. Only the nearest successors carry traffic.
 fn publish<E: OrderedEntry>(cx: &mut Context<'_>, timers: &mut Timers<NodeAddr>, dest: NodeAddr, entry: &E) {
-    // First, so that a later daemon finds no route without its label.
+    // Save the restart state first, so that a later daemon never finds a route without its label.
     if cx.keeps_restart_state() {
         cx.save_restart_state(dest, Some(&restart::write(cx, entry)));
     }
@@ -178,7 +178,7 @@ fn publish<E: OrderedEntry>(cx: &mut Context<'_>, timers: &mut Timers<NodeAddr>,
     timers.set(dest, next_review(entry, cx.now));
 }
 
-/// When a successor expires or, with none left, when the label may be forgotten.
+/// Returns when the first successor expires or, with none left, when the label may be forgotten.
 fn next_review(entry: &impl OrderedEntry, touched: Instant) -> Instant {
     let hold = if entry.has_advertised() { LABEL_LIFETIME } else { Duration::ZERO };
     entry.successors().iter().map(|successor| successor.expires).min().unwrap_or(touched + hold)

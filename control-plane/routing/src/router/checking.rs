@@ -1,5 +1,5 @@
-//! Single steps of a router, for a model checker. It takes the place of the clock, of
-//! chance and of discovery's retries, and decides when each of them happens.
+//! Single steps of a router, for a model checker. The checker replaces the clock, chance and discovery's retries, and
+//! decides when each step happens.
 
 use std::hash::{Hash, Hasher};
 
@@ -17,12 +17,12 @@ impl Router {
         self.node.rng = ChaCha8Rng::seed_from_u64(seed);
     }
 
-    /// One attempt of a search, with no retry.
+    /// Makes one attempt of a search, with no retry.
     pub fn request_route(&mut self, now: Instant, maps: &mut dyn Maps, dest: NodeAddr, hop_limit: u8) {
         self.protocol.request_route(&mut Context { now, maps, node: &mut self.node }, dest, hop_limit);
     }
 
-    /// As if the link monitor had found `link` silent.
+    /// Fails `link` as if the link monitor had found it silent.
     pub fn fail_link(&mut self, now: Instant, maps: &mut dyn Maps, link: Link) {
         self.node.links.note_failure(link);
         follow_link_monitor(&mut Context { now, maps, node: &mut self.node }, self.protocol.as_mut());
@@ -41,13 +41,13 @@ impl Router {
         }
     }
 
-    /// `None` if its protocol cannot be checked.
+    /// Copies the router. Returns `None` if its protocol cannot be checked.
     pub fn duplicate(&self) -> Option<Self> {
         let protocol = self.protocol.as_checkable()?.duplicate();
         Some(Self { node: self.node.clone(), protocol, discovery: self.discovery.clone(), edge: self.edge.clone() })
     }
 
-    /// All that frames and the steps above can depend on, once it has settled.
+    /// Hashes all the state of a settled router that frames and the steps above can depend on.
     pub fn hash_state(&self, mut hasher: &mut dyn Hasher) {
         (self.node.config.boot_id, self.node.hold_down_ends).hash(&mut hasher);
         self.node.links.hash_neighbors(&mut hasher);

@@ -17,7 +17,7 @@ use crate::wire::{self, CommonItems, ControlFrame, WireError};
 use crate::{Concern, Output};
 use crate::{Stat, encapsulation};
 
-/// What a frame may be for.
+/// The parts of the router that a frame may be for.
 pub(super) struct Parts<'a> {
     pub protocol: &'a mut dyn Protocol,
     pub discovery: &'a Discovery,
@@ -39,7 +39,7 @@ enum Content {
     Messages,
 }
 
-/// An envelope, or a packet of the protocol's carrier.
+/// Receives an envelope, or a packet in the protocol's own encapsulation.
 pub(super) fn receive_any(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, bytes: &[u8]) {
     let is_ip = Ethernet::ref_from_prefix(bytes).is_ok_and(|(eth, _)| eth.ethertype == ETHERTYPE_IPV4);
     match cx.node.codec.filter(|_| is_ip).map(|codec| encapsulation::unpack(codec, cx.node.kind, bytes)) {
@@ -95,15 +95,15 @@ fn is_genuine(cx: &mut Context<'_>, heard: Heard<'_>) -> bool {
     false
 }
 
-/// False also if a challenge must tell first, or if the frame is part of one.
+/// Returns false for a replay, for a frame that must wait for a challenge, and for a challenge or a response.
 fn is_new(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> bool {
     let (Heard { from, audience, frame, bytes }, Some(guard)) = (heard, &mut cx.node.guard) else { return true };
-    // Its tags say nothing of its age, nor of what follows its body. Only the dataplane answers it.
+    // An echo request's tags prove neither its age nor what follows its body. Only the dataplane answers it.
     if frame.kind == KIND_ECHO_REQUEST {
         return false;
     }
     if frame.kind == KIND_ECHO_REPLY {
-        // One that comes after its hop has left the last route is counted too.
+        // A reply that comes after its hop has left the last route also counts as a replay.
         let is_awaited = guard.own_echo(&frame, bytes).is_some_and(|sequence| cx.node.links.awaits(from, sequence));
         cx.node.stats.add(Stat::DropReplayed, usize::from(!is_awaited));
         return is_awaited;
@@ -124,9 +124,9 @@ fn is_new(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> bool
 fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Result<(), WireError> {
     let (Heard { from, frame, .. }, overheard) = (heard, heard.audience == Audience::Another);
     match &mut parts.edge {
-        // It makes no neighbour known, so an idle router has none to time out.
+        // An announcement creates no neighbour, so an idle router has none to time out.
         Some(edge) if frame.kind == KIND_ANNOUNCE => {
-            // A router's first frame is one of these, so a link that its restart has cost is tried again.
+            // A router's first frame is an announcement, so a link that failed during its restart is tried again.
             cx.node.links.note_greeting(from, cx.now);
             return edge.handle_frame(cx, frame.body);
         }
@@ -169,7 +169,7 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
         Content::Warning { .. } => {}
         Content::Messages => cx.node.links.retry(from, cx.now),
     }
-    // First, so that a restarted neighbour's new words do not mix with its old ones.
+    // Act on the link monitor first, so that a restarted neighbour's old routes go before its new messages are read.
     follow_link_monitor(cx, parts.protocol);
     if !matches!(content, Content::Messages) {
         return Ok(());

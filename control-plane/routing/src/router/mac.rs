@@ -11,14 +11,14 @@ use crate::protocol::Context;
 use crate::{Instant, Maps};
 
 impl Router {
-    /// It sends no echoes then, so its hold-down does not make a reboot safe.
+    /// Relies on the MAC's reports instead of echoes. Without echoes, the hold-down does not make a reboot safe.
     #[must_use]
     pub fn with_mac_reports(mut self) -> Self {
         self.node.links.use_mac_reports();
         self
     }
 
-    /// `took` is from when the MAC got the frame.
+    /// Records an acknowledged unicast. `took` is measured from when the MAC got the frame.
     pub fn note_acknowledged(&mut self, now: Instant, maps: &mut dyn Maps, link: Link, is_data: bool, took: Duration) {
         self.node.links.note_acknowledged(link, is_data, took, now);
         let cx = &mut Context { now, maps, node: &mut self.node };
@@ -27,7 +27,7 @@ impl Router {
         send_waiting(cx, self.protocol.as_mut(), &mut self.discovery);
     }
 
-    /// True if the frame is worth another try. If not, the link is given up.
+    /// Returns true if the frame is worth another try. Otherwise the link is given up.
     pub fn note_unacknowledged(&mut self, now: Instant, maps: &mut dyn Maps, link: Link) -> bool {
         let stays = self.node.links.note_unacknowledged(link, now);
         follow_link_monitor(&mut Context { now, maps, node: &mut self.node }, self.protocol.as_mut());

@@ -39,13 +39,13 @@ use crate::salvage::{self, Salvage};
 use crate::time::earliest;
 use crate::{Instant, Limits, Maps, Output, Stat, Stats};
 
-/// Of the errors that answer relayed packets with no route. The others are one for each route lost.
+/// The rate of route errors for relayed packets with no route. Other route errors are sent once for each lost route.
 const ERROR_RATE: Rate = Rate { per_second: 200, burst: 256 };
 
 #[derive(Clone, Debug)]
 pub enum Input<'a> {
-    /// A control frame, from the interface at this position: an envelope, or one that
-    /// [`xdpmesh_common::encapsulation::is_message`] picks.
+    /// A control frame from the interface with this index. It is an envelope, or a packet that
+    /// [`xdpmesh_common::encapsulation::is_message`] selects.
     Frame {
         iface: u8,
         bytes: &'a [u8],
@@ -101,7 +101,7 @@ impl Router {
         self
     }
 
-    /// From `now` on it signs its frames, and ignores those that are not signed or not new.
+    /// Makes the router sign its frames from `now` on, and ignore frames that are unsigned or replayed.
     #[must_use]
     pub fn with_keys(mut self, keys: Keys, now: Instant) -> Self {
         self.node.config.set_echo_keys(keys.for_echoes());
@@ -109,8 +109,8 @@ impl Router {
         self
     }
 
-    /// Takes over what an earlier router with the same boot ID, start and protocol has left in the dataplane
-    /// for `dest`. Call it before any input, once for each destination with a route, a note or a learned route.
+    /// Takes over what an earlier router with the same boot ID, start and protocol has left in the dataplane for
+    /// `dest`. Call it before any input, once for each destination with a route, restart state or a learned route.
     pub fn resume(&mut self, now: Instant, maps: &mut dyn Maps, dest: NodeAddr, state: Option<&RestartState>) {
         let cx = &mut Context { now, maps, node: &mut self.node };
         if !self.protocol.resume(cx, dest, state) && cx.route(dest).is_some_and(|entry| !entry.is_static()) {
@@ -118,12 +118,12 @@ impl Router {
         }
     }
 
-    /// A router that leaves its dataplane to another runs until then, or the packets of new flows are lost with it.
+    /// Returns the time until which this router must run before a handover, or the packets that it holds are lost.
     pub fn may_hand_over_at(&self, now: Instant) -> Instant {
         now + self.discovery.time_to_settle()
     }
 
-    /// Frames come faster than they are read, so a missing echo reply may be this node's own fault.
+    /// Records that frames come faster than they are read, so a missing echo reply may be this node's own fault.
     pub fn note_overload(&mut self, now: Instant) {
         self.node.links.note_overload(now);
     }
@@ -169,7 +169,7 @@ impl Router {
         send_waiting(cx, protocol, &mut self.discovery);
     }
 
-    /// The dataplane has copied `frame` as it left by `link`. If the link has failed, it is sent again.
+    /// Keeps the dataplane's copy of a `frame` that left by `link`, to send it again if the link fails.
     pub fn handle_copy(&mut self, now: Instant, link: Link, frame: Vec<u8>) {
         if self.node.links.has_mac_reports() && link != NO_LINK {
             return;
@@ -179,7 +179,7 @@ impl Router {
         self.protocol.copy_for_salvage(frame).into_iter().for_each(|frame| self.node.salvage.keep(link, frame, now));
     }
 
-    /// The next thing to send. Take them all before the next [`Input::Timer`].
+    /// Returns the next output. Take them all before the next [`Input::Timer`].
     pub fn poll_output(&mut self) -> Option<Output> {
         self.node.outputs.pop_front()
     }
@@ -192,7 +192,8 @@ impl Router {
         earliest([of_services, of_edge, self.discovery.deadline(), self.protocol.deadline()])
     }
 
-    /// It changes with the interfaces and with the neighbours' MTUs. The dataplane must be told.
+    /// Returns the configuration, which follows the interfaces and the neighbours' MTUs. The caller must pass each
+    /// change on to the dataplane.
     pub fn config(&self) -> &NodeConfig {
         &self.node.config
     }
@@ -201,7 +202,7 @@ impl Router {
         self.protocol.name()
     }
 
-    /// Until then it takes no route.
+    /// Returns the time until which the router accepts no route.
     pub fn hold_down_ends(&self) -> Instant {
         self.node.hold_down_ends
     }
@@ -219,7 +220,7 @@ impl Router {
     }
 }
 
-/// The packets whose route has been found, and those whose link has failed.
+/// Sends the packets whose route has been found, and the packets whose link has failed.
 fn send_waiting(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &mut Discovery) {
     discovery.release_found(cx);
     salvage::resend(cx, protocol).into_iter().for_each(|frame| discovery.handle_packet(cx, protocol, frame));
@@ -242,7 +243,7 @@ fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<
     }
 }
 
-/// The dataplane has chosen the next hop and passed the frame up, since it is too long for that.
+/// Fragments a frame that the dataplane passed up because it is too long for the next hop that it chose.
 fn send_fragments(cx: &mut Context<'_>, protocol: &dyn Protocol, iface: u8, frame: &[u8]) {
     let (mtu, mac) = (cx.node.config.link_mtu(iface), cx.node.config.iface(iface).mac);
     for mut bytes in protocol.fragments(frame, mtu.into()).unwrap_or_default() {

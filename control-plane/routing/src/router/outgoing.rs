@@ -9,7 +9,7 @@ use crate::wire::{self};
 use crate::{Concern, Output};
 use crate::{Instant, Stat};
 
-/// An interface with this MTU does not tell it with each message.
+/// An interface with this MTU leaves the MTU item out of its frames.
 const USUAL_MTU: u16 = 1500;
 
 pub(super) fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
@@ -28,7 +28,7 @@ pub(super) fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Proto
                 cx.count(if failure == Failure::Restarted { Stat::NeighborRestarts } else { Stat::LinkFailures });
                 protocol.handle_link_lost(cx, link);
                 match failure {
-                    // Most of what left by it has arrived.
+                    // Most packets sent over a lossy link have arrived, so none is salvaged.
                     Failure::Lossy => cx.node.salvage.note_confirmed(link, cx.now),
                     _ => cx.node.salvage.note_link_lost(link, cx.now),
                 }

@@ -1,4 +1,4 @@
-//! What a router offers for subnets and gateways. All of it does nothing before [`Router::start_edge`].
+//! The router's methods for subnets and gateways. They do nothing before [`Router::start_edge`].
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -12,11 +12,12 @@ use crate::edge::{Edge, Policy, Prefixes};
 use crate::protocol::Context;
 use crate::{Instant, Maps};
 
-/// Two summaries, and the repairs that they cause.
+/// How long a router runs after a withdrawal. It allows for two summaries and the repairs that they cause.
 const FAREWELL: Duration = Duration::from_millis(700);
 
 impl Router {
-    /// From now on it announces its prefixes, relays those of others, and routes to them. Call it after [`Self::resume`].
+    /// Starts to announce this router's prefixes, and to relay and route to those of other nodes. Call it after
+    /// [`Self::resume`].
     pub fn start_edge(&mut self, now: Instant, maps: &mut dyn Maps, policy: Policy, has_uplink: bool) {
         self.edge = Some(Edge::start(&mut Context { now, maps, node: &mut self.node }, policy, has_uplink));
     }
@@ -34,27 +35,29 @@ impl Router {
         self.at_edge(now, maps, |edge, cx| edge.set_uplink(cx, has_uplink));
     }
 
-    /// Before a router stops for good. It must run until the time returned, to repeat that for neighbours that miss it.
+    /// Withdraws all prefixes before the router stops for good. The router must run until the returned time, to repeat
+    /// the withdrawal for neighbours that miss it.
     pub fn withdraw_all(&mut self, now: Instant, maps: &mut dyn Maps) -> Instant {
         if self.at_edge(now, maps, Edge::withdraw_all) == Some(true) { now + FAREWELL } else { now }
     }
 
-    /// For a wrapped packet that the kernel has got: the frame that the mesh device must receive.
+    /// Unwraps a packet that the kernel has received, and returns the frame for the mesh device to receive.
     pub fn unwrap(&mut self, now: Instant, maps: &mut dyn Maps, packet: &[u8]) -> Option<Vec<u8>> {
         self.at_edge(now, maps, |edge, cx| edge.unwrap(cx, packet))?
     }
 
-    /// For an ICMP packet about a wrapped one: the inner source, and the ICMP or ICMPv6 message to send there.
+    /// Translates an ICMP error about a wrapped packet. Returns the inner source, and its ICMP or ICMPv6 message.
     pub fn pass_on_error(&mut self, now: Instant, maps: &mut dyn Maps, packet: &[u8]) -> Option<(IpAddr, Vec<u8>)> {
         self.at_edge(now, maps, |edge, cx| edge.pass_on_error(cx, packet))?
     }
 
-    /// Another `Arc` after each change. None until it is known, which takes a moment after a warm start.
+    /// Returns the prefix table, which is a new `Arc` after each change. It is `None` until the first ranking, which
+    /// takes a moment after a warm start.
     pub fn prefixes(&self) -> Option<&Arc<Prefixes>> {
         self.edge.as_ref()?.table()
     }
 
-    /// Those of its own that are not withdrawn.
+    /// Returns this router's own prefixes that are not withdrawn.
     pub fn announced(&self) -> BTreeSet<IpNet> {
         self.edge.as_ref().map(|edge| edge.announced(self.node.config.addr.node)).unwrap_or_default()
     }

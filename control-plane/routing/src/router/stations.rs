@@ -13,7 +13,7 @@ use crate::{Instant, Maps, Stat};
 pub enum StationEvent {
     Joined,
     Left,
-    /// A run of transmissions to it has failed.
+    /// Several transmissions in a row to the station have failed.
     Unacknowledged,
 }
 
