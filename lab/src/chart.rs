@@ -4,7 +4,7 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 
 pub const FONT: &str = "sans-serif";
-/// Okabe and Ito's, which the colour-blind can tell apart.
+/// Okabe and Ito's palette, whose colours the colour-blind can tell apart.
 pub const COLOURS: [RGBColor; 6] = [
     RGBColor(0, 114, 178),
     RGBColor(230, 159, 0),

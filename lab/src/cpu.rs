@@ -3,7 +3,7 @@
 use anyhow::Result;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-/// Those that this thread may run on, lowest first.
+/// Returns the CPUs that this thread may run on, lowest first.
 pub fn allowed() -> Result<Vec<usize>> {
     let allowed = sched_getaffinity(None)?;
     Ok((0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect())

@@ -65,7 +65,7 @@ pub fn run() -> Result<()> {
     ))
 }
 
-/// Follows the relays that forward packets just now.
+/// Finds the flow's path by following the relays whose counters are rising.
 fn path_in_use(mesh: &Mesh) -> Result<Vec<u8>> {
     let before = mesh.counter("forwarded_xdp")?;
     interrupt::sleep(Duration::from_millis(500))?;

@@ -6,7 +6,7 @@ const T: [f64; 10] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Estimate {
     pub mean: f64,
-    /// Half the width of the 95% confidence interval. One sample has none.
+    /// Half the width of the 95% confidence interval, or `None` for a single sample.
     pub margin: Option<f64>,
 }
 
@@ -24,7 +24,8 @@ impl Estimate {
     }
 }
 
-/// Beyond the table, three terms of its series are right to three places.
+/// Returns the 97.5% quantile of Student's t. Beyond the table, three terms of its series are right to three decimal
+/// places.
 fn t_quantile(freedom: usize) -> f64 {
     let inverse = 1.0 / freedom as f64;
     T.get(freedom - 1).copied().unwrap_or(1.959_964 + inverse * (2.372_3 + inverse * (2.822_5 + inverse * 2.555_8)))

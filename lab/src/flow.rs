@@ -11,7 +11,7 @@ use anyhow::{Result, anyhow};
 
 use crate::Node;
 
-/// A flow that nobody finishes ends by itself.
+/// The time after which a flow that nobody finishes ends by itself.
 const MAX_DURATION: Duration = Duration::from_secs(120);
 /// How long the receiver waits for stragglers.
 const LINGER: Duration = Duration::from_millis(200);
@@ -19,7 +19,7 @@ const LINGER: Duration = Duration::from_millis(200);
 #[derive(Clone, Copy, Debug)]
 pub struct FlowReport {
     pub sent: usize,
-    /// Not counting duplicates.
+    /// The packets that arrived, not counting duplicates.
     pub received: usize,
     pub duplicates: usize,
     pub in_order: bool,
@@ -46,7 +46,7 @@ impl Flow {
         let sender = thread::spawn(move || {
             let (start, mut sent) = (Instant::now(), 0);
             while !stopped.load(Relaxed) && start.elapsed() < MAX_DURATION {
-                // A failure shows as a loss.
+                // A failed send shows as a lost packet.
                 let _ = source.send_to(&u32::to_be_bytes(sent), target);
                 sent += 1;
                 thread::sleep((Duration::from_secs(sent.into()) / per_second).saturating_sub(start.elapsed()));

@@ -241,7 +241,7 @@ fn fail_on_loop(protocol: ProtocolName, report: &sim::Report) -> Result<()> {
     bail!("{}. The same command replays it (--seed {})", first.sentence(), report.seed)
 }
 
-/// Call it after printing, so that a file that cannot be written does not cost the results.
+/// Writes the plot. Call it after printing, so that a file that cannot be written does not cost the results.
 fn save_plot(path: Option<PathBuf>, plot: impl FnOnce() -> Result<String>) -> Result<()> {
     let Some(path) = path else { return Ok(()) };
     std::fs::write(&path, plot()?).with_context(|| format!("cannot write {}", path.display()))
@@ -249,7 +249,7 @@ fn save_plot(path: Option<PathBuf>, plot: impl FnOnce() -> Result<String>) -> Re
 
 fn describe(mesh: &Mesh, names: &Names) -> String {
     let ids: Vec<String> = (0..names.count()).map(|place| names.id(place)).collect();
-    // A file's IDs, unless they are the numbers.
+    // Show a column for the file's IDs, unless they equal the node numbers.
     let columns = if ids.iter().zip(1..).all(|(id, number)| id.parse() == Ok(number)) { 3 } else { 4 };
     let rows = mesh.nodes().iter().zip(ids).map(|(node, id)| {
         let neighbors: Vec<_> = mesh.topology().neighbors(node.number()).map(|number| number.to_string()).collect();

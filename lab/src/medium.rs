@@ -17,7 +17,8 @@ table bridge air {
     }
 }";
 
-/// Made when it is first needed. A unicast frame draws a lot from 0 to 99, and the set has those that lose.
+/// The rules for unicast loss, added when first needed. Each unicast frame draws a number from 0 to 99, and the set
+/// holds the numbers that lose.
 const LOSS_RULES: &str = "
 table bridge loss {
     set loses { type ifname . ifname . mark; }
@@ -46,7 +47,7 @@ impl Medium {
     pub fn create(name: String) -> Result<Self> {
         let medium = Self { netns: Netns::create(name)? };
         medium.netns.ip("link add name air up type bridge ageing_time 0 mcast_snooping 0")?;
-        // Or the bridge would check, and drop, IP packets on their way.
+        // Otherwise the bridge would check, and drop, IP packets on their way.
         medium.netns.sysctl_if_present("net/bridge/bridge-nf-call-iptables", "0")?;
         medium.nft(RULES)?;
         Ok(medium)
@@ -60,8 +61,8 @@ impl Medium {
         self.netns.ip(&format!("link set dev {port} master air")).map(drop)
     }
 
-    /// Prepares for native XDP on `node`: a veth takes its frames only with GRO on,
-    /// and what GRO merges must leave with finished checksums.
+    /// Prepares for native XDP on `node`. A veth takes XDP's frames only with GRO on, and what GRO merges must leave
+    /// with finished checksums.
     pub fn allow_native(&self, node: u8) -> Result<()> {
         self.netns.run(&format!("ethtool -K {} gro on tx off", port(node))).map(drop)
     }
@@ -78,7 +79,7 @@ impl Medium {
         self.nft(&if hears { change("add") } else { change("add") + &change("delete") })
     }
 
-    /// From the first node of each pair to the second, so many of a hundred unicast frames are lost.
+    /// Drops `percent` of the unicast frames from the first node of each pair to the second.
     pub fn set_unicast_loss(&self, pairs: &[(u8, u8)], percent: u8) -> Result<()> {
         let change = |verb: &str, lots: Range<u8>| {
             let of_pair = |&(from, to): &(u8, u8)| {

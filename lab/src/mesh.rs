@@ -35,7 +35,7 @@ pub struct MeshOptions {
     pub router_flags: Vec<String>,
 }
 
-/// Dropping it takes everything down.
+/// A mesh of real routers. Dropping it takes everything down.
 #[derive(Debug)]
 pub struct Mesh {
     topology: Topology,
@@ -46,7 +46,7 @@ pub struct Mesh {
 }
 
 impl Mesh {
-    /// A mesh whose routers are ready to route.
+    /// Builds a mesh, and waits until its routers are ready to route.
     pub fn up(name: &str, topology: Topology, options: &MeshOptions) -> Result<Self> {
         let mut mesh = Self::wire(name, topology, options)?;
         mesh.start_routers()?;
@@ -54,7 +54,7 @@ impl Mesh {
         Ok(mesh)
     }
 
-    /// A mesh with no routers running yet.
+    /// Builds a mesh with no routers running yet.
     pub fn wire(name: &str, topology: Topology, options: &MeshOptions) -> Result<Self> {
         let workdir = Workdir::create(name)?;
         let record = Record { format_version: RECORD_VERSION, topology };
@@ -84,7 +84,7 @@ impl Mesh {
         Ok(mesh)
     }
 
-    /// A mesh that an earlier command left up. It stays up unless the result is dropped by hand.
+    /// Opens a mesh that an earlier command left up. The mesh stays up unless the result is dropped by hand.
     pub fn open(name: &str) -> Result<ManuallyDrop<Self>> {
         let path = Workdir::path_of(name)?.join(RECORD);
         ensure!(path.exists(), "no mesh named {name} is up (see `xdpmesh-lab up` and --name)");
@@ -99,7 +99,7 @@ impl Mesh {
         Ok(ManuallyDrop::new(Self { topology, router_flags: Vec::new(), nodes, medium, workdir }))
     }
 
-    /// Starts all at once, and waits until each answers. They are then in their hold-down.
+    /// Starts all routers at once, and waits until each answers. They are then in their hold-down.
     pub fn start_routers(&mut self) -> Result<()> {
         self.nodes.iter_mut().try_for_each(|node| node.start(&self.router_flags))?;
         self.nodes.iter_mut().try_for_each(Node::wait_until_up)
@@ -110,7 +110,7 @@ impl Mesh {
         self.start_binary(number, &router_binary()?, flags)
     }
 
-    /// The same, with another build of `xdpmesh`, such as an earlier release.
+    /// Works like [`Self::start_router`], but with another build of `xdpmesh`, such as an earlier release.
     pub fn start_binary(&mut self, number: u8, binary: &Path, flags: &[&str]) -> Result<()> {
         let index = self.index_of(number)?;
         let flags: Vec<_> = self.router_flags.iter().map(String::as_str).chain(flags.iter().copied()).collect();
@@ -122,12 +122,12 @@ impl Mesh {
         self.index_of(number).map(|index| self.nodes[index].signal(signal))
     }
 
-    /// Ends a router's daemon with `signal`, and waits for that.
+    /// Sends `signal` to a router's daemon, and waits for it to end.
     pub fn stop_router(&mut self, number: u8, signal: Signal) -> Result<()> {
         self.index_of(number).map(|index| _ = self.nodes[index].stop(signal))
     }
 
-    /// Kills a router, and starts it again with no memory.
+    /// Kills a router, and starts it again without its restart state.
     pub fn crash_and_restart(&mut self, number: u8) -> Result<()> {
         self.stop_router(number, Signal::KILL)?;
         self.node(number)?.lose_state()?;
@@ -161,7 +161,7 @@ impl Mesh {
         &self.medium.netns
     }
 
-    /// The medium's end of a node's radio. What leaves by it is what the node hears.
+    /// Returns the name of the medium's end of a node's radio. The node hears whatever leaves by that port.
     pub fn port(&self, number: u8) -> String {
         medium::port(number)
     }
@@ -171,13 +171,13 @@ impl Mesh {
         self.medium.set_hearing([(a, b), (b, a)], false)
     }
 
-    /// `to` no longer hears `from`.
+    /// Stops `to` from hearing `from`.
     pub fn cut_one_way(&self, from: u8, to: u8) -> Result<()> {
         self.check_link(from, to)?;
         self.medium.set_hearing([(from, to)], false)
     }
 
-    /// `to` still hears all broadcasts of `from`.
+    /// Drops `percent` of the unicast frames from `from` to `to`. All broadcasts still get through.
     pub fn lose_unicasts(&self, from: u8, to: u8, percent: u8) -> Result<()> {
         self.check_link(from, to)?;
         ensure!(percent <= 100, "a link cannot lose {percent}% of its frames");
@@ -215,7 +215,7 @@ impl Mesh {
 
 impl Drop for Mesh {
     fn drop(&mut self) {
-        // All at once; each node then waits for its own.
+        // Signal all routers first, so that they stop in parallel. Each node then waits for its own router.
         self.nodes.iter_mut().for_each(|node| node.signal(Signal::TERM));
     }
 }

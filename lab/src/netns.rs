@@ -13,16 +13,17 @@ use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 /// Runs `command` with `input`, and returns what it prints.
 ///
 /// # Errors
-/// With the command's own words, if it fails.
+///
+/// If the command fails, the error includes its output.
 pub fn output_of(command: &mut Command, input: &str) -> Result<String> {
     let words: Vec<_> =
         [command.get_program()].into_iter().chain(command.get_args()).map(OsStr::to_string_lossy).collect();
     let line = words.join(" ");
-    // In a group of its own, so that Ctrl-C cannot cut a step of the tear-down short.
+    // Give the command its own process group, so that Ctrl-C cannot cut a step of the tear-down short.
     let child = command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
     let mut child =
         child.with_context(|| format!("cannot run `{line}` (the lab needs iproute2, nftables and ethtool)"))?;
-    // If it has quit without reading, its status tells why.
+    // If the command has quit without reading, its status tells why.
     let _ = child.stdin.take().map(|mut stdin| stdin.write_all(input.as_bytes()));
     let output = child.wait_with_output()?;
     let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
@@ -36,14 +37,14 @@ pub(crate) fn ifindex(name: &str) -> Result<u32> {
     rustix::net::netdevice::name_to_index(&socket, name).with_context(|| format!("no interface {name}"))
 }
 
-/// Dropping it deletes the namespace, and with that its interfaces.
+/// A network namespace. Dropping it deletes the namespace and its interfaces.
 #[derive(Debug)]
 pub struct Netns {
     name: String,
 }
 
 impl Netns {
-    /// With loopback up, and neither forwarding nor IPv6 chatter, whatever the machine's defaults.
+    /// Creates a namespace with loopback up, and with forwarding and IPv6 off, whatever the machine's defaults.
     pub fn create(name: String) -> Result<Self> {
         output_of(Command::new("ip").args(["netns", "add", &name]), "")?;
         let netns = Self { name };
@@ -97,7 +98,7 @@ impl Netns {
         })
     }
 
-    /// `key` is a path under /proc/sys.
+    /// Sets a sysctl in the namespace. `key` is a path under /proc/sys.
     pub fn sysctl(&self, key: &str, value: &str) -> Result<()> {
         self.enter(|| fs::write(format!("/proc/sys/{key}"), value).with_context(|| format!("cannot set {key}")))
     }

@@ -27,18 +27,18 @@ pub fn router_binary() -> Result<PathBuf> {
         .with_context(|| format!("no xdpmesh beside {}: run `cargo xtask build`", this.display()))
 }
 
-/// Dropping it stops the router and deletes the namespace.
+/// One node of the lab. Dropping it stops the router and deletes the namespace.
 #[derive(Debug)]
 pub struct Node {
     number: u8,
     state_dir: PathBuf,
-    /// If this process started the router.
+    /// The router's process, if this process started it.
     child: Option<Child>,
     pub netns: Netns,
 }
 
 impl Node {
-    /// Node `number` of the lab, with no interfaces and no router yet.
+    /// Creates node `number` of the lab, with no interfaces and no router yet.
     pub fn create(workdir: &Workdir, number: u8) -> Result<Self> {
         Ok(Self::new(workdir, number, Netns::create(workdir.netns_name(&number.to_string()))?))
     }
@@ -63,7 +63,7 @@ impl Node {
         &self.state_dir
     }
 
-    /// A command in the namespace, for which `xdpmesh show` means this node's router.
+    /// Makes a command that runs in the namespace, where `xdpmesh show` reaches this node's router.
     pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Result<Command> {
         let binary = router_binary()?;
         let path = std::env::var_os("PATH").unwrap_or_default();
@@ -78,12 +78,12 @@ impl Node {
         self.start_in(&[], flags)
     }
 
-    /// The same, with more environment variables.
+    /// Works like [`Self::start`], but with more environment variables.
     pub fn start_in(&mut self, environment: &[(&str, &str)], flags: &[impl AsRef<str>]) -> Result<()> {
         self.start_binary(&router_binary()?, environment, flags)
     }
 
-    /// The same, with another build of `xdpmesh`.
+    /// Works like [`Self::start_in`], but with another build of `xdpmesh`.
     pub(crate) fn start_binary(
         &mut self,
         binary: &Path,
@@ -99,7 +99,7 @@ impl Node {
         Ok(fs::write(self.state_dir.with_extension("pid"), pid.to_string())?)
     }
 
-    /// The router's process, if this one started it.
+    /// Returns the router's process ID, if this process started the router.
     pub fn pid(&self) -> Option<u32> {
         self.child.as_ref().map(Child::id)
     }
@@ -117,7 +117,7 @@ impl Node {
         interrupt::wait_for("a router's hold-down to end", PATIENCE, || Ok(!self.status()?.hold_down))
     }
 
-    /// The router's process, if it still is one: the number may have gone to another since.
+    /// Returns the router's process ID if the router still runs. A stored ID may since have gone to another process.
     fn process(&mut self) -> Option<Pid> {
         if let Some(child) = &mut self.child {
             return matches!(child.try_wait(), Ok(None)).then(|| Pid::from_child(child));
@@ -135,7 +135,8 @@ impl Node {
         }
     }
 
-    /// Ends the router with `signal`, or at last with SIGKILL. Returns its status, if this process started it.
+    /// Ends the router with `signal`, or with SIGKILL if that takes too long. Returns its exit status, if this process
+    /// started it.
     pub fn stop(&mut self, signal: Signal) -> Option<ExitStatus> {
         self.signal(signal);
         self.signal(Signal::CONT);
@@ -147,7 +148,7 @@ impl Node {
         self.child.take()?.wait().ok()
     }
 
-    /// As a reboot does to the state directory of a router that is not running.
+    /// Removes the state directory, as a reboot does. The router must not be running.
     pub fn lose_state(&self) -> Result<()> {
         match fs::remove_dir_all(&self.state_dir) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),

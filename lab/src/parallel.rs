@@ -9,7 +9,7 @@ pub fn workers() -> usize {
     thread::available_parallelism().map_or(1, NonZero::get)
 }
 
-/// The results of jobs 0 to `count`, in order, up to the first that `is_last`.
+/// Returns the results of jobs 0 to `count` in order, up to the first for which `is_last` holds.
 pub fn run_until<T: Send>(
     count: usize,
     job: impl Fn(usize) -> T + Sync,

@@ -15,14 +15,14 @@ const SHAPES: &str = "line:N, ring:N, grid:WxH, diamond or random:N";
 pub enum Shape {
     Line(u8),
     Ring(u8),
-    /// Numbered row by row.
+    /// A grid whose nodes are numbered row by row.
     Grid {
         width: u8,
         height: u8,
     },
-    /// From 1 to 4, by 2 or by 3.
+    /// Four nodes, in which 1 reaches 4 through 2 or through 3.
     Diamond,
-    /// Scattered over a square, with the shortest radio range that connects them all.
+    /// Nodes scattered over a square, with the shortest radio range that connects them all.
     Random(u8),
 }
 
@@ -56,7 +56,7 @@ impl FromStr for Shape {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Topology {
     pub nodes: u8,
-    /// Each once, with the lower number first.
+    /// Each link once, with the lower number first.
     pub links: BTreeSet<(u8, u8)>,
 }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use anyhow::{Context, Result, bail, ensure};
 
 const ROOT: &str = "/run/xdpmesh-lab";
-/// Short enough for the paths of the status sockets.
+/// The longest name that keeps the paths of the status sockets short enough.
 const MAX_NAME_LEN: usize = 32;
 
 /// A name that no other lab on this machine has.
@@ -17,7 +17,7 @@ pub fn unique_name(purpose: &str) -> String {
     format!("{purpose}_{}_{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed))
 }
 
-/// Dropping it removes the folder.
+/// A lab's folder. Dropping it removes the folder.
 #[derive(Debug)]
 pub struct Workdir {
     name: String,

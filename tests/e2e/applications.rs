@@ -20,13 +20,13 @@ fn cross_the_grid(protocol: &str, xdp: XdpChoice, no_offloads: bool) -> Result<(
     // ECMF floods the first packet.
     let copies = |mesh: &Mesh| Ok::<_, anyhow::Error>(total(mesh, "drop_duplicate")? + total(mesh, "drop_own_packet")?);
     let of_the_flood = if protocol == "ecmf" { copies(&mesh)? } else { 0 };
-    // The largest that fits, the smallest that does not, and the largest of all.
+    // These sizes include the largest that fits, the smallest that does not, and the largest of all.
     udp_echo(near, far, &[0, 1, 1472 - overhead(protocol), 1473 - overhead(protocol), 9000, 65_507])?;
     assert!(total(&mesh, "forwarded_xdp")? >= RELAYS * total(&mesh, "delivered")?);
     assert_eq!(total(&mesh, "forwarded_tc")?, 0);
 
     traceroute(&mesh)?;
-    // With an IP option.
+    // This ping carries an IP option.
     near.netns.run("ping -n -c 1 -W 5 -R 10.42.0.25")?;
 
     let before = total(&mesh, "forwarded_xdp")? + total(&mesh, "forwarded_tc")?;
@@ -54,7 +54,7 @@ fn cross_the_grid(protocol: &str, xdp: XdpChoice, no_offloads: bool) -> Result<(
     Ok(())
 }
 
-/// With fixed ports, all probes are one flow and trace one path.
+/// Checks the path that traceroute finds. With fixed ports, all probes are one flow and trace one path.
 fn traceroute(mesh: &Mesh) -> Result<()> {
     let output = mesh.node(1)?.netns.run("traceroute -n -U --sport=4000 -q 1 -w 5,0,0 -m 16 10.42.0.25")?;
     let hops =

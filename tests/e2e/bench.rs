@@ -1,4 +1,4 @@
-//! `xdpmesh-lab bench`. It fails by itself if a frame is lost, is wrong, or takes another way than its case names.
+//! Tests `xdpmesh-lab bench`, which fails by itself if a frame is lost, is wrong, or is not forwarded as its case says.
 
 use anyhow::Result;
 use xdpmesh_lab::bench::{Forwarder, Part, Quantity, Report};

@@ -52,7 +52,7 @@ impl Capture {
         Ok(Self { stop, reader })
     }
 
-    /// The start of each frame, whatever its EtherType.
+    /// Ends the capture, and returns the start of each frame, whatever its EtherType.
     pub fn finish(self) -> Vec<DataHeaders> {
         let start = |frame: &Vec<u8>| DataHeaders::read_from_prefix(&[&frame[..], &[0; 34]].concat()).unwrap().0;
         self.finish_whole().iter().map(start).collect()
@@ -64,7 +64,7 @@ impl Capture {
     }
 }
 
-/// In the mesh's folder.
+/// Writes the frames to a pcap file in the mesh's folder, and returns its path.
 pub fn write_pcap(mesh: &Mesh, frames: &[Vec<u8>]) -> Result<PathBuf> {
     let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
     let records =

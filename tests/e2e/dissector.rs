@@ -26,7 +26,7 @@ const FIELDS: [&str; 12] = [
     "cut_short",
 ];
 
-/// A line for each kind of frame, with those fields.
+/// Returns a line of `FIELDS` for each different frame.
 fn decode(mesh: &Mesh, frames: &[Vec<u8>]) -> Result<BTreeSet<String>> {
     let file = write_pcap(mesh, frames)?;
     let mut tshark = Command::new("tshark");

@@ -20,7 +20,7 @@ pub fn ecmf(shape: &str, flags: &str) -> Result<Mesh> {
 
 #[test]
 fn on_a_grid_each_node_relays_a_packet_once_and_only_the_first_is_flooded() -> Result<()> {
-    // Short enough for the routes to be kept by dummies several times.
+    // These times are short enough for dummies to refresh the routes several times.
     let mesh = ecmf("grid:4x4", "--route-lifetime 1.5 --activity-interval 0.5")?;
     let capture = Capture::start(&mesh)?;
     let flows = [(1, 16), (4, 13), (6, 7)].map(|(from, to)| Flow::start(mesh.node(from)?, mesh.node(to)?, 200));
@@ -87,7 +87,8 @@ fn a_restarted_source_is_heard_within_250_ms() -> Result<()> {
         assert_eq!(byte, [number]);
     }
     println!("the first two packets had arrived after {:.1?}", started.elapsed());
-    // The relay made a unicast of the flood. Had that got no answer, the source would have asked again after 250 ms.
+    // The relay turned the flood into a unicast. Had that got no answer, the source would have asked again after 250
+    // ms.
     assert_eq!((mesh.node(1)?.counter("dummies_sent")?, total(&mesh, "drop_duplicate")?), (0, 0));
     Ok(())
 }

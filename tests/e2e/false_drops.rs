@@ -25,7 +25,7 @@ fn fan(flags: &str) -> Result<Mesh> {
     Ok(mesh)
 }
 
-/// A connection whose segments are so small that each aggregate has many.
+/// Opens a connection whose segments are so small that each aggregate has many.
 fn connection(from: &Node, to: &Node) -> Result<(TcpStream, TcpStream)> {
     let listener = to.netns.enter(|| Ok(TcpListener::bind((to.address(), 0))?))?;
     let client = from.netns.enter(|| Ok(Socket::new(Domain::IPV4, Type::STREAM, None)?))?;
@@ -75,7 +75,7 @@ fn false_drops(mesh: &Mesh, is_done: impl Fn() -> Result<bool>) -> Result<u64> {
 
 #[test]
 fn no_false_drop_in_ten_million_packets() -> Result<()> {
-    // A rule that stands no reordering shows that this load has some.
+    // First prove that this load reorders packets, with a rule that tolerates no reordering.
     let strict = fan("--damping last-k --damping-k 1")?;
     assert!(false_drops(&strict, || Ok(total(&strict, "drop_duplicate")? > 1000))? > 900);
     drop(strict);
@@ -90,7 +90,7 @@ fn no_false_drop_in_ten_million_packets() -> Result<()> {
         assert!(dest.counter("delivered")? > 10 << 16, "the IDs wrapped many times");
     }
 
-    // And with the aggregates left whole.
+    // Repeat the load with the aggregates left whole.
     source.netns.run(&format!("ethtool -K {RADIO} tx on sg on tso on gso on"))?;
     dropped += false_drops(&mesh, || Ok(relay.counter("forwarded_tc")? >= 20_000))?;
     let relayed = relay.counter("forwarded_xdp")? + relay.counter("forwarded_tc")?;

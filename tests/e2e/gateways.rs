@@ -1,4 +1,5 @@
-//! Two gateways that do NAT. On a ring of six, node 1 has a LAN, gateway 2 is its neighbour, and gateway 5 is two hops off.
+//! Two gateways that do NAT. On a ring of six, node 1 has a LAN, gateway 2 is its neighbour, and gateway 5 is
+//! two hops off.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -42,7 +43,7 @@ impl Site {
         wait_for_prefix(self.mesh.node(1)?, &format!("0.0.0.0/0 {edges}"))
     }
 
-    /// One for each IP version.
+    /// Opens a connection for each IP version, and checks that both use `gateway`.
     fn connect_by(&self, gateway: u8) -> Result<[Connection; 2]> {
         let connections =
             SERVER.map(|address| Connection::open(&self.host, &self.internet, address, PATIENCE).unwrap());
@@ -50,7 +51,7 @@ impl Site {
         Ok(connections)
     }
 
-    /// With a new try every 50 ms.
+    /// Tries a new connection every 50 ms until one uses `gateway`, and returns the time since `since`.
     fn time_until_connections_take(&self, gateway: u8, since: Instant) -> Result<Duration> {
         let source = || Connection::open(&self.host, &self.internet, SERVER[0], Duration::from_millis(50))?.source();
         while !source().is_ok_and(|source| source.to_string() == outside_addresses(gateway)[0]) {
@@ -71,7 +72,7 @@ fn a_change_of_distances_moves_new_connections_and_breaks_none() -> Result<()> {
         let site = Site::new(protocol)?;
         let old = site.connect_by(2)?;
         exchange(&old)?;
-        // Gateway 2 is then five hops off, beyond the other.
+        // After this cut, gateway 2 is five hops off, farther than gateway 5.
         site.mesh.cut(1, 2)?;
         let started = Instant::now();
         while !prefixes_of(site.mesh.node(1)?)?.contains(&"0.0.0.0/0 5:announced 2:announced".into()) {
@@ -110,7 +111,7 @@ fn when_an_uplink_dies_they_do_within_one_check_interval_more() -> Result<()> {
     let site = Site::new("dos")?;
     let idle = site.connect_by(2)?;
     let died = Instant::now();
-    // It keeps its carrier, and the check hangs.
+    // The uplink keeps its carrier, and the check hangs.
     let rules = "table inet dead { chain in { type filter hook prerouting priority 0; iifname to2 drop; }; }";
     xdpmesh_lab::output_of(site.internet.command("nft").args(["-f", "-"]), rules)?;
     let pause = site.time_until_connections_take(5, died)?;

@@ -11,7 +11,8 @@ fn blocks(language: &str) -> impl Iterator<Item = &'static str> {
     PAGE.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
 }
 
-/// Runs them where their names, files and processes are their own, and end with them. Returns what each printed.
+/// Runs the recipes in namespaces of their own, so that their names, files and processes end with them. Returns what
+/// each printed.
 fn run_recipes() -> Result<Vec<String>> {
     let recipes = blocks("sh").collect::<Vec<_>>().join("echo ====\n");
     let folder = router_binary()?.with_file_name("");

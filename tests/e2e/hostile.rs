@@ -15,7 +15,7 @@ use xdpmesh_lab::{Flow, Mesh, interrupt};
 use crate::stranger::{STRANGER, Stranger, frame_of, mac, mesh_with_stranger, request};
 use crate::support::{PATIENCE, PROTOCOLS, kernel_counter, loss_of, one_by_one, ping, udp_socket};
 
-/// Messages that are cut short in the name of a real neighbour, data with a bad header, and noise.
+/// Sends truncated messages in the name of a real neighbour, data with a bad header, and noise.
 fn send_malformed(stranger: &Stranger, protocol: &str, count: usize) {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     let message = request(protocol, NodeAddr::new(10, 42, 9, 9), NodeAddr::new(10, 42, 9, 8), 1);
@@ -26,7 +26,7 @@ fn send_malformed(stranger: &Stranger, protocol: &str, count: usize) {
     let mut next = || {
         let mut frame = frame_of(3, rng.random(), protocol, &message[..rng.random_range(1..8)]);
         match rng.random_range(0..8) {
-            // In its standard's packet.
+            // This truncated message is encapsulated as its protocol's standard says.
             4 if is_carried => frame = frame_of(3, rng.random(), protocol, &[&[1, 10], &message[2..12]].concat()),
             0 => frame.truncate(rng.random_range(14..frame.len())),
             1 => {
@@ -45,7 +45,7 @@ fn send_malformed(stranger: &Stranger, protocol: &str, count: usize) {
     assert_eq!((0..2 * count).filter(|_| stranger.send(&next())).take(count).count(), count);
 }
 
-/// Each for another destination and origin. Under ECMF a request is a flood.
+/// Sends requests, each for another destination and origin. Under ECMF a request is a flood.
 fn send_requests(stranger: &Stranger, protocol: &str) {
     for id in 0..50_000u32 {
         let [origin, dest] = [id, id + 7].map(|number| NodeAddr(NodeAddr::new(10, 42, 1, 0).0 + number));
@@ -66,7 +66,7 @@ fn send_requests(stranger: &Stranger, protocol: &str) {
 
 fn scan(mesh: &Mesh) -> Result<()> {
     let socket = udp_socket(mesh.node(1)?)?;
-    // Some fail, with an earlier packet's error or a full queue.
+    // Some sends fail, with an earlier packet's error or a full queue.
     (5..u16::MAX).for_each(|host| _ = socket.send_to(&[0; 1000], (Ipv4Addr::from(0x0a2a_0000 + u32::from(host)), 9)));
     interrupt::wait_for("host unreachable", PATIENCE, || {
         Ok(kernel_counter(mesh.node(1)?, "Icmp", "InDestUnreachs")? > 100)

@@ -11,7 +11,7 @@ use crate::support::{PATIENCE, topology};
 
 pub const SERVER: [&str; 2] = ["198.51.100.1", "2001:db8:100::1"];
 
-/// Each router gets the flags that `flags` gives for its number, separated by commas.
+/// Starts a mesh in which each router gets the comma-separated flags that `flags` returns for its number.
 pub fn mesh_where(shape: &str, options: &MeshOptions, flags: impl Fn(u8) -> String) -> Result<Mesh> {
     let mut mesh = Mesh::wire(&unique_name("test"), topology(shape), options)?;
     for node in 1..=mesh.topology().nodes {
@@ -45,7 +45,7 @@ fn forward(router: &Node) -> Result<()> {
     ["net/ipv4/ip_forward", "net/ipv6/conf/all/forwarding"].iter().try_for_each(|key| router.netns.sysctl(key, "1"))
 }
 
-/// On the LAN that [`lan_flags`] announces.
+/// Makes a host on the LAN that [`lan_flags`] announces.
 pub fn lan_host(mesh: &Mesh, router: u8) -> Result<Netns> {
     let (node, host) = (mesh.node(router)?, Netns::create(mesh.workdir().netns_name(&format!("host{router}")))?);
     let gateway = [format!("192.168.{router}.1"), format!("2001:db8:{router}::1")];
@@ -57,7 +57,8 @@ pub fn lan_host(mesh: &Mesh, router: u8) -> Result<Netns> {
     Ok(host)
 }
 
-/// It has the addresses in [`SERVER`], and a link to each gateway. Those do NAT, so it needs no route into the mesh.
+/// Makes an internet with the addresses in [`SERVER`] and a link to each gateway. The gateways do NAT, so it needs no
+/// route into the mesh.
 pub fn internet(mesh: &Mesh, gateways: &[u8]) -> Result<Netns> {
     let internet = Netns::create(mesh.workdir().netns_name("internet"))?;
     internet.ip(&format!("address add {} dev lo\naddress add {} dev lo", SERVER[0], SERVER[1]))?;
@@ -79,7 +80,7 @@ pub fn outside_addresses(gateway: u8) -> [String; 2] {
     [format!("100.64.{gateway}.2"), format!("2001:db8:f{gateway}::2")]
 }
 
-/// As `xdpmesh show prefixes` has them, in short: `0.0.0.0/0 4:announced 2:doubted`.
+/// Returns a short form of `xdpmesh show prefixes`, such as `0.0.0.0/0 4:announced 2:doubted`.
 pub fn prefixes_of(node: &Node) -> Result<Vec<String>> {
     let prefixes = node.prefixes()?.prefixes.into_iter().map(|prefix| {
         let edges = prefix.edges.iter().map(|edge| format!(" {}:{}", edge.address.octets()[3], edge.state));
@@ -119,12 +120,12 @@ impl Connection {
         Ok(Self { client, server })
     }
 
-    /// As the server sees it.
+    /// Returns the client's address, as the server sees it.
     pub fn source(&self) -> Result<IpAddr> {
         Ok(self.server.peer_addr()?.ip())
     }
 
-    /// Sends so many bytes each way, and checks them all.
+    /// Sends `len` bytes each way, and checks them all.
     pub fn exchange(&self, len: usize) -> Result<()> {
         for (seed, (mut sender, mut receiver)) in
             [(&self.client, &self.server), (&self.server, &self.client)].into_iter().enumerate()

@@ -29,7 +29,7 @@ fn line_with(flags: &[&str], second_mtu: u16) -> Result<Line> {
     for (node, ifaces) in
         nodes.iter_mut().zip([&["--iface=east"][..], &["--iface=west", "--iface=east"], &["--iface=west"]])
     {
-        // As strict as a firewall would be: packets must seem to arrive on the mesh device.
+        // Be as strict as a firewall: packets must seem to arrive on the mesh device.
         node.netns.sysctl("net/ipv4/conf/all/rp_filter", "1")?;
         node.start(&[ifaces, flags].concat())?;
         node.wait_until_up()?;
@@ -38,7 +38,8 @@ fn line_with(flags: &[&str], second_mtu: u16) -> Result<Line> {
     Ok(Line { nodes, _workdir: workdir })
 }
 
-/// Over a bare veth pair, recent kernels skip generic XDP for a packet that its sender redirected, and TC relays it.
+/// Counts the packets relayed in mode `xdp`. Over a bare veth pair, recent kernels skip generic XDP for a packet that
+/// its sender redirected, and TC relays it.
 fn relayed(relay: &Node, xdp: &str) -> Result<u64> {
     let [by_xdp, by_tc] = [relay.counter("forwarded_xdp")?, relay.counter("forwarded_tc")?];
     Ok(if xdp == "tc" { 0 } else { by_xdp } + if xdp == "native" { 0 } else { by_tc })

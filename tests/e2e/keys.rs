@@ -14,14 +14,14 @@ use crate::support::{PROTOCOLS, ping, sampled, side_by_side, time_to_flow, topol
 const OLD: &str = "8f3c1a7e5b9d2046c8e1f0a3b5d79e24";
 const NEW: &str = "kq0Zr8+Vx1mT4sYw7bN2cA==";
 
-/// Returns the flag.
+/// Writes a key file, and returns the flag that names it.
 fn key_file(workdir: &Workdir, name: &str, text: &str) -> Result<String> {
     let path = workdir.path().join(name);
     std::fs::write(&path, text)?;
     Ok(format!("--key-file={}", path.display()))
 }
 
-/// What a frame would have changed if it had been believed.
+/// Returns the routes and counters that a frame would change if a router accepted it.
 fn beliefs(mesh: &Mesh) -> Result<String> {
     let of_node = |node: &Node| {
         let hops = node
@@ -36,7 +36,8 @@ fn beliefs(mesh: &Mesh) -> Result<String> {
     mesh.nodes()[..3].iter().map(of_node).collect()
 }
 
-/// While a daemon is kept from the CPU, the dataplane heeds any new boot ID. Such a run is repeated.
+/// Runs a flow while the stranger sends `frames`. While a daemon is kept from the CPU, the dataplane accepts any new
+/// boot ID, so such a run is repeated.
 fn flow_beside(mesh: &Mesh, stranger: &Stranger, frames: &[Vec<u8>]) -> Result<FlowReport> {
     let stalls = || mesh.nodes()[..3].iter().map(|node| node.counter("drop_no_daemon")).sum::<Result<u64>>();
     for _ in 0..3 {
@@ -60,7 +61,7 @@ fn no_forged_or_replayed_message_changes_a_route_across_restarts_too() -> Result
         let (mut mesh, stranger) =
             mesh_with_stranger(&[1, 2, 3], &format!("--protocol {protocol} {}", key_file(&keys, "key", OLD)?))?;
         let flows = [Flow::start(mesh.node(1)?, mesh.node(3)?, 200)?, Flow::start(mesh.node(3)?, mesh.node(1)?, 200)?];
-        // For real errors to record.
+        // Cut a link, so that the stranger has real errors to record.
         time_to_flow(mesh.node(1)?, mesh.node(3)?)?;
         mesh.cut(2, 3)?;
         wait_for_log(mesh.node(2)?, "dropped the routes")?;
@@ -76,7 +77,7 @@ fn no_forged_or_replayed_message_changes_a_route_across_restarts_too() -> Result
                 time_to_flow(mesh.node(from)?, mesh.node(to)?)?;
             }
             sleep(Duration::from_millis(1200));
-            // The stranger hears more than its victims did, and such a frame is good for a second.
+            // The stranger hears frames that its victims missed, and those stay valid for a second, so wait that out.
             frames.extend(stranger.recorded());
             sleep(Duration::from_millis(1100));
             let before = beliefs(&mesh)?;
@@ -124,7 +125,8 @@ fn keys_change_under_a_flow_with_no_loss() -> Result<()> {
     })
 }
 
-/// Node 1 has `flags[0]`, and its neighbour `flags[1]`. Both send for a while.
+/// Asserts that each node logs its entry of `lines` once while both send. Node 1 has `flags[0]`, and its neighbour
+/// `flags[1]`.
 fn assert_named_once(flags: [&str; 2], lines: [&str; 2]) -> Result<()> {
     let mut mesh = Mesh::wire(&unique_name("test"), topology("line:2"), &MeshOptions::default())?;
     (1..)
@@ -168,7 +170,7 @@ fn another_protocol_is_named_once() -> Result<()> {
 #[test]
 fn a_duplicate_address_is_named_once() -> Result<()> {
     side_by_side(sampled(&PROTOCOLS, &["dos", "ecmf", "mraodv"]), |protocol| {
-        // 2 has the address of its neighbour 1, and 4 that too, so 3 hears it from both sides.
+        // Nodes 2 and 4 both have the address of node 1, so node 3 hears that address from both sides.
         let mesh = Mesh::wire(&unique_name("test"), topology("line:4"), &MeshOptions::default())?;
         let mut twins = Vec::new();
         for (node, host) in mesh.nodes().iter().zip([1, 1, 3, 1]) {

@@ -34,7 +34,7 @@ impl Drop for Named {
     }
 }
 
-/// Namespaces, folders and processes that have `name` in theirs.
+/// Returns the namespaces, folders and processes whose names contain `name`.
 fn traces_of(name: &str) -> Vec<String> {
     let entries = |dir| std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
     let files = entries("/run/netns").chain(entries("/run/xdpmesh-lab")).map(|path| path.display().to_string());

@@ -20,7 +20,7 @@ pub fn lone_node() -> Result<(Workdir, Node)> {
     Ok((workdir, node))
 }
 
-/// All that a router could leave changed.
+/// Describes everything that a router could leave changed.
 pub fn machine_state(node: &Node) -> Result<String> {
     let views = [
         "ip -details address",
@@ -90,7 +90,7 @@ fn a_signal_at_any_moment_of_the_start_is_a_clean_stop() -> Result<()> {
     let (_workdir, mut node) = lone_node()?;
     let before = machine_state(&node)?;
     for millis in [0, 30, 60, 120] {
-        // Its programs keep the verifier busy longest.
+        // ECMF's programs keep the verifier busy longest.
         node.start(&["--iface=wlan0", "--protocol=ecmf"])?;
         interrupt::wait_for("the state directory", PATIENCE, || Ok(node.state_dir().exists()))?;
         std::thread::sleep(std::time::Duration::from_millis(millis));
@@ -131,7 +131,7 @@ fn auto_falls_back_to_generic_where_the_driver_has_no_xdp() -> Result<()> {
     Ok(())
 }
 
-/// Only then does the verifier see the diagnostics.
+/// The verifier sees the diagnostic code only with `--verbose`.
 #[test]
 fn a_verbose_router_forwards_too() -> Result<()> {
     one_by_one(&PROTOCOLS, &["dos", "ecmf", "dsr"], |protocol| {
@@ -170,7 +170,7 @@ fn a_router_stops_in_the_midst_of_a_local_flood() -> Result<()> {
     node.start(&["--iface", "wlan0"])?;
     node.wait_until_up()?;
     let (socket, started) = (udp_socket(&node)?, std::time::Instant::now());
-    // It ends when the mesh device is gone.
+    // The flood ends when the mesh device is gone.
     let flood = std::thread::spawn(move || {
         while started.elapsed() < PATIENCE && socket.send_to(&[0; 64], "10.42.0.99:9").is_ok() {}
         started.elapsed() < PATIENCE
@@ -199,7 +199,7 @@ fn show_gives_tables_and_json() -> Result<()> {
     assert!(table("neighbors")?.contains("HEARD 10.42.0.2 radio0 02:00:00:00:00:02 1.00 "));
     assert!(table("counters")?.contains(" originated 3 "));
 
-    // Released fields: more may come, and none may go.
+    // These fields are released: more may be added, but none may be removed.
     let (status, routes, neighbors, counters) =
         (json("status")?, json("routes")?, json("neighbors")?, json("counters")?);
     let (route, neighbor) = (&routes["routes"][0], &neighbors["neighbors"][0]);
@@ -228,7 +228,7 @@ fn show_gives_tables_and_json() -> Result<()> {
 #[test]
 fn the_status_socket_is_for_root_and_one_group() -> Result<()> {
     let (workdir, mut node) = lone_node()?;
-    // Where others may run it.
+    // Copy the binary to where other users may run it.
     let binary = std::env::temp_dir().join(workdir.name());
     std::fs::copy(router_binary()?, &binary)?;
     let mut check = |flags: &[&str], allowed: [bool; 2]| {

@@ -13,7 +13,8 @@ fn loops(flags: &str) -> Result<Report> {
     Ok(report)
 }
 
-/// The time is the router's own, give or take its clock's tick and a planting that had to wait for a CPU.
+/// Asserts that each loop ends with the route lifetime. The router's own clock measures that, so the margin only covers
+/// a clock tick and a planting that had to wait for a CPU.
 fn assert_ends_in_time(report: &Report) {
     for rule in &report.rules {
         let ends = report.route_lifetime_s - 0.1..=report.route_lifetime_s + 0.1;

@@ -1,4 +1,4 @@
-//! These need root and the release binaries: run them with `cargo xtask test -- [NAME]`.
+//! These tests need root and the release binaries: run them with `cargo xtask test -- [NAME]`.
 
 mod applications;
 mod bench;

@@ -15,11 +15,11 @@ use crate::support::{
     PATIENCE, assert_fails_in_one_line, mesh_of, mesh_with_flags, ping, udp_socket, with_each_protocol,
 };
 
-/// It ends with its router, or after a minute.
+/// A running `xdpmesh monitor`, which ends with its router or after a minute.
 struct Monitor(Child, Lines<BufReader<ChildStdout>>);
 
 impl Monitor {
-    /// Returns once it has printed its first line, and that line.
+    /// Starts the monitor, waits for its first line, and returns both.
     fn start(node: &Node, flags: &[&str]) -> Result<(Self, String)> {
         let mut command = node.command("timeout")?;
         command.args(["60", "xdpmesh", "monitor"]).args(flags).stdout(Stdio::piped()).stderr(Stdio::piped());

@@ -1,4 +1,5 @@
-//! The packages that `cargo xtask` makes of the release binary, as `dist` does of the static one.
+//! The packages that `cargo xtask` makes from the release binary, in the way that `dist` makes them from the static
+//! one.
 
 use std::fs;
 use std::path::Path;
@@ -11,7 +12,7 @@ use xdpmesh_lab::{Mesh, MeshOptions, Node, interrupt, output_of, router_binary, 
 use crate::hosts::wait_for_routes;
 use crate::support::{PATIENCE, ping, topology};
 
-/// Outside the checkout, and not under /run, where nothing may be run from.
+/// A folder to unpack into. It is outside the checkout, and not under /run, where nothing may be executed.
 struct Root(std::path::PathBuf);
 
 impl Root {
@@ -37,7 +38,7 @@ impl Drop for Service {
     }
 }
 
-/// With the unit's command and capabilities, and no environment.
+/// Starts a router with the systemd unit's command and capabilities, and no environment.
 fn start_as_the_unit_does(root: &Path, node: &Node) -> Result<Service> {
     let unit = fs::read_to_string(root.join("lib/systemd/system/xdpmesh.service"))?;
     let setting =

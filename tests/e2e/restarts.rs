@@ -20,7 +20,7 @@ fn xdp_program(node: &Node) -> Result<u64> {
     Ok(links[0]["xdp"]["prog"]["id"].as_u64().unwrap())
 }
 
-/// Who it is, and each route's label and next hops.
+/// Describes the router's boot ID, and each route's label and next hops.
 fn memory(node: &Node) -> Result<String> {
     let routes = node.routes()?.routes.into_iter().map(|route| {
         (
@@ -66,7 +66,7 @@ fn killing_a_daemon_and_starting_it_a_second_later_loses_no_packet() -> Result<(
     side_by_side(PROTOCOLS, |protocol| restart_under_a_flow(&mut mesh_of(protocol, "line:3")?, Signal::KILL, SECOND))
 }
 
-/// Its packets still pass through the daemon, behind those that were held.
+/// A new flow's packets still pass through the daemon, behind those that were held.
 #[test]
 fn an_upgrade_loses_no_packet_of_a_flow_that_has_just_begun() -> Result<()> {
     side_by_side(sampled(&PROTOCOLS, &["dos", "ecmf", "dsr"]), |protocol| {
@@ -123,7 +123,7 @@ fn with_no_daemon_nothing_is_sent_to_a_neighbour_that_has_rebooted() -> Result<(
         mesh.crash_and_restart(2)?;
         sleep(SECOND);
         let reached_it = mesh.node(2)?.counter("drop_no_route")?;
-        // Only those sent before its first frame is heard, which may be none.
+        // Only packets sent before the rebooted relay's first frame is heard can reach it, and there may be none.
         assert!(reached_it < 100, "{reached_it}");
         mesh.start_router(1, &[])?;
         assert!(mesh.node(1)?.counter("drop_no_daemon")? > 100);
@@ -141,7 +141,7 @@ fn another_layout_means_a_cold_start_that_leaves_nothing_of_the_old() -> Result<
     node.start(&flags)?;
     for (old, new, reason) in [
         ("\"layout_version\": ", "\"layout_version\": 9", "another layout"),
-        // As if a release had changed a map and kept the version.
+        // This is as if a release had changed a map and kept the version.
         ("\"LINKS\"", "\"LINKS_2\"", "another layout"),
         ("\"max_routes\": ", "\"max_routes\": 1", "table size"),
         ("\"format_version\": ", "\"format_version\": 9", "a later release"),
@@ -161,7 +161,7 @@ fn another_layout_means_a_cold_start_that_leaves_nothing_of_the_old() -> Result<
         );
     }
     node.stop(Signal::TERM);
-    // Only the record had told who made it.
+    // The state directory is left behind, because only the damaged record said who had made it.
     fs::remove_dir(node.state_dir())?;
     assert_eq!(machine_state(&node)?, before);
     Ok(())

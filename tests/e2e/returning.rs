@@ -18,7 +18,7 @@ fn nodes<const N: usize>(workdir: &Workdir) -> [Node; N] {
     std::array::from_fn(|place| Node::create(workdir, place as u8 + 1).unwrap())
 }
 
-/// Each has `west` and `east`, but for the ends.
+/// Starts a line of routers. Each has the interfaces `west` and `east`, except that the ends have only one.
 fn start_line(nodes: &mut [Node], protocol: &str) -> Result<()> {
     let last = nodes.len() - 1;
     for (place, node) in nodes.iter_mut().enumerate() {
@@ -48,14 +48,14 @@ fn traffic_flows_within_four_seconds_of_an_interfaces_return() -> Result<()> {
         let elsewhere = xdpmesh_lab::Netns::create(workdir.netns_name("away"))?;
         let wire = || relay.netns.wire("east", &far.netns, "west");
         let set = |node: &Node, words: &str| node.netns.ip(&format!("link set dev {words}")).map(drop);
-        // Until the daemon has heard of it, the dataplane answers to the old one.
+        // Until the daemon has heard of the new MAC, the dataplane answers to the old one.
         let change_mac = || {
             const MAC: &str = "02:00:00:00:07:07";
             set(relay, &format!("west address {MAC}"))?;
             interrupt::wait_for("the new MAC", PATIENCE, || Ok(relay.status()?.interfaces[0].mac == MAC))
         };
         let changes: [(&str, u64, Step<'_>, Step<'_>); 6] = [
-            // For longer than a search lasts.
+            // The interface is missing for longer than a search lasts.
             ("late", 3000, &|| Ok(()), &wire),
             ("down", 500, &|| set(relay, "east down"), &|| set(relay, "east up")),
             ("deleted", 500, &|| relay.netns.ip("link delete dev east").map(drop), &wire),
@@ -151,7 +151,7 @@ fn strict_rp_filter_and_icmp_redirects_change_nothing() -> Result<()> {
     })
 }
 
-/// `near` has sent nothing yet, so it knows of no narrow link.
+/// Asserts that full-size packets cross. `near` must have sent nothing yet, so that it knows of no narrow link.
 fn assert_full_sizes_cross(near: &Node, far: &Node) -> Result<()> {
     let overhead = overhead(&near.status()?.protocol);
     // The UDP payload that fills a link.
@@ -214,7 +214,7 @@ fn so_do_radios_of_those_sizes_that_hear_each_other() -> Result<()> {
             interrupt::wait_for("the MTU", PATIENCE, || Ok(node.status()?.interfaces[0].mtu == mtu))?;
         }
         if protocol == "ecmf" {
-            // It learns a neighbour's MTU from the echo that follows the first packet.
+            // ECMF learns a neighbour's MTU from the echo that follows the first packet.
             ping(mesh.node(1)?, mesh.node(3)?, 10)?;
         }
         assert_full_sizes_cross(mesh.node(1)?, mesh.node(3)?)

@@ -42,14 +42,14 @@ fn the_first_ping_crosses_a_cold_grid_within_two_seconds() -> Result<()> {
         ping(mesh.node(1)?, mesh.node(25)?, 1)?;
         let answered = launched.elapsed();
         println!("{protocol}: all 25 were running after {running:.2?}, and the ping was answered after {answered:.2?}");
-        // How long 25 processes take to load on one machine is a matter of its speed.
+        // Leave out the time that 25 processes take to load, which depends on the machine's speed.
         assert!(answered - running < Duration::from_secs(2));
         assert!(total(&mesh, "forwarded_xdp")? >= 14);
         Ok(())
     })
 }
 
-/// `mesh` is a diamond.
+/// Cuts the link in use at node `end` of a diamond, and asserts that the flow pauses for at most 300 ms.
 pub fn pause_after_cut(mesh: &Mesh, end: u8, warm_up: Duration) -> Result<()> {
     let flow = Flow::start(mesh.node(1)?, mesh.node(4)?, 200)?;
     sleep(warm_up);
@@ -81,11 +81,11 @@ fn a_silent_cut_of_the_last_link_pauses_a_flow_at_most_300_ms() -> Result<()> {
 #[test]
 fn saturating_a_slow_link_is_no_link_failure() -> Result<()> {
     side_by_side(sampled(&ON_DEMAND, &["dos", "dir"]), |protocol| {
-        // A queue that overflows all the time, and a bloated one.
+        // One queue overflows all the time, and the other is bloated.
         side_by_side([(20, true), (1000, false)], |(queue, no_offloads)| {
             let mesh = mesh_with("line:3", &MeshOptions { no_offloads, ..running(protocol) })?;
-            // Or a sender's ACKs queue behind its own overheard data, and it sends its whole window at a stroke.
-            // That can add more than the dead interval to the queue, which must end a link.
+            // With overhearing, a sender's ACKs queue behind its own overheard data, and it then sends its whole window
+            // at once. That can add more than the dead interval to the queue, which must end a link.
             stop_overhearing(&mesh)?;
             for (end, other) in [(1, 3), (3, 1)] {
                 let port = mesh.port(end);
@@ -132,7 +132,7 @@ fn one_flow_takes_both_paths_only_if_asked_to() -> Result<()> {
     })
 }
 
-/// The time includes the verifier's, so no other test may run beside this one.
+/// The measured time includes the verifier's, so no other test may run beside this one.
 #[test]
 fn a_node_that_reboots_anywhere_is_back_within_three_seconds() -> Result<()> {
     side_by_side(PROTOCOLS, |protocol| {
@@ -142,7 +142,8 @@ fn a_node_that_reboots_anywhere_is_back_within_three_seconds() -> Result<()> {
             time_to_flow(mesh.node(1)?, mesh.node(4)?)?;
             mesh.crash_and_restart(number)?;
             let uptime = Duration::from_secs_f64(mesh.node(number)?.status()?.uptime_s);
-            // Both ways: the old route reaches a rebooted end only until its neighbour notices, and drops it.
+            // Time both directions, because the old route reaches a rebooted end only until its neighbour notices and
+            // drops it.
             let (near, far) = (mesh.node(1)?, mesh.node(4)?);
             let steps = [uptime, time_to_flow(far, near)?, time_to_flow(near, far)?];
             let back: Duration = steps.iter().sum();

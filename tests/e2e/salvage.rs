@@ -9,11 +9,13 @@ use xdpmesh_lab::{Mesh, MeshOptions, Topology, unique_name};
 
 use crate::support::{kernel_counter, overhead, pattern, udp_socket, with_each_protocol};
 
-/// Slow enough for each packet to be copied, and too fast for an idle echo to find the cut first.
+/// The gap between packets. It is long enough for each packet to be copied, and too short for an idle echo to find the
+/// cut first.
 const GAP: Duration = Duration::from_millis(100);
 const PACKETS: usize = 10;
 
-/// To node 5 through 2, and then by 3 or by 4. Returns how many packets arrive, and how many 2 has salvaged.
+/// Cuts a slow flow that goes to node 5 through 2, and then by 3 or by 4. Returns how many packets arrive, and how many
+/// node 2 has salvaged.
 fn cut_in_a_slow_flow(flags: &str, source: u8) -> Result<(usize, u64)> {
     let topology = Topology { nodes: 5, links: [(1, 2), (2, 3), (2, 4), (3, 5), (4, 5)].into() };
     let router_flags = flags.split(' ').map(String::from).collect();

@@ -25,7 +25,7 @@ fn a_short_soak_ends_with_all_pairs_connected() -> Result<()> {
     })
 }
 
-/// The kernel has one wall clock for all namespaces, so libfaketime steps the daemons'.
+/// The kernel has one wall clock for all namespaces, so libfaketime steps only the daemon's view of it.
 #[test]
 fn a_step_of_the_clock_changes_nothing() -> Result<()> {
     let library = output_of(Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]), "")?;

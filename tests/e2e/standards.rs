@@ -56,7 +56,7 @@ const AODV_FIELDS: &str = "ip.src ip.dst ip.ttl udp.dstport aodv.type aodv.flags
 fn aodv_is_decoded_with_the_right_values() -> Result<()> {
     side_by_side([false, true], |has_key| {
         let wanted = [
-            // The two rings, with the flags G and U.
+            // These are the two rings of the expanding search, with the flags G and U.
             "1 255.255.255.255 2 654 1 10240 0 4 0 1 1 100",
             "3 255.255.255.255 4 654 1 10240 2 4 0 1 2 100",
             "4 3 1 654 2 0 0 4 0 1 100",
@@ -83,7 +83,7 @@ fn so_is_mraodv() -> Result<()> {
 
 #[test]
 fn dsr_is_decoded_with_the_right_values_and_its_fragments_are_joined() -> Result<()> {
-    // tshark has the source route's addresses under the name of an acknowledgement's.
+    // tshark shows the source route's addresses in the field for an acknowledgement's address.
     let options = "type rreq.targetaddress rreq.address rrep.address err.src err.dest err.unreachablenode srcrt.segsleft ack.address";
     let options: Vec<String> = options.split(' ').map(|name| format!("dsr.option.{name}")).collect();
     let fields = format!("ip.src ip.dst ip.ttl dsr.nexthdr {} icmp.type ip.reassembled.length", options.join(" "));

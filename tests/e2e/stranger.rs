@@ -22,7 +22,7 @@ pub fn mac(node: u8) -> Mac {
     Mac([2, 0, 0, 0, 0, node])
 }
 
-/// Routers 1, 2 and 3 in a line. The stranger is in range of `neighbors`.
+/// Starts routers 1, 2 and 3 in a line, with the stranger in range of `neighbors`.
 pub fn mesh_with_stranger(neighbors: &[u8], flags: &str) -> Result<(Mesh, Stranger)> {
     let links = [(1, 2), (2, 3)].into_iter().chain(neighbors.iter().map(|&node| (node, STRANGER))).collect();
     let options =
@@ -42,12 +42,12 @@ pub fn mesh_with_stranger(neighbors: &[u8], flags: &str) -> Result<(Mesh, Strang
 pub struct Stranger(Socket);
 
 impl Stranger {
-    /// False if the frame was not taken.
+    /// Returns `false` if the kernel did not take the frame.
     pub fn send(&self, frame: &[u8]) -> bool {
         self.0.send(frame).is_ok()
     }
 
-    /// The control frames since the last call.
+    /// Returns the control frames heard since the last call.
     pub fn recorded(&self) -> Vec<Vec<u8>> {
         let mut buffer = [0; 2048];
         let frames = std::iter::from_fn(|| (&self.0).read(&mut buffer).ok().map(|len| buffer[..len].to_vec()));
@@ -61,7 +61,7 @@ impl Stranger {
     }
 }
 
-/// A broadcast with the addresses of `node`. A whole message goes in its standard's packet.
+/// Builds a broadcast with the addresses of `node`. A whole message is encapsulated as its protocol's standard says.
 pub fn frame_of(node: u8, boot_id: u32, protocol: &str, body: &[u8]) -> Vec<u8> {
     let protocol = Recipe::new(ProtocolName::from_str(protocol, true).unwrap()).protocol();
     let (kind, sender) = (protocol.kind().max(KIND_DOS), NodeAddr::new(10, 42, 0, node));
@@ -70,7 +70,7 @@ pub fn frame_of(node: u8, boot_id: u32, protocol: &str, body: &[u8]) -> Vec<u8> 
     protocol.codec().and_then(|by| encapsulation::pack(by, &frame, ALL_NEIGHBORS)).unwrap_or(frame)
 }
 
-/// Node 2 says that it has lost `dest`.
+/// Builds the message in which node 2 says that it has lost `dest`.
 pub fn error(protocol: &str, dest: NodeAddr) -> Vec<u8> {
     let [notified, reporter] = [1, 2].map(|host| NodeAddr::new(10, 42, 0, host));
     match protocol {
@@ -85,7 +85,7 @@ pub fn error(protocol: &str, dest: NodeAddr) -> Vec<u8> {
     }
 }
 
-/// As the stranger relays it. Under all but DIR it also offers a route to `origin`.
+/// Builds a request as the stranger would relay it. Under all protocols but DIR, it also offers a route to `origin`.
 pub fn request(protocol: &str, origin: NodeAddr, dest: NodeAddr, id: u32) -> Vec<u8> {
     let stranger = NodeAddr::new(10, 42, 0, STRANGER);
     match protocol {

@@ -47,25 +47,26 @@ pub const ON_DEMAND: [&str; 5] = ["dos", "dir", "aodv", "mraodv", "dsr"];
 
 pub const PROTOCOLS: [&str; 6] = ["dos", "dir", "ecmf", "aodv", "mraodv", "dsr"];
 
-/// Set it to run the costly scenarios under every protocol too.
+/// The environment variable that makes the costly scenarios run under every protocol too.
 const EVERY_PROTOCOL: &str = "XDPMESH_TEST_EVERY_PROTOCOL";
 
-/// Only `sample`, unless all are asked for. Each router's start costs the verifier a tenth of a second or more.
+/// Returns `sample`, or `all` if [`EVERY_PROTOCOL`] is set. Each router's start costs the verifier a tenth of a second
+/// or more.
 pub fn sampled(all: &[&'static str], sample: &[&'static str]) -> Vec<&'static str> {
     if std::env::var_os(EVERY_PROTOCOL).is_some() { all } else { sample }.to_vec()
 }
 
-/// For a scenario that keeps the CPUs busy.
+/// Runs a scenario that keeps the CPUs busy, under one sampled protocol at a time.
 pub fn one_by_one(all: &[&'static str], sample: &[&'static str], scenario: impl Fn(&str) -> Result<()>) -> Result<()> {
     sampled(all, sample).into_iter().try_for_each(|protocol| scenario(protocol).context(protocol))
 }
 
-/// What the mesh device's MTU is below that of the links.
+/// Returns how far the mesh device's MTU is below that of the links.
 pub fn overhead(protocol: &str) -> usize {
     if protocol == "dsr" { MAX_OVERHEAD } else { 0 }
 }
 
-/// DOS goes unnamed, so that the default is tested too.
+/// Returns the options that select `protocol`. DOS gets no flag, so that the default is tested too.
 pub fn running(protocol: &str) -> MeshOptions {
     let router_flags = if protocol == "dos" { Vec::new() } else { vec![format!("--protocol={protocol}")] };
     MeshOptions { router_flags, ..MeshOptions::default() }
@@ -77,12 +78,12 @@ pub fn mesh_of(protocol: &str, shape: &str) -> Result<Mesh> {
     Ok(mesh)
 }
 
-/// Runs `scenario` under each protocol, side by side. It must leave the CPUs mostly idle.
+/// Runs `scenario` under each on-demand protocol, side by side. The scenario must leave the CPUs mostly idle.
 pub fn with_each_protocol(scenario: impl Fn(&str) -> Result<()> + Sync) -> Result<()> {
     side_by_side(ON_DEMAND, scenario)
 }
 
-/// Each case has a thread with its name, which a failure shows.
+/// Runs all cases at once. Each has a thread with its name, which a failure shows.
 pub fn side_by_side<T: Copy + Debug + Send>(
     cases: impl IntoIterator<Item = T>,
     scenario: impl Fn(T) -> Result<()> + Sync,
@@ -100,7 +101,7 @@ pub fn side_by_side<T: Copy + Debug + Send>(
     })
 }
 
-/// From now on a unicast frame reaches its receiver's port alone.
+/// Makes a unicast frame reach only its receiver's port from now on.
 pub fn stop_overhearing(mesh: &Mesh) -> Result<()> {
     mesh.nodes().iter().map(Node::number).try_for_each(|node| {
         let entry = format!("02:00:00:00:00:{node:02x} dev {}", mesh.port(node));
@@ -136,7 +137,7 @@ pub fn ping(from: &Node, to: &Node, count: u16) -> Result<()> {
     Ok(())
 }
 
-/// How long it takes, with a packet every 20 ms, until one that is sent from now on arrives.
+/// Sends a packet every 20 ms, and returns how long it takes until one arrives.
 pub fn time_to_flow(from: &Node, to: &Node) -> Result<Duration> {
     let (started, source, sink) = (Instant::now(), udp_socket(from)?, udp_socket(to)?);
     sink.set_read_timeout(Some(Duration::from_millis(20)))?;
@@ -157,7 +158,7 @@ pub fn wait_for_log(node: &Node, words: &str) -> Result<()> {
     interrupt::wait_for(words, PATIENCE, || Ok(node.log().contains(words))).with_context(|| node.log())
 }
 
-/// Bytes in which a moved, lost or foreign piece shows.
+/// Returns bytes in which any moved, lost or foreign piece shows.
 pub fn pattern(seed: usize, len: usize) -> Vec<u8> {
     (0..len).map(|at| (((at + (seed << 24)) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as u8).collect()
 }

@@ -1,4 +1,4 @@
-//! Scenarios that mostly wait for a long timer. These run at the same time, and all others one by one.
+//! Scenarios that mostly wait for a long timer. They run at the same time, whereas all other tests run one by one.
 
 use std::thread::sleep;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::hosts::{Connection, SERVER, internet, lan_flags, lan_host, mesh_where
 use crate::routing::pause_after_cut;
 use crate::support::{PATIENCE, mesh_of, ping, total, udp_socket, with_each_protocol};
 
-/// Of any kind, by all radios.
+/// Counts the frames of any kind that all radios have sent.
 fn frames_on_air(mesh: &Mesh) -> Result<u64> {
     let links: Vec<serde_json::Value> = serde_json::from_str(&mesh.air().run("ip -json -stats link show master air")?)?;
     Ok(links.iter().map(|port| port["stats64"]["rx"]["packets"].as_u64().unwrap()).sum())
@@ -23,7 +23,7 @@ fn frames_on_air(mesh: &Mesh) -> Result<u64> {
 fn from_15_s_after_the_last_packet_the_mesh_is_silent() -> Result<()> {
     with_each_protocol(|protocol| {
         let mesh = mesh_of(protocol, "grid:3x3")?;
-        // In this order, since more may follow.
+        // Count the frames first, since more summaries may follow.
         let (frames, summaries) = (frames_on_air(&mesh)?, total(&mesh, "announcements_sent")?);
         assert!(frames <= summaries && summaries <= 9 * 6, "each only asks who announces what: {frames}, {summaries}");
         ping(mesh.node(1)?, mesh.node(9)?, 20)?;
@@ -31,7 +31,7 @@ fn from_15_s_after_the_last_packet_the_mesh_is_silent() -> Result<()> {
 
         sleep(Duration::from_secs(15));
         let before = frames_on_air(&mesh)?;
-        // Past the time at which labels are forgotten.
+        // Wait past the time at which labels are forgotten.
         sleep(Duration::from_secs(28));
         assert!(before > 160);
         assert_eq!(frames_on_air(&mesh)?, before);

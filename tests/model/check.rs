@@ -42,7 +42,7 @@ fn they_find_a_loop_without_each_safeguard() {
 
 #[test]
 fn fault_schedules_make_no_loop_and_then_every_pair_finds_a_route() {
-    // From there on, since seed 1390 has a link that only one of its ends distrusts.
+    // The seeds start at 1001 to include 1390, which has a link that only one of its ends distrusts.
     let report = check("--schedules 1000 --seed 1001", 0);
     assert_eq!(
         report.schedules.iter().map(|run| (&*run.protocol, run.passed)).collect::<Vec<_>>(),
@@ -59,7 +59,7 @@ fn mraodvs_only_reply_passes_a_distrusted_link_as_a_last_resort() {
     assert_eq!(check("--protocol mraodv --schedules 1 --seed 7040", 0).schedules[0].passed, 1);
 }
 
-/// Each trace is of the rule as it is published, and the same search finds no loop with the fix.
+/// Each trace shows the rule as it was published, and the same search finds no loop with the fix.
 #[test]
 fn the_published_rules_of_aodv_mraodv_and_mnh_can_loop() {
     for (protocol, rule, bounds, trace) in [
@@ -99,7 +99,7 @@ fn the_report_states_its_bounds_and_keeps_its_fields() {
         "{text}"
     );
 
-    // Released fields: more may come, and none may go.
+    // These fields are released: more may be added, but none may be removed.
     let value = |flags: &str| serde_json::from_slice::<serde_json::Value>(&json(flags, "", 1)).unwrap();
     let (search, schedules) = (value("check --without sac"), value("check --without sac --schedules 99"));
     assert_eq!(keys(&search), "format_version schedules searches unfinished violation without");

@@ -1,4 +1,4 @@
-//! The simulators and the checker, as users run them. These need the release binaries, but no root.
+//! The simulators and the checker, as users run them. These tests need the release binaries, but no root.
 
 mod check;
 mod radio;

@@ -62,14 +62,14 @@ fn every_contender_takes_two_hops_of_the_same_length_of_time() {
     }
 }
 
-/// Neither simulator's AODV hears from its MAC unless the lab sees to it.
+/// Neither simulator's AODV gets its MAC's failure reports unless the lab connects them.
 #[test]
 fn the_baselines_find_the_relay_gone_too() {
     for protocol in ["ns2-aodv", "ns2-dsr", "ns3-dsr", "ns3-aodv --detection echo"] {
         let run = scripted(&format!("{MOVING} --protocol {protocol}"), "1 send 0 2 25").run;
         assert!(run.packets_received >= 90, "{}", run.table());
     }
-    // Without hellos, ns-3's AODV heeds the MAC only at a relay.
+    // Without hellos, ns-3's AODV acts on the MAC's reports only at a relay.
     let run = scripted("--topology ring:5 --protocol ns3-aodv", "1 send 1 3 25\n10 cut 2 3").run;
     assert!(run.packets_received >= 90, "{}", run.table());
 }
@@ -78,7 +78,7 @@ fn the_baselines_find_the_relay_gone_too() {
 fn tcp_is_as_fast_over_our_routers_as_in_either_simulator() {
     for protocol in ["dos", "ecmf", "dsr", "ns3-aodv", "ns3-olsr", "ns2-aodv"] {
         let report = radio(&format!("{MOVING} --protocol {protocol} --traffic tcp-1-flow.tcl --duration 10"), "");
-        // It runs for 3 s of the 10. Two hops with RTS and CTS carry about 350 kbit/s.
+        // The transfer runs for 3 s of the 10. Two hops with RTS and CTS carry about 350 kbit/s.
         assert!((85e3..125e3).contains(&report.goodput_bps.unwrap()), "{}", report.table());
         assert!(report.run.delivery_ratio > Some(0.85), "{}", report.table());
     }

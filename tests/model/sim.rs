@@ -1,4 +1,4 @@
-//! The simulator. How fast it is belongs to no test.
+//! Tests of the simulator. None of them measures its speed.
 
 use serde_json::json;
 use xdpmesh_lab::sim::{Report, lifetimes};
@@ -56,7 +56,8 @@ fn dsr_suppresses_replies_in_its_papers_scenario_unless_told_not_to() {
 #[test]
 fn the_metrics_of_a_line_are_those_worked_out_by_hand() {
     let report = scripted("--protocol dir --topology line:3 --delay 10ms", "1 send 1 3 2.5");
-    // Two requests and two replies. Ten packets of two hops, the first of which waits 40 to 45 ms for the reply.
+    // The search takes two requests and two replies. Ten packets take two hops each, and the first waits 40 to 45 ms
+    // for the reply.
     assert_eq!((report.packets_sent, report.delivery_ratio), (10, Some(1.0)));
     assert_eq!((report.network_load, report.data_hops, report.loop_ratio), (Some(0.4), Some(2.0), Some(0.0)));
     assert!((0.024..=0.0245).contains(&report.latency_s.unwrap()), "{report:?}");
@@ -118,7 +119,7 @@ fn the_range_is_250_m_unless_it_is_given() {
 
 #[test]
 fn a_topology_of_2000_nodes_runs() {
-    // 50 by 40, each linked to all within two steps, so that no two are over 25 hops apart.
+    // The grid is 50 by 40. Each node is linked to all within two steps, so that no two are over 25 hops apart.
     let place = |node: i32| (node % 50, node / 50);
     let are_near = |a: i32, b: i32| (place(a).0 - place(b).0).abs() <= 2 && (place(a).1 - place(b).1).abs() <= 2;
     let pairs =
@@ -176,7 +177,7 @@ fn ecmfs_loops_are_counted_and_are_no_failure() {
 fn the_report_says_what_is_not_modelled_and_keeps_its_fields() {
     let text = String::from_utf8(lab("sim --duration 5", "").stdout).unwrap();
     assert!(text.starts_with("dos, 50 nodes, 5 s, seed 1\nNo radio contention is modelled"), "{text}");
-    // Released fields: more may come, and none may go.
+    // These fields are released: more may be added, but none may be removed.
     assert_eq!(
         keys(&serde_json::from_slice(&json("sim --duration 5", "", 0)).unwrap()),
         "control_bytes counters data_hops delivery_ratio duplicates_received duration_s first_loop flows \

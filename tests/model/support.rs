@@ -5,7 +5,7 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process};
 use xdpmesh_lab::{interrupt, router_binary};
 
-/// In the folder of the sample files.
+/// Starts `xdpmesh-lab` in the folder of the sample files.
 fn start(line: &str) -> Child {
     let mut command = Command::new(router_binary().unwrap().with_file_name("xdpmesh-lab"));
     command.args(line.split_whitespace()).current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/model/data"));
@@ -19,7 +19,7 @@ pub fn lab(line: &str, input: &str) -> Output {
     child.wait_with_output().unwrap()
 }
 
-/// Sends Ctrl-C once it has started its threads.
+/// Runs `xdpmesh-lab`, and sends it Ctrl-C once it has started its threads.
 pub fn lab_interrupted(line: &str) -> Output {
     let child = start(line);
     let has_threads = || Ok(std::fs::read_dir(format!("/proc/{}/task", child.id()))?.count() > 1);

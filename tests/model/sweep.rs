@@ -60,7 +60,7 @@ fn an_interrupted_sweep_ends_its_runs_and_leaves_no_half_result() {
     assert_eq!((output.status.code(), fs::read_dir(folder.path().join("out")).unwrap().count()), (Some(1), 0));
 }
 
-/// Results of the first format, as a release has written them.
+/// The stored results are in the first format, as a release wrote them.
 #[test]
 fn a_report_reads_stored_results_and_keeps_their_text_as_text() {
     let folder = tempdir().unwrap();

@@ -35,9 +35,10 @@ pub fn mac(node: u8) -> String {
 }
 
 impl Radios {
-    /// They are up, and have joined nothing yet.
+    /// Makes radios that are up, but have joined no network yet.
     pub fn new(mode: Mode) -> Result<Self> {
-        // A fresh buffer, as from a real driver. A copy of the sender's is marked as redirected, and skips generic XDP.
+        // `paged_rx` gives each frame a fresh buffer, as a real driver does. A copy of the sender's buffer is marked as
+        // redirected, and skips generic XDP.
         run(&format!("insmod /modules/mac80211_hwsim.ko radios={NODES} paged_rx=1"))?;
         let workdir = Workdir::create(&unique_name("wifi"))?;
         let mut radios = Self { nodes: Vec::new(), phys: Vec::new(), mode, _workdir: workdir };
@@ -64,7 +65,7 @@ impl Radios {
         Ok(fs::write(format!("/sys/kernel/debug/ieee80211/{phy}/hwsim/group"), format!("{bits:#x}"))?)
     }
 
-    /// As docs/guide/deployment.md says. Returns once each knows its neighbours.
+    /// Joins the network as docs/guide/deployment.md says. Returns once each radio knows its neighbours.
     pub fn join(&self) -> Result<()> {
         let (words, sign) = match self.mode {
             Mode::Ibss => ("ibss join xdpmesh 2412 fixed-freq 02:ca:ff:ee:00:01", "Station"),
@@ -90,7 +91,7 @@ impl Testbed for Radios {
     }
 
     fn start_routers(&mut self, flags: impl Fn(u8) -> Vec<String>) -> Result<()> {
-        // The verifier is slow under emulation, so no more start at once than there are CPUs.
+        // The verifier is slow under emulation, so no more routers start at once than there are CPUs.
         for pair in self.nodes.chunks_mut(2) {
             pair.iter_mut()
                 .try_for_each(|node| node.start(&[vec![format!("--iface={RADIO}")], flags(node.number())].concat()))?;

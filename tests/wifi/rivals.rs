@@ -12,16 +12,18 @@ use crate::radios::run;
 use crate::testbed::{NODES, Stream, Testbed, sent_by};
 
 const RUNS: usize = 3;
-/// xdpmesh's routes, and the echoes that guard them, outlast the last packet by 10 s.
+/// The wait before idle traffic is measured. xdpmesh's routes, and the echoes that guard them, outlast the last packet
+/// by 10 s.
 const SETTLING: Duration = Duration::from_secs(15);
 const IDLE: Duration = Duration::from_secs(12);
-/// Below every router's timers: the flow had left the relay before it was silenced.
+/// A pause shorter than any router's timers. Anything below it means that the flow had left the relay before the relay
+/// was silenced.
 const NO_PAUSE: Duration = Duration::from_millis(30);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Router {
     Xdpmesh,
-    /// With the milliseconds between its broadcasts.
+    /// batman-adv. Like `Babeld`, it holds the milliseconds between its broadcasts.
     BatmanAdv(u32),
     Babeld(u32),
 }

@@ -12,7 +12,8 @@ use crate::radios::{Mode, Radios, mac};
 use crate::testbed::{NODES, Stream, Testbed};
 
 const PATIENCE: Duration = Duration::from_secs(60);
-/// The dead interval and a search. It is this wide because the CPU is emulated, and far below a route's lifetime.
+/// The time allowed for the dead interval and a search. It is generous because the CPU is emulated, but still far below
+/// a route's lifetime.
 const MAX_PAUSE: Duration = Duration::from_secs(2);
 
 fn lan_addresses(node: u8) -> [String; 2] {
@@ -21,7 +22,8 @@ fn lan_addresses(node: u8) -> [String; 2] {
 
 pub fn run(mode: Mode, protocol: &str) -> Result<()> {
     let mut radios = Radios::new(mode)?;
-    // Before the radios join, so that only their news can tell the routers of each other's prefixes.
+    // Start the routers before the radios join, so that only the news of a joined station can make them exchange their
+    // prefixes.
     radios.start_routers(|node| {
         let lans = lan_addresses(node).map(|address| format!("--announce={address}"));
         [format!("--protocol={protocol}")]
@@ -79,7 +81,8 @@ fn cross_between_lans(first: &Node, last: &Node) -> Result<()> {
     Ok(())
 }
 
-/// The router stops sending long before the kernel would tell, so this sends past it.
+/// Waits for the kernel to report failed transmissions. The router stops sending long before that, so this sends
+/// outside the mesh.
 fn hear_of_failed_transmissions(node: &Node, silenced: u8) -> Result<()> {
     node.netns.ip(&format!(
         "address add 192.0.2.1/24 dev {RADIO}\nneighbor add 192.0.2.2 lladdr {} dev {RADIO}",

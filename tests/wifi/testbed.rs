@@ -14,7 +14,7 @@ const PACKET_GAP: Duration = Duration::from_millis(10);
 pub trait Testbed {
     fn nodes(&self) -> &[Node];
     fn start_routers(&mut self, flags: impl Fn(u8) -> Vec<String>) -> Result<()>;
-    /// Nobody is told.
+    /// Cuts a node off without telling any router.
     fn silence(&self, node: u8) -> Result<()>;
 
     fn node(&self, number: u8) -> &Node {
@@ -69,12 +69,12 @@ impl Stream {
         Ok(Self { source, sink, sent: 0 })
     }
 
-    /// Until `count` of the packets that it sends from now on have arrived. Returns how long that took.
+    /// Sends until `count` of the packets sent from now on have arrived. Returns how long that took.
     pub fn deliver(&mut self, count: usize) -> Result<Duration> {
         let (started, first, mut arrived, mut number) = (Instant::now(), self.sent, 0, [0; 4]);
         while arrived < count {
             ensure!(started.elapsed() < PATIENCE, "only {arrived} of {} packets have arrived", self.sent - first);
-            // With no route it fails, which shows as a loss.
+            // With no route the send fails, which shows as a loss.
             let _ = self.source.send_to(&self.sent.to_be_bytes(), self.sink.local_addr()?);
             self.sent += 1;
             std::thread::sleep(PACKET_GAP);
@@ -85,11 +85,11 @@ impl Stream {
         Ok(started.elapsed())
     }
 
-    /// Silences the relay that it takes. Returns that one, and how long it was until a packet arrived again.
+    /// Silences the relay that the stream uses. Returns that relay, and how long it was until a packet arrived again.
     pub fn lose_relay(&mut self, testbed: &impl Testbed) -> Result<(u8, Duration)> {
         let frames = || Ok::<_, anyhow::Error>([sent_by(testbed.node(2))?.1, sent_by(testbed.node(3))?.1]);
         self.deliver(180)?;
-        // Only the last few, since some routers swap between equal relays.
+        // Count only the last few packets, since some routers swap between equal relays.
         let before = frames()?;
         self.deliver(20)?;
         let after = frames()?;

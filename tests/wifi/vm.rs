@@ -34,10 +34,10 @@ fn find(folder: &Path, pattern: &str) -> Result<Vec<PathBuf>> {
     Ok(output_of(Command::new("find").arg(folder).args(["-name", pattern]), "")?.lines().map(PathBuf::from).collect())
 }
 
-/// With the libraries that it loads.
+/// Copies a program into the guest, with the libraries that it loads.
 fn add_program(root: &Path, program: &Path, name: &str) -> Result<()> {
     fs::copy(program, root.join(name)).with_context(|| program.display().to_string())?;
-    // It fails for a static program.
+    // `ldd` fails for a static program, which needs no libraries.
     let libraries = output_of(Command::new("ldd").arg(program), "").unwrap_or_default();
     for library in libraries.split_whitespace().filter_map(|word| word.strip_prefix('/')) {
         root.join(library).parent().map(fs::create_dir_all).transpose()?;

@@ -1,4 +1,4 @@
-//! What one figure was measured on.
+//! The cases of the benchmark: the forwarder, the protocol and the setting that each figure is measured on.
 
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
@@ -85,7 +85,7 @@ impl Forwarder {
         }
     }
 
-    /// Its value for `--xdp`, if it is xdpmesh.
+    /// Returns the value for `--xdp`, or `None` if the forwarder is not xdpmesh.
     pub(super) fn mode(self) -> Option<&'static str> {
         match self {
             Self::Kernel | Self::Bare => None,
@@ -104,12 +104,13 @@ pub enum End {
     Destination,
 }
 
-/// The load and the links. Cases are compared where it is the same. What does not apply is `None`.
+/// The load and the links of a case. Only cases with equal settings are compared. A field that does not apply is
+/// `None`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Setting {
     pub frame_bytes: Option<usize>,
-    /// For each core.
+    /// The number of destinations for each core.
     pub destinations: Option<u32>,
     pub cores: Option<usize>,
     pub hops: Option<u8>,
@@ -133,7 +134,7 @@ pub struct Case {
 }
 
 impl Case {
-    /// xdpmesh runs its default protocol.
+    /// Makes a case in which xdpmesh, if it is the forwarder, runs its default protocol.
     pub(super) fn new(part: Part, forwarder: Forwarder, setting: Setting) -> Self {
         let protocol = forwarder.mode().map(|_| name_of(ProtocolName::default()));
         Self { part, forwarder, protocol, end: None, setting }
@@ -147,12 +148,12 @@ impl Case {
         self.protocol == Some(name_of(protocol))
     }
 
-    /// The flags for `xdpmesh run`, if that is the forwarder.
+    /// Returns the flags for `xdpmesh run`, or `None` if the forwarder is not xdpmesh.
     pub(super) fn router_flags(&self) -> Option<String> {
         Some(format!("--xdp {} --protocol {}", self.forwarder.mode()?, self.protocol.as_ref()?))
     }
 
-    /// What sets it apart within its part, besides the forwarder.
+    /// Describes what sets this case apart within its part, besides the forwarder.
     pub(super) fn variation(&self) -> String {
         let Setting { frame_bytes, destinations, cores, hops, offloads, gro, bridged } = self.setting;
         let names_protocol = matches!(self.part, Part::Protocols | Part::Discovery | Part::Requests | Part::Footprint);

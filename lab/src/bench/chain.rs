@@ -22,7 +22,7 @@ pub struct Chain {
 }
 
 impl Chain {
-    /// Its routers may still be in their hold-down.
+    /// Builds the chain. Its routers may still be in their hold-down when this returns.
     pub fn new(case: Case) -> Result<Self> {
         let hops = case.setting.hops.unwrap_or(1);
         let workdir = Workdir::create(&unique_name("bench"))?;
@@ -66,7 +66,7 @@ impl Chain {
         self.nodes.iter().filter(|_| self.case.forwarder != Forwarder::Kernel).try_for_each(Node::wait_out_hold_down)
     }
 
-    /// A socket at each end, connected to the other.
+    /// Opens a socket at each end of the chain, connected to the other.
     pub fn sockets(&self) -> Result<[UdpSocket; 2]> {
         connected_sockets([self.first(), self.last()])
     }
@@ -75,7 +75,7 @@ impl Chain {
     pub fn check_relays(&mut self) -> Result<()> {
         let (by, not_by): (&[&str], &[&str]) = match self.case.forwarder {
             Forwarder::Tc => (&["forwarded_tc"], &["forwarded_xdp"]),
-            // It leaves GSO aggregates to TC.
+            // Generic XDP leaves GSO aggregates to TC.
             Forwarder::Generic if self.case.setting.offloads == Some(true) => (&["forwarded_xdp"], &[]),
             Forwarder::Native | Forwarder::Generic => (&["forwarded_xdp"], &["forwarded_tc"]),
             // On a bare veth, which of the two runs depends on the kernel.
@@ -93,7 +93,7 @@ impl Chain {
 
 impl Drop for Chain {
     fn drop(&mut self) {
-        // All at once; each node then waits for its own.
+        // Signal all routers first, so that they stop in parallel. Each node then waits for its own router.
         self.nodes.iter_mut().for_each(|node| node.signal(Signal::TERM));
     }
 }
@@ -117,7 +117,8 @@ fn wire(ends: [(&Netns, &str); 2], offloads: bool) -> Result<()> {
     Ok(())
 }
 
-/// A bridge clears the origin's "redirected" mark, for which the kernel would skip generic XDP at every relay.
+/// Joins two ends through a bridge. The bridge clears the origin's "redirected" mark, which would make the kernel skip
+/// generic XDP at every relay.
 fn bridge(bridges: &Netns, link: u8, ends: [(&Netns, &str); 2], offloads: bool) -> Result<()> {
     bridges.sysctl_if_present("net/bridge/bridge-nf-call-iptables", "0")?;
     bridges.ip(&format!("link add name link{link} up type bridge mcast_snooping 0"))?;

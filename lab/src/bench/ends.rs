@@ -1,4 +1,4 @@
-//! What xdpmesh adds at a packet's origin and at its destination: two nodes, of which one runs it, or neither.
+//! Measures what xdpmesh adds at a packet's origin and at its destination. At most one of the two nodes runs it.
 
 use std::time::{Duration, Instant};
 
@@ -9,9 +9,9 @@ use super::figure::{Experiment, boxed};
 use super::{Case, End, Forwarder, Part, Quantity, Setting};
 use crate::{Node, RADIO, Workdir, cpu, medium, unique_name};
 
-/// Fits the smallest receive buffer.
+/// The datagrams in one burst, which must fit the smallest receive buffer.
 const BURST: u64 = 32;
-/// Makes a frame of 64 bytes.
+/// The payload that makes a frame of 64 bytes.
 const PAYLOAD_BYTES: usize = 22;
 
 pub fn experiments(cpu: usize) -> Result<Vec<Box<dyn Experiment>>> {
@@ -24,7 +24,7 @@ pub fn experiments(cpu: usize) -> Result<Vec<Box<dyn Experiment>>> {
 struct Pair {
     case: Case,
     cpu: usize,
-    /// In all runs.
+    /// The datagrams sent in all runs so far.
     sent: u64,
     nodes: [Node; 2],
     _workdir: Workdir,

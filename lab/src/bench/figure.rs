@@ -1,4 +1,4 @@
-//! From runs that take turns to figures: a median, the spread, and ratios.
+//! Runs experiments in turns, and sums them up as figures: a median, the spread, and ratios.
 
 use std::thread;
 use std::time::Duration;
@@ -54,12 +54,13 @@ pub struct Figure {
     pub case: Case,
     pub quantity: Quantity,
     pub median: f64,
-    /// Lowest first.
+    /// The result of each run, lowest first.
     pub runs: Vec<f64>,
-    /// Here and below: the median of the ratios within a round, where that case was measured too.
+    /// The ratio to the kernel's forwarding, if that was measured too. Each `times_` field is the median of the ratios
+    /// within a round.
     pub times_kernel: Option<f64>,
     pub times_bare: Option<f64>,
-    /// To the same forwarder in the plain ring.
+    /// The ratio to the same forwarder in the plain ring.
     pub times_ring: Option<f64>,
 }
 
@@ -73,12 +74,12 @@ impl Figure {
 pub(super) trait Experiment: Send {
     fn case(&self) -> &Case;
 
-    /// Before each round.
+    /// Does any set-up that must be repeated before each round.
     fn prepare(&mut self) -> Result<()> {
         Ok(())
     }
 
-    /// One run. It fails if its packets were lost or took another way than the case names.
+    /// Does one run. Fails if packets were lost, or were not forwarded in the way that the case names.
     fn measure(&mut self, span: Duration) -> Result<Vec<(Quantity, f64)>>;
 }
 
@@ -94,7 +95,7 @@ pub(super) fn boxed<E: Experiment + 'static>(
     cases.into_iter().map(set_up).collect()
 }
 
-/// Measures each in turn, `rounds` times, so that a drifting machine affects all alike.
+/// Measures each experiment in turn, `rounds` times, so that a drifting machine affects all alike.
 pub(super) fn interleave(
     mut experiments: Vec<Box<dyn Experiment>>,
     rounds: u32,
@@ -102,7 +103,7 @@ pub(super) fn interleave(
     progress: &Progress,
 ) -> Result<Vec<Figure>> {
     let samples = take_turns(&mut experiments, rounds, span, progress);
-    // Side by side: taking one down is mostly waiting for the kernel.
+    // Take the experiments down in parallel, because most of that time is spent waiting for the kernel.
     thread::scope(|scope| experiments.into_iter().for_each(|experiment| _ = scope.spawn(|| drop(experiment))));
     samples.map(summarise)
 }
@@ -144,13 +145,13 @@ fn summarise(samples: Vec<(Case, Quantity, f64)>) -> Vec<Figure> {
     figures.iter().map(|figure| with_ratios(figure, &figures)).collect()
 }
 
-/// Sorts `values`.
+/// Sorts `values` in place, and returns their median.
 fn median_of(values: &mut [f64]) -> f64 {
     values.sort_by(f64::total_cmp);
     values[values.len() / 2].midpoint(values[(values.len() - 1) / 2])
 }
 
-/// The runs of `all` are still in the order of the rounds.
+/// Completes `figure` with its median and ratios. The runs in `all` must still be in the order of the rounds.
 fn with_ratios(figure: &Figure, all: &[Figure]) -> Figure {
     let times = |is_it: &dyn Fn(&Case) -> bool| {
         let other = all.iter().find(|other| other.quantity == figure.quantity && is_it(&other.case));

@@ -1,4 +1,4 @@
-//! What a running router takes of memory and CPU time.
+//! The memory and CPU time that a running router takes.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -17,11 +17,11 @@ const MIB: f64 = (1 << 20) as f64;
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Footprint {
-    /// The most that it has been.
+    /// The peak resident size.
     pub resident_bytes: u64,
-    /// What it has allocated and is resident now.
+    /// The memory that the router has allocated and that is resident now.
     pub heap_bytes: u64,
-    /// As the kernel accounts them. Before Linux 6.4 that is a low estimate.
+    /// The size of the BPF maps, as the kernel accounts it. Before Linux 6.4 this is a low estimate.
     pub map_bytes: u64,
     pub cpu_time: Duration,
 }
@@ -48,13 +48,13 @@ impl Footprint {
     }
 }
 
-/// The text at each entry's path with `suffix`. An entry may go meanwhile.
+/// Reads the file at each entry's path plus `suffix`. Skips an entry that disappears meanwhile.
 fn files_in(folder: &str, suffix: &'static str) -> Result<impl Iterator<Item = String> + use<>> {
     let entries = fs::read_dir(folder)?.flatten();
     Ok(entries.filter_map(move |entry| fs::read_to_string(format!("{}{suffix}", entry.path().display())).ok()))
 }
 
-/// The first number after `name` at the start of a line.
+/// Returns the first number after `name` at the start of a line.
 fn field(text: &str, name: &str) -> Option<u64> {
     text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
 }
@@ -63,7 +63,7 @@ pub(super) fn experiments() -> Result<Vec<Box<dyn Experiment>>> {
     let case =
         |&protocol: &ProtocolName| Case::new(Part::Footprint, Forwarder::Auto, Setting::default()).under(protocol);
     boxed(super::PROTOCOLS.iter().map(case), |case| {
-        // It has found a route and been asked for its status, so the code for both is resident.
+        // Make the router find a route and answer a status query, so that the code for both is resident.
         let chain = Chain::new(case)?;
         chain.wait_out_hold_down()?;
         let [near, far] = chain.sockets()?;

@@ -1,4 +1,4 @@
-//! Round trips along a chain: with routes, and with none yet.
+//! Round trips along a chain, both with routes in place and before any route is found.
 
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
@@ -14,7 +14,7 @@ use crate::cpu;
 
 const PERCENTILES: [(Quantity, f64); 3] =
     [(Quantity::RoundTripP50Us, 0.5), (Quantity::RoundTripP99Us, 0.99), (Quantity::RoundTripP999Us, 0.999)];
-/// Long enough for the route to be found, and for packets to stop passing the daemon.
+/// The time allowed for the route to be found, and for packets to stop passing through the daemon.
 const WARM_UP: Duration = Duration::from_millis(300);
 
 pub fn round_trips(cpu: usize) -> Result<Vec<Box<dyn Experiment>>> {
@@ -35,7 +35,7 @@ pub fn discoveries() -> Vec<Box<dyn Experiment>> {
     experiments
 }
 
-/// One thread plays both ends, so that no wake-up is timed.
+/// Times one round trip. One thread plays both ends, so that no wake-up is included.
 fn round_trip([near, far]: &[UdpSocket; 2]) -> Result<Duration> {
     let (mut payload, started) = ([0; 22], Instant::now());
     for (sender, receiver) in [(near, far), (far, near)] {
@@ -77,7 +77,7 @@ impl Experiment for RoundTrips {
     }
 }
 
-/// Each run has new routers, which have never heard of each other.
+/// The first round trip. Each run starts new routers, which have never heard of each other.
 struct Discovery {
     case: Case,
     chain: Option<Chain>,

@@ -26,7 +26,7 @@ pub use self::footprint::Footprint;
 pub use self::report::{Rate, Report};
 use crate::progress::Progress;
 
-/// MNH is MRAODV's code.
+/// The protocols to measure. MNH is left out because it runs MRAODV's code.
 const PROTOCOLS: [ProtocolName; 6] = [
     ProtocolName::Dos,
     ProtocolName::Ecmf,
@@ -73,7 +73,8 @@ pub fn run_parts(options: &Options) -> Result<Report> {
     Ok(Report::new(options.seconds, figures))
 }
 
-/// Checked before anything is measured, so that no result is lost to it.
+/// Chooses the parts to run. Their needs are checked before anything is measured, so that a missing one costs no
+/// results.
 fn parts_to_run(only: &[Part], cpus: usize) -> Result<Vec<Part>> {
     let mut parts = Vec::new();
     for &part in Part::value_variants().iter().filter(|part| only.is_empty() || only.contains(part)) {

@@ -42,7 +42,7 @@ fn by_quantity(part: &[Figure]) -> Vec<Vec<&Figure>> {
 }
 
 fn bars(panel: &Panel<'_>, figures: &[&Figure]) -> Result<()> {
-    // The axis counts upwards.
+    // Reverse the figures, because the axis counts upwards.
     let figures: Vec<&Figure> = figures.iter().rev().copied().collect();
     let right = figures.iter().map(|figure| figure.range()[1]).fold(0.01, f64::max) * 1.15;
     let mut builder = ChartBuilder::on(panel);

@@ -14,7 +14,7 @@ pub struct Report {
     pub kernel: String,
     pub frame_bytes: usize,
     pub seconds_per_run: f64,
-    /// The plain ring for the kernel, generic XDP and native XDP. `figures` has these too.
+    /// The plain ring's rates for the kernel, generic XDP and native XDP. `figures` has them too.
     pub results: Vec<Rate>,
     #[serde(default)]
     pub cpu: Option<String>,
@@ -28,7 +28,7 @@ pub struct Rate {
     /// The median of the runs.
     pub mpps: f64,
     pub times_kernel: f64,
-    /// Slowest first.
+    /// The rate of each run, slowest first.
     pub runs_mpps: Vec<f64>,
 }
 
@@ -69,7 +69,7 @@ impl Report {
         format!("{}\n\n{}", self.heading(), tables.join("\n\n"))
     }
 
-    /// For a report that has nothing else.
+    /// Makes the table for a report that has `results` but no `figures`.
     fn results_table(&self) -> String {
         let rows = self.results.iter().map(|rate| {
             let runs = [rate.runs_mpps.first(), rate.runs_mpps.last()].map(|run| *run.unwrap_or(&rate.mpps));
@@ -99,7 +99,7 @@ fn part_table(figures: &[Figure]) -> String {
     format!("{}\n{}", figures[0].case.part.title(), table(&header, rows))
 }
 
-/// About three digits.
+/// Formats `value` with about three significant digits.
 pub(super) fn number(value: f64) -> String {
     let decimals = [100.0, 10.0, 0.1].into_iter().filter(|&bound| value < bound).count();
     format!("{value:.decimals$}")

@@ -1,4 +1,4 @@
-//! A neighbour that asks one router for a route to itself, for many origins, as fast as it answers.
+//! A neighbour that requests routes to one router on behalf of many origins, as fast as the router answers.
 
 use std::io::Read;
 use std::time::{Duration, Instant};
@@ -31,7 +31,7 @@ struct Asker {
     case: Case,
     socket: Socket,
     address: SockAddr,
-    /// In all runs.
+    /// The requests sent in all runs so far.
     asked: u32,
     router: Node,
     _tester: Netns,
@@ -64,7 +64,8 @@ impl Asker {
         Ok(())
     }
 
-    /// One request in a frame of its own. Under DOS it also offers a route to its origin, which the router writes.
+    /// Sends one request in a frame of its own. Under DOS the request also offers a route to its origin, which the
+    /// router installs.
     fn ask(&mut self) -> Result<()> {
         self.asked += 1;
         let (id, dest) = (self.asked, self.router.address().into());

@@ -16,7 +16,7 @@ pub fn has_iperf3() -> bool {
     output_of(Command::new("iperf3").arg("--version"), "").is_ok()
 }
 
-/// Both ends run on `cpu`, and all forwarding with them, so that the rate shows the whole cost.
+/// Sets up transfers whose two ends, and all forwarding, run on `cpu`, so that the rate shows the whole cost.
 pub fn experiments(cpu: usize) -> Result<Vec<Box<dyn Experiment>>> {
     let mut cases = Vec::new();
     let mut add = |forwarders: &[Forwarder], settings: [Setting; 3]| {
@@ -64,7 +64,7 @@ impl Experiment for Transfer {
     }
 }
 
-/// What the client prints.
+/// Runs iperf3 between two nodes, and returns what the client prints.
 fn iperf3(client: &Node, server: &Node, flags: &str) -> Result<String> {
     let mut listen = server.netns.command("iperf3");
     listen.args(["--server", "--one-off", "--forceflush"]).stdin(Stdio::null()).stdout(Stdio::piped());

@@ -74,7 +74,8 @@ fn variants(options: &Options) -> Result<Vec<Variant>> {
     Ok(vec![Variant::new(protocol, options.without)?])
 }
 
-/// Nodes, requests and faults. Together they take seconds. A node under MRAODV has many more states than under the others.
+/// Returns the nodes, requests and faults of each quick search. Together the searches take seconds. MRAODV gets smaller
+/// ones, because its nodes have many more states.
 fn quick_searches(protocol: ProtocolName) -> &'static [(u8, u8, u8)] {
     match protocol {
         ProtocolName::Mraodv => &[(3, 2, 0), (3, 1, 1)],
@@ -86,7 +87,7 @@ fn quick_searches(protocol: ProtocolName) -> &'static [(u8, u8, u8)] {
 fn networks_and_bounds(options: &Options, protocol: ProtocolName) -> Vec<(Network, Bounds)> {
     let passes = match *options {
         Options { nodes: None, network: None, requests: None, faults: None, .. } => quick_searches(protocol).to_vec(),
-        // Bounds that suit the others could fill the memory.
+        // Bounds that suit the other protocols could fill the memory under MRAODV and MNH.
         Options { protocol: None, .. } if matches!(protocol, ProtocolName::Mraodv | ProtocolName::Mnh) => Vec::new(),
         Options { nodes, requests, faults, .. } => {
             vec![(nodes.unwrap_or(4), requests.unwrap_or(2), faults.unwrap_or(1))]
@@ -120,7 +121,7 @@ fn run_searches(variants: &[Variant], options: &Options, report: &mut Report) ->
     for (outcome, &(variant, network, Bounds { requests, faults })) in
         parallel::run_until(jobs.len(), job, is_last).into_iter().zip(&jobs)
     {
-        // The searches before it may have taken an hour, so they are reported all the same.
+        // Report the earlier searches even if this one failed, since they may have taken an hour.
         let Ok(Outcome { states, node_states, violation }) =
             outcome.inspect_err(|error| report.unfinished = Some(format!("{error:#}")))
         else {
@@ -156,7 +157,7 @@ fn run_schedules(variants: &[Variant], first_seed: u64, count: usize, report: &m
     let progress = Progress::new("schedules", (count * variants.len()) as u64);
     let schedule = |index: usize| Schedule::random(first_seed.wrapping_add(index as u64));
     for &variant in variants {
-        // `None` if it fails.
+        // A job returns `None` if its schedule fails.
         let job = |index: usize| {
             interrupt::check().ok()?;
             let schedule::Outcome { tally, pairs, stranded, .. } = schedule(index).run(variant);

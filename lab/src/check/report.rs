@@ -13,9 +13,9 @@ pub struct Report {
     pub without: Option<String>,
     pub searches: Vec<Search>,
     pub schedules: Vec<Schedules>,
-    /// The check ends with the first.
+    /// The first violation found, which ends the check.
     pub violation: Option<Violation>,
-    /// Why the searches after those above were not finished.
+    /// The reason why the remaining searches were not finished.
     pub unfinished: Option<String>,
 }
 
@@ -46,14 +46,14 @@ pub struct Schedules {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Violation {
     pub protocol: String,
-    /// A loop, or else a pair that finds no route.
+    /// Whether the violation is a loop. Otherwise it is a pair of nodes that finds no route.
     pub is_loop: bool,
     pub summary: String,
-    /// Of a schedule.
+    /// The seed of the failed schedule, or `None` for a search.
     pub seed: Option<u64>,
     /// A search's moves, or a schedule's script.
     pub trace: Vec<String>,
-    /// A script goes to its standard input.
+    /// The command that replays the violation. For a schedule, it reads the script from standard input.
     pub replay: String,
 }
 

@@ -1,4 +1,5 @@
-//! Seeded fault schedules: a small random mesh, a burst of faults, and then calm, in which every pair must find a route.
+//! Seeded fault schedules: a small random mesh, a burst of faults, and then calm, in which every pair must find
+//! a route.
 
 use std::time::Duration;
 
@@ -12,11 +13,12 @@ use crate::sim::{Action, Ends, Medium, Path, Reach, SCRIPT_VERSION, Step, Tally,
 
 const NODES: std::ops::RangeInclusive<usize> = 3..=7;
 const FAULT_STEPS: usize = 60;
-/// The longest that a frame takes. The hold-down allows for no more.
+/// The longest delay of a frame. The hold-down allows for no more.
 pub const MAX_DELAY: Duration = Duration::from_millis(200);
-/// For the last searches of the faulty time to fail (up to 5 s), and for their hold-down (3.7 s). Routes and labels last longer.
+/// The time for the last searches of the faulty period to fail (up to 5 s), and for their hold-down (3.7 s). Routes and
+/// labels last longer.
 const SETTLING: Duration = Duration::from_secs(9);
-/// Stale routes may lose the first packets.
+/// The most packets that a pair sends, since stale routes may lose the first ones.
 const PACKETS_PER_PAIR: usize = 12;
 const PACKET_GAP: Duration = Duration::from_millis(250);
 
@@ -25,7 +27,7 @@ pub struct Schedule {
     pub seed: u64,
     pub nodes: usize,
     pub overhearing: bool,
-    /// In the order of their times.
+    /// The steps, in the order of their times.
     pub steps: Vec<Step>,
     pub duration: Duration,
 }
@@ -35,9 +37,9 @@ pub struct Outcome {
     pub tally: Tally,
     /// Pairs that found a route in the calm.
     pub pairs: u64,
-    /// What did not, in words.
+    /// A description of the first failure to find a route in the calm.
     pub stranded: Option<String>,
-    /// With the packets of the calm, so that it replays the whole run.
+    /// The schedule with the packets of the calm added, so that it replays the whole run.
     pub as_run: Schedule,
 }
 
@@ -73,7 +75,8 @@ impl Schedule {
             last.is_some_and(|step| step.action == Action::Crash(*node))
         };
         let mut repairs: Vec<Action> = (0..nodes).filter(is_down).map(Action::Reboot).collect();
-        // Some links stay cut, so that old labels must make way for new paths. The first ones span the mesh.
+        // Some links stay cut, so that old labels must make way for new paths. The first links span the mesh, so they
+        // are always restored.
         for (index, &ends) in links.iter().enumerate() {
             let stays_cut = index + 1 >= nodes && rng.random_bool(0.5);
             repairs.push(if stays_cut { Action::Cut(ends) } else { Action::Link(ends, Path::SOUND) });
@@ -94,7 +97,7 @@ impl Schedule {
         world
     }
 
-    /// Plays it. Then, for each destination in turn, all other nodes send at the same moment.
+    /// Plays the schedule. Then, for each destination in turn, all other nodes send at the same moment.
     pub fn run(&self, variant: Variant) -> Outcome {
         let (mut world, mut as_run) = (self.play(variant), self.clone());
         let failed_searches = |world: &World| -> u64 {
@@ -128,7 +131,7 @@ impl Schedule {
         Outcome { tally: world.finish(), pairs: pairs as u64, stranded, as_run }
     }
 
-    /// As few steps as still make a loop, and no time after it.
+    /// Shrinks the schedule to as few steps as still make a loop, and ends it at the loop.
     pub fn shrunk(mut self, variant: Variant) -> Self {
         self.cut_after_loop(variant);
         loop {
@@ -139,7 +142,7 @@ impl Schedule {
         }
     }
 
-    /// Without a run of steps, longest first, or with one link made sound.
+    /// Yields simpler schedules: each lacks a run of steps (longest runs first), or has one link made sound.
     fn simplifications(&self) -> impl Iterator<Item = Self> {
         let count = self.steps.len();
         let runs = [32, 16, 8, 4, 2, 1].into_iter().flat_map(move |len| (len..=count).map(move |end| end - len..end));
@@ -154,7 +157,7 @@ impl Schedule {
         shorter.chain(sounder).map(|steps| Self { steps, ..*self })
     }
 
-    /// False if it makes none.
+    /// Ends the schedule at its first loop. Returns `false` if it makes no loop.
     fn cut_after_loop(&mut self, variant: Variant) -> bool {
         let Some(found) = self.play(variant).finish().first_loop else { return false };
         self.steps.retain(|step| step.at <= found.at);
@@ -176,7 +179,7 @@ impl Schedule {
     }
 }
 
-/// A spanning tree first, then some of the other pairs.
+/// Draws the links of a connected mesh: a spanning tree first, then some of the other pairs.
 fn connected_links(nodes: usize, rng: &mut ChaCha8Rng) -> Vec<Ends> {
     let mut order: Vec<usize> = (0..nodes).collect();
     order.shuffle(rng);
@@ -190,7 +193,7 @@ fn connected_links(nodes: usize, rng: &mut ChaCha8Rng) -> Vec<Ends> {
     pairs.into_iter().map(|(a, b)| Ends { from: order[a], to: order[b], one_way: false }).collect()
 }
 
-/// In whole milliseconds and percent, which a script can say exactly.
+/// Draws a path in whole milliseconds and percent, so that a script can state it exactly.
 fn random_path(rng: &mut ChaCha8Rng) -> Path {
     let longest = MAX_DELAY.as_millis() as u64;
     let mut share = |most: u8| if rng.random_bool(0.5) { 0.0 } else { f64::from(rng.random_range(1..=most)) / 100.0 };
@@ -215,7 +218,7 @@ fn random_action(nodes: usize, links: &[Ends], rng: &mut ChaCha8Rng) -> Action {
         3..12 => Action::Cut(ends),
         12..24 => Action::Link(ends, random_path(rng)),
         kind => {
-            // Mostly for one destination, since loops are among the routes to one.
+            // Most packets go to one destination, since a loop forms among the routes to a single destination.
             let to = if rng.random_ratio(3, 4) { 0 } else { rng.random_range(..nodes) };
             let span = match kind {
                 24 if rng.random_ratio(1, 4) => millis(rng, 45_000),

@@ -14,7 +14,7 @@ use crate::{Shape, Topology};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Graph {
     pub names: Names,
-    /// Each once, with the lower place first.
+    /// Each link once, with the lower node index first.
     pub links: BTreeSet<(usize, usize)>,
 }
 
@@ -49,7 +49,7 @@ impl TryFrom<Value> for Id {
     fn try_from(value: Value) -> Result<Self, String> {
         match value {
             Value::String(text) if !text.trim().is_empty() => Ok(Self(text.trim().to_owned())),
-            // 7.0 is 7.
+            // The IDs 7.0 and 7 name the same node.
             Value::Number(number) => Ok(Self(number.to_string().trim_end_matches(".0").to_owned())),
             other => Err(format!("a node's ID is a number or a name, not {}", quote(&other.to_string()))),
         }
@@ -57,7 +57,7 @@ impl TryFrom<Value> for Id {
 }
 
 impl Graph {
-    /// A shape such as `grid:5x5`, or else the name of a file.
+    /// Makes the graph that `argument` names: a shape such as `grid:5x5`, or else a file.
     pub fn named(argument: &Path, seed: u64) -> Result<Self> {
         let text = argument.to_string_lossy();
         match text.parse::<Shape>() {
@@ -72,7 +72,7 @@ impl Graph {
         Ok(Self { names: Names::numbered(1, topology.nodes.into())?, links: links.collect() })
     }
 
-    /// Every link works both ways. One from a node to itself carries nothing.
+    /// Reads a graph in which every link works both ways. A link from a node to itself is ignored.
     pub fn read(text: &Text) -> Result<Self> {
         let document: Document = serde_json::from_str(&without_comments(text)?).map_err(|error| {
             let message = error.to_string();
@@ -83,7 +83,7 @@ impl Graph {
         let ids = document.nodes.iter().map(|node| &node.id).chain(ends.clone()).map(|id| id.0.as_str());
         let names = Names::new(ids).with_context(|| text.name.clone())?;
         let listed: BTreeSet<&str> = document.nodes.iter().map(|node| node.id.0.as_str()).collect();
-        // meshnet-lab need not list them all, but it may also be a slip.
+        // meshnet-lab need not list every node, but an unlisted one may also be a typo, so warn of it.
         if let Some(Id(id)) = ends.filter(|_| !listed.is_empty()).find(|id| !listed.contains(id.0.as_str())) {
             eprintln!(
                 "{}: a link names {}, which is not in \"nodes\"; it is taken as a further node",
@@ -99,7 +99,7 @@ impl Graph {
         Ok(Self { names, links })
     }
 
-    /// For real routers, which are numbered from 1 in the order of their IDs.
+    /// Converts the graph for real routers, which are numbered from 1 in the order of their IDs.
     pub fn topology(&self) -> Result<Topology> {
         let (nodes, most) = (self.names.count(), Topology::MAX_NODES);
         ensure!(nodes <= most, "a mesh of real routers has at most {most} nodes, not {nodes}; `sim` takes more");
@@ -110,12 +110,12 @@ impl Graph {
     }
 }
 
-/// Comments become spaces, and the lines keep their numbers.
+/// Replaces comments with spaces, so that the lines keep their numbers.
 fn without_comments(text: &Text) -> Result<String> {
     let original = text.text.as_bytes();
     #[expect(clippy::unbuffered_bytes, reason = "it reads from memory, and a failed read must lose no byte")]
     let mut bytes: Vec<u8> = json_comments::StripComments::new(original).bytes().map_while(Result::ok).collect();
-    // It stops after a stray slash, which the JSON parser should see and name by its line.
+    // The stripper stops after a stray slash. Put the rest back, so that the JSON parser can name the line.
     if bytes.len() < original.len() {
         bytes.pop();
         bytes.extend(&original[bytes.len()..]);

@@ -21,7 +21,8 @@ pub use self::script::{declared_nodes, read_script};
 pub use self::traffic::{read_traffic, read_traffic_with_tcp};
 
 const MAX_BYTES: u64 = 1 << 30;
-/// Eleven days. Times are nanoseconds in 64 bits, and this keeps every sum of them far from the end.
+/// The latest time, about eleven days. Times are nanoseconds in 64 bits, and this keeps every sum of them far from
+/// overflow.
 pub const MAX_SECONDS: f64 = 1e6;
 const MAX_QUOTE: usize = 60;
 
@@ -40,11 +41,12 @@ impl Text {
     }
 
     pub fn decode(name: &str, bytes: &[u8]) -> Result<Self> {
-        // A mark overrides either. Windows-1252 keeps different bytes different, which is all that IDs need.
+        // A byte-order mark overrides this guess. Windows-1252 keeps different bytes different, which is all that IDs
+        // need.
         let unmarked = if std::str::from_utf8(bytes).is_ok() { encoding_rs::UTF_8 } else { encoding_rs::WINDOWS_1252 };
         let text = unmarked.decode(bytes).0;
         ensure!(!text.contains('\0'), "{name} is not text: unpack it, or save it as UTF-8");
-        // Files that were joined have marks in the middle, and DOS editors end a file with Ctrl-Z.
+        // Concatenated files have byte-order marks in the middle, and MS-DOS editors end a file with Ctrl-Z.
         let text = text.replace("\r\n", "\n").replace('\r', "\n").replace(['\u{feff}', '\u{1a}'], "");
         Ok(Self { name: name.to_owned(), text })
     }
@@ -69,7 +71,7 @@ impl Text {
     }
 }
 
-/// A user's text, fit for a message.
+/// Quotes a user's text for an error message, shortened and without control characters.
 fn quote(text: &str) -> String {
     let start: String = text.chars().take(MAX_QUOTE).collect();
     format!("`{}{}`", start.replace(char::is_control, " "), if start.len() < text.len() { "..." } else { "" })

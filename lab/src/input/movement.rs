@@ -32,7 +32,7 @@ pub fn read_movement(text: &Text) -> Result<(Names, Vec<Track>)> {
             statement => (Duration::ZERO, statement),
         };
         let (subject, order) = match *statement {
-            // Shortest paths, for ns-2's statistics.
+            // These lines give shortest paths, which only ns-2's statistics need.
             ["$god_" | "$god", ..] | ["set", "god_", ..] => return Ok(()),
             [subject, "set", "X_", x] => (subject, Some(Order::X(metres(x)?))),
             [subject, "set", "Y_", y] => (subject, Some(Order::Y(metres(y)?))),
@@ -68,7 +68,7 @@ fn metres(text: &str) -> Result<f64> {
         .with_context(|| format!("{} is too large", quote(text)))
 }
 
-/// `None` without a starting point.
+/// Builds a node's track from its orders. Returns `None` if they give no starting point.
 fn follow(mut orders: Vec<(Duration, Order)>) -> Option<Track> {
     orders.sort_by_key(|&(at, order)| (at, matches!(order, Order::Go { .. })));
     let at_start = || orders.iter().filter(|(at, _)| at.is_zero());

@@ -1,4 +1,4 @@
-//! The nodes of a simulation: from the IDs in a file to places 0, 1, 2 and so on.
+//! Maps the node IDs in a file to the simulation's node indices 0, 1, 2 and so on.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::quote;
 
-/// The hosts of a /16.
+/// The number of hosts in a /16.
 pub const MAX_NODES: usize = 65_534;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,7 +16,8 @@ pub struct Names {
 }
 
 impl Names {
-    /// In natural order (`n9` before `n10`), so that neither the order of lines nor the kind of ID changes a run.
+    /// Sorts the IDs in natural order (`n9` before `n10`), so that neither the order of lines nor the kind of ID
+    /// changes a run.
     pub fn new<'a>(ids: impl IntoIterator<Item = &'a str>) -> Result<Self> {
         let mut ids: Vec<&str> = ids.into_iter().collect::<BTreeSet<_>>().into_iter().collect();
         ensure!((2..=MAX_NODES).contains(&ids.len()), "a mesh has 2 to {MAX_NODES} nodes, not {}", ids.len());

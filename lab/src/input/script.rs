@@ -8,7 +8,7 @@ use xdpmesh::cli::seconds;
 use super::{MAX_SECONDS, Names, Text, quote};
 use crate::sim::{Action, Ends, LINK_SECONDS, Path, SCRIPT_VERSION, Step, probability};
 
-/// The nodes of a script that needs no topology.
+/// Returns the nodes that a script declares in a `nodes` line. Such a script needs no topology.
 pub fn declared_nodes(text: &Text) -> Result<Option<Names>> {
     let mut names = None;
     text.for_each_line(|_, line| {
@@ -24,7 +24,7 @@ pub fn declared_nodes(text: &Text) -> Result<Option<Names>> {
     Ok(names)
 }
 
-/// A `link` starts from `usual`.
+/// Reads a script's steps. A `link` step takes the values that it does not set from `usual`.
 pub fn read_script(text: &Text, names: &Names, usual: Path) -> Result<Vec<Step>> {
     let mut steps = Vec::new();
     text.for_each_line(|_, line| {

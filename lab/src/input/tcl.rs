@@ -1,6 +1,7 @@
-//! The little of Tcl that ns-2's generators write.
+//! The small part of Tcl that ns-2's generators write.
 
-/// Quotes, braces and brackets only group words there, and the statements are told apart without them.
+/// Splits a line into words. Quotes, braces and brackets are dropped, because in these files they only group words, and
+/// the statements can be told apart without them.
 pub fn words(line: &str) -> Vec<&str> {
     let words = line.split(|c: char| c.is_whitespace() || "\"{}[]".contains(c));
     words.filter(|word| !word.is_empty()).map(|word| if word == "$ns" { "$ns_" } else { word }).collect()

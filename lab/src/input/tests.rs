@@ -54,7 +54,7 @@ fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
-/// The same file, as other people and programs save it.
+/// Returns variants of `clean`, as other people and programs might save it.
 fn untidy(clean: &str, comment: &str) -> Vec<Vec<u8>> {
     let utf16 = |bytes: fn(u16) -> [u8; 2]| format!("\u{feff}{clean}").encode_utf16().flat_map(bytes).collect();
     let texts = [
@@ -235,7 +235,7 @@ fn a_bad_script_is_named_by_line() {
     assert_faults(SCRIPT, &cases, |text| read_script(text, &two(), Path::SOUND));
 }
 
-/// Each case has a few words of a sound file replaced by others of it, or by extremes.
+/// Each case replaces a few words of a sound file with other words from it, or with extreme values.
 #[test]
 fn a_mangled_file_is_read_or_named_in_one_line() {
     use rand::seq::IndexedRandom;

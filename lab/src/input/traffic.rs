@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::{MAX_SECONDS, Names, Text, number, quote, tcl, time};
 use crate::sim::{Cbr, MIN_INTERVAL, PACKET_SIZES, Transfer};
 
-// ns-2's, for what a file does not set.
+// These are ns-2's defaults, for what a file does not set.
 const DEFAULT_SIZE: usize = 210;
 const DEFAULT_BITS_PER_SECOND: f64 = 448e3;
 const DEFAULT_SEGMENT: usize = 1000;
@@ -23,7 +23,7 @@ struct Object<'a> {
     node: Option<usize>,
     agent: Option<&'a str>,
     peer: Option<&'a str>,
-    /// A TCP connection is one object.
+    /// The receiving node of a TCP connection, which is a single object with both ends.
     far_end: Option<usize>,
     window: Option<u16>,
     size: Option<usize>,
@@ -31,7 +31,7 @@ struct Object<'a> {
     bits_per_second: Option<f64>,
     dithered: bool,
     max_packets: Option<u64>,
-    /// True for a start, false for a stop.
+    /// The times at which the source starts (`true`) or stops (`false`).
     switches: Vec<(Duration, bool)>,
 }
 
@@ -129,7 +129,7 @@ impl<'a> Objects<'a> {
         Ok(self.0.entry(name).or_default())
     }
 
-    /// One for each time that it is started.
+    /// Returns one flow for each time that `source` is started.
     fn flows_of(&self, source: &Object<'_>) -> Result<Vec<Cbr>> {
         let (from, to) = self.ends_of(source)?;
         let size = source.size.unwrap_or(DEFAULT_SIZE);
@@ -166,7 +166,7 @@ fn place_of(node: &str, names: &Names) -> Result<usize> {
 }
 
 impl Object<'_> {
-    /// Each start, with its stop.
+    /// Returns the start and the stop of each period in which the source sends.
     fn runs(&self) -> Result<Vec<(Duration, Duration)>> {
         let mut switches = self.switches.clone();
         switches.sort_by_key(|&(at, _)| at);
@@ -196,7 +196,7 @@ impl Object<'_> {
                 self.max_packets =
                     Some(value.parse().ok().with_context(|| format!("{} is not a count", quote(value)))?);
             }
-            // For ns-2's traces, and its own splitting of datagrams.
+            // These settings only affect ns-2's traces and its own splitting of datagrams.
             "fid_" | "class_" | "type_" | "packetSize_" => {}
             _ => bail!("{} is not a setting that cbrgen writes", quote(key)),
         }
@@ -204,7 +204,7 @@ impl Object<'_> {
     }
 }
 
-/// Such as `64Kb`, `1.5Mb` or, in bytes, `2KB`.
+/// Parses a rate such as `64Kb`, `1.5Mb` or, in bytes, `2KB`.
 fn bits_per_second(text: &str) -> Result<f64> {
     let digits = text.trim_end_matches(char::is_alphabetic);
     let unit = match &text[digits.len()..] {

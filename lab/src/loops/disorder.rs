@@ -1,4 +1,4 @@
-//! A rule's two mistakes: dropping a packet that is only late, and passing a copy that is late.
+//! Measures a damping rule's two mistakes: dropping a packet that is only late, and passing a late duplicate.
 
 use std::time::Duration;
 
@@ -13,10 +13,10 @@ use super::planted::{Loop, SINK, relayed_by};
 use crate::interrupt;
 
 const PACKETS: u16 = 10_000;
-/// So that the IDs wrap on the way.
+/// The first IP ID, chosen so that the IDs wrap during a run.
 const FIRST_ID: u16 = 0u16.wrapping_sub(PACKETS / 2);
 
-/// Each `run` has sources of its own, and so windows that have seen nothing.
+/// Counts both mistakes at one depth. Each `run` has sources of its own, so its damping windows start empty.
 pub fn measure(ring: &Loop<'_>, run: u8, depth: u16, seed: u64) -> Result<Disorder> {
     let late = relay(ring, NodeAddr::new(10, 42, 2, run), &reordered(depth, seed))?;
     let copied = relay(ring, NodeAddr::new(10, 42, 3, run), &with_copies(depth))?;
@@ -29,7 +29,7 @@ pub fn measure(ring: &Loop<'_>, run: u8, depth: u16, seed: u64) -> Result<Disord
     })
 }
 
-/// Every packet once, each held back by up to `depth` places.
+/// Returns every packet's number once, each held back by up to `depth` places.
 fn reordered(depth: u16, seed: u64) -> Vec<u16> {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let mut places: Vec<_> = (0..PACKETS).rev().map(|number| (number + rng.random_range(0..=depth), number)).collect();
@@ -37,7 +37,7 @@ fn reordered(depth: u16, seed: u64) -> Vec<u16> {
     places.into_iter().map(|(_, number)| number).collect()
 }
 
-/// Every packet in order, and again after `depth` more.
+/// Returns every packet's number in order, and a copy of each `depth` packets later.
 fn with_copies(depth: u16) -> Vec<u16> {
     let turn = |number: u16| [(number < PACKETS).then_some(number), number.checked_sub(depth)];
     (0..PACKETS + depth).flat_map(turn).flatten().collect()

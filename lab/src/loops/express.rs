@@ -11,7 +11,7 @@ use crate::{Mesh, medium};
 
 static PROGRAM: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/express"));
 
-/// Dropping it closes the lanes.
+/// A set of open lanes. Dropping it closes them.
 pub struct Express {
     _program: Ebpf,
 }

@@ -1,4 +1,4 @@
-//! Puts frames of its own making in front of a node's radio, as a neighbour would.
+//! Injects crafted frames into a node's radio, as if a neighbour had sent them.
 
 use std::time::{Duration, Instant};
 
@@ -11,11 +11,12 @@ use xdpmesh_common::{Mac, NodeAddr};
 use crate::{Mesh, interrupt, medium, netns, packet_socket};
 
 pub const TTL: u8 = 64;
-/// No node has it.
+/// The generator's MAC address, which no node has.
 const MAC: Mac = Mac([2, 0, 0, 0, 1, 1]);
-/// Makes a frame of 64 bytes.
+/// The payload that makes a frame of 64 bytes.
 const PAYLOAD_BYTES: u16 = 10;
-/// Packets that are due together leave together, and the kernel moves them several times as fast as one by one.
+/// The most packets in one burst. Packets that are due together leave together, because the kernel moves a burst
+/// several times as fast as single packets.
 const MAX_BURST: u64 = 32;
 const PAUSE: Duration = Duration::from_micros(200);
 const BACK_OFF: Duration = Duration::from_millis(5);
@@ -55,7 +56,7 @@ impl Port {
     pub fn send_burst(&self, source: NodeAddr, dest: NodeAddr, first_id: u16, count: u16) -> Result<()> {
         const GSO_TCPV4: u8 = 1;
         let [source, dest] = [source, dest].map(|addr| addr.0.to_be_bytes());
-        // TCP, which every kernel can cut into segments; resets, which nothing answers.
+        // Use TCP, which every kernel can cut into segments, and resets, which nothing answers.
         let ip = PacketBuilder::ethernet2(MAC.0, medium::mac(self.node).0).ipv4(source, dest, TTL);
         let mut frame = Vec::new();
         ip.tcp(9, 9, 0, 0).rst().write(&mut frame, &vec![0; usize::from(PAYLOAD_BYTES * count)])?;

@@ -1,5 +1,5 @@
-//! A ring of ECMF routers whose links carry frames one way, so that the only way
-//! is round. The destination stands beside the last of them.
+//! A ring of ECMF routers whose links are unidirectional, so that frames can only go round. The destination is a
+//! neighbour of the last router.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -34,7 +34,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub struct Laps {
     pub packets: u64,
     pub span: Duration,
-    /// By each router of the loop.
+    /// The packets relayed by each router of the loop.
     pub relayed: Vec<u64>,
     pub damped: u64,
     pub ttl_expired: u64,
@@ -50,7 +50,7 @@ pub struct Loop<'a> {
     _express: Express,
     pub mesh: Mesh,
     options: &'a Options,
-    /// Of each router of the loop.
+    /// The port of each router of the loop.
     ports: Vec<Port>,
     plantings: u16,
 }
@@ -78,7 +78,7 @@ impl<'a> Loop<'a> {
         Ok(Self { _express: express, mesh, options, ports, plantings: 0 })
     }
 
-    /// Where traffic comes in: at the first router.
+    /// Returns the first router's port, where traffic enters the loop.
     pub fn entrance(&self) -> &Port {
         &self.ports[0]
     }
@@ -94,7 +94,7 @@ impl<'a> Loop<'a> {
         let routed = if self.options.kind == Kind::Complete { last } else { last - 1 };
         let uptime_s = self.mesh.node(last)?.status()?.uptime_s;
         self.plantings += 1;
-        // The last goes first, so its route is the first to expire.
+        // The last router is taught first, so its route is the first to expire.
         for (node, port) in (1..=routed).zip(&self.ports).rev() {
             let eth = Ethernet::new(medium::mac(node), medium::mac(node % last + 1), ETHERTYPE_IPV4);
             let dummy = Dummy::Answer.packet(self.dest()?.address().into(), self.mesh.node(node)?.address().into());
@@ -141,7 +141,7 @@ impl<'a> Loop<'a> {
         let (last, span) = (self.options.length, self.options.route_lifetime + OVERTIME);
         self.mesh.heal(last, last + 1)?;
         let ends = (ENDING_SOURCE, self.dest()?.address().into());
-        // Twice, so that the end of the earlier loop is not among the events.
+        // Plant twice, so that the end of the earlier loop is not among the events.
         self.plant()?;
         let events = Subscription::open(self.mesh.node(last)?.state_dir())?;
         let planted_at = self.plant()?;

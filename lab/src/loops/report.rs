@@ -15,7 +15,7 @@ pub struct Report {
     pub kernel: String,
     pub kind: Kind,
     pub length: u8,
-    /// What was asked for, in packets per second.
+    /// The requested rate, in packets per second.
     pub rate: u32,
     pub ttl: u8,
     pub route_lifetime_s: f64,
@@ -29,18 +29,19 @@ pub struct Outcome {
     pub damping: String,
     pub k: Option<u8>,
     pub packets: u64,
-    /// What the machine reached.
+    /// The rate that the machine reached, in packets per second.
     pub rate: f64,
     pub transmissions_per_packet: f64,
-    /// By each router of the loop.
+    /// The packets relayed by each router of the loop.
     pub relayed: Vec<u64>,
     pub damped: u64,
     pub ttl_expired: u64,
-    /// The rest: lost to full queues in the loop.
+    /// The remaining packets, which were lost to full queues in the loop.
     pub overflowed: u64,
-    /// From the planting until the last router's route no longer led round. None if it never came to that.
+    /// The time from the planting until the last router's route no longer led round the loop, or `None` if that was not
+    /// seen.
     pub lifetime_s: Option<f64>,
-    /// From the planting until it led to the destination.
+    /// The time from the planting until the last router's route led to the destination.
     pub repair_s: Option<f64>,
     pub reordering: Vec<Disorder>,
 }

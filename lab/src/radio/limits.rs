@@ -1,4 +1,4 @@
-//! What a run on the radio cannot have. A flag that would change nothing is refused, so that no result misleads.
+//! The limits of a run on the radio. A flag that would change nothing is refused, so that no result misleads.
 
 use anyhow::{Result, bail, ensure};
 use xdpmesh::cli::name_of;
@@ -7,11 +7,11 @@ use xdpmesh_common::source_route::MAX_OVERHEAD;
 use super::options::{Capture, Detection, Options, Protocol};
 use crate::sim::{Action, Path, Reach, Scenario, Variant};
 
-/// ns-3 works out each frame's way to every node.
+/// The most nodes in a run, since ns-3 works out each frame's propagation to every node.
 const MAX_NODES: usize = 2000;
-/// One port each.
+/// The most TCP transfers in a run, since each needs a port of its own.
 const MAX_TRANSFERS: usize = 10_000;
-/// With room for IP, TCP, all of TCP's options and DSR's route.
+/// The largest segment that leaves room for IP, TCP, all of TCP's options and DSR's source route.
 const MAX_SEGMENT: usize = 1500 - 20 - 60 - MAX_OVERHEAD;
 
 pub fn check(options: &Options, scenario: Scenario) -> Result<Scenario> {

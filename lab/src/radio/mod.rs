@@ -25,7 +25,7 @@ use crate::progress::Progress;
 use crate::sim::{Cbr, Loop, Path, SLICE, Scenario, Step, Tally, Transfer, Variant};
 use crate::{interrupt, sim};
 
-/// cbrgen's, in segments.
+/// The TCP window that cbrgen sets, in segments.
 const TCP_WINDOW: u16 = 32;
 
 #[derive(Default)]
@@ -36,7 +36,7 @@ struct Outcome {
     search_lasts: Option<Duration>,
 }
 
-/// A process can do only one run in ns-3.
+/// Does one run. A process can do only one run in ns-3.
 pub fn run(options: &Options) -> Result<Report> {
     let scenario = scenario(options)?;
     let output = options.output.as_deref().map(result::Output::create).transpose()?;
@@ -67,7 +67,7 @@ pub fn check(options: &Options) -> Result<()> {
     scenario(options).map(drop)
 }
 
-/// Does once what each of several runs would otherwise do, or fail at, by itself.
+/// Finds ns-2, or builds the bridge to ns-3, so that several runs do not each do that or each fail at it.
 pub fn prepare(protocol: Protocol) -> Result<()> {
     if protocol.is_in_ns2() { ns2::find() } else { bridge::build().map(drop) }
 }
@@ -82,7 +82,7 @@ fn scenario(options: &Options) -> Result<Scenario> {
     limits::check(options, scenario)
 }
 
-/// With the script's, in the order in which the simulator's world has them.
+/// Returns the UDP flows, including the script's, in the order in which the simulator's world has them.
 fn datagram_flows(scenario: &Scenario) -> Vec<Cbr> {
     scenario.flows.iter().copied().chain(scenario.steps.iter().filter_map(Step::flow)).collect()
 }

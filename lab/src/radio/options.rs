@@ -11,7 +11,7 @@ use xdpmesh::cli::{ProtocolName, name_of};
 use crate::sim::Setting;
 use crate::sim::options::{METRES, TRAFFIC, within};
 
-/// ns-2's 550 m to its 250 m.
+/// The carrier-sense range as a multiple of the radio range. ns-2 has 550 m and 250 m.
 const CARRIER_SENSE_RANGES: f64 = 2.2;
 const RADIO: &str = "Radio (802.11b, as ns-2 has it by default)";
 
@@ -109,7 +109,8 @@ impl Options {
         self.carrier_sense.unwrap_or((self.setting.range * CARRIER_SENSE_RANGES * 1e3).round() / 1e3)
     }
 
-    /// By flag, all that decides the result but the seed. Runs that agree in it are samples of one figure.
+    /// Returns every setting that decides the result, except the seed, keyed by flag. Runs with equal settings are
+    /// samples of one figure.
     pub fn settings(&self) -> BTreeMap<String, String> {
         let Self { setting: run, .. } = self;
         let mut settings = BTreeMap::new();

@@ -108,7 +108,8 @@ impl Run {
                 queue.put_back(sent);
                 if !stays {
                     let frames = queue.withdraw(neighbor);
-                    // ECMF may flood each, and whole queues of floods break yet more links. Its paper resends only the first.
+                    // ECMF may flood each frame, and whole queues of floods break yet more links. Its paper resends
+                    // only the first frame.
                     let kept = if station.router.config().learns() { 1 } else { usize::MAX };
                     queue.drops += frames.len().saturating_sub(kept) as u64;
                     frames.into_iter().take(kept).filter(|_| salvages).for_each(|frame| station.take_back(now, frame));

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use crate::sim::packet::{self, Kind};
 
-/// Drivers drop a frame far sooner. A node that seldom wins the channel would otherwise send adverts whose labels it has forgotten.
+/// The longest that a frame may wait. Real drivers drop one far sooner. Without a limit, a node that seldom wins the
+/// channel would send adverts whose labels it has forgotten.
 const LIFETIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
@@ -19,7 +20,7 @@ pub struct Queue {
     limit: usize,
     control: VecDeque<Waiting>,
     data: VecDeque<Waiting>,
-    /// The one that the MAC has.
+    /// The frame that the MAC is sending.
     in_hand: Option<Waiting>,
     pub started: Duration,
     pub drops: u64,
@@ -49,7 +50,7 @@ impl Queue {
         }
     }
 
-    /// The next frame for the MAC, if that is free.
+    /// Returns the next frame for the MAC, or `None` if the MAC is busy or no frame waits.
     pub fn start(&mut self, now: Duration) -> Option<&[u8]> {
         if self.in_hand.is_some() {
             return None;
@@ -72,7 +73,7 @@ impl Queue {
         self.lane_of(&waiting).push_front(waiting);
     }
 
-    /// Drops the control frames for `neighbor`, and returns the data.
+    /// Drops the control frames for `neighbor`, and takes out and returns its data frames.
     pub fn withdraw(&mut self, neighbor: usize) -> Vec<Vec<u8>> {
         let is_for_it = |waiting: &Waiting| packet::receiver_of(&waiting.frame) == Some(neighbor);
         self.control.retain(|waiting| !is_for_it(waiting));

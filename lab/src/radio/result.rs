@@ -33,7 +33,7 @@ impl Report {
         serde_json::from_value(json).with_context(no_result)
     }
 
-    /// Of a file, or of the JSON files in a folder.
+    /// Reads the result in a file, or those in all JSON files of a folder.
     pub fn read_all(path: &Path) -> Result<Vec<(PathBuf, Self)>> {
         let mut files = vec![path.to_owned()];
         if path.is_dir() {
@@ -53,7 +53,7 @@ impl Report {
     }
 }
 
-/// Made before the run, so that a bad path does not cost it.
+/// The file for a result. It is created before the run, so that a bad path does not waste the run.
 pub(super) struct Output {
     path: PathBuf,
     draft: NamedTempFile,

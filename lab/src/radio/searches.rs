@@ -15,7 +15,7 @@ enum Search {
     Failed,
 }
 
-/// Of the nodes that are the source of just one flow.
+/// The first search of each node that is the source of exactly one flow.
 pub struct FirstSearches(BTreeMap<usize, Search>);
 
 impl FirstSearches {
@@ -37,7 +37,7 @@ impl FirstSearches {
         }
     }
 
-    /// The time until the second search, or until `end`.
+    /// Returns the mean time from a source's first search until its second, or until `end`.
     pub fn mean(&self, end: Duration) -> Option<Duration> {
         let span = |search: &Search| match *search {
             Search::Since(start) => Some(end - start),

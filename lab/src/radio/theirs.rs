@@ -1,4 +1,4 @@
-//! ns-3's own protocols, with the same packets at the same times.
+//! Runs ns-3's own protocols, with the same packets at the same times as our routers get.
 
 use anyhow::Result;
 

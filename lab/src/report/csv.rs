@@ -30,7 +30,7 @@ pub fn text(rows: &[Row]) -> Result<String> {
     Ok(String::from_utf8(writer.into_inner()?)?)
 }
 
-/// A spreadsheet would take some file names for formulas.
+/// Escapes a cell that a spreadsheet would take for a formula, as it would some file names.
 fn as_text(cell: &str) -> String {
     if cell.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{cell}") } else { cell.to_owned() }
 }

@@ -3,7 +3,7 @@
 use crate::radio::Report;
 
 pub struct Metric {
-    /// As in a run's JSON.
+    /// The metric's name in a run's JSON.
     pub field: &'static str,
     pub title: &'static str,
     pub digits: usize,

@@ -31,7 +31,7 @@ pub struct Options {
     html: Option<PathBuf>,
 }
 
-/// Returns the tables.
+/// Writes the requested files, and returns the tables.
 pub fn run(options: &Options) -> Result<String> {
     ensure!(options.csv.is_none() || options.csv != options.html, "--csv and --html name the same file");
     for path in options.csv.iter().chain(&options.html) {
@@ -54,7 +54,7 @@ pub fn run(options: &Options) -> Result<String> {
     Ok(text)
 }
 
-/// A run that is there twice counts once.
+/// Reads the results. A run that appears twice counts once.
 fn read(paths: &[PathBuf]) -> Result<Vec<Report>> {
     let mut runs = BTreeMap::<(Settings, u64), (PathBuf, Report)>::new();
     for path in paths {

@@ -8,16 +8,16 @@ use super::rows::Figure;
 use crate::chart::{COLOURS, FONT};
 use crate::estimate::Estimate;
 
-/// Means that span more get a logarithmic axis.
+/// The ratio of the largest mean to the smallest above which the axis is logarithmic.
 const MAX_LINEAR_SPAN: f64 = 30.0;
 const MARKS: [&str; 3] = ["●", "▲", "×"];
 
-/// For the contender at `place` among all of a report.
+/// Returns the colour and the mark of the contender with index `place` among all contenders of a report.
 pub fn style(place: usize) -> (RGBColor, &'static str) {
     (COLOURS[place % COLOURS.len()], MARKS[place / COLOURS.len() % MARKS.len()])
 }
 
-/// `None` if it would show only zeros.
+/// Draws one metric. Returns `None` if the plot would show only zeros.
 pub fn svg(figure: &Figure<'_>, metric: usize, contenders: &[String]) -> Result<Option<String>> {
     let points_of = |name: &String| -> Vec<(f64, Estimate)> {
         figure.curves.get(name).into_iter().flatten().filter_map(|(x, row)| Some((*x, row.estimate(metric)?))).collect()
@@ -60,7 +60,7 @@ pub fn svg(figure: &Figure<'_>, metric: usize, contenders: &[String]) -> Result<
 
     let drawn: Vec<_> = curves.iter().enumerate().filter(|(_, curve)| !curve.is_empty()).collect();
     for (rank, &(place, curve)) in drawn.iter().enumerate() {
-        // Side by side, so that the intervals do not hide each other.
+        // Shift the curves sideways, so that their intervals do not hide each other.
         let (shift, (colour, mark)) = (x_pad * ((rank as f64 + 0.5) / drawn.len() as f64 - 0.5), style(place));
         let means = curve.iter().map(|(x, estimate)| (x + shift, height(estimate.mean)));
         let interval = |(x, estimate): &(f64, Estimate)| [-1.0, 1.0].map(|side| (x + shift, end(estimate, side)));
@@ -77,7 +77,7 @@ pub fn svg(figure: &Figure<'_>, metric: usize, contenders: &[String]) -> Result<
     Ok(Some(svg))
 }
 
-/// To so many significant digits.
+/// Formats `value` with `digits` significant digits.
 fn rounded(value: f64, digits: usize) -> String {
     let value = if value.abs() < 1e-12 { 0.0 } else { value };
     format!("{value:.0$e}", digits - 1).parse().unwrap_or(value).to_string()

@@ -1,4 +1,4 @@
-//! Results gathered into rows, one for each contender in each scenario, and rows into figures.
+//! Gathers results into rows, one for each contender in each scenario, and rows into figures.
 
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,7 +13,7 @@ type Samples = [Option<f64>; METRICS.len()];
 /// The settings that tell one curve from another.
 const CONTENDER: [&str; 6] =
     ["protocol", "detection", "without", "no-reply-suppression", "no-salvage", "no-overhearing"];
-/// What the papers plot against.
+/// The settings that the papers plot against, each with the title of its axis.
 const AXES: [(&str, &str); 4] =
     [("pause", "Pause time, s"), ("flows", "Flows"), ("speed", "Highest speed, m/s"), ("nodes", "Nodes")];
 const MEAN_OF: &str = "mean of";
@@ -21,7 +21,7 @@ const MEAN_OF: &str = "mean of";
 pub struct Row {
     pub settings: Settings,
     by_seed: BTreeMap<u64, Samples>,
-    /// `None` where no table was checked: for the baselines, and under DSR.
+    /// The number of table loops, or `None` where no table was checked: for the baselines, and under DSR.
     pub table_loops: Option<u64>,
 }
 
@@ -29,7 +29,7 @@ pub struct Row {
 pub struct Figure<'a> {
     pub scenario: Settings,
     pub axis: &'static str,
-    /// By contender, in the order of the axis.
+    /// Each contender's points, in the order of the axis.
     pub curves: BTreeMap<String, Vec<(f64, &'a Row)>>,
 }
 
@@ -64,7 +64,7 @@ fn without(settings: &Settings, flags: &[&str]) -> Settings {
     settings.clone().into_iter().filter(|(flag, _)| !flags.contains(&flag.as_str())).collect()
 }
 
-/// Those of one scenario stand together.
+/// Gathers results into rows. The rows of one scenario are adjacent.
 pub fn gather(results: &[Report]) -> Vec<Row> {
     let mut rows = BTreeMap::<&Settings, Row>::new();
     for result in results {
@@ -86,7 +86,7 @@ pub fn gather(results: &[Report]) -> Vec<Row> {
 }
 
 fn order(a: &Row, b: &Row) -> Ordering {
-    // Numbers by their value, and the pause time last.
+    // Numbers sort by their value, and the pause time is compared last.
     let key = |row: &Row| {
         let rank = |(flag, value): (String, String)| (flag, value.parse().map_or(u64::MAX, f64::to_bits), value);
         let mut ranks: Vec<_> = row.scenario().into_iter().map(rank).collect();
@@ -96,7 +96,8 @@ fn order(a: &Row, b: &Row) -> Ordering {
     key(a).cmp(&key(b))
 }
 
-/// As in the DIR paper's tables. A sample is the mean of one seed's runs, if it has them all.
+/// Averages rows over their pause times, as the DIR paper's tables do. A sample is the mean of one seed's runs, and a
+/// seed that lacks a run is left out.
 fn mean_over_pauses(rows: &[&Row]) -> Row {
     let mut settings = rows[0].settings.clone();
     let pauses: Vec<&str> = rows.iter().filter_map(|row| row.settings.get("pause")).map(String::as_str).collect();
@@ -127,7 +128,7 @@ pub fn figures(rows: &[Row]) -> Vec<Figure<'_>> {
     figures
 }
 
-/// What all scenarios have in common.
+/// Returns the settings that all scenarios have in common.
 pub fn shared(rows: &[Row]) -> Settings {
     let pairs: BTreeSet<_> = rows.iter().take(1).flat_map(Row::scenario).collect();
     pairs.into_iter().filter(|(flag, value)| rows.iter().all(|row| row.settings.get(flag) == Some(value))).collect()

@@ -1,4 +1,4 @@
-//! The addresses of simulated nodes. The node at place 0 has those of the lab's node 1.
+//! The addresses of simulated nodes. The node with index 0 has the addresses of the lab's node 1.
 
 use xdpmesh_common::{Link, Mac, NodeAddr};
 

@@ -5,13 +5,13 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 struct Entry<E> {
-    /// Nanoseconds, then whether it yields to others at that time, then the order of entry.
+    /// The sort key: the time in nanoseconds, whether the event yields to others at that time, and the order of entry.
     key: (u64, bool, u64),
     event: E,
 }
 
 impl<E> Ord for Entry<E> {
-    /// Reversed: the heap gives its greatest.
+    /// Reverses the order, because the heap pops its greatest entry first.
     fn cmp(&self, other: &Self) -> Ordering {
         other.key.cmp(&self.key)
     }

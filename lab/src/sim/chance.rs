@@ -1,5 +1,5 @@
-//! Chance that depends only on the seed and on what it decides. Taking one event out of a run then
-//! leaves the fate of the others alone, which is what lets a failing schedule be shortened.
+//! Randomness that depends only on the seed and on what it decides. Taking one event out of a run then leaves the fate
+//! of the others alone, which lets a failing schedule be shortened.
 
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ impl Chance {
         Self(xxh3_64_with_seed(subject, self.0))
     }
 
-    /// From 0 up to 1, and another one each time.
+    /// Returns a number from 0 up to 1, and a new one on each call.
     pub fn share(&mut self) -> f64 {
         *self = self.about([0]);
         (self.0 >> 11) as f64 / (1u64 << 53) as f64

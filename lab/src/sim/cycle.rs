@@ -2,8 +2,8 @@
 
 use rustc_hash::FxHashMap;
 
-/// The nodes of a cycle from `start`, whose next hops are `first_hops`, back to it.
-/// A change at one node can only make a cycle through that node.
+/// Returns the nodes of a cycle through `start`, whose next hops are `first_hops`. A change at one node can only make a
+/// cycle through that node.
 pub fn cycle_through(
     start: usize,
     first_hops: &[usize],

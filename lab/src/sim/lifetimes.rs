@@ -22,10 +22,10 @@ use crate::{interrupt, parallel};
 
 const FORMAT_VERSION: u32 = 1;
 const PROTOCOLS: [ProtocolName; 3] = [ProtocolName::Aodv, ProtocolName::Mnh, ProtocolName::Mraodv];
-/// By then a search has ended, and its branches are joined.
+/// The time at which routes are counted. By then a search has ended, and its branches are joined.
 const COUNTED_AT: Duration = Duration::from_millis(1500);
 const STEP: Duration = Duration::from_millis(250);
-/// Placements in which no two nodes are joined by a relay are drawn again.
+/// The most placements drawn for one run. A placement in which no two nodes are joined by a relay is drawn again.
 const MAX_DRAWS: usize = 1000;
 
 #[derive(Clone, Debug, Args)]
@@ -56,7 +56,7 @@ pub struct Options {
     seed: u64,
 }
 
-/// Fields are only ever added.
+/// The experiment's results. Fields are only ever added.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
     pub format_version: u32,
@@ -69,19 +69,20 @@ pub struct Report {
 pub struct Row {
     pub nodes: u16,
     pub protocol: String,
-    /// Of the shortest path.
+    /// The mean length of the shortest path.
     pub mean_hops: f64,
-    /// The different paths from the source through the dataplanes' next hops.
+    /// The median number of different paths from the source through the dataplanes' next hops.
     pub median_routes: f64,
     pub mean_routes: f64,
-    /// Until the source must search again.
+    /// The median time until the source must search again.
     pub median_lifetime_s: f64,
     pub mean_lifetime_s: f64,
     /// Half the width of the mean's 95% confidence interval.
     pub lifetime_margin_s: f64,
-    /// Runs that count with their duration, since a route was still left.
+    /// The number of runs that still had a route at their end. Each counts with the run's duration.
     pub outlasting: usize,
-    /// The mean time until the links that stood at the start no longer join the two. No one search can do better.
+    /// The mean time until the links that stood at the start no longer join the source and the destination. No single
+    /// search can do better.
     pub mean_limit_s: f64,
 }
 
@@ -144,7 +145,7 @@ fn place(options: &Options, nodes: usize, rng: &mut ChaCha8Rng) -> Option<Placem
     Some(Placement { medium, source, dest, hops, limit })
 }
 
-/// In hops, to the nodes that can be reached.
+/// Returns the distance in hops to each node that can be reached.
 fn distances(links: &[Vec<usize>], source: usize) -> BTreeMap<usize, usize> {
     let (mut hops, mut queue) = (BTreeMap::from([(source, 0)]), VecDeque::from([(source, 0)]));
     while let Some((node, distance)) = queue.pop_front() {
@@ -172,7 +173,7 @@ fn play(protocol: ProtocolName, nodes: usize, placement: &Placement, seed: u64, 
     Ok(Outcome { hops: hops as f64, routes, lifetime: world.now(), limit })
 }
 
-/// `known` has the nodes that are counted already.
+/// Counts the paths from `node` to `dest`. `known` holds the counts of the nodes already visited.
 fn count_routes(world: &World, node: usize, known: &mut BTreeMap<usize, f64>, dest: usize) -> f64 {
     if let Some(&count) = known.get(&node) {
         return count;

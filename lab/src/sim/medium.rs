@@ -13,7 +13,7 @@ pub const LINK_SECONDS: RangeInclusive<f64> = 0.0..=10.0;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Path {
     pub delay: Duration,
-    /// Up to this much more, which reorders frames.
+    /// The most that is added at random to the delay, which reorders frames.
     pub jitter: Duration,
     pub loss: f64,
     pub duplication: f64,
@@ -33,7 +33,7 @@ impl Path {
     }
 }
 
-/// Such as `0.05` or `5%`.
+/// Parses a probability such as `0.05` or `5%`.
 pub fn probability(text: &str) -> Result<f64, String> {
     let (number, whole) = text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
     let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
@@ -63,7 +63,7 @@ impl Reach {
 pub struct Medium {
     reach: Reach,
     usual: Path,
-    /// What a script has made of a direction, whatever the reach. `None` is a cut.
+    /// The directions that a script has set, which override the reach. `None` is a cut.
     set: BTreeMap<(usize, usize), Option<Path>>,
     /// Whether radios hand up frames for other stations.
     pub overhearing: bool,

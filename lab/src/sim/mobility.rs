@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
-/// In metres.
+/// A position, in metres.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Point {
     pub x: f64,
@@ -13,7 +13,7 @@ pub struct Point {
 }
 
 impl Point {
-    /// Not `hypot`, whose last digit differs between platforms.
+    /// Returns the distance. It avoids `hypot`, whose last digit differs between platforms.
     pub fn distance(self, other: Self) -> f64 {
         let (dx, dy) = (self.x - other.x, self.y - other.y);
         (dx * dx + dy * dy).sqrt()
@@ -28,7 +28,8 @@ struct Leg {
     to: Point,
 }
 
-/// Its legs are in the order of their starts, and the first starts at 0. A new leg cuts the last one short.
+/// A node's movement. The legs are in the order of their starts, and the first starts at 0. A new leg cuts the last one
+/// short.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Track(Vec<Leg>);
 
@@ -47,7 +48,7 @@ impl Track {
         Point { x: from.x + (to.x - from.x) * share, y: from.y + (to.y - from.y) * share }
     }
 
-    /// When its velocity changes: the time, its place, and how far it then goes in a second.
+    /// Returns the time, the position and the new velocity (in m/s) at each change of velocity.
     pub(crate) fn turns(&self) -> Vec<(Duration, Point, Point)> {
         let (ends, mut turns) = (self.0.iter().skip(1).map(|leg| leg.start).chain([Duration::MAX]), Vec::new());
         for (&Leg { start, seconds, from, to }, end) in self.0.iter().zip(ends) {
@@ -69,7 +70,7 @@ impl Track {
         self.push(Leg { start: at, seconds: 0.0, from: to, to });
     }
 
-    /// Returns how many seconds that takes. At speed 0 the node stops where it is.
+    /// Sends the node towards `to`, and returns how many seconds it will take. At speed 0 the node stops where it is.
     pub fn go(&mut self, at: Duration, to: Point, speed: f64) -> f64 {
         let from = self.position(at);
         let (to, seconds) = if speed > 0.0 { (to, from.distance(to) / speed) } else { (from, 0.0) };
@@ -89,7 +90,7 @@ pub struct RandomWaypoint {
 }
 
 impl RandomWaypoint {
-    /// Bounds the legs of a track in a tiny area.
+    /// The shortest time between legs, which bounds their number in a tiny area.
     const SHORTEST_LEG_SECONDS: f64 = 0.1;
 
     pub fn track(&self, duration: Duration, rng: &mut ChaCha8Rng) -> Track {

@@ -42,7 +42,7 @@ use crate::input::Names;
 use crate::interrupt;
 use crate::progress::Progress;
 
-/// How much is simulated between looks at Ctrl-C, the progress bar and the capture file.
+/// The simulated time between checks for Ctrl-C and updates of the progress bar and the capture file.
 pub(crate) const SLICE: Duration = Duration::from_millis(100);
 const MODEL: &str = "No radio contention is modelled: frames never collide or queue.";
 const TRACE_LINES: usize = 12;
@@ -84,7 +84,7 @@ pub(crate) fn create_capture(path: &std::path::Path, options: &Setting) -> Resul
     Capture::create(path)
 }
 
-/// Runs again up to a loop, and lists how its nodes came by their routes.
+/// Replays the run up to a loop, and lists how the loop's nodes came by their routes.
 fn history(scenario: &Scenario, variant: Variant, seed: u64, found: &TableLoop) -> Vec<String> {
     let mut world = scenario.world(variant, seed);
     world.journal = Some((found.dest, Vec::new()));
@@ -92,7 +92,7 @@ fn history(scenario: &Scenario, variant: Variant, seed: u64, found: &TableLoop) 
     trace(&world, &scenario.names, found)
 }
 
-/// From the world's journal.
+/// Lists the last route changes of the loop's nodes, from the world's journal.
 pub(crate) fn trace(world: &World, names: &Names, found: &TableLoop) -> Vec<String> {
     let (mut lines, mut last) = (Vec::new(), vec![Vec::new(); names.count()]);
     let changes = world.journal.iter().flat_map(|(_, changes)| changes).take_while(|(at, ..)| *at <= found.at);

@@ -18,18 +18,18 @@ const UDP_HEADER_LEN: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// With its serial number.
+    /// An application's packet, with its serial number.
     Data(u32),
     /// A protocol's messages.
     Control,
-    /// ECMF's: IP packets that carry nothing.
+    /// One of ECMF's dummy packets, which carry no data.
     Dummy,
     Echo,
     /// A TCP segment with no room for a serial number, such as an acknowledgement.
     Handshake,
 }
 
-/// `size` is at least that of `serial`.
+/// Builds a UDP frame whose payload starts with `serial`. `size` must leave room for it.
 pub fn datagram(from: usize, to: usize, flow: usize, serial: u32, size: usize) -> Vec<u8> {
     let mut payload = vec![0; size];
     payload[..4].copy_from_slice(&serial.to_be_bytes());
@@ -39,7 +39,7 @@ pub fn datagram(from: usize, to: usize, flow: usize, serial: u32, size: usize) -
     frame
 }
 
-/// Around a TCP segment. If that has data, `serial` is asked for a number to write into it.
+/// Builds a frame around a TCP segment. If the segment has data, it gets a number from `serial`.
 pub fn segment(from: usize, to: usize, mut segment: Vec<u8>, serial: impl FnOnce() -> u32) -> Vec<u8> {
     if let Some(start) = tcp_payload_at(&segment).and_then(|at| segment.get_mut(at..)?.first_chunk_mut()) {
         *start = serial().to_be_bytes();
@@ -50,7 +50,7 @@ pub fn segment(from: usize, to: usize, mut segment: Vec<u8>, serial: impl FnOnce
     frame
 }
 
-/// The source, the destination and the segment, of a delivered TCP packet.
+/// Returns the source, the destination and the segment of a delivered TCP packet.
 pub fn segment_in(frame: &[u8]) -> Option<(usize, usize, &[u8])> {
     let (DataHeaders { ip, .. }, segment) = DataHeaders::ref_from_prefix(frame).ok()?;
     (ip.protocol() == PROTOCOL_TCP).then(|| (node_at(ip.source()), node_at(ip.dest()), segment))
@@ -96,7 +96,7 @@ fn kind_in_ip(protocol: u8, payload: &[u8]) -> Kind {
     }
 }
 
-/// `None` for a broadcast.
+/// Returns the node that a frame is addressed to, or `None` for a broadcast.
 pub fn receiver_of(frame: &[u8]) -> Option<usize> {
     frame.first_chunk().map(|&bytes| Mac(bytes)).filter(|mac| mac.is_station()).map(node_with)
 }

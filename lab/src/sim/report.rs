@@ -12,7 +12,7 @@ use crate::input::Names;
 
 const FORMAT_VERSION: u32 = 1;
 
-/// A ratio with nothing to divide by is `None`.
+/// A run's results. A ratio with nothing to divide by is `None`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
     pub format_version: u32,
@@ -43,7 +43,7 @@ pub struct Report {
 pub struct Loop {
     pub time_s: f64,
     pub destination: String,
-    /// Each has the next as a next hop, and the last the first.
+    /// The nodes of the loop. Each routes through the next, and the last through the first.
     pub nodes: Vec<String>,
     /// The last changes of those nodes' routes to the destination.
     pub trace: Vec<String>,

@@ -1,4 +1,4 @@
-//! From flags and files to all that a run needs.
+//! Builds all that a run needs from the flags and files.
 
 use std::time::Duration;
 
@@ -13,9 +13,9 @@ use super::mobility::RandomWaypoint;
 use super::{Cbr, Medium, Options, PACKET_SIZES, Path, Reach, Setting, Step, Transfer, Variant, World};
 use crate::input::{Graph, Names, Text, declared_nodes, read_movement, read_script, read_traffic};
 
-/// A run keeps 8 bytes for each.
+/// The most packets in a run, which keeps 8 bytes for each.
 const MAX_PACKETS: f64 = 1e8;
-/// Of all generated tracks together, at 56 bytes each.
+/// The most legs in all generated tracks together. Each takes 56 bytes.
 const MAX_LEGS: f64 = 2e7;
 const MAX_FLOWS: f64 = 1e6;
 /// Generated flows start within this time, as cbrgen's do, or within the first fifth of a shorter run.
@@ -26,7 +26,7 @@ pub struct Scenario {
     pub names: Names,
     pub medium: Medium,
     pub flows: Vec<Cbr>,
-    /// Only `radio` has TCP.
+    /// The TCP transfers, which only `radio` has.
     pub transfers: Vec<Transfer>,
     pub steps: Vec<Step>,
 }
@@ -79,7 +79,8 @@ impl Scenario {
     }
 }
 
-/// Movement and traffic each draw from a stream of their own, so that a change of one leaves the other.
+/// Returns one stream of random numbers. Movement and traffic each have their own, so that changing one leaves the
+/// other alone.
 fn stream(seed: u64, number: u64) -> ChaCha8Rng {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     rng.set_stream(number);

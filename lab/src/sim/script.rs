@@ -8,7 +8,7 @@ use super::chance::Chance;
 use crate::input::Names;
 
 pub const SCRIPT_VERSION: u32 = 1;
-/// Room for a serial number, and no fragments.
+/// The payload sizes that have room for a serial number and need no fragments.
 pub const PACKET_SIZES: RangeInclusive<usize> = 4..=1472;
 pub const MIN_INTERVAL: Duration = Duration::from_micros(10);
 
@@ -28,13 +28,13 @@ pub struct Cbr {
 }
 
 impl Cbr {
-    /// Four small packets a second, and at least one.
+    /// Makes a script's flow, which sends four small packets a second, and at least one packet.
     pub fn scripted(from: usize, to: usize, start: Duration, span: Duration) -> Self {
         let (stop, interval) = (start + span.max(Duration::from_millis(1)), Duration::from_millis(250));
         Self { from, to, start, stop, interval, size: 64, dithered: false, max_packets: u64::MAX }
     }
 
-    /// From the packet at `now` to the next, for the flow at `index` of a run.
+    /// Returns the gap from the packet at `now` to the next. `index` is the flow's index in the run.
     pub(super) fn gap(&self, index: usize, now: Duration, seed: u64) -> Duration {
         let mut chance = Chance(seed).at(now).about([index as u64]);
         self.interval.mul_f64(if self.dithered { 0.5 + chance.share() } else { 1.0 })
@@ -55,7 +55,7 @@ pub struct Transfer {
     pub stop: Duration,
     /// Bytes of payload in a segment.
     pub size: usize,
-    /// In segments.
+    /// The window, in segments.
     pub window: u16,
 }
 
@@ -81,7 +81,7 @@ pub enum Action {
     },
     Link(Ends, Path),
     Cut(Ends),
-    /// Leaves the link to the topology or the range again.
+    /// Lets the topology or the range decide the link again.
     Heal(Ends),
     Crash(usize),
     Reboot(usize),
@@ -99,7 +99,7 @@ impl Step {
         Some(Cbr::scripted(from, to, self.at, span))
     }
 
-    /// As a line of a script whose usual path is [`Path::SOUND`].
+    /// Formats the step as a line of a script whose usual path is [`Path::SOUND`].
     pub fn line(&self, names: &Names) -> String {
         let ends = |Ends { from, to, one_way }| {
             format!("{} {}{}", names.id(from), names.id(to), if one_way { " one-way" } else { "" })

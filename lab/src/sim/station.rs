@@ -16,7 +16,7 @@ use super::{Safeguard, Variant};
 #[derive(Clone, Debug)]
 pub enum Effect {
     Transmit(Vec<u8>),
-    /// For the applications.
+    /// A frame for the node's applications.
     Deliver(Vec<u8>),
     /// The dataplane's next hops for a destination have been written.
     Route {
@@ -47,9 +47,9 @@ impl Station {
         let mut config = node_config(addr, BootId(seed as u32), mac_of(node));
         let protocol = variant.set_up(&mut config);
         let mut host = Host::new((seed >> 32) as u16);
-        // Only traces tell of learned routes.
+        // Learned routes are reported only through traces.
         host.tables.traces = config.learns().then(Default::default);
-        // No station has a warm restart, so only DSR's source routes need that table.
+        // No station restarts warm, so only DSR, for its source routes, needs the table of restart state.
         host.tables.notes.take_if(|_| config.forwarding() != Forwarding::SourceRouted);
         if variant.lacks(Safeguard::TableFirst) {
             host.delay_writes();
@@ -62,7 +62,7 @@ impl Station {
         Node::new(&mut self.router, &mut self.host, now)
     }
 
-    /// A copy of a station that has carried no data. `None` if its protocol cannot be checked.
+    /// Copies a station that has carried no data. Returns `None` if its protocol cannot be checked.
     pub fn duplicate(&self) -> Option<Self> {
         Some(Self { router: self.router.duplicate()?, host: self.host.duplicate() })
     }
@@ -72,7 +72,8 @@ impl Station {
     }
 
     pub fn take_effects(&mut self) -> Vec<Effect> {
-        // Beside learned routes, the router's entries only hold packets back. Under DSR, relays do not follow them.
+        // Where routes are learned, the router's entries only hold packets back. Under DSR, relays do not follow the
+        // entries.
         let follows_entries = self.router.config().forwarding() == Forwarding::Routed;
         let translate = |effect: testing::Effect| match effect {
             testing::Effect::Transmit(frame) => Some(Effect::Transmit(frame)),
@@ -113,7 +114,8 @@ impl Station {
         self.at(now).drive(step);
     }
 
-    /// All in the dataplane's entry, standbys included. Of a learned route, the hop in use.
+    /// Returns all next hops in the dataplane's entry, standbys included. For a learned route, it returns only the hop
+    /// in use.
     pub fn next_hops(&self, dest: usize, now: Instant) -> Vec<usize> {
         let (tables, dest) = (self.tables(), addr_of(dest));
         let Some(learned) = tables.learned.get(&dest) else { return hops_in(tables.routes.get(&dest)) };
@@ -133,7 +135,7 @@ fn hops_in(entry: Option<&RouteEntry>) -> Vec<usize> {
     entry.into_iter().flat_map(RouteEntry::hops).map(|hop| node_with(hop.link.mac)).collect()
 }
 
-/// Of a learned route, only the first hop carries traffic.
+/// Returns the first hop of a learned route, which is the only one that carries traffic.
 fn hop_in_use(entry: &RouteEntry) -> Vec<usize> {
     entry.hops().iter().take(1).map(|hop| node_with(hop.link.mac)).collect()
 }

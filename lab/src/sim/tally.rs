@@ -14,13 +14,15 @@ use super::station::Station;
 pub struct TableLoop {
     pub at: Duration,
     pub dest: usize,
-    /// Each has the next as a next hop, and the last the first, whose change closed it.
+    /// The nodes of the loop. Each routes through the next, and the last through the first. The first node's change
+    /// closed the loop.
     pub cycle: Vec<usize>,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Tally {
-    /// By serial number: when each packet was sent, in nanoseconds, until it arrives.
+    /// The time at which each packet was sent, in nanoseconds, indexed by serial number. It becomes `ARRIVED` on
+    /// arrival.
     sent_at: Vec<u64>,
     pub received: u64,
     pub duplicates: u64,
@@ -34,7 +36,7 @@ pub struct Tally {
     pub table_changes: u64,
     pub table_loops: u64,
     pub first_loop: Option<TableLoop>,
-    /// The routers' own, summed over the runs that have ended.
+    /// The routers' own counters, summed over the routers that have stopped.
     pub counters: BTreeMap<&'static str, u64>,
 }
 
@@ -49,7 +51,7 @@ impl Tally {
         self.sent_at[serial as usize] == ARRIVED
     }
 
-    /// Returns the packet's serial number.
+    /// Records a sent packet, and returns its serial number.
     pub(crate) fn note_sent(&mut self, now: Duration) -> u32 {
         self.sent_at.push(now.as_nanos() as u64);
         self.sent_at.len() as u32 - 1

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 const MAX_PACKETS: usize = 16_384;
 
-/// For each node that a packet has reached, where it first came from. The source has nowhere.
+/// Maps each node that a packet has reached to the node that it first came from. The source maps to `None`.
 type Trail = FxHashMap<usize, Option<usize>>;
 
 #[derive(Clone, Debug, Default)]
@@ -16,7 +16,7 @@ pub struct Trails {
 }
 
 impl Trails {
-    /// For the packet with the next serial number.
+    /// Starts the trail of the packet with the next serial number.
     pub fn start(&mut self, source: usize) {
         if self.recent.len() == MAX_PACKETS {
             self.recent.pop_front();
@@ -25,7 +25,8 @@ impl Trails {
         self.recent.push_back([(source, None)].into_iter().collect());
     }
 
-    /// True if the packet has passed `to` on its way to `from`. A link's duplicate has not.
+    /// Records a hop, and returns whether the packet had already passed `to` on its way to `from`. A duplicate made by
+    /// a link does not count.
     pub fn note_hop(&mut self, serial: u32, from: usize, to: usize) -> bool {
         let place = (serial as usize).checked_sub(self.first_serial);
         let Some(trail) = place.and_then(|place| self.recent.get_mut(place)) else { return false };

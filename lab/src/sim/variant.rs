@@ -9,7 +9,7 @@ use xdpmesh_routing::protocol::Protocol;
 
 use super::Setting;
 
-/// Whether a loop in its tables is a fault.
+/// Returns whether a loop in the protocol's tables is a fault.
 pub fn promises_no_loop(protocol: ProtocolName) -> bool {
     protocol.orders_next_hops()
 }
@@ -20,7 +20,7 @@ pub struct Variant {
     pub without: Option<Safeguard>,
     pub salvages: bool,
     pub suppresses_replies: bool,
-    /// In place of echoes.
+    /// Whether the MAC's reports take the place of echoes.
     pub has_mac_reports: bool,
 }
 
@@ -48,13 +48,13 @@ impl Variant {
         self.without == Some(safeguard)
     }
 
-    /// The flags that choose it.
+    /// Returns the flags that choose this variant.
     pub fn flags(self) -> String {
         let without = self.without.map(|rule| format!(" --without {}", name_of(rule)));
         format!("--protocol {}{}", name_of(self.protocol), without.unwrap_or_default())
     }
 
-    /// As `xdpmesh run` has it by default.
+    /// Configures a node as `xdpmesh run` does by default, and returns its protocol.
     pub(super) fn set_up(self, config: &mut NodeConfig) -> Box<dyn Protocol> {
         config.set_salvages(self.salvages);
         self.recipe().configure(config);

@@ -16,13 +16,13 @@ use super::tally::{TableLoop, Tally};
 use super::trails::Trails;
 use super::{Action, Cbr, Medium, Step, Variant};
 
-/// What the routers' clock reads at time 0. Near 0, a timestamp that was never set would look recent.
+/// The routers' clock at time 0. If it were near 0, a timestamp that was never set would look recent.
 pub const EPOCH: Instant = Instant(Duration::from_secs(86_400));
-/// How late a route is written when messages do not wait for that.
+/// The delay of a route's write when messages do not wait for the write.
 const WRITE_LAG: Duration = Duration::from_millis(50);
 const MAX_RECENT_CHANGES: usize = 1 << 16;
 
-/// When, at which node, and to which next hops.
+/// The time of a change, the node, and its new next hops.
 pub type RouteChange = (Duration, usize, Vec<usize>);
 
 enum Event {
@@ -36,7 +36,7 @@ enum Event {
 pub struct World {
     variant: Variant,
     now: Duration,
-    /// `None` while a node is down.
+    /// Each node's station, or `None` while the node is down.
     stations: Vec<Option<Station>>,
     /// When each node's next timer event is.
     alarms: Vec<Duration>,
@@ -46,27 +46,28 @@ pub struct World {
     chance: Chance,
     tally: Tally,
     trails: Trails,
-    /// Set it to get every frame sent, with its time.
+    /// If set, this collects every frame sent, with its time.
     pub tap: Option<Vec<(Duration, Vec<u8>)>>,
-    /// Set it to get the changes of routes to one destination.
+    /// If set, this collects the route changes for one destination.
     pub journal: Option<(usize, Vec<RouteChange>)>,
-    /// Set it where a run cannot be played twice. The first loop makes it the journal.
+    /// If set, this keeps the latest route changes, for a run that cannot be replayed. The first loop turns them into
+    /// the journal.
     pub(crate) recent_changes: Option<VecDeque<(usize, RouteChange)>>,
-    /// Set it to take the medium's place.
+    /// If set, another simulator takes the medium's place.
     pub(crate) outside: Option<Outside>,
 }
 
-/// What another simulator must take on.
+/// The frames that another simulator must handle.
 #[derive(Default)]
 pub(crate) struct Outside {
-    /// Each with its sender.
+    /// The frames to transmit, each with its sender.
     pub frames: Vec<(usize, Vec<u8>)>,
-    /// Those that have reached their node's applications.
+    /// The frames that have reached their node's applications.
     pub delivered: Vec<Vec<u8>>,
 }
 
 impl World {
-    /// Routers that are past their hold-down, and know nothing.
+    /// Makes a world of routers that are past their hold-down and have no routes.
     pub fn new(variant: Variant, nodes: usize, medium: Medium, seed: u64) -> Self {
         let chance = Chance(seed);
         Self {
@@ -205,7 +206,8 @@ impl World {
             && due < self.alarms[node]
         {
             self.alarms[node] = due;
-            // After the frames of that moment, or a reply that is just in time would look lost.
+            // The timer fires after the frames of the same moment. Otherwise a reply that is just in time would look
+            // lost.
             self.agenda.add(due, true, Event::Timer(node));
         }
         for effect in station.take_effects() {
@@ -246,7 +248,8 @@ impl World {
         }
     }
 
-    /// The dataplane drops all else that it overhears, and only counts it.
+    /// Returns whether other stations need to overhear frames of this kind. The dataplane would only count and drop the
+    /// other kinds.
     pub(crate) fn is_overheard(&self, kind: Kind) -> bool {
         let is_of_interest = kind == Kind::Control || kind != Kind::Echo && self.variant.protocol == ProtocolName::Dsr;
         is_of_interest && self.medium.overhearing

@@ -32,7 +32,7 @@ pub struct Faults {
 }
 
 impl Faults {
-    /// The kinds take turns, so that a short run has each.
+    /// Makes one fault. The kinds take turns, so that a short run has each kind.
     pub fn step(&mut self, mesh: &mut Mesh, rng: &mut ChaCha8Rng) -> Result<()> {
         if self.open.len() >= OPEN_FAULTS {
             self.mend_oldest(mesh)?;

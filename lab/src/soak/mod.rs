@@ -26,7 +26,7 @@ use crate::{Mesh, MeshOptions, Node, interrupt, unique_name};
 
 const FORMAT_VERSION: u32 = 1;
 const STEP: Duration = Duration::from_millis(500);
-/// An allocator takes memory in steps of about half this.
+/// The most that a heap may grow. An allocator takes memory in steps of about half this size.
 const MAX_GROWTH_KIB: u64 = 256;
 
 #[derive(Clone, Debug, Args)]
@@ -48,7 +48,7 @@ pub struct Options {
     pub router_flags: Vec<String>,
 }
 
-/// Fields are only ever added.
+/// The soak's results. Fields are only ever added.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Report {
@@ -61,17 +61,20 @@ pub struct Report {
     pub packets_arrived: u64,
     pub pairs: usize,
     pub unconnected: Vec<(Ipv4Addr, Ipv4Addr)>,
-    /// Of the routers that were never restarted: the largest heap after each third of the run.
+    /// The largest heap after each third of the run, among the routers that were never restarted.
     pub heap_kib: Vec<u64>,
-    /// The most that one of them grew in the last two thirds.
+    /// The most that one of those heaps grew in the last two thirds.
     pub heap_growth_kib: u64,
-    /// At those routers. Packets that go round a loop end as these.
+    /// The drops at the routers that were never restarted. A looping packet ends in this counter or the next.
     pub drop_duplicate: u64,
     pub drop_ttl_expired: u64,
 }
 
+/// Runs the soak.
+///
 /// # Errors
-/// If the mesh cannot be made, or a router ends unbidden.
+///
+/// Fails if the mesh cannot be made, or if a router ends by itself.
 pub fn run(options: &Options) -> Result<Report> {
     let topology = Graph::named(&options.shape, options.seed)?.topology()?;
     let protocol = name_of(options.protocol);
@@ -112,7 +115,7 @@ fn witnesses(mesh: &Mesh) -> impl Iterator<Item = &Node> {
     mesh.nodes().iter().filter(|node| is_witness(node.number()))
 }
 
-/// Returns the witnesses' heaps in KiB, after each third.
+/// Makes faults for the whole run. Returns the witnesses' heaps in KiB after each third.
 fn torment(mesh: &mut Mesh, faults: &mut Faults, options: &Options) -> Result<Vec<Vec<u64>>> {
     let (mut rng, started) = (ChaCha8Rng::seed_from_u64(options.seed), Instant::now());
     let progress = Progress::new("seconds", options.duration.as_secs());

@@ -13,11 +13,11 @@ use crate::{Mesh, Node, interrupt};
 
 const PORT: u16 = 9000;
 const FLOWS: usize = 10;
-/// Each flow sends a packet this often...
+/// The gap between a flow's packets.
 const TICK: Duration = Duration::from_millis(50);
-/// ...and after so many, one of them moves to another pair.
+/// The ticks after which one flow moves to another pair of nodes.
 const TICKS_PER_MOVE: u64 = 10;
-/// For all nodes to reach one.
+/// The time that all nodes get to reach one destination.
 const ROLL_CALL_PATIENCE: Duration = Duration::from_secs(8);
 const FLOW: u8 = 0;
 const ROLL_CALL: u8 = 1;
@@ -27,7 +27,7 @@ pub struct Traffic(Vec<(Ipv4Addr, UdpSocket)>);
 impl Traffic {
     pub fn open(mesh: &Mesh) -> Result<Self> {
         let open = |node: &Node| {
-            // Bound to no address, since that goes and comes with the router.
+            // Bind to no address, because the node's address goes and comes with its router.
             let socket = node.netns.enter(|| Ok(UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT))?))?;
             socket.set_nonblocking(true)?;
             Ok((node.address(), socket))
@@ -78,12 +78,12 @@ impl Traffic {
         Ok(unconnected)
     }
 
-    /// False while the sender has no mesh device.
+    /// Returns `false` while the sender has no mesh device.
     fn send(&self, from: usize, to: usize, purpose: u8) -> bool {
         self.0[from].1.send_to(&[purpose], (self.0[to].0, PORT)).is_ok()
     }
 
-    /// One for each packet that waits.
+    /// Empties a node's socket, and returns the sender of each packet that has this `purpose`.
     fn senders_to(&self, node: usize, purpose: u8) -> Vec<SocketAddr> {
         let next = || {
             let mut byte = [0];

@@ -40,7 +40,7 @@ pub struct Options {
     list: bool,
 }
 
-/// Returns what to print.
+/// Runs the sweep, and returns the text to print.
 pub fn run(options: &Options) -> Result<String> {
     let mut runs = plan::read(&options.scenario, &options.set)?;
     let key = |run: &Run| (run.options.settings(), run.options.setting.seed);

@@ -14,10 +14,10 @@ use crate::radio;
 const FORMAT_VERSION: &str = "1";
 const MAX_RUNS: usize = 100_000;
 const FILE_FLAGS: [&str; 4] = ["movement", "topology", "traffic", "script"];
-/// Each run would write the same file.
+/// The flags that a sweep refuses, because each run would write the same file.
 const OUTPUT_FLAGS: [&str; 2] = ["output", "pcap"];
 
-/// By flag.
+/// The values of each flag.
 type Values = BTreeMap<String, Vec<String>>;
 
 #[derive(Parser)]
@@ -32,7 +32,7 @@ pub struct Run {
     pub options: radio::Options,
 }
 
-/// `changes` are such as `seed=1,2,3`, and replace what the file says.
+/// Reads the runs of a scenario file. `changes`, such as `seed=1,2,3`, replace what the file says.
 pub fn read(path: &Path, changes: &[String]) -> Result<Vec<Run>> {
     let file = File { text: Text::read(path)?, path };
     let changes = changes.iter().map(|change| change_of(change).with_context(|| format!("--set {change}")));
@@ -73,7 +73,7 @@ fn flag_named(key: &str) -> Result<String> {
     Ok(flag)
 }
 
-/// `1..10` stands for the whole numbers from 1 to 10.
+/// Expands ranges: `1..10` stands for the whole numbers from 1 to 10.
 fn expand(values: impl Iterator<Item = String>) -> Result<Vec<String>> {
     let mut all = Vec::new();
     for value in values {
@@ -117,7 +117,7 @@ impl File<'_> {
         format!("{}:{}", self.path.display(), newlines + 1)
     }
 
-    /// Each with its place, and with the keys at the top that it does not replace.
+    /// Returns each part's file and line, and its values. A part inherits the top-level keys that it does not replace.
     fn parts(&self) -> Result<Vec<(String, Values)>> {
         let fault = |error: toml::de::Error| {
             anyhow!("{}: {}", self.place(error.span().map_or(0, |span| span.start)), error.message())
@@ -163,7 +163,7 @@ impl File<'_> {
         Ok(values)
     }
 
-    /// An input is looked for in the scenario file's folder. A topology may also be a shape.
+    /// Resolves an input's path against the scenario file's folder. A topology may also be a shape.
     fn beside(&self, flag: &str, value: String) -> String {
         let path = self.path.with_file_name("").join(&value);
         if FILE_FLAGS.contains(&flag) && (flag != "topology" || path.exists()) {

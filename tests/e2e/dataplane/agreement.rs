@@ -1,4 +1,4 @@
-//! One forwarding function: on random sequences of packets, the kernel's build and the host's agree.
+//! The kernel's and the host's builds of the forwarding function must agree on random sequences of packets.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -31,7 +31,7 @@ use super::twin::{ClockMoved, Twins, dataplane_clock};
 const CASES_PER_BUILD: u32 = 150;
 const NEIGHBORS: [Mac; 5] = [PREVIOUS.mac, NEXT.mac, Mac([2, 0, 0, 0, 0, 7]), Mac([2, 0, 0, 0, 0, 8]), Mac([2; 6])];
 const PEERS: [NodeAddr; 2] = [SOURCE, FAR];
-/// A node with keys has the first two.
+/// The echo keys. A node with keys has the first two.
 const KEYS: [EchoKey; 3] = [EchoKey([1, 2]), EchoKey([3, u64::MAX]), EchoKey([5, 6])];
 
 /// A frame's damage: one byte to overwrite, and a length to cut it to.
@@ -48,7 +48,7 @@ enum Step {
         damage: Damage,
         gso_size: u32,
     },
-    /// The last packet again, from another neighbour and that many hops later.
+    /// The last packet again, from another neighbour and `later` hops later.
     Copy {
         to: Mac,
         from: Mac,
@@ -62,7 +62,7 @@ enum Step {
     Echo {
         to: Mac,
         boot_id: u32,
-        /// Of the key that signs it.
+        /// The index of the key that signs the echo.
         key: Option<usize>,
         damage: Damage,
     },
@@ -70,7 +70,8 @@ enum Step {
         dest: NodeAddr,
         hops: Vec<(Link, u8, u32)>,
         is_static: bool,
-        /// Of its source route. With none it is a neighbour's, and with 15 its note is missing.
+        /// The relays in the source route. With 0 the destination is a neighbour, and with 15 the route's restart state
+        /// is missing.
         relays: usize,
         draining: bool,
     },
@@ -156,7 +157,7 @@ fn step(has_routes: bool) -> impl Strategy<Value = Step> {
         20 => (link(), prop::bool::weighted(0.8)).prop_map(|(link, failed)| Step::LinkFailure(link, failed)),
         4 => (0..2u8, any::<bool>()).prop_map(|(iface_index, up)| Step::Carrier(iface_index, up)),
         80 => edge_step().prop_map(Step::Edge),
-        // Past a tick, a learned route's life, the echo interval, and a window's.
+        // These waits outlast a tick, a learned route, the echo interval, and a damping window.
         8 => prop_oneof![90 => Just(5), 8 => Just(25), 1 => Just(55), 1 => Just(210)].prop_map(Step::Wait),
     ]
 }
@@ -208,7 +209,7 @@ fn echo(to: Mac, boot_id: BootId, key: Option<EchoKey>) -> Vec<u8> {
     frame
 }
 
-/// As the kernel does it: TC gets what XDP passes, and only TC sees an aggregate as one.
+/// Delivers a frame as the kernel does: TC gets what XDP passes, and only TC sees an aggregate as one.
 fn arrive(twins: &mut Twins, frame: &[u8], gso_size: u32) -> Result<(), ClockMoved> {
     if gso_size > 0 || twins.run(Program::Xdp, frame, 0)? == Action::Pass {
         twins.run(Program::TcIn, frame, gso_size)?;
@@ -280,7 +281,7 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
     Ok(())
 }
 
-/// Returns the counters that moved.
+/// Compares the two builds on random cases, and returns the counters that moved.
 fn compare(forwarding: Forwarding, rule: Rule, cpu: usize) -> BTreeSet<Counter> {
     let mut config = node_config();
     config.set_damping(rule, 3);
@@ -308,7 +309,7 @@ fn compare(forwarding: Forwarding, rule: Rule, cpu: usize) -> BTreeSet<Counter> 
 #[test]
 fn the_kernel_and_the_host_agree_on_verdicts_bytes_and_tables() -> Result<()> {
     let cpu = cpu::allowed()?[0];
-    // A flood really leaves by the first interface, which is loopback.
+    // A flood really leaves by the first interface, which is loopback, so the test needs its own namespace.
     let exercised = Netns::create(unique_name("xdpmesh-test"))?.enter(|| {
         cpu::pin_to(cpu)?;
         let builds = Rule::ALL.iter().flat_map(|&rule| [(Forwarding::Routed, rule), (Forwarding::Learning, rule)]);
@@ -319,7 +320,7 @@ fn the_kernel_and_the_host_agree_on_verdicts_bytes_and_tables() -> Result<()> {
     let untouched: Vec<_> = Counter::ALL.iter().copied().filter(|counter| !exercised.contains(counter)).collect();
     let is_expected = |counter: &Counter| match counter {
         Counter::ReportsLost | Counter::DropNoMemory | Counter::TracesLost | Counter::ConstantIds => true,
-        // Their lease never ends.
+        // The daemon's lease never ends in these runs.
         Counter::DropNoDaemon => true,
         _ => counter.name().starts_with("full_"),
     };

@@ -17,7 +17,7 @@ const STANDINGS: [Standing; 4] = [Standing::Sound, Standing::Doubted, Standing::
 #[derive(Clone, Copy, Debug)]
 pub struct Inner {
     is_ipv6: bool,
-    /// With whether it is a SYN.
+    /// `None` for UDP. For TCP, this says whether the segment is a SYN.
     tcp: Option<bool>,
     port: u16,
     payload_len: usize,
@@ -25,7 +25,7 @@ pub struct Inner {
 
 #[derive(Clone, Debug)]
 pub enum EdgeStep {
-    /// The gateways, the best first.
+    /// Announces these gateways, the best first.
     Announce(Vec<Offer>),
     Out {
         inner: Inner,

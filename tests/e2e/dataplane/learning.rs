@@ -20,7 +20,7 @@ const SIDE: Link = Link { iface: 0, mac: Mac([2, 0, 0, 0, 0, 7]) };
 const FLOODED: Packet = Packet { to: Mac::BROADCAST, wants_answer: true, ..TRANSIT };
 const REPLY: Packet = Packet { from: NEXT.mac, source: FAR, dest: SOURCE, ..TRANSIT };
 
-/// With one radio.
+/// Loads a learning dataplane with one radio.
 fn rig() -> Rig {
     let mut config = node_config();
     config.set_iface(1, Iface::default());
@@ -33,7 +33,7 @@ fn hops(rig: &Rig, dest: NodeAddr) -> Vec<Link> {
     entry.unwrap_or_default().hops().iter().map(|hop| hop.link).collect()
 }
 
-/// Some work is done once per tick of the dataplane's clock.
+/// Waits for the next tick of the dataplane's clock, because some work is done only once per tick.
 fn next_tick() {
     sleep(Duration::from_millis(25));
 }
@@ -135,7 +135,7 @@ fn traces_are_written_only_while_they_are_watched() {
     let mut watch = rig.0.programs.take_watch().unwrap();
     for (source, watched, traces) in [(SOURCE, false, 0), (NARROW, true, 2), (UNKNOWN, false, 0)] {
         watch.set(watched).unwrap();
-        // A new route, and a drop.
+        // The first packet makes a new route, and the second a drop.
         (0..2).for_each(|_| drop(rig.run(Xdp, &Packet { source, ..FLOODED }.bytes())));
         assert_eq!(std::iter::from_fn(|| watch.next_trace()).count(), traces);
     }

@@ -21,9 +21,9 @@ pub const NEXT_BY_SECOND: Link = Link { iface: 1, mac: Mac([2, 0, 0, 0, 1, 6]) }
 
 pub const ME: NodeAddr = NodeAddr::new(10, 42, 0, 5);
 pub const SOURCE: NodeAddr = NodeAddr::new(10, 42, 0, 1);
-/// Routed by `NEXT`.
+/// A destination that is routed by `NEXT`.
 pub const FAR: NodeAddr = NodeAddr::new(10, 42, 0, 9);
-/// Routed by `NEXT_BY_SECOND`, whose MTU is 1300.
+/// A destination that is routed by `NEXT_BY_SECOND`, whose MTU is 1300.
 pub const NARROW: NodeAddr = NodeAddr::new(10, 42, 0, 10);
 pub const EXPIRED: NodeAddr = NodeAddr::new(10, 42, 0, 11);
 pub const UNKNOWN: NodeAddr = NodeAddr::new(10, 42, 0, 12);
@@ -40,7 +40,7 @@ pub enum Program {
 pub enum Action {
     Pass,
     Drop,
-    /// `XDP_TX`.
+    /// The frame leaves by the interface that it came in on (`XDP_TX`).
     Bounce,
     Redirect,
 }
@@ -65,7 +65,7 @@ impl Rig {
         rig
     }
 
-    /// Each hop with its weight, and the milliseconds that it has left.
+    /// Writes a route. Each hop comes with its weight and the milliseconds that it has left.
     pub fn route(&mut self, dest: NodeAddr, hops: &[(Link, u8, i32)]) {
         let at = |offset: i32| now().millis().plus(offset as u32);
         let hops = hops.iter().map(|&(link, weight, left)| Hop { link, weight, expires: at(left), ..Hop::default() });
@@ -76,7 +76,7 @@ impl Rig {
         self.run_aggregate(program, frame, 0)
     }
 
-    /// As if the kernel were to cut the frame into segments of `gso_size`.
+    /// Runs a frame as if the kernel were to cut it into segments of `gso_size`.
     pub fn run_aggregate(&mut self, program: Program, frame: &[u8], gso_size: u32) -> (Action, Vec<u8>) {
         const GSO_SIZE_IN_SK_BUFF: usize = 176;
         let context = [&[0; GSO_SIZE_IN_SK_BUFF][..], &gso_size.to_ne_bytes()].concat();
@@ -102,13 +102,13 @@ impl Rig {
         (action, out)
     }
 
-    /// Those that are not zero.
+    /// Returns the counters that are not zero.
     pub fn counters(&self) -> Vec<(&'static str, u64)> {
         let counters = self.0.reader.counters().unwrap().into_iter();
         counters.filter(|&(_, value)| value > 0).map(|(counter, value)| (counter.name(), value)).collect()
     }
 
-    /// Empties the ring, as [`Self::alarms`] does.
+    /// Returns the reports. Like [`Self::alarms`], it empties the ring.
     pub fn reports(&mut self) -> Vec<Report> {
         self.records()
     }
@@ -174,7 +174,7 @@ impl Packet {
         [&self.to.0[..], &self.from.0, &[8, 0], &ip, &payload].concat()
     }
 
-    /// As a relay sends it on.
+    /// Returns the packet as a relay sends it on.
     pub fn relayed_to(self, next: Link) -> Self {
         Self { to: next.mac, from: [RADIO, SECOND_RADIO][usize::from(next.iface)], ttl: self.ttl - 1, ..self }
     }

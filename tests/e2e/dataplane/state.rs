@@ -18,7 +18,7 @@ fn stamp(rig: &mut Rig, packet: Packet) -> u16 {
     id_of(&rig.run(TcOut, &packet.bytes()).1)
 }
 
-/// Whole seconds that each hop has left, and whether the entry was touched just now.
+/// Returns the whole seconds that each hop has left, and whether the entry was touched just now.
 fn lifetimes(rig: &Rig, dest: NodeAddr) -> (Vec<i32>, bool) {
     let (entry, now) = (rig.0.maps.route(dest).unwrap(), now().millis());
     let seconds = entry.hops().iter().map(|hop| (f64::from(hop.expires.since(now)) / 1e3).round() as i32);
@@ -107,7 +107,7 @@ fn a_stream_that_comes_by_two_hops_extends_both() {
     let mut rig = Rig::new();
     rig.route(SOURCE, &[(NEXT, 1, 3000), (PREVIOUS, 1, 3000)]);
     rig.run(Xdp, &TRANSIT.bytes());
-    // Longer than any kernel's tick.
+    // This sleep is longer than any kernel's tick.
     sleep(Duration::from_millis(15));
     rig.run(Xdp, &Packet { from: NEXT.mac, id: TRANSIT.id + 1, ..TRANSIT }.bytes());
     assert_eq!(lifetimes(&rig, SOURCE), (vec![10, 10], true));

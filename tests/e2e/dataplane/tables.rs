@@ -1,4 +1,4 @@
-//! The tables at their bounds, and what the dataplane says of that.
+//! The tables at their bounds, and what the dataplane reports when they are full.
 
 use std::collections::BTreeMap;
 
@@ -28,7 +28,7 @@ fn counter(rig: &Rig, name: &str) -> u64 {
     rig.counters().into_iter().find(|counter| counter.0 == name).map_or(0, |counter| counter.1)
 }
 
-/// Alarms and runs of duplicates are kept for each CPU.
+/// Runs `test` on one CPU, because each CPU keeps its own alarms and runs of duplicates.
 fn on_one_cpu(test: impl FnOnce() + Send) -> Result<()> {
     cpu::run_on(cpu::allowed()?[0], || {
         test();
@@ -43,9 +43,9 @@ fn routes_of_any_length_come_and_go_and_leave_their_neighbours_alone() {
         let mut config = node_config();
         config.addr = format!("10.42.0.5/{prefix}").parse().unwrap();
         let (mut rig, mut written) = (rig_with(&config, [DESTS, 1, 1024]), BTreeMap::new());
-        // In a /8, 256 of these share their last 16 bits, and some then share a chain.
+        // In a /8, 256 of these destinations share their last 16 bits, and some then share a chain.
         let dest = |n: u32| if prefix == 16 { host(n) } else { NodeAddr::new(10, n as u8, 1, (n >> 8) as u8) };
-        // Enough for each slot to be used again.
+        // These are enough turns for each slot to be used again.
         for turn in 0..20_000u32 {
             let chance = turn.wrapping_mul(0x9e37_79b9) >> 8;
             let link = Link { iface: 0, mac: Mac([2, 0, 0, 7, (turn >> 8) as u8, turn as u8]) };
@@ -57,7 +57,7 @@ fn routes_of_any_length_come_and_go_and_leave_their_neighbours_alone() {
                 rig.0.maps.set_route(changed, RouteEntry::new_static(vec![link; hops]));
                 written.insert(changed, (link, hops));
             }
-            // Its source is refreshed, which must write nothing beyond that route.
+            // The route to the packet's source is refreshed, which must write nothing beyond that route.
             let (source, dest) = (dest((turn + 1) % DESTS), dest(turn % DESTS));
             let from = written.get(&source).map_or(PREVIOUS.mac, |(link, _)| link.mac);
             let packet = Packet { from, source, dest, id: turn as u16, ..TRANSIT };
@@ -127,7 +127,7 @@ fn too_many_id_counters_and_learned_routes_are_counted_and_told() -> Result<()> 
         rig.0.maps.set_route(FAR, RouteEntry::new_static([NEXT]));
         (0..520).for_each(|number| drop(rig.run(Xdp, &Packet { source: host(number), ..TRANSIT }.bytes())));
         assert_eq!((counter(&rig, "full_learned"), rig.alarms()[0]), (8, ("full_learned", host(512))));
-        // The kernel has evicted none before the count said so.
+        // The kernel evicted no route before the counter reported a full table.
         assert!((0..512).all(|number| rig.0.maps.learned(host(number)).is_some()));
     })
 }

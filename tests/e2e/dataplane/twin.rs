@@ -72,7 +72,7 @@ impl Resize for Aggregate {
     }
 }
 
-/// Its thread must stay on the CPU `cpu`.
+/// The kernel's dataplane and the host's. The thread that uses them must stay on the CPU `cpu`.
 pub struct Twins {
     rig: Rig,
     watch: Watch,
@@ -148,7 +148,7 @@ impl Twins {
         self.rig.0.maps.set_config(&self.config).unwrap();
     }
 
-    /// Does to both what a daemon would.
+    /// Applies a change to both sides' maps, as a daemon would.
     pub fn write(&mut self, change: impl Fn(&mut dyn Maps)) {
         change(&mut self.rig.0.maps);
         change(&mut self.host);
@@ -163,7 +163,7 @@ impl Twins {
         let has_moved = dataplane_clock() != self.host.now || cpu.clock.now != self.host.now;
         // A new ID counter starts at random, so the host's takes the kernel's start.
         self.host.first_id = if bytes.len() >= 20 { id_of(&bytes) } else { 0 };
-        // Even if the clock has moved: the host's tables tell a reset what to clear.
+        // Run the host even if the clock has moved, because its tables tell a reset what to clear.
         let on_host = self.run_on_host(program, Aggregate(frame.to_vec(), gso_size));
         if has_moved {
             return Err(ClockMoved);

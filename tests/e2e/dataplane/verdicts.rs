@@ -1,4 +1,4 @@
-//! Frame in; verdict, frame out and counter.
+//! Each case is a frame in, with the expected verdict, frame out and counter.
 
 use xdpmesh_common::control::{BootId, KIND_DOS, KIND_ECHO_REPLY, KIND_ECHO_REQUEST};
 use xdpmesh_common::forward::RELEASED;
@@ -12,7 +12,8 @@ use super::rig::*;
 const OTHER: Mac = Mac([2, 0, 0, 0, 0, 77]);
 const RECORD_ROUTE: &[u8] = &[7, 7, 4, 0, 0, 0, 0, 0];
 
-/// With no frame out, the frame must be untouched. With no counter, none may move.
+/// A name, a frame, a verdict, a frame out and a counter. With no frame out, the frame must be untouched. With no
+/// counter, none may move.
 type Case = (&'static str, Vec<u8>, Action, Option<Vec<u8>>, &'static str);
 
 fn check(program: Program, cases: Vec<Case>) {
@@ -28,7 +29,7 @@ fn check(program: Program, cases: Vec<Case>) {
     }
 }
 
-/// The first ID of a stream is random.
+/// Gives the expected frame the actual ID, because the first ID of a stream is random.
 fn restamped(frame: Vec<u8>, id: u16) -> Vec<u8> {
     let (mut ip, payload) = etherparse::Ipv4Header::from_slice(&frame[14..]).unwrap();
     ip.identification = id;
@@ -54,7 +55,7 @@ fn control(to: Mac, kind: u8) -> Vec<u8> {
     ControlFrame { to, from: PREVIOUS.mac, kind, sender: SOURCE, boot_id: BootId(1), body: &[1, 4, 0, 0, 0, 9] }.emit()
 }
 
-/// What XDP and TC must decide alike. They send in different ways, and count it apart.
+/// Returns the cases that XDP and TC must decide alike. The two send in different ways, and have separate counters.
 fn common_cases(back_out: Action, forwarded: &'static str) -> Vec<Case> {
     let relayed =
         |name, packet: Packet| (name, packet.bytes(), back_out, Some(packet.relayed_to(NEXT).bytes()), forwarded);

@@ -53,7 +53,7 @@ impl KernelWindows {
         }
     }
 
-    /// The words of each of `streams`, which must be all that have a window.
+    /// Returns the window of each of `streams`, which must include every stream that has one.
     pub fn of(&self, streams: &[StreamKey]) -> Vec<[u64; WORDS]> {
         assert_eq!(self.taken().len(), streams.len(), "windows");
         let tags = Tags(self.tags.iter().map(|bucket| bucket.unwrap().map(Word::new)).collect());

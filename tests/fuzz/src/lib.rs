@@ -10,7 +10,7 @@ use xdpmesh_routing::{aodv, dir, dos, dsr, edge};
 
 pub use self::node::node;
 
-/// What is read is written back as it was, less the padding.
+/// Checks that a parsed envelope is written back as it was, less the padding.
 pub fn envelope(bytes: &[u8]) -> bool {
     let Ok(frame) = ControlFrame::parse(bytes) else { return false };
     let written = frame.emit();
@@ -23,7 +23,7 @@ pub fn envelope(bytes: &[u8]) -> bool {
     CommonItems::parse(frame.body).is_ok()
 }
 
-/// What is read can be passed on, and means the same to the next node.
+/// Checks that parsed DOS messages can be passed on, and mean the same to the next node.
 pub fn dos(body: &[u8]) -> bool {
     let messages = dos::wire::Message::parse_all(body).unwrap_or_default();
     let written: Vec<u8> = messages.iter().flat_map(dos::wire::Message::emit).collect();
@@ -31,7 +31,7 @@ pub fn dos(body: &[u8]) -> bool {
     !messages.is_empty()
 }
 
-/// The same.
+/// Checks that DIR messages mean the same after they are written and parsed again.
 pub fn dir(body: &[u8]) -> bool {
     let messages = dir::wire::Message::parse_all(body).unwrap_or_default();
     let written: Vec<u8> = messages.iter().flat_map(dir::wire::Message::emit).collect();
@@ -39,7 +39,7 @@ pub fn dir(body: &[u8]) -> bool {
     !messages.is_empty()
 }
 
-/// The same.
+/// Checks that prefix announcements mean the same after they are written and parsed again.
 pub fn announce(body: &[u8]) -> bool {
     let messages = edge::wire::Message::parse_all(body).unwrap_or_default();
     let written: Vec<u8> = messages.iter().flat_map(edge::wire::Message::emit).collect();
@@ -47,14 +47,16 @@ pub fn announce(body: &[u8]) -> bool {
     !messages.is_empty()
 }
 
-/// The same. It reads a UDP payload behind its TTL.
+/// Checks that an AODV message means the same after it is written and parsed again. The input is a TTL and a UDP
+/// payload.
 pub fn aodv(message: &[u8]) -> bool {
     let Ok(Some(message)) = aodv::wire::Message::parse(&as_item(message)) else { return false };
     assert_eq!(aodv::wire::Message::parse(&message.emit()), Ok(Some(message)));
     true
 }
 
-/// The same. It reads the options behind a TTL, a source and a destination.
+/// Checks that a DSR packet means the same after it is written and parsed again. The input is a TTL, a source, a
+/// destination and the options.
 pub fn dsr(message: &[u8]) -> bool {
     let Ok(Some(packet)) = dsr::wire::Packet::parse(&as_item(message)) else { return false };
     assert!(!packet.trail().is_empty() && (packet.left > 0 || packet.next_hop() == packet.dest));

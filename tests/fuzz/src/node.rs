@@ -20,7 +20,7 @@ use xdpmesh_routing::wire::ControlFrame;
 use xdpmesh_routing::{HOLD_DOWN, Input, Instant, Router, Stat};
 use zerocopy::IntoBytes;
 
-/// Longer than any route, label or neighbour is kept.
+/// A time that is longer than any route, label or neighbour is kept.
 const FORGETS_ALL: Duration = Duration::from_secs(200);
 const MAX_TIMERS: usize = 100_000;
 
@@ -36,10 +36,11 @@ struct Node {
     now: Instant,
 }
 
-/// The first byte chooses the protocol, and whether there is a key. Each step then has a byte
-/// for its form, sender and receiver, one for the pause before it, one for its length, and its bytes.
+/// The first byte chooses the protocol, and whether there is a key. Each step then has a byte for its form, sender and
+/// receiver, one for the pause before it, one for its length, and its bytes.
 ///
-/// The node must not panic or spin, must believe nothing unsigned if it has a key, and must forget all in the end.
+/// The node must not panic or spin, must accept nothing unsigned if it has a key, and must forget everything in the
+/// end.
 pub fn node(bytes: &[u8]) -> bool {
     let Some((&setup, mut steps)) = bytes.split_first() else { return false };
     let (mut node, has_key) = (Node::new(setup), setup & 0xc == 0xc);
@@ -58,7 +59,7 @@ pub fn node(bytes: &[u8]) -> bool {
 
 impl Node {
     fn new(setup: u8) -> Self {
-        // So wide a prefix that many bytes make an address in it.
+        // The prefix is wide, so that many random bytes make an address in it.
         let addr = MeshAddr::new(NodeAddr::new(10, 0, 0, 1), 8).expect("it is a host's address");
         let protocol = match setup >> 5 {
             1 => ProtocolConfig::Dir(DirConfig::default()),
@@ -94,7 +95,7 @@ impl Node {
         let enveloped = |kind: u8, body: &[u8]| {
             ControlFrame { to, from, kind, sender, boot_id: BootId(u32::from(form >> 7) + 1), body }.emit()
         };
-        // Room for a packet that is too long for a neighbour.
+        // The padding makes room for a packet that is too long for a neighbour.
         let packet = || [behind(ETHERTYPE_IPV4), vec![0; 1400]].concat();
         match (form % 8, content) {
             (0, _) => self.hear(content.to_vec()),

@@ -23,7 +23,7 @@ fn check<T: std::fmt::Debug>(cases: u32, inputs: impl Strategy<Value = T>, targe
     assert!(accepted.get() >= cases / 50, "only {} of {cases} were accepted", accepted.get());
 }
 
-/// Mostly addresses in the mesh, and the extremes.
+/// Generates four bytes, which are mostly an address in the mesh and sometimes an extreme.
 fn word() -> impl Strategy<Value = [u8; 4]> {
     prop_oneof![6 => (1..6u8).prop_map(|host| [10, 0, 0, host]), 1 => Just([0; 4]), 1 => Just([255; 4]), 1 => any::<[u8; 4]>()]
 }
@@ -32,7 +32,7 @@ fn fields(max_words: usize) -> impl Strategy<Value = Vec<u8>> {
     vec(word(), 0..max_words).prop_map(|words| words.concat())
 }
 
-/// Of the types that exist. Now and then a length is wrong.
+/// Generates items, mostly of types that exist. Now and then a length is wrong.
 fn items() -> impl Strategy<Value = Vec<u8>> {
     let kind = prop_oneof![8 => 1..5u8, 1 => 240..242u8, 1 => any::<u8>()];
     let item = (kind, fields(14), 0..4usize, prop::option::weighted(0.05, any::<u8>())).prop_map(
@@ -44,7 +44,7 @@ fn items() -> impl Strategy<Value = Vec<u8>> {
     vec(item, 0..4).prop_map(|items| items.concat())
 }
 
-/// A TTL and a UDP payload, often with MRAODV's extension.
+/// Generates a TTL and a UDP payload, often with MRAODV's extension.
 fn aodv_message() -> impl Strategy<Value = Vec<u8>> {
     let branch = prop::option::of((1..5u8, [0..3u8, 0..3u8], fields(3)));
     (0..40u8, 1..4u8, any::<u8>(), prop_oneof![0..3u8, 254u8..], vec(word(), 7), branch).prop_map(
@@ -62,7 +62,7 @@ fn aodv_message() -> impl Strategy<Value = Vec<u8>> {
     )
 }
 
-/// A TTL, two addresses, and options.
+/// Generates a TTL, two addresses, and options.
 fn dsr_message() -> impl Strategy<Value = Vec<u8>> {
     let option = (prop::sample::select(vec![1, 2, 3, 29, 96]), 0..3u8, fields(5)).prop_map(|(kind, small, nodes)| {
         let start: &[u8] = if kind == 2 { &[0] } else { &[u8::from(kind == 3), small] };
@@ -72,7 +72,7 @@ fn dsr_message() -> impl Strategy<Value = Vec<u8>> {
         .prop_map(|(ttl, source, dest, options)| [&[ttl][..], &source, &dest, &options.concat()].concat())
 }
 
-/// For this node or through it, with DSR's header.
+/// Generates a packet with DSR's header, for this node or through it.
 fn source_routed_packet() -> impl Strategy<Value = Vec<u8>> {
     (word(), word(), vec(word(), 0..5), any::<[u8; 2]>(), 0..5u8, 100..1500u16).prop_map(
         |(source, dest, listed, id, left, len)| {

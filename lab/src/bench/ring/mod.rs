@@ -20,7 +20,7 @@ use super::{Case, Part, Setting};
 
 pub(super) const FRAME_BYTES: usize = 64;
 const FORWARDERS: [Forwarder; 5] = [Kernel, Bare, Native, Generic, Tc];
-/// Few, so that a packet often reads the very route that is being written.
+/// The routes to rewrite. They are few, so that a packet often reads the very route that is being written.
 const REWRITTEN_ROUTES: u32 = 16;
 
 const GENERATOR: Mac = Mac([2, 0, 0, 0, 1, 1]);
@@ -28,7 +28,7 @@ const INGRESS: Mac = Mac([2, 0, 0, 0, 1, 2]);
 const EGRESS: Mac = Mac([2, 0, 0, 0, 1, 4]);
 const SINK: Mac = Mac([2, 0, 0, 0, 1, 3]);
 
-/// The plain ring, and what `parts` vary of it.
+/// Sets up the plain ring, and the variations of it that `parts` name.
 pub(super) fn experiments(parts: &[Part], cpus: &[usize]) -> Result<Vec<Box<dyn Experiment>>> {
     let variations = parts.iter().copied().filter(|&part| part != Part::Ring);
     boxed([Part::Ring].into_iter().chain(variations).flat_map(cases), |case| Ring::new(case, cpus))
@@ -46,7 +46,7 @@ fn cases(part: Part) -> Vec<Case> {
         Part::Destinations => [1000, 10_000].map(to).map(each_forwarder).concat(),
         Part::Protocols => {
             let in_each_mode = [(Dir, plain), (Ecmf, plain), (Ecmf, to(10_000)), (Dsr, plain)];
-            // These run the programs of DOS.
+            // AODV and MRAODV run the same BPF programs as DOS, so one mode is enough.
             let native = [Aodv, Mraodv].map(|protocol| Case::new(part, Native, plain).under(protocol));
             in_each_mode.into_iter().flat_map(|(protocol, setting)| under(protocol, setting)).chain(native).collect()
         }
@@ -76,7 +76,7 @@ impl Hosts {
         (self.first.0..self.first.0 + self.count).map(NodeAddr)
     }
 
-    /// As `--static` takes them.
+    /// Formats the addresses as a range for `--static`.
     fn range(self) -> String {
         format!("{}-{}", self.first, Ipv4Addr::from(self.first.0 + self.count - 1))
     }

@@ -1,4 +1,4 @@
-//! The ring's generator and sink, from user space.
+//! The user-space handle on the ring's generator and sink.
 
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ use crate::{interrupt, netns};
 
 static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/reflector"));
 
-/// More than any forwarder can do in the longest run, so that the ring is bounded in count too.
+/// A limit that bounds the ring in count as well as in time. No forwarder can reach it in the longest run.
 const MAX_PACKETS: u64 = 1 << 33;
 
 /// How a frame must look when it reaches the sink. Its checksum must be right, too.
@@ -29,7 +29,7 @@ pub struct Expected {
     pub per_destination: bool,
     pub source: Mac,
     pub ttl: u8,
-    /// 0 if it has no source route.
+    /// The segments left in the frame's source route, or 0 if it has none.
     pub segments_left: u8,
 }
 
@@ -38,7 +38,8 @@ pub fn next_hop_for(Mac([a, b, c, d, e, f]): Mac, dest: NodeAddr) -> Mac {
     Mac([a, b, c, d, e ^ high, f ^ low])
 }
 
-/// Redirects all from one interface to another, until the result is dropped. Call it in their namespace.
+/// Redirects every frame from one interface to another, until the result is dropped. Call it in the interfaces'
+/// namespace.
 pub fn attach_bare_redirect(from: &str, to: &str) -> Result<Ebpf> {
     let mut ebpf = EbpfLoader::new().override_global("BARE_EGRESS", &netns::ifindex(to)?, true).load(OBJECT)?;
     attach(&mut ebpf, "bare_redirect", from)?;
@@ -94,7 +95,7 @@ impl Reflector {
         Ok(Self { _program: ebpf, settings, lanes })
     }
 
-    /// From now on, frames that reach the sink go round.
+    /// Makes the frames that reach the sink go round again.
     pub fn start(&mut self) -> Result<()> {
         self.set_limit(self.reflected()? + MAX_PACKETS)
     }
@@ -107,7 +108,8 @@ impl Reflector {
         Ok(self.lanes.get(&0, 0)?[cpu].0.reflected)
     }
 
-    /// Takes the frames out. `frames` were put in, in all runs: a ring that has lost one has measured something else.
+    /// Takes the frames out of the ring. Fails unless all `frames` of all runs so far come back, because a ring that
+    /// has lost one has measured something else.
     pub fn drain(&mut self, frames: u64) -> Result<()> {
         self.set_limit(0)?;
         interrupt::wait_for("every frame to come back", Duration::from_secs(5), || {
@@ -127,7 +129,7 @@ impl Reflector {
     }
 }
 
-/// In no order, or the CPU would fetch each route before its packet came.
+/// Returns the streams in random order. Otherwise the CPU would prefetch each route before its packet came.
 fn shuffled_streams(count: u32) -> impl Iterator<Item = Stream> {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     let [sources, dests] = [Hosts::sources(count), Hosts::destinations(count)].map(|hosts| {

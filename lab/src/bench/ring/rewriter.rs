@@ -1,5 +1,5 @@
-//! Rewrites routes under load, with the daemon's own map writer. The two forms of a
-//! route share no byte of a next hop, so the sink tells a mixture from either.
+//! Rewrites routes under load, with the daemon's own map writer. The two forms of a route share no byte of a next hop,
+//! so the sink can detect a torn read.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -22,7 +22,7 @@ pub const NEXT_HOPS: [Mac; 2] = [Mac([0x02, 0x11, 0x11, 0x11, 0x11, 0x11]), Mac(
 const STANDBY: Mac = Mac([0x0a, 0x33, 0x33, 0x33, 0x33, 0x33]);
 const WRITES_PER_SECOND: f64 = 10_000.0;
 const PAUSE: Duration = Duration::from_millis(1);
-/// Longer than any benchmark.
+/// A route lifetime that is longer than any benchmark.
 const LIFETIME_MS: u32 = 1 << 30;
 
 pub struct Rewriter {
@@ -45,7 +45,7 @@ impl Rewriter {
         Ok(Self { dataplane, routes, cpu })
     }
 
-    /// Between runs the routes may expire.
+    /// Writes all routes again, because they may expire between runs.
     pub fn renew(&mut self) {
         Hosts::destinations(self.routes).iter().for_each(|dest| self.dataplane.maps.set_route(dest, route(dest, 0)));
     }
@@ -65,7 +65,7 @@ impl Rewriter {
         cpu::pin_to(self.cpu)?;
         let (first, started, mut written) = (Hosts::destinations(self.routes).first, Instant::now(), 0);
         while !is_done.load(Relaxed) {
-            // The writes of the coming pause too, so that the rate never falls short.
+            // Do the writes of the coming pause in advance, so that the rate never falls short.
             while f64::from(written) < (started.elapsed() + 2 * PAUSE).as_secs_f64() * WRITES_PER_SECOND {
                 let dest = NodeAddr(first.0 + written % self.routes);
                 self.dataplane.maps.set_route(dest, route(dest, written / self.routes));

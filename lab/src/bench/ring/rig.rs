@@ -21,7 +21,7 @@ use crate::bench::figure::Experiment;
 use crate::bench::{Case, Forwarder, Part, Quantity};
 use crate::{Netns, Node, Workdir, cpu, interrupt, netns, output_of, packet_socket, unique_name};
 
-/// On each CPU.
+/// The frames that circulate on each CPU.
 const FRAMES: u64 = 128;
 /// The relay after the forwarder, under DSR.
 const NEXT_RELAY: NodeAddr = NodeAddr::new(10, 42, 0, 3);
@@ -32,9 +32,9 @@ pub struct Ring {
     case: Case,
     cpus: Vec<usize>,
     expected: Expected,
-    /// Put in so far, in all runs.
+    /// The frames put into the ring in all runs so far.
     frames: u64,
-    /// After the last run.
+    /// The count of refreshed routes after the last run.
     refreshes: u64,
     reflector: Reflector,
     _bare: Option<Ebpf>,
@@ -178,17 +178,17 @@ fn wire(tester: &Netns, router: &Netns, queues: usize) -> Result<()> {
         tester.ip(&format!("link add name {here} address {here_mac} {queues} up type veth peer {peer}"))?;
     }
     router.ip("link set dev in0 up\nlink set dev out0 up")?;
-    // A veth takes redirected frames only with GRO on, or an XDP program.
+    // A veth takes redirected frames only if it has GRO on or an XDP program.
     router.run("ethtool -K in0 gro on").map(drop)
 }
 
-/// Makes the kernel, too, send by the queue of `cpu` when it runs there.
+/// Makes the kernel's forwarding, like XDP, transmit on the queue of `cpu` when it runs on that CPU.
 fn steer(router: &Netns, cpu: usize) -> Result<()> {
     let mask = format!("{:x}{}", 1u32 << (cpu % 32), ",00000000".repeat(cpu / 32));
     output_of(router.command("tee").arg(format!("/sys/class/net/out0/queues/tx-{cpu}/xps_cpus")), &mask).map(drop)
 }
 
-/// With a route to each source and destination, as xdpmesh has.
+/// Sets up the kernel's forwarding with a route to each source and destination, as xdpmesh has.
 fn route_in_kernel(router: &Netns, hosts: u32) -> Result<()> {
     let mut commands = vec!["address add 10.42.1.1/24 dev in0\naddress add 10.42.2.1/24 dev out0".to_owned()];
     for (hosts, gateway, mac, device) in [
@@ -214,7 +214,7 @@ fn start_router(router: &mut Node, flags: &str, learns: bool, hosts: u32) -> Res
     router.wait_until_up()
 }
 
-/// A broadcast from each destination, whose TTL ends at the router.
+/// Teaches an ECMF router its routes with a broadcast from each destination, whose TTL ends at the router.
 fn teach_routes(tester: &Netns, router: &Node, dests: Hosts) -> Result<()> {
     let frame = |dest: NodeAddr| udp_frame([SINK, Mac::BROADCAST], [dest, Hosts::sources(1).first], 1, FRAME_BYTES);
     tester.enter(|| send_all("sink", dests.iter().map(frame)))?;
@@ -230,7 +230,7 @@ fn udp_frame([from, to]: [Mac; 2], hosts: [NodeAddr; 2], ttl: u8, size: usize) -
     Ok(frame)
 }
 
-/// Of three relays, of which `forwarder` is the second.
+/// Adds a source route of three relays, of which `forwarder` is the second.
 fn with_source_route(mut frame: Vec<u8>, forwarder: NodeAddr, left: u8) -> Result<Vec<u8>> {
     let relays = [NodeAddr::new(10, 42, 0, 2), forwarder, NEXT_RELAY].map(|relay| relay.0.to_be_bytes());
     let ip = frame.view::<Ipv4>(ETH_LEN).context("a frame has no IP header")?;
@@ -239,7 +239,7 @@ fn with_source_route(mut frame: Vec<u8>, forwarder: NodeAddr, left: u8) -> Resul
     Ok([&frame[..HEADER_AT], header.as_bytes(), relays.as_flattened(), &frame[HEADER_AT..]].concat())
 }
 
-/// By the queue of this thread's CPU.
+/// Sends the frames on the queue of this thread's CPU.
 fn send_all(interface: &str, frames: impl Iterator<Item = Result<Vec<u8>>>) -> Result<()> {
     let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
     packet_socket::turn_on(&socket, packet_socket::QDISC_BYPASS)?;

@@ -1,5 +1,5 @@
-//! The states that single nodes reach, each under a number, and the moves between them.
-//! The router's code runs once for each state and move.
+//! The numbered states that single nodes reach, and the moves between them. The router's code runs once for each state
+//! and move.
 
 use std::hash::Hash;
 
@@ -16,7 +16,7 @@ pub type FrameId = u32;
 pub type FactsId = u32;
 pub type Step = Move<FrameId>;
 
-/// What other nodes' moves can depend on.
+/// The facts about a node that other nodes' moves can depend on.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Facts {
     /// The frames that the node has sent, in the order of their numbers.
@@ -30,7 +30,7 @@ pub struct Facts {
 
 #[derive(Clone, Copy, Debug)]
 pub struct State {
-    /// How it was first reached. Most routers are not kept, but built again from this.
+    /// The state and move by which this state was first reached. Most routers are not kept, but rebuilt from this.
     origin: Option<(StateId, Step)>,
     pub node: u8,
     pub facts: FactsId,
@@ -68,7 +68,7 @@ pub struct Locals {
     by_fingerprint: FxHashMap<(u64, FactsId), StateId>,
     /// For each state, the moves made from it so far.
     moves: Vec<Vec<(Step, StateId)>>,
-    /// Routers in the states used lately, each at its number modulo the length.
+    /// A cache of routers in recently used states, indexed by the state's number modulo the length.
     at_hand: Vec<Option<(StateId, Box<Node>)>>,
     pub frames: Numbering<Frame>,
     pub facts: Numbering<Facts>,
@@ -128,7 +128,7 @@ impl Locals {
         to
     }
 
-    /// The destination's state once it has answered `frames` too, each as if it had heard no other.
+    /// Returns the destination's state once it has also answered `frames`, each as if it had heard no other.
     pub fn answering(&mut self, earlier: StateId, frames: &[FrameId]) -> StateId {
         let answered: Vec<StateId> =
             frames.iter().map(|&frame| self.after(DESTINATION as StateId, Move::Hear(frame))).collect();

@@ -23,16 +23,16 @@ use crate::sim::{Variant, cycle_through};
 
 const START: Global = [0, 1, 2, 3];
 const STATES_PER_REPORT: usize = 1024;
-/// Roughly what a state of the network, one of a node, and a cached summary take, with their tables.
+/// The rough sizes of a network state, a node state and a cached summary, including their tables.
 const STATE_BYTES: usize = 64;
 const NODE_STATE_BYTES: usize = 512;
 const SUMMARY_BYTES: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Bounds {
-    /// Floods for the destination, by all nodes together.
+    /// The most requests that all nodes together may flood for the destination.
     pub requests: u8,
-    /// Link failures, expiries and at most one reboot, together.
+    /// The most link failures, expiries and reboots, counted together. At most one is a reboot.
     pub faults: u8,
 }
 
@@ -50,10 +50,11 @@ struct Summary {
     successors: Box<[StateId]>,
 }
 
-/// `report` gets the number of states so far, now and then.
+/// Searches one network for a loop. Now and then it calls `report` with the number of states so far.
 ///
 /// # Errors
-/// If it is interrupted, or would take more than about `max_bytes`.
+///
+/// Fails if it is interrupted, or would take more than about `max_bytes`.
 pub fn search(
     variant: Variant,
     network: Network,
@@ -63,7 +64,7 @@ pub fn search(
 ) -> Result<Outcome> {
     let mut model = Model::new(network, bounds, Locals::new(variant));
     let mut summaries = FxHashMap::<View, Summary>::default();
-    // Each with the index of the state that it came from.
+    // Each state is queued with the index of the state that it came from.
     let mut queue: Vec<(Global, u32)> = vec![(START, 0)];
     let mut seen: FxHashSet<Global> = [START].into_iter().collect();
 
@@ -114,7 +115,8 @@ fn summarize(model: &mut Model, view: &View) -> Summary {
     Summary { next_hops, successors: model.essential(view, &options.loud).into() }
 }
 
-/// A cycle takes one next hop of each of its nodes, and each node gets there by quiet moves of its own. So it is real.
+/// Finds a destination whose next hops form a cycle. Such a cycle is really reachable: it uses one next hop of each of
+/// its nodes, and each node gets that hop by quiet moves of its own.
 fn find_cycle(next_hops: [[u8; MAX_NODES]; MAX_NODES]) -> Option<(usize, Vec<usize>)> {
     (0..MAX_NODES).find_map(|dest| {
         // Peels off the nodes that lead nowhere, which is much quicker than the search for the cycle itself.

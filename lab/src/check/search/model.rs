@@ -27,11 +27,12 @@ pub struct View {
     turn: Turn,
 }
 
-/// The rest of a hold-down passes for all at once: each neighbour outlasts it in turn, and then it ends.
+/// A node's part in ending a hold-down. The rest of a hold-down passes for all nodes at once: each neighbour of the
+/// rebooted node outlasts it in turn, and then it ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Turn {
     Any,
-    /// This node is the first of those neighbours.
+    /// This node is the first neighbour in that order, so it may begin.
     MayOutlast(u8),
     Only(Step),
     Waits,
@@ -43,9 +44,9 @@ pub type Reached = (StateId, Option<(usize, Step)>);
 /// What a node can do while the others do nothing.
 #[derive(Default)]
 pub struct Options {
-    /// What quiet moves reach, nearest first.
+    /// The states that quiet moves reach, nearest first.
     pub quiet: Vec<Reached>,
-    /// What a loud move reaches from those.
+    /// The states that one loud move reaches from a state in `quiet`.
     pub loud: Vec<Reached>,
 }
 
@@ -53,7 +54,7 @@ pub struct Model {
     pub network: Network,
     bounds: Bounds,
     pub locals: Locals,
-    /// The destination's state, by one with earlier answers and its neighbours' facts.
+    /// A cache of the destination's states, keyed by its state with the earlier answers and by its neighbours' facts.
     destinations: FxHashMap<(StateId, [FactsId; MAX_NODES]), StateId>,
 }
 
@@ -66,7 +67,7 @@ impl Model {
         self.destinations = FxHashMap::default();
     }
 
-    /// `global`, with `node` in `state`.
+    /// Returns `global` with `node` in `state`, and with the destination's answers brought up to date.
     pub fn after(&mut self, mut global: Global, node: usize, state: StateId) -> Global {
         global[node] = state;
         let neighbors = self.facts_around(global, DESTINATION);
@@ -81,7 +82,7 @@ impl Model {
         global
     }
 
-    /// Those of other nodes are left at 0, which are the facts of a node that has done nothing.
+    /// Returns the facts of `node`'s neighbours. All other nodes get 0, the facts of a node that has done nothing.
     fn facts_around(&self, global: Global, node: usize) -> [FactsId; MAX_NODES] {
         let mut facts = [0; MAX_NODES];
         self.network.neighbors(node).for_each(|other| facts[other] = self.locals.state(global[other]).facts);
@@ -135,7 +136,7 @@ impl Model {
         let others = [
             (Move::Ask, view.may_ask && !own.is_in_hold_down && next_hops[DESTINATION] == 0),
             (Move::Expire, view.may_fail && in_use != 0),
-            // A node that has sent nothing is in no route, and one that forgets then might as well not have heard.
+            // A node that has sent nothing is in no route. Rebooting it would be the same as if it had heard nothing.
             (Move::Reboot, view.may_reboot && !own.sent.is_empty()),
         ];
         moves.extend(others.into_iter().filter_map(|(step, is_possible)| is_possible.then_some(step)));
@@ -161,14 +162,14 @@ impl Model {
         options
     }
 
-    /// What a node in `state` is sure to be able to hear later too.
+    /// Narrows `view` to the frames that a node in `state` is sure to be able to hear later too.
     fn without_old_frames(&self, view: &View, state: StateId) -> View {
         let is_over =
             |facts: FactsId| self.locals.facts_of(state).has_outlasted && self.locals.facts.get(facts).is_in_hold_down;
         View { neighbors: view.neighbors.map(|facts| if is_over(facts) { 0 } else { facts }), ..*view }
     }
 
-    /// Of `loud`, those that quiet moves do not reach from an earlier one. The others add nothing.
+    /// Returns the states in `loud` that quiet moves do not reach from an earlier one. The others add nothing.
     pub fn essential(&mut self, view: &View, loud: &[Reached]) -> Vec<StateId> {
         let (mut kept, mut covered) = (Vec::new(), FxHashSet::default());
         for &(candidate, _) in loud {

@@ -17,7 +17,7 @@ pub struct Network {
 }
 
 impl Network {
-    /// Every connected network of `nodes` nodes, once for each different place of the destination. Sparsest first.
+    /// Returns every connected network of `nodes` nodes, once for each distinct choice of destination, sparsest first.
     pub fn all(nodes: usize) -> Vec<Self> {
         let pairs: Vec<(usize, usize)> = (0..nodes).flat_map(|b| (0..b).map(move |a| (a, b))).collect();
         let chosen = |bits: u32| {
@@ -54,7 +54,7 @@ impl Network {
         (0..MAX_NODES).fold(1, spread).count_ones() as usize == self.nodes()
     }
 
-    /// With its other nodes in every order.
+    /// Yields this network with the nodes other than the destination permuted in every way.
     fn renamings(&self) -> impl Iterator<Item = Self> {
         let orders = [[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2], [0, 2, 3, 1], [0, 3, 1, 2], [0, 3, 2, 1]];
         let renamed = orders.into_iter().map(|order| Self::of(self.links().map(|(a, b)| (order[a], order[b]))));
@@ -67,7 +67,7 @@ pub fn members(bits: u8) -> impl Iterator<Item = usize> {
     (0..MAX_NODES).filter(move |node| bits >> node & 1 != 0)
 }
 
-/// Its links, such as `DA,AB,BC`.
+/// Shows the network as its links, such as `DA,AB,BC`.
 impl fmt::Display for Network {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let links: Vec<String> = self.links().map(|(a, b)| format!("{}{}", letter(a), letter(b))).collect();
@@ -94,7 +94,7 @@ impl FromStr for Network {
 mod tests {
     use super::*;
 
-    /// OEIS A126100: rooted connected graphs.
+    /// The counts are those of rooted connected graphs (OEIS A126100).
     #[test]
     fn there_are_1_3_and_11_networks_and_each_reads_back() {
         assert_eq!([2, 3, 4].map(|nodes| Network::all(nodes).len()), [1, 3, 11]);

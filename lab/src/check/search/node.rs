@@ -15,7 +15,7 @@ use crate::sim::{EPOCH, Effect, Station, Variant};
 
 pub const DESTINATION: usize = 0;
 const HOP_LIMIT: u8 = 30;
-/// Timers up to this are a protocol's own waits, not the end of something's life.
+/// The longest timer that counts as a protocol's own wait rather than an expiry.
 const LONGEST_WAIT: Duration = Duration::from_millis(500);
 
 pub type Frame = Rc<[u8]>;
@@ -27,14 +27,14 @@ pub enum Move<F> {
     Ask,
     /// The link monitor gives up this neighbour, rightly or not.
     Lose(u8),
-    /// All its routes reach the end of their lives.
+    /// All of the node's routes expire.
     Expire,
     /// Lets a short timer of the protocol run out.
     Wait,
     /// The dataplane gets the writes that messages have not waited for.
     Write,
     Reboot,
-    /// This neighbour's hold-down passes, and it answers no echo.
+    /// The hold-down of this neighbour passes, during which the neighbour answers no echo.
     Outlast(u8),
     EndHoldDown,
 }
@@ -55,8 +55,8 @@ impl<F> Move<F> {
     }
 }
 
-/// Its clock moves only at the end of a hold-down, or timestamps would tell many like states apart.
-/// Other timers are run ahead of their time.
+/// A router under the checker. Its clock moves only at the end of a hold-down, because timestamps would tell many
+/// equivalent states apart. Other timers are run ahead of their time.
 pub struct Node {
     variant: Variant,
     place: usize,
@@ -70,11 +70,11 @@ impl Node {
         Self { variant, place, now: EPOCH, station: Station::running(variant, place, 1, EPOCH), requests_made: 0 }
     }
 
-    /// Returns the protocol frames that it sends.
+    /// Makes a move, and returns the protocol frames that the node sends.
     pub fn make(&mut self, step: Move<&Frame>) -> Vec<Vec<u8>> {
         self.station.finish_writes();
         self.requests_made += u64::from(step == Move::Ask);
-        // Requests get different IDs, and chance adds nothing else to the state.
+        // Reseed so that requests get different IDs, and randomness adds nothing else to the state.
         self.station.router.reseed(self.requests_made);
         let now = self.now;
         match step {
@@ -106,8 +106,9 @@ impl Node {
         self.station.drive(then, |router, maps| router.settle(then, maps));
     }
 
-    /// Whether the link monitor, with no answer to its echoes, ends the routes by a rebooted neighbour before
-    /// its hold-down ends. The old run's last frame may have come [`MAX_DELAY`] after that began.
+    /// Returns whether the link monitor, with no answer to its echoes, ends the routes through a rebooted neighbour
+    /// before that neighbour's hold-down ends. The last frame from before the reboot may arrive [`MAX_DELAY`] into the
+    /// hold-down.
     fn gives_up_in_time(&self, neighbor: u8) -> bool {
         let (mut copy, end) = (self.duplicate(), self.now + (HOLD_DOWN - MAX_DELAY));
         let uses_it = |node: &Self| node.next_hops().iter().any(|hops| hops >> neighbor & 1 != 0);

@@ -1,4 +1,4 @@
-//! The reductions, against a search without them.
+//! Tests the search's reductions against a search without them.
 
 use std::collections::BTreeSet;
 
@@ -24,7 +24,7 @@ fn explore(model: &mut Model, mut successors: impl FnMut(&mut Model, &View) -> V
     seen
 }
 
-/// `None` in the midst of a hold-down's end, which is one moment and only takes next hops away.
+/// Returns `None` while a hold-down is ending, because that is a single moment and only takes next hops away.
 fn situation(model: &Model, global: Global) -> Option<Situation> {
     let all = global.map(|id| model.locals.facts_of(id));
     let is_ending = all.iter().any(|facts| facts.is_in_hold_down) && all.iter().any(|facts| facts.has_outlasted);

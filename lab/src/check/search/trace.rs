@@ -1,4 +1,4 @@
-//! From a loop that the search has found to the moves that make it, played again on new routers and put into words.
+//! Recovers the moves that make a loop which the search has found, replays them on new routers, and describes them.
 
 use anyhow::{Context, Result, ensure};
 
@@ -12,7 +12,7 @@ use crate::sim::{Variant, receiver_of};
 #[derive(Clone, Debug)]
 pub struct Trace {
     pub dest: String,
-    /// Each has the next as a next hop, and the last the first.
+    /// The nodes of the loop. Each routes through the next, and the last through the first.
     pub cycle: Vec<String>,
     pub lines: Vec<String>,
 }
@@ -56,7 +56,7 @@ struct Replay {
     variant: Variant,
     dest: usize,
     nodes: Vec<Node>,
-    /// Each with its sender.
+    /// The frames sent so far, each with its sender.
     on_air: Vec<(usize, Frame)>,
     lines: Vec<String>,
 }
@@ -77,7 +77,8 @@ impl Replay {
         self.on_air.extend(sent.into_iter().map(|frame| (place, frame.into())));
     }
 
-    /// A frame that no move has sent must be the destination's answer to one that has been.
+    /// Makes sure that `frame` has been sent. If no move has sent it, it must be the destination's answer to an earlier
+    /// frame.
     fn have_sent(&mut self, frame: &Frame, network: Network) -> Result<()> {
         if self.on_air.iter().all(|(_, sent)| sent != frame) {
             let answers = |request: &Frame| Node::new(self.variant, DESTINATION).make(Move::Hear(request));
@@ -94,7 +95,7 @@ impl Replay {
 
 const LOST: &str = "the search has found a loop that does not replay, which is a fault of the checker";
 
-/// The fewest moves of `node` to a state that `is_goal`.
+/// Returns the fewest moves that take `node` to a state for which `is_goal` holds.
 fn moves_to(
     model: &mut Model,
     from: Global,

@@ -1,4 +1,4 @@
-//! A protocol's frame, as a trace names it.
+//! Describes a protocol's frames for a trace.
 
 use xdpmesh_common::NodeAddr;
 use xdpmesh_common::control::{KIND_AODV, KIND_DIR, KIND_DOS, KIND_MNH, KIND_MRAODV};

@@ -16,7 +16,7 @@ const MODULES: [&str; 10] =
     ["core", "network", "mobility", "propagation", "wifi", "internet", "traffic-control", "aodv", "dsr", "olsr"];
 const NEEDS: &str = "it needs g++ and ns-3.37: `apt install libns3-dev` on Debian 12";
 
-/// Several runs may build it at once.
+/// Returns the path of the bridge's library, which it builds if need be. Several runs may build it at once.
 pub fn library() -> Result<PathBuf> {
     let compiler = env::var("CXX").unwrap_or("g++".into());
     let flags = ["CXXFLAGS", "LDFLAGS"].map(|name| env::var(name).unwrap_or_default()).join(" ");

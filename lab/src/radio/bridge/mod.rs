@@ -27,7 +27,7 @@ pub struct Settings {
     pub seed: u64,
     pub range_m: f64,
     pub carrier_sense_m: f64,
-    /// Negative for ns-3's own rule.
+    /// The capture threshold. A negative value selects ns-3's own rule.
     pub capture_db: f64,
     pub loss: f64,
     pub nodes: u32,
@@ -49,7 +49,7 @@ struct Occurrence {
     serial: u32,
 }
 
-/// The first four are for our routers, and the rest tell of ns-3's protocols.
+/// An event in ns-3. The first four kinds are for our routers, and the rest report on ns-3's protocols.
 #[derive(Clone, Debug)]
 pub enum Event {
     Heard {
@@ -57,16 +57,16 @@ pub enum Event {
         from: usize,
         frame: Vec<u8>,
     },
-    /// The radio is free for another frame. A unicast has been acknowledged.
+    /// The radio is free for another frame. If the last one was a unicast, it was acknowledged.
     Sent(usize),
     Unacknowledged(usize),
-    /// TCP wants it sent.
+    /// ns-3's TCP has a segment to send.
     Segment {
         from: usize,
         to: usize,
         bytes: Vec<u8>,
     },
-    /// A TCP segment with data, which has the next serial number.
+    /// A TCP segment with data has left this node, and takes the next serial number.
     Departed(usize),
     Queued {
         kind: Kind,
@@ -119,7 +119,7 @@ impl Bridge {
         static IS_OPEN: AtomicBool = AtomicBool::new(false);
         let path = build()?;
         ensure!(!IS_OPEN.swap(true, Ordering::Relaxed), "ns-3 does one run in a process");
-        // SAFETY: it is built from this program's own sources.
+        // SAFETY: the library is built from this program's own sources.
         let library = unsafe { Library::new(&path) };
         let library =
             library.with_context(|| format!("cannot load {}: remove it, to have it built anew", path.display()))?;
@@ -143,7 +143,7 @@ impl Bridge {
         unsafe { (self.call.turn)(self.time(at), self.node(node), place.x, place.y, velocity.x, velocity.y) }
     }
 
-    /// `None` leaves it to the distance.
+    /// Forces a link up or down from `at` on. With `None`, the distance decides again.
     pub fn force_link(&mut self, at: Duration, (from, to): (usize, usize), works: Option<bool>) {
         // SAFETY: as in `turn`.
         unsafe { (self.call.force_link)(self.time(at), self.node(from), self.node(to), works.map_or(-1, i32::from)) }
@@ -179,13 +179,13 @@ impl Bridge {
         unsafe { (self.call.deliver_segment)(self.node(to), self.node(from), segment.as_ptr(), segment.len()) }
     }
 
-    /// What TCP has handed to the applications.
+    /// Returns how many bytes TCP has handed to the applications.
     pub fn tcp_bytes(&self) -> u64 {
-        // SAFETY: it reads a counter.
+        // SAFETY: the call only reads a counter.
         unsafe { (self.call.tcp_bytes)() }
     }
 
-    /// Runs until something happens, or at most until `end`. Returns the time then.
+    /// Runs until something happens, or at most until `end`. Returns the time reached and the event, if any.
     pub fn run(&mut self, end: Duration, next_serial: u32) -> (Duration, Option<Event>) {
         let (mut raw, mut start, mut len) = (Occurrence::default(), std::ptr::null(), 0);
         // SAFETY: the time is not past.

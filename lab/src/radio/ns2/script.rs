@@ -10,7 +10,7 @@ use crate::radio::{Capture, Options, Protocol, datagram_flows};
 use crate::sim::{Point, Reach, Scenario, Track, Transfer};
 
 const PROCEDURES: &str = include_str!("../../../ns2/run.tcl");
-// ns-2's defaults.
+// These are ns-2's defaults.
 const TX_WATTS: f64 = 0.281_838_15;
 const WAVELENGTH_M: f64 = 3e8 / 914e6;
 const ANTENNA_M: f64 = 1.5;
@@ -22,12 +22,12 @@ pub fn write(to: &mut impl Write, options: &Options, scenario: &Scenario) -> Res
     };
     let (setting, end) = (&options.setting, options.setting.duration);
     let ways: Vec<_> = tracks.iter().map(|track| waypoints(track, end)).collect::<Result<_>>()?;
-    // ns-2 refuses a place on the edge of its area, or beyond it.
+    // ns-2 refuses a position on the edge of its area, or beyond it.
     let coordinates = || ways.iter().flatten().flat_map(|(_, place)| [place.x, place.y]);
     let shift = 1.0 - coordinates().fold(0.0, f64::min);
     let variables: [(&str, &dyn ToString); 10] = [
         ("protocol", &if options.protocol == Protocol::Ns2Dsr { "DSR" } else { "AODV" }),
-        // Its generator takes 31 bits, and 0 asks for the time of day.
+        // ns-2's random generator takes 31 bits, and a seed of 0 asks for the time of day.
         ("seed", &(setting.seed % (i32::MAX as u64 - 1) + 1)),
         ("nodes", &tracks.len()),
         ("side", &(coordinates().fold(0.0, f64::max) + shift + 1.0).ceil()),
@@ -60,7 +60,7 @@ pub fn write(to: &mut impl Write, options: &Options, scenario: &Scenario) -> Res
     Ok(writeln!(to, "run {}", end.as_secs_f64())?)
 }
 
-/// Where the node is whenever it turns, and at the end.
+/// Returns the node's position at each of its turns, and at `end`.
 fn waypoints(track: &Track, end: Duration) -> Result<Vec<(Duration, Point)>> {
     let turns = track.turns().into_iter().map(|(at, ..)| at).take_while(|&at| at < end);
     let mut way: Vec<_> = turns.chain([end]).map(|at| (at, track.position(at))).collect();
@@ -70,7 +70,8 @@ fn waypoints(track: &Track, end: Duration) -> Result<Vec<(Duration, Point)>> {
     Ok(way)
 }
 
-/// The two-ray model, with Friis's nearby. A hair less, so that a node at just that distance is within it.
+/// Returns the received power under the two-ray model, or Friis's model at short range. The result is slightly low, so
+/// that a node at exactly that distance is within range.
 fn watts_at(metres: f64) -> f64 {
     let free_space = (WAVELENGTH_M / (4.0 * PI * metres)).powi(2);
     TX_WATTS * free_space.min((ANTENNA_M / metres).powi(4)) * (1.0 - 1e-9)

@@ -12,15 +12,16 @@ use crate::sim::trails::Trails;
 pub struct Trace {
     pub tally: Tally,
     pub now: Duration,
-    /// From the script's last line.
+    /// The bytes that TCP delivered, which the script prints in its last line.
     pub tcp_bytes: Option<u64>,
-    /// By ns-2's packet IDs.
+    /// The serial number for each of ns-2's packet IDs.
     serials: FxHashMap<u64, u32>,
     trails: Trails,
 }
 
 impl Trace {
-    /// Such as `r 1.50 _3_ RTR --- 7 cbr 532 [13a 3 2 800] ...`, where 2 is the last hop. `None` for any other line.
+    /// Reads a line such as `r 1.50 _3_ RTR --- 7 cbr 532 [13a 3 2 800] ...`, where 2 is the last hop. Returns `None`
+    /// for a line of any other form.
     pub fn read(&mut self, line: &str) -> Option<()> {
         if let Some(bytes) = line.strip_prefix("end ") {
             self.tcp_bytes = bytes.trim().parse().ok();
