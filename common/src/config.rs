@@ -139,8 +139,8 @@ impl NodeConfig {
     /// # Panics
     /// Panics if `iface_index` is not below [`MAX_IFACES`].
     pub fn set_narrowest(&mut self, iface_index: u8, mtu: u16) {
-        let (place, own) = (usize::from(iface_index), self.iface(iface_index).mtu);
-        (self.narrowest[place], self.link_mtus[place]) = (mtu, if mtu == 0 { own } else { own.min(mtu) });
+        let (index, own) = (usize::from(iface_index), self.iface(iface_index).mtu);
+        (self.narrowest[index], self.link_mtus[index]) = (mtu, if mtu == 0 { own } else { own.min(mtu) });
         self.smallest_mtu = self.ifaces().map(|(iface_index, _)| self.link_mtu(iface_index)).min().unwrap_or(0);
     }
 

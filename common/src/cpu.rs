@@ -170,10 +170,10 @@ impl RecentLinks {
     #[inline(always)]
     fn note(&mut self, link: Link, now: Millis) -> bool {
         let last_bytes = (link.mac.to_bits() >> 32) as usize;
-        let (place, way) = ((last_bytes ^ last_bytes >> 8 ^ usize::from(link.iface)) % RECENT_LINKS, Way::by(link));
-        let is_new = self.ways[place] != way || self.noted[place] != now;
+        let (index, way) = ((last_bytes ^ last_bytes >> 8 ^ usize::from(link.iface)) % RECENT_LINKS, Way::by(link));
+        let is_new = self.ways[index] != way || self.noted[index] != now;
         if is_new {
-            (self.ways[place], self.noted[place]) = (way, now);
+            (self.ways[index], self.noted[index]) = (way, now);
         }
         is_new
     }

@@ -145,9 +145,9 @@ impl Report {
         let Some(&mut header) = frame.view::<RouteHeader>(HEADER_AT) else { return false };
         [self.quote[0], self.quote[1]] = ends;
         (self.mtu, self.quote_len) = (zerocopy::transmute!(header.progress), 8 + 4 * header.listed() as u16);
-        for place in 0..MAX_LISTED {
-            let Some(bytes) = frame.view::<[u8; 4]>(LISTED_AT + 4 * place) else { return place >= header.listed() };
-            self.quote[2 + place] = *bytes;
+        for index in 0..MAX_LISTED {
+            let Some(bytes) = frame.view::<[u8; 4]>(LISTED_AT + 4 * index) else { return index >= header.listed() };
+            self.quote[2 + index] = *bytes;
         }
         true
     }

@@ -96,40 +96,40 @@ pub struct LearnedHops {
 impl LearnedHops {
     /// Returns the live hops as the daemon would have written them, with a weight of 0 for the alternatives.
     pub fn as_entry(&self, learning: Learning, now: Millis) -> RouteEntry {
-        let live = (0..MAX_HOPS).filter(|&place| self.is_live(place, learning, now));
-        let hops = live.enumerate().map(|(rank, place)| Hop {
-            link: self.way(place).link(),
+        let live = (0..MAX_HOPS).filter(|&index| self.is_live(index, learning, now));
+        let hops = live.enumerate().map(|(rank, index)| Hop {
+            link: self.way(index).link(),
             weight: (rank == 0).into(),
-            expires: self.heard[place].plus(learning.route_lifetime_ms),
+            expires: self.heard[index].plus(learning.route_lifetime_ms),
             used: Millis(0),
         });
         RouteEntry::new(hops, now)
     }
 
     #[inline(always)]
-    pub(crate) fn way(&self, place: usize) -> Way {
-        Way(load_whole(&self.ways[place]))
+    pub(crate) fn way(&self, index: usize) -> Way {
+        Way(load_whole(&self.ways[index]))
     }
 
     #[inline(always)]
-    pub(crate) fn is_live(&self, place: usize, learning: Learning, now: Millis) -> bool {
-        !self.way(place).is_none() && now.is_within(learning.route_lifetime_ms, self.heard[place])
+    pub(crate) fn is_live(&self, index: usize, learning: Learning, now: Millis) -> bool {
+        !self.way(index).is_none() && now.is_within(learning.route_lifetime_ms, self.heard[index])
     }
 
     #[inline(always)]
-    fn set(&mut self, place: usize, way: Way, heard: Millis) {
-        self.heard[place] = heard;
-        store_whole(&mut self.ways[place], way.0);
+    fn set(&mut self, index: usize, way: Way, heard: Millis) {
+        self.heard[index] = heard;
+        store_whole(&mut self.ways[index], way.0);
     }
 
     /// Removes `way` if its index is `first` or later, and moves the later hops up. Returns whether it was found.
     #[inline(always)]
     pub(crate) fn remove(&mut self, way: Way, first: usize) -> bool {
         let mut found = false;
-        for place in first..MAX_HOPS - 1 {
-            found = found || self.way(place).has_link_of(way);
+        for index in first..MAX_HOPS - 1 {
+            found = found || self.way(index).has_link_of(way);
             if found {
-                self.set(place, self.way(place + 1), self.heard[place + 1]);
+                self.set(index, self.way(index + 1), self.heard[index + 1]);
             }
         }
         found = found || self.way(MAX_HOPS - 1).has_link_of(way);
@@ -213,20 +213,20 @@ impl LearnedRoute {
         if !self.is_bypassed_by(copy) {
             return false;
         }
-        for place in 0..MAX_HOPS {
-            let known = self.hops.way(place);
+        for index in 0..MAX_HOPS {
+            let known = self.hops.way(index);
             if known.has_link_of(way) {
-                let was_live = self.hops.is_live(place, learning, now);
+                let was_live = self.hops.is_live(index, learning, now);
                 if was_live && !known.is_unproven() {
                     return false;
                 }
-                self.hops.set(place, Way(way.0 | UNPROVEN), now);
+                self.hops.set(index, Way(way.0 | UNPROVEN), now);
                 return !was_live;
             }
         }
-        for place in 0..MAX_HOPS {
-            if !self.hops.is_live(place, learning, now) {
-                self.hops.set(place, Way(way.0 | UNPROVEN), now);
+        for index in 0..MAX_HOPS {
+            if !self.hops.is_live(index, learning, now) {
+                self.hops.set(index, Way(way.0 | UNPROVEN), now);
                 return true;
             }
         }

@@ -41,8 +41,8 @@ impl RouteEntry {
     /// An entry with the first [`MAX_HOPS`] of `hops`.
     pub fn new(hops: impl IntoIterator<Item = Hop>, now: Millis) -> Self {
         let mut entry = Self { touched: now, ..Self::default() };
-        for (place, hop) in entry.hops.iter_mut().zip(hops) {
-            *place = hop;
+        for (index, hop) in entry.hops.iter_mut().zip(hops) {
+            *index = hop;
             entry.len += 1;
         }
         entry

@@ -119,7 +119,7 @@ impl SourceRoute {
     /// `nodes` lists this node and then at most [`MAX_LISTED`] - 1 relays.
     pub fn new(link: Link, nodes: &[NodeAddr]) -> Self {
         let mut route = Self { link, relays: nodes.len().saturating_sub(1) as u8, ..Self::new_zeroed() };
-        route.nodes.iter_mut().zip(nodes).for_each(|(place, node)| place.set(node.0));
+        route.nodes.iter_mut().zip(nodes).for_each(|(index, node)| index.set(node.0));
         route
     }
 
@@ -130,7 +130,7 @@ impl SourceRoute {
 
     /// Returns the node at this index of the route, where index 0 is this node.
     #[inline(always)]
-    pub fn node(&self, place: usize) -> NodeAddr {
-        NodeAddr(self.nodes[place % (MAX_LISTED + 1)].get())
+    pub fn node(&self, index: usize) -> NodeAddr {
+        NodeAddr(self.nodes[index % (MAX_LISTED + 1)].get())
     }
 }

@@ -78,7 +78,7 @@ enum Command {
         #[command(flatten)]
         mesh: Which,
     },
-    /// PathHop the routers, and remove the namespaces
+    /// Stop the routers, and remove the namespaces
     Down {
         #[command(flatten)]
         mesh: Which,

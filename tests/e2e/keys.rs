@@ -51,7 +51,7 @@ fn flow_beside(mesh: &Mesh, stranger: &Stranger, frames: &[Vec<u8>]) -> Result<F
             return Ok(report);
         }
     }
-    anyhow::bail!("the dataplane has heeded a forged boot ID each time")
+    anyhow::bail!("the dataplane has accepted a forged boot ID each time")
 }
 
 #[test]

@@ -8,12 +8,12 @@ use xdpmesh_lab::{Flow, Mesh};
 
 use crate::support::{PROTOCOLS, loss_of, mesh_of, sampled, side_by_side, wait_for_log};
 
-/// Asserts that a flow from 1 to 3 in a ring of six takes the long way, by 6, 5 and 4. `lie` makes the link between 2
+/// Asserts that a flow from 1 to 3 in a ring of six takes the long way, by 6, 5 and 4. `fault` makes the link between 2
 /// and 3 unidirectional or lossy.
-fn assert_avoided(sample: [&'static str; 3], lie: fn(&Mesh) -> Result<()>) -> Result<()> {
+fn assert_avoided(sample: [&'static str; 3], fault: fn(&Mesh) -> Result<()>) -> Result<()> {
     side_by_side(sampled(&PROTOCOLS, &sample), |protocol| {
         let mesh = mesh_of(protocol, "ring:6")?;
-        lie(&mesh)?;
+        fault(&mesh)?;
         let settling = Flow::start(mesh.node(1)?, mesh.node(3)?, 200)?;
         sleep(Duration::from_secs(5));
         let (relayed, flow) =

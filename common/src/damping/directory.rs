@@ -75,11 +75,11 @@ pub fn claim(storage: &impl Storage, key: &StreamKey, now: Millis) -> Claim {
     if found != NO_WINDOW {
         return Claim { window: found, cost_a_window: false };
     }
-    let ranks = (0..).zip(bucket).map(|(place, tag)| age(tag.load(), fresh) * BUCKET_TAGS as u64 + place);
+    let ranks = (0..).zip(bucket).map(|(index, tag)| age(tag.load(), fresh) * BUCKET_TAGS as u64 + index);
     let best = ranks.fold(0, larger);
-    let place = best as usize % BUCKET_TAGS;
-    let (window, old) = (number * BUCKET_TAGS as u32 + place as u32, bucket[place].load());
-    let was = if is_of(old, fresh) { old } else { bucket[place].compare_exchange(old, fresh) };
+    let index = best as usize % BUCKET_TAGS;
+    let (window, old) = (number * BUCKET_TAGS as u32 + index as u32, bucket[index].load());
+    let was = if is_of(old, fresh) { old } else { bucket[index].compare_exchange(old, fresh) };
     if is_of(was, fresh) || was == 0 {
         return Claim { window, cost_a_window: false };
     }
@@ -94,13 +94,13 @@ pub fn claim(storage: &impl Storage, key: &StreamKey, now: Millis) -> Claim {
 #[inline(always)]
 fn find_in(storage: &impl Storage, number: u32, fresh: u64) -> u32 {
     let Some(bucket) = storage.bucket(number) else { return NO_WINDOW };
-    for (place, tag) in (0..).zip(bucket) {
+    for (index, tag) in (0..).zip(bucket) {
         let seen = tag.load();
         if is_of(seen, fresh) {
             if seen != fresh {
                 tag.compare_exchange(seen, fresh);
             }
-            return number * BUCKET_TAGS as u32 + place;
+            return number * BUCKET_TAGS as u32 + index;
         }
     }
     NO_WINDOW

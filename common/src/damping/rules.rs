@@ -75,9 +75,9 @@ fn last_k(window: &Window, Arrival { id, k, now, .. }: Arrival) -> Sighting {
         // The IDs are kept newest first and all shift by one, because Linux 6.1's verifier loses track of a computed
         // index here.
         let mut newer = u64::from(id);
-        for place in ids.iter() {
-            let older = place.load();
-            place.store(newer);
+        for index in ids.iter() {
+            let older = index.load();
+            index.store(newer);
             newer = older;
         }
         head.store(u64::from(now.0) << 32 | u64::from(k.min(count + 1)));

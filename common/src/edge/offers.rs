@@ -47,7 +47,7 @@ impl Offers {
     /// Keeps the first [`MAX_OFFERS`] offers of `ranked`.
     pub fn of(ranked: impl IntoIterator<Item = Offer>) -> Self {
         let mut offers = Self::new_zeroed();
-        offers.0.iter_mut().zip(ranked).for_each(|(place, offer)| *place = offer);
+        offers.0.iter_mut().zip(ranked).for_each(|(index, offer)| *index = offer);
         offers
     }
 

@@ -98,12 +98,12 @@ pub fn store(bucket: &mut Bucket, flow: Flow, edge: NodeAddr, now: Millis) -> bo
     let is_negative = |value: u64| opaque(value) >> 63;
     let is_zero = |value: u64| opaque(is_negative(value.wrapping_sub(1)));
     let mut idlest = 0;
-    for (place, word) in (0..).zip(bucket.iter()) {
+    for (index, word) in (0..).zip(bucket.iter()) {
         let pin = load_whole(word);
         let (tag, age) = (pin >> 40, u64::from(age(pin, now)));
         let weight = TCP_PATIENCE - opaque(tag & 1) * (TCP_PATIENCE - 1);
         let idleness = is_zero(tag ^ flow.tag()) << 24 | is_zero(tag) << 23 | (age * weight);
-        let gain = (idleness * BUCKET_PINS as u64 + place).wrapping_sub(idlest);
+        let gain = (idleness * BUCKET_PINS as u64 + index).wrapping_sub(idlest);
         idlest = opaque(idlest + gain * opaque(1 - is_negative(gain)));
     }
     let word = &mut bucket[idlest as usize % BUCKET_PINS];

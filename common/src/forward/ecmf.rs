@@ -29,7 +29,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
     let is_local = hook == Hook::Tc && stream.dest == config.addr.node;
     if is_flood {
         learning::withdraw(tables, stream.dest, from, now);
-        if !learning::heeds_flood(config, tables, frame, from, now) {
+        if !learning::accepts_flood(config, tables, frame, from, now) {
             return drop_as(tables, Counter::DropFailedLink);
         }
     }

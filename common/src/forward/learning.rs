@@ -87,7 +87,7 @@ pub(super) fn withdraw(tables: &mut impl Tables, dest: NodeAddr, from: Way, now:
 /// Whether to accept a flood. A copy that came by a failed link is refused, because it would turn the copies that come
 /// by working links into duplicates.
 #[inline(always)]
-pub(super) fn heeds_flood<F: Frame + ?Sized>(
+pub(super) fn accepts_flood<F: Frame + ?Sized>(
     config: &NodeConfig,
     tables: &mut impl Tables,
     frame: &mut F,

@@ -93,8 +93,8 @@ pub(super) fn insert<F: Frame + ?Sized>(frame: &mut F, route: &SourceRoute) -> b
         return false;
     }
 
-    let Some(place) = frame.view(HEADER_AT) else { return false };
-    *place = header;
+    let Some(index) = frame.view(HEADER_AT) else { return false };
+    *index = header;
     let Some(ip) = frame.view::<Ipv4>(ETH_LEN) else { return false };
     ip.enclose(PROTOCOL_DSR, (original.total_len() + added) as u16);
     if is_nested == 1 {
@@ -104,9 +104,9 @@ pub(super) fn insert<F: Frame + ?Sized>(frame: &mut F, route: &SourceRoute) -> b
     // The loop always runs in full, and may write an address repeatedly, so that the verifier has one path to check
     // instead of sixteen.
     for turn in 0..MAX_LISTED {
-        let place = opaque((turn as u64).min((listed as u64).saturating_sub(1))) as usize % (MAX_LISTED + 1);
-        let Some(addr) = frame.view::<U32>(LISTED_AT + 4 * place).filter(|_| listed > 0) else { return false };
-        addr.set(route.node(place + 1 - is_salvaged).0);
+        let index = opaque((turn as u64).min((listed as u64).saturating_sub(1))) as usize % (MAX_LISTED + 1);
+        let Some(addr) = frame.view::<U32>(LISTED_AT + 4 * index).filter(|_| listed > 0) else { return false };
+        addr.set(route.node(index + 1 - is_salvaged).0);
     }
     true
 }
@@ -127,8 +127,8 @@ pub(super) fn expose<F: Frame + ?Sized>(frame: &mut F) -> usize {
     }
     let start = ETH_LEN + (opaque(restore_ip_header(frame, layout) as u64) as usize & 0xfc);
     let Some(&mut ip) = frame.view::<Ipv4>(ETH_LEN) else { return ETH_LEN };
-    let Some(place) = frame.view(start) else { return ETH_LEN };
-    *place = ip;
+    let Some(index) = frame.view(start) else { return ETH_LEN };
+    *index = ip;
     start
 }
 

@@ -50,8 +50,8 @@ impl Paths<'_> {
 
     fn reach(&mut self, from: NodeAddr, nodes: impl Iterator<Item = NodeAddr>) {
         for node in nodes {
-            if let Entry::Vacant(index) = self.before.entry(node) {
-                index.insert(Some(from));
+            if let Entry::Vacant(vacant) = self.before.entry(node) {
+                vacant.insert(Some(from));
                 self.frontier.push_back(node);
             }
         }

@@ -31,7 +31,7 @@ pub trait Maps {
         false
     }
 
-    fn set_restart_state(&mut self, _dest: NodeAddr, _note: Option<&RestartState>) {}
+    fn set_restart_state(&mut self, _dest: NodeAddr, _state: Option<&RestartState>) {}
 
     #[deprecated(note = "use `keeps_restart_state`")]
     fn keeps_notes(&self) -> bool {

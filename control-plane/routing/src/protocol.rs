@@ -88,7 +88,7 @@ pub trait Protocol {
 
     /// Takes over the route, restart state or learned route that an earlier daemon left for `dest`. Returns false if
     /// the route and its restart state must be removed.
-    fn resume(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr, _note: Option<&RestartState>) -> bool {
+    fn resume(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr, _state: Option<&RestartState>) -> bool {
         false
     }
 

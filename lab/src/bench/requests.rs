@@ -24,10 +24,10 @@ const WINDOW: u32 = 64;
 
 pub fn experiments() -> Result<Vec<Box<dyn Experiment>>> {
     let case = |protocol: ProtocolName| Case::new(Part::Requests, Forwarder::Auto, Setting::default()).under(protocol);
-    boxed([ProtocolName::Dos, ProtocolName::Dir].map(case), Asker::new)
+    boxed([ProtocolName::Dos, ProtocolName::Dir].map(case), Requester::new)
 }
 
-struct Asker {
+struct Requester {
     case: Case,
     socket: Socket,
     address: SockAddr,
@@ -38,7 +38,7 @@ struct Asker {
     _workdir: Workdir,
 }
 
-impl Asker {
+impl Requester {
     fn new(case: Case) -> Result<Self> {
         let workdir = Workdir::create(&unique_name("bench"))?;
         let mut router = Node::create(&workdir, 1)?;
@@ -93,7 +93,7 @@ impl Asker {
     }
 }
 
-impl Experiment for Asker {
+impl Experiment for Requester {
     fn case(&self) -> &Case {
         &self.case
     }

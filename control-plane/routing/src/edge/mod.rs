@@ -158,17 +158,15 @@ impl Edge {
 
     fn tick(&mut self, cx: &mut Context<'_>) {
         let now = cx.now;
-        let any_answers = self
-            .watches
-            .values()
-            .any(|watch| watch.is_active(now) && watch.label_and_predecessors() == Standing::Sound);
+        let any_answers =
+            self.watches.values().any(|watch| watch.is_active(now) && watch.standing() == Standing::Sound);
         for (&edge, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.is_active(now)) {
-            let before = (watch.label_and_predecessors(), watch.hops);
+            let before = (watch.standing(), watch.hops);
             if watch.tick(cx.maps.edge(edge).unwrap_or_default(), any_answers, now) {
                 cx.count(Stat::ProbesSent);
                 cx.node.outputs.push_back(Output::Release(Probe::question(&cx.node.config, edge).as_bytes().to_vec()));
             }
-            self.is_stale |= before != (watch.label_and_predecessors(), watch.hops);
+            self.is_stale |= before != (watch.standing(), watch.hops);
             self.next_tick = Some(now + watch::TICK);
         }
     }
@@ -178,7 +176,7 @@ impl Edge {
         let offer = |prefix: IpNet, edge: NodeAddr, is_withdrawn: bool| {
             let watch = self.watches.get(&edge);
             let least = if is_withdrawn { Standing::Silent } else { Standing::Sound };
-            let standing = watch.map_or(least, |watch| watch.label_and_predecessors().max(least));
+            let standing = watch.map_or(least, |watch| watch.standing().max(least));
             let hops = watch.and_then(|watch| watch.hops).or(known.get(&edge).map(|known| known.hops));
             (prefix, Candidate { standing, is_withdrawn, hops: hops.unwrap_or(u8::MAX), edge })
         };

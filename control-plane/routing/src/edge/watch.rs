@@ -37,7 +37,7 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    pub fn label_and_predecessors(&self) -> Standing {
+    pub fn standing(&self) -> Standing {
         match self.silence.unwrap_or_default() {
             silence if silence >= LOST_AFTER => Standing::Lost,
             silence if silence >= SILENT_AFTER => Standing::Silent,

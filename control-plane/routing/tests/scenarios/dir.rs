@@ -55,7 +55,7 @@ fn the_papers_example() {
     assert!(net.dir_messages_from(B).contains(&Message::Error { dest: addr(D) }));
     let path = &requests(&net, F)[0].path;
     assert_eq!(
-        path.iter().map(|stop| (stop.node, stop.max_fd.hops())).collect::<Vec<_>>(),
+        path.iter().map(|hop| (hop.node, hop.max_fd.hops())).collect::<Vec<_>>(),
         [B, E, F].map(|node| (addr(node), 2))
     );
     let first_reply = |node| replies(&net, node).first().map(|reply| (reply.feasible.hops(), reply.distance));
@@ -123,7 +123,7 @@ fn a_source_resets_at_once_and_a_relay_once_its_predecessors_are_quiet() {
 }
 
 #[test]
-fn the_way_back_takes_a_directed_request_and_no_flood() {
+fn the_reverse_route_takes_a_directed_request_and_no_flood() {
     let mut net = Net::dir(&grid(4));
     net.send(0, 15);
     net.run(ms(500));

@@ -49,7 +49,7 @@ fn a_cold_grid_answers_the_first_packet_within_two_seconds() {
 }
 
 #[test]
-fn the_way_back_needs_no_flood_of_its_own() {
+fn the_reverse_route_needs_no_flood_of_its_own() {
     let mut net = Net::new(&grid(4));
     // The second time, routes have expired and labels have not.
     for round in 1..=2 {

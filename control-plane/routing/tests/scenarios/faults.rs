@@ -73,8 +73,8 @@ fn dir_message() -> impl Strategy<Value = dir::Message> {
     let node = || prop_oneof![0..4usize, 50..51usize].prop_map(addr);
     let fd = || prop_oneof![0..3u32, (1 << 24) - 2..(1u32 << 24) + 2, u32::MAX - 2.., any::<u32>()].prop_map(Fd);
     let byte = || prop_oneof![0..3u8, 254u8..];
-    let stop = move || (node(), fd()).prop_map(|(node, max_fd)| dir::PathHop { node, max_fd });
-    let path = move || prop_oneof![prop::collection::vec(stop(), 0..4), prop::collection::vec(stop(), 30..=31)];
+    let hop = move || (node(), fd()).prop_map(|(node, max_fd)| dir::PathHop { node, max_fd });
+    let path = move || prop_oneof![prop::collection::vec(hop(), 0..4), prop::collection::vec(hop(), 30..=31)];
     let route = proptest::option::of(prop::collection::vec(node(), 0..4));
     prop_oneof![
         (node(), 0..3u32, byte(), path(), route).prop_map(|(dest, id, hop_limit, path, route)| {

@@ -9,7 +9,7 @@ use xdpmesh_routing::{HOLD_DOWN, Stat};
 use crate::net::{Net, SOUND, addr, line, mac, ms};
 
 #[test]
-fn a_one_way_flow_keeps_its_route_and_the_way_back() {
+fn a_one_way_flow_keeps_its_route_and_the_reverse_route() {
     let mut net = Net::new(&line(4));
     net.flow(0, 3, ms(45_000));
     assert_eq!(net.stat(0, Stat::Discoveries), 1);

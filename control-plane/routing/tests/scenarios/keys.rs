@@ -72,13 +72,13 @@ fn no_frame_with_a_changed_bit_or_no_signature_has_an_effect() {
         for frame in recorded(&net) {
             let carrier: &dyn Codec = if matches!(setup(), Setup::Dsr { .. }) { &OptionPackets } else { &Datagrams };
             let envelope =
-                if is_envelope(&frame) { frame.clone() } else { encapsulation::unpack(carrier, 0, &frame).unwrap() };
+                if is_envelope(&frame) { frame.clone() } else { encapsulation::unpack(codec, 0, &frame).unwrap() };
             let unsigned = ControlFrame::parse(&envelope).unwrap().emit();
-            forged.extend(encapsulation::pack(carrier, &unsigned, addr(1)).filter(|_| !is_envelope(&frame)));
+            forged.extend(encapsulation::pack(codec, &unsigned, addr(1)).filter(|_| !is_envelope(&frame)));
             forged.push(unsigned);
             // The encapsulation's checksums and similar fields are not signed, and are not read either.
             let is_changed = |other: &Vec<u8>| {
-                is_envelope(&frame) || encapsulation::unpack(carrier, 0, other).as_ref() != Ok(&envelope)
+                is_envelope(&frame) || encapsulation::unpack(codec, 0, other).as_ref() != Ok(&envelope)
             };
             let flipped = (0..frame.len()).map(|at| [&frame[..at], &[frame[at] ^ 1], &frame[at + 1..]].concat());
             forged.extend(flipped.filter(is_changed));

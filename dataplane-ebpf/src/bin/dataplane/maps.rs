@@ -20,7 +20,7 @@ use xdpmesh_common::source_route::SourceRoute;
 use xdpmesh_common::stamp::{DatagramKey, DatagramStamp, IdCounter};
 use xdpmesh_common::tables::{
     COPY_RING_BYTES, CpuState, LinkActivity, MAX_DATAGRAM_STAMPS, MAX_ID_COUNTERS, MAX_LEARNED, MAX_LINK_FAILURES,
-    MAX_LINKS, RestartState, REPORT_RING_BYTES, TRACE_RING_BYTES, Tables,
+    MAX_LINKS, REPORT_RING_BYTES, RestartState, TRACE_RING_BYTES, Tables,
 };
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
@@ -104,8 +104,8 @@ impl Maps {
 
     /// Counts a new entry about `node` in element `place` of `ENTRIES_MADE`, and raises `alarm` if its table is full.
     #[inline(always)]
-    fn note_entry(&mut self, place: usize, size: u32, alarm: Counter, node: NodeAddr) {
-        if ENTRIES_MADE.get(0).is_some_and(|made| made[place].fetch_add(1) >= size.into()) {
+    fn note_entry(&mut self, index: usize, size: u32, alarm: Counter, node: NodeAddr) {
+        if ENTRIES_MADE.get(0).is_some_and(|made| made[index].fetch_add(1) >= size.into()) {
             raise(self, alarm, node, self.now());
         }
     }

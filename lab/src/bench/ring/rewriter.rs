@@ -39,8 +39,8 @@ impl Rewriter {
             config.set_iface(iface_index, Iface { ifindex: netns::ifindex(name)?, mtu: 1500, mac });
         }
         let mut dataplane = Dataplane::load(&config)?;
-        let way_back = RouteEntry::new_static([Link { iface: 0, mac: GENERATOR }]);
-        Hosts::sources(routes).iter().for_each(|source| dataplane.maps.set_route(source, way_back));
+        let reverse_route = RouteEntry::new_static([Link { iface: 0, mac: GENERATOR }]);
+        Hosts::sources(routes).iter().for_each(|source| dataplane.maps.set_route(source, reverse_route));
         dataplane.programs.relay()?.attach("in0", XdpMode::Driver)?;
         Ok(Self { dataplane, routes, cpu })
     }

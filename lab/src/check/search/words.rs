@@ -60,7 +60,7 @@ fn dos_message(message: &dos::wire::Message) -> String {
 }
 
 fn dir_message(message: &dir::wire::Message) -> String {
-    let nodes = |path: &[dir::wire::PathHop]| path.iter().map(|stop| name(stop.node)).collect::<String>();
+    let nodes = |path: &[dir::wire::PathHop]| path.iter().map(|hop| name(hop.node)).collect::<String>();
     match message {
         dir::wire::Message::Request(request) => {
             format!(
