@@ -70,7 +70,7 @@ fn no_frame_with_a_changed_bit_or_no_signature_has_an_effect() {
         net.run(ms(300));
         let mut forged = Vec::new();
         for frame in recorded(&net) {
-            let carrier: &dyn Codec = if matches!(setup(), Setup::Dsr { .. }) { &OptionPackets } else { &Datagrams };
+            let codec: &dyn Codec = if matches!(setup(), Setup::Dsr { .. }) { &OptionPackets } else { &Datagrams };
             let envelope =
                 if is_envelope(&frame) { frame.clone() } else { encapsulation::unpack(codec, 0, &frame).unwrap() };
             let unsigned = ControlFrame::parse(&envelope).unwrap().emit();
