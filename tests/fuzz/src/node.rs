@@ -123,7 +123,9 @@ impl Node {
         for effect in self.host.take_effects() {
             match effect {
                 Effect::Transmit(frame) => assert!(frame.len() <= MAX_FRAME),
-                Effect::Deliver(frame) => self.act(|node| node.pass_to_edge(&frame)),
+                Effect::Deliver(frame) => {
+                    testing::Node::new(&mut self.router, &mut self.host, self.now).pass_to_edge(&frame)
+                }
                 _ => {}
             }
         }
