@@ -91,7 +91,8 @@ pub struct NodeConfig {
     /// One bit for each interface index, set while that interface has no carrier.
     no_carrier: u8,
     encapsulation: u8,
-    unused: [u8; 3],
+    checks_admission: u8,
+    unused: [u8; 2],
 }
 
 impl NodeConfig {
@@ -127,6 +128,16 @@ impl NodeConfig {
     pub fn set_encapsulation(&mut self, encapsulation: Encapsulation) {
         self.encapsulation = encapsulation as u8;
         self.fit_mesh_device();
+    }
+
+    /// Returns whether the dataplane relays only for admitted neighbours, as it must for a while after a cold start.
+    #[inline(always)]
+    pub fn checks_admission(&self) -> bool {
+        self.checks_admission != 0
+    }
+
+    pub fn set_checks_admission(&mut self, checks: bool) {
+        self.checks_admission = checks.into();
     }
 
     #[inline(always)]

@@ -13,6 +13,20 @@ pub const MAX_COPY_LEN: usize = ETH_LEN + 1500;
 /// The link recorded for a packet that had no next hop.
 pub const NO_LINK: Link = Link { mac: Mac([0; 6]), iface: 0 };
 
+/// No interface index has this bit.
+const REFUSED: u8 = 0x80;
+
+/// Marks a copy or a report of use as being about a packet that came over `from` and was refused.
+#[inline(always)]
+pub(crate) fn mark_refused(from: Link) -> Link {
+    Link { iface: from.iface | REFUSED, ..from }
+}
+
+/// If a copy or a report of use with `link` is about a refused packet, returns the link that the packet came over.
+pub fn refused_from(link: Link) -> Option<Link> {
+    (link.iface & REFUSED != 0).then_some(Link { iface: link.iface & !REFUSED, ..link })
+}
+
 /// A copied packet, in the layout that the ring buffer holds.
 #[derive(Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]

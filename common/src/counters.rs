@@ -63,5 +63,6 @@ counters! {
         DropNotWrapped = "drop_not_wrapped",
         ProbesAnswered = "probes_answered",
         FullFlows = "full_flows",
+        DropNotAdmitted = "drop_not_admitted",
     }
 }

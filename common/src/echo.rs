@@ -4,7 +4,7 @@ use zerocopy::network_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::Mac;
-use crate::control::ControlHeaders;
+use crate::control::{BootId, ControlHeaders};
 
 pub const SEQUENCE_ITEM: [u8; 2] = [1, 4];
 pub const PROOF_ITEM: [u8; 2] = [2, 24];
@@ -32,6 +32,89 @@ pub struct ProvenEcho {
     pub nonce: U64,
     /// One tag for each of the sender's keys.
     pub tags: [U64; 2],
+}
+
+/// The last item of an echo. A router of the first release sends none, and returns one unchanged.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Exchange {
+    kind: u8,
+    len: u8,
+    /// The responder's boot ID as the requester knows it, or 0.
+    known: U32,
+    /// The responder's count of the data frames that it has received from the requester.
+    received: U32,
+    flags: u8,
+}
+
+/// An [`Exchange`] in a mesh with keys. The echo's own tags do not cover it, so it has a tag for each key.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct ProvenExchange {
+    pub proven: ProvenEcho,
+    pub exchange: Exchange,
+    pub tags: [U64; 2],
+}
+
+impl Exchange {
+    const KIND: u8 = 3;
+    const ANSWERED: u8 = 1;
+    const COUNTED: u8 = 2;
+    const REFUSED: u8 = 4;
+
+    /// The item of a request, which `tag_bytes` will follow.
+    pub fn request(known: BootId, tag_bytes: usize) -> Self {
+        let len = (size_of::<Self>() - 2 + tag_bytes) as u8;
+        Self { kind: Self::KIND, len, known: known.0.into(), received: 0.into(), flags: 0 }
+    }
+
+    #[inline(always)]
+    pub fn is_present(&self) -> bool {
+        self.kind == Self::KIND && usize::from(self.len) >= size_of::<Self>() - 2
+    }
+
+    #[inline(always)]
+    pub fn known(&self) -> BootId {
+        BootId(self.known.get())
+    }
+
+    /// Returns false for a request, and for the reply of a router of the first release.
+    #[inline(always)]
+    pub fn is_answered(&self) -> bool {
+        self.flags & Self::ANSWERED != 0
+    }
+
+    /// Returns whether the responder does not relay for the requester yet.
+    pub fn is_refused(&self) -> bool {
+        self.flags & Self::REFUSED != 0
+    }
+
+    pub fn received(&self) -> Option<u32> {
+        (self.flags & Self::COUNTED != 0).then(|| self.received.get())
+    }
+
+    #[inline(always)]
+    pub(crate) fn answer(&mut self, received: u32, is_counted: bool, is_refused: bool) {
+        self.received.set(received);
+        self.flags = Self::ANSWERED | (u8::from(is_counted) * Self::COUNTED) | (u8::from(is_refused) * Self::REFUSED);
+    }
+}
+
+impl ProvenExchange {
+    /// The words that the tags cover. The nonce ties them to the echo.
+    #[inline(always)]
+    pub fn claim(&self, requester: Mac) -> [u64; 3] {
+        let Exchange { known, received, flags, .. } = self.exchange;
+        let Mac([a, b, c, d, e, f]) = requester;
+        let numbers = u64::from(known.get()) << 32 | u64::from(received.get());
+        // The inverted nonce keeps these tags apart from the echo's own.
+        [!self.proven.nonce.get(), u64::from_be_bytes([a, b, c, d, e, f, 0, flags]), numbers]
+    }
+
+    #[inline(always)]
+    pub fn has_tag(&self, tag: u64) -> bool {
+        (self.tags[0].get() == tag) | (self.tags[1].get() == tag)
+    }
 }
 
 impl Echo {

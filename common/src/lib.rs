@@ -28,6 +28,7 @@ pub mod forward;
 mod hash;
 pub mod learned;
 pub mod lease;
+pub mod link_counts;
 #[cfg(feature = "memory")]
 pub mod memory;
 pub mod packet;

@@ -1,18 +1,21 @@
 //! The dataplane's tables in ordinary memory, for tests and simulations.
 //! They grow with the nodes simulated, and evict nothing.
 
+use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use zerocopy::{FromBytes, FromZeros};
 
+use crate::control::BootId;
 use crate::copy::MAX_COPY_LEN;
 use crate::damping::{StreamKey, Window};
 use crate::edge::pins::{self, Flow};
 use crate::edge::{Address, EdgeActivity, EdgeTables, OUTER_LEN, Offers, Resize};
 use crate::event::Report;
 use crate::learned::LearnedRoute;
+use crate::link_counts::LinkCounts;
 use crate::packet::{ETH_LEN, Frame, Header};
 use crate::route::RouteEntry;
 use crate::source_route::{HEADER_AT, SourceRoute};
@@ -44,6 +47,10 @@ pub struct MemoryTables {
     pub prefixes: BTreeMap<(u8, Address), Offers>,
     pub edges: BTreeMap<NodeAddr, EdgeActivity>,
     pub pins: BTreeMap<u32, pins::Bucket>,
+    /// The neighbours that know this node's boot ID, each with its own.
+    pub admitted: BTreeMap<Link, BootId>,
+    /// The first frame that is counted creates this table.
+    pub link_counts: Option<Box<LinkCounts>>,
 }
 
 impl MemoryTables {
@@ -66,6 +73,8 @@ impl MemoryTables {
             prefixes: BTreeMap::new(),
             edges: BTreeMap::new(),
             pins: BTreeMap::new(),
+            admitted: BTreeMap::new(),
+            link_counts: None,
         }
     }
 
@@ -97,6 +106,18 @@ impl Tables for MemoryTables {
 
     fn link(&mut self, link: &Link) -> Option<&mut LinkActivity> {
         Some(self.links.entry(*link).or_default())
+    }
+
+    fn link_counts(&mut self) -> Option<&mut LinkCounts> {
+        Some(self.link_counts.get_or_insert_with(|| Box::new(LinkCounts::new_zeroed())))
+    }
+
+    fn admitted(&mut self, link: &Link) -> BootId {
+        self.admitted.get(link).copied().unwrap_or_default()
+    }
+
+    fn set_admitted(&mut self, link: &Link, boot_id: BootId) {
+        self.admitted.insert(*link, boot_id);
     }
 
     fn datagram_stamp(&mut self, key: &DatagramKey) -> Option<&DatagramStamp> {

@@ -36,6 +36,8 @@ const LASTING: u16 = 1;
 const DRAINING: u16 = 2;
 /// The flag of a lasting entry for a neighbour. Unlike a static entry, it belongs to the protocol and is probed.
 const NEIGHBOR: u16 = 4;
+/// The protocol has dropped the route, whose last hop carries data only until a better route is found.
+const LINGERING: u16 = 8;
 
 impl RouteEntry {
     /// An entry with the first [`MAX_HOPS`] of `hops`.
@@ -87,6 +89,16 @@ impl RouteEntry {
 
     pub fn set_draining(&mut self, draining: bool) {
         self.flags = self.flags & !DRAINING | if draining { DRAINING } else { 0 };
+    }
+
+    /// Returns whether the protocol has dropped this route, which carries data only until a better one is found.
+    #[inline(always)]
+    pub fn is_lingering(&self) -> bool {
+        self.flags & LINGERING != 0
+    }
+
+    pub fn set_lingering(&mut self, lingering: bool) {
+        self.flags = self.flags & !LINGERING | if lingering { LINGERING } else { 0 };
     }
 
     /// Whether a packet would find a next hop now.

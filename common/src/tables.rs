@@ -9,6 +9,7 @@ use crate::damping::{Admission, Sighting, StreamKey, Window};
 use crate::echo::EchoKey;
 use crate::event::{Alarm, Report};
 use crate::learned::LearnedRoute;
+use crate::link_counts::LinkCounts;
 use crate::packet::Frame;
 use crate::route::RouteEntry;
 use crate::source_route::SourceRoute;
@@ -54,6 +55,24 @@ pub trait Tables {
     /// A new counter starts at random, so that a restarted source seldom repeats an ID.
     fn id_counter(&mut self, key: &StreamKey) -> Option<&IdCounter>;
     fn link(&mut self, link: &Link) -> Option<&mut LinkActivity>;
+
+    /// Returns the counts of data frames on each link, if these tables keep them.
+    fn link_counts(&mut self) -> Option<&mut LinkCounts> {
+        None
+    }
+
+    fn cpu_number(&self) -> u32 {
+        0
+    }
+
+    /// Returns the boot ID of the neighbour on `link` if it is admitted, and otherwise the default ID.
+    /// An admitted neighbour has shown that it knows this node's boot ID. Tables that keep no record admit all.
+    fn admitted(&mut self, _link: &Link) -> BootId {
+        BootId(1)
+    }
+
+    /// Admits the neighbour with `boot_id` on `link`. The default ID admits nobody.
+    fn set_admitted(&mut self, _link: &Link, _boot_id: BootId) {}
 
     /// Judges a packet by the window rule. A stream that is recorded here must not also be given to [`Self::window`].
     #[inline(always)]

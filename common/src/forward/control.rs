@@ -4,7 +4,7 @@ use super::{Verdict, drop_as, next_hop};
 use crate::config::{Iface, NodeConfig};
 use crate::control::{BootId, ControlHeaders, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, WIRE_VERSION};
 use crate::counters::Counter;
-use crate::echo::{Echo, ProvenEcho};
+use crate::echo::{Echo, Exchange, ProvenEcho, ProvenExchange};
 use crate::lease::{Absence, UNREAD_MS};
 use crate::packet::Frame;
 use crate::tables::Tables;
@@ -31,15 +31,21 @@ pub(super) fn receive<F: Frame + ?Sized>(
     if !headers.eth.dest.is(iface.mac) {
         return drop_as(tables, Counter::DropOtherStation);
     }
+    let (from, now) = (Link { mac: headers.eth.source, iface: iface_index }, tables.now());
     if headers.kind == KIND_ECHO_REPLY {
+        if let Some(counts) = tables.link_counts() {
+            counts.claim(from, now);
+        }
         return Verdict::PASS;
     }
     if !headers.eth.source.is_station() {
         return drop_as(tables, Counter::DropMalformed);
     }
 
+    let requester = BootId(headers.boot_id.get());
+    let end = size_of::<ControlHeaders>() + usize::from(headers.body_len.get());
     if let Some([first, second]) = config.echo_keys() {
-        // The daemon counts and logs the requests that have no valid proof.
+        // The daemon counts and logs the requests that lack a valid tag.
         let Some(proven) = frame.view::<ProvenEcho>(0) else { return Verdict::PASS };
         if !proven.has_tag(tables.echo_tag(*first, proven.claim(iface.mac)))
             && !proven.has_tag(tables.echo_tag(*second, proven.claim(iface.mac)))
@@ -50,8 +56,16 @@ pub(super) fn receive<F: Frame + ?Sized>(
         proven.echo.mtu.set(iface.mtu);
         proven.tags[0].set(tables.echo_tag(*first, proven.claim(iface.mac)));
         proven.tags[1].set(tables.echo_tag(*second, proven.claim(iface.mac)));
+        if let Some(whole) = frame.view::<ProvenExchange>(0)
+            && (whole.has_tag(tables.echo_tag(*first, whole.claim(from.mac)))
+                || whole.has_tag(tables.echo_tag(*second, whole.claim(from.mac))))
+        {
+            answer(config, tables, &mut whole.exchange, from, requester);
+            whole.tags[0].set(tables.echo_tag(*first, whole.claim(from.mac)));
+            whole.tags[1].set(tables.echo_tag(*second, whole.claim(from.mac)));
+        }
     } else {
-        // A request with a proof goes to the daemon, which logs that this neighbour has a key.
+        // The daemon logs that this neighbour has a key.
         if frame.view::<ProvenEcho>(0).is_some_and(|echo| echo.has_proof()) {
             return Verdict::PASS;
         }
@@ -59,10 +73,33 @@ pub(super) fn receive<F: Frame + ?Sized>(
         turn_round(config, headers, iface);
         if let Some(echo) = frame.view::<Echo>(0).filter(|echo| echo.has_mtu()) {
             echo.mtu.set(iface.mtu);
+            if end >= size_of::<Echo>() + size_of::<Exchange>()
+                && let Some(exchange) = frame.view::<Exchange>(size_of::<Echo>()).filter(|item| item.is_present())
+            {
+                answer(config, tables, exchange, from, requester);
+            }
         }
     }
     tables.cpu().count(Counter::EchoesAnswered);
     Verdict { ifindex: iface.ifindex }
+}
+
+/// Admits a requester that knows this node's boot ID, and tells it how many of its data frames have arrived.
+#[inline(always)]
+fn answer(config: &NodeConfig, tables: &mut impl Tables, exchange: &mut Exchange, from: Link, requester: BootId) {
+    let mut is_refused = false;
+    if config.checks_admission() && tables.admitted(&from) != requester {
+        // This also ends the admission of an earlier incarnation of the requester.
+        is_refused = exchange.known() != config.boot_id;
+        tables.set_admitted(&from, if is_refused { BootId::default() } else { requester });
+    }
+    let now = tables.now();
+    if let Some(counts) = tables.link_counts() {
+        let is_counted = counts.claim(from, now);
+        exchange.answer(counts.received(from), is_counted, is_refused);
+    } else {
+        exchange.answer(0, false, is_refused);
+    }
 }
 
 #[inline(always)]

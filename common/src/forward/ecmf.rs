@@ -7,6 +7,7 @@ use crate::config::NodeConfig;
 use crate::counters::Counter;
 use crate::damping::{FLOOD_STALE_MS, Rule, STALE_MS, Sighting, StreamKey};
 use crate::learned::{Debt, PacketCopy, Way};
+use crate::link_counts::count_received;
 use crate::packet::{DataHeaders, ETH_LEN, Frame, Ipv4};
 use crate::tables::Tables;
 use crate::{Link, Mac, Millis, NodeAddr};
@@ -39,6 +40,9 @@ pub(super) fn receive<F: Frame + ?Sized>(
     let way = if is_local { Way::NONE } else { choose(config, tables, frame, stream.dest, now) };
     if hook == Hook::Xdp && way.is_none() && config.has_several_ifaces() {
         return Verdict::PASS;
+    }
+    if !is_flood {
+        count_received(tables, frame, from.link());
     }
     let Some(DataHeaders { eth, ip }) = frame.view(0) else {
         return drop_as(tables, Counter::DropMalformed);

@@ -4,6 +4,7 @@ use super::{Verdict, drop_as, report};
 use crate::config::{MAX_IFACES, NodeConfig};
 use crate::counters::Counter;
 use crate::event::Report;
+use crate::link_counts::count_sent;
 use crate::packet::{DataHeaders, ETH_LEN, Ethernet, Frame, Ipv4, Ipv6, PROTOCOL_IPV4, PROTOCOL_IPV6, PROTOCOL_TCP};
 use crate::tables::Tables;
 use crate::{Link, Mac, Millis};
@@ -61,7 +62,9 @@ pub(super) fn pass_on<F: Frame + ?Sized>(
         return send_to_fragment(config, tables, eth, link);
     }
     tables.cpu().count(if hook == Hook::Xdp { Counter::ForwardedXdp } else { Counter::ForwardedTc });
-    send(config, eth, link)
+    let verdict = send(config, eth, link);
+    count_sent(tables, frame, link);
+    verdict
 }
 
 #[inline(always)]

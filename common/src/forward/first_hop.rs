@@ -3,10 +3,12 @@
 use super::{Verdict, drop_as, egress};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
+use crate::event::{Report, report};
 use crate::lease::Absence;
+use crate::link_counts::count_sent;
 use crate::packet::{DataHeaders, Frame};
 use crate::tables::Tables;
-use crate::{Link, Mac, stamp};
+use crate::{Link, Mac, Millis, NodeAddr, stamp};
 
 /// The source address that marks a held packet which the daemon has released.
 pub const RELEASED: Mac = Mac([0; 6]);
@@ -44,7 +46,9 @@ pub(super) fn send_first_hop<F: Frame + ?Sized>(
         return egress::send_to_fragment(config, tables, eth, link);
     }
     tables.cpu().count(Counter::Originated);
-    egress::send(config, eth, link)
+    let verdict = egress::send(config, eth, link);
+    count_sent(tables, frame, link);
+    verdict
 }
 
 #[inline(always)]
@@ -55,4 +59,12 @@ pub(super) fn local_miss(tables: &mut impl Tables, released: bool) -> Verdict {
     }
     tables.cpu().count(Counter::SentToDaemon);
     Verdict::PASS
+}
+
+/// Tells the daemon that a local packet takes a lingering route, so that it searches for a better one.
+#[inline(always)]
+pub(super) fn ask_for_route(tables: &mut impl Tables, dest: NodeAddr, now: Millis) {
+    if tables.cpu().may_report_miss(dest, now) {
+        report(tables, &Report::no_route(dest));
+    }
 }

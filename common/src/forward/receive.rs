@@ -7,6 +7,7 @@ use crate::counters::Counter;
 use crate::encapsulation::{self, Encapsulation};
 use crate::event::raise;
 use crate::lease::Absence;
+use crate::link_counts::count_received;
 use crate::packet::{DataHeaders, ETHERTYPE_IPV4, Ethernet, Frame};
 use crate::tables::Tables;
 use crate::{Link, Mac};
@@ -111,6 +112,11 @@ fn receive_data<F: Frame + ?Sized>(
     }
     if hook == Hook::Xdp && (ip.dest() == config.addr.node || ip.total_len() > config.smallest_mtu()) {
         return Verdict::PASS;
+    }
+    // Under ECMF, XDP may yet leave the frame to TC, and floods are not counted at their sender.
+    if forwarding != Forwarding::Learning {
+        let from = Link { mac: eth.source, iface: iface_index };
+        count_received(tables, frame, from);
     }
     match forwarding {
         Forwarding::Routed => routed::receive(config, tables, frame, iface_index, hook),

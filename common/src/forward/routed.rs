@@ -1,13 +1,16 @@
 //! Forwarding by the routes that a daemon writes.
 
 use super::egress::{self, Hook};
-use super::first_hop::{RELEASED, local_miss, may_overtake, send_first_hop};
+use super::first_hop::{RELEASED, ask_for_route, local_miss, may_overtake, send_first_hop};
 use super::next_hop::{self, Choice};
 use super::{Verdict, constant_id, control, drop_as, note_heard, report};
 use crate::config::NodeConfig;
+use crate::control::BootId;
+use crate::copy;
 use crate::counters::Counter;
 use crate::damping::{Admission, Sighting, StreamKey};
 use crate::event::Report;
+use crate::packet::Ethernet;
 use crate::packet::{DataHeaders, Frame};
 use crate::tables::Tables;
 use crate::{Link, Millis, NodeAddr};
@@ -57,6 +60,13 @@ pub(super) fn receive<F: Frame + ?Sized>(
     let is_static = route.is_static();
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return miss(tables, stream.dest, now) };
     let choice = Choice::take(hop, is_static, now);
+    if config.checks_admission() && !is_static {
+        let Some(eth) = frame.view::<Ethernet>(0) else { return drop_as(tables, Counter::DropMalformed) };
+        let from = Link { mac: eth.source, iface: iface_index };
+        if tables.admitted(&from) == BootId::default() {
+            return refuse(config, tables, frame, from, now);
+        }
+    }
     if !is_static && control::has_restarted_unnoticed(tables, choice.link, now) {
         return drop_as(tables, Counter::DropNoDaemon);
     }
@@ -71,15 +81,19 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     let Some(DataHeaders { eth, ip }) = frame.view(0) else {
         return drop_as(tables, Counter::DropMalformed);
     };
-    let now = tables.now();
+    let (dest, now) = (ip.dest(), tables.now());
     let released = eth.source.is(RELEASED);
     let may_overtake = may_overtake(tables, released);
-    let Some(route) = tables.route(ip.dest()).filter(|route| may_overtake || !route.is_draining()) else {
+    let Some(route) = tables.route(dest).filter(|route| may_overtake || !route.is_draining()) else {
         return local_miss(tables, released);
     };
     let is_static = route.is_static();
+    let is_lingering = route.is_lingering();
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return local_miss(tables, released) };
     let choice = Choice::take(hop, is_static, now);
+    if is_lingering {
+        ask_for_route(tables, dest, now);
+    }
     if !is_static && control::has_restarted_unnoticed(tables, choice.link, now) {
         return drop_as(tables, Counter::DropNoDaemon);
     }
@@ -97,6 +111,21 @@ fn miss(tables: &mut impl Tables, dest: NodeAddr, now: Millis) -> Verdict {
         tables.cpu().count(Counter::ReportsLimited);
     }
     drop_as(tables, Counter::DropNoRoute)
+}
+
+/// The neighbour may have its route from an earlier incarnation of this node, so relaying for it could close a loop.
+/// The daemon greets the neighbour, and holds a copy of the packet until the neighbour is admitted.
+#[inline(always)]
+fn refuse<F: Frame + ?Sized>(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+    from: Link,
+    now: Millis,
+) -> Verdict {
+    copy::offer(config, tables, frame, copy::mark_refused(from), now);
+    next_hop::report_use(tables, copy::mark_refused(from), now);
+    drop_as(tables, Counter::DropNotAdmitted)
 }
 
 /// Refreshes the reverse route: a packet from `source` came over `link`, so that link still leads to `source`.

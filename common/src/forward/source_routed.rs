@@ -3,7 +3,7 @@
 use zerocopy::network_endian::U32;
 
 use super::egress::{self, Hook};
-use super::first_hop::{RELEASED, local_miss, may_overtake, send_first_hop};
+use super::first_hop::{RELEASED, ask_for_route, local_miss, may_overtake, send_first_hop};
 use super::next_hop::{self, Choice};
 use super::route_header::{self, Layout};
 use super::routed::refresh;
@@ -97,8 +97,12 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
         return local_miss(tables, released);
     };
     let (is_static, is_direct) = (route.is_static(), route.is_direct());
+    let is_lingering = route.is_lingering();
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return local_miss(tables, released) };
     let mut choice = Choice::take(hop, is_static, now);
+    if is_lingering {
+        ask_for_route(tables, dest, now);
+    }
     if !is_static && control::has_restarted_unnoticed(tables, choice.link, now) {
         return drop_as(tables, Counter::DropNoDaemon);
     }

@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod admission;
 pub mod aodv;
 mod auth;
 mod context;

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
+use xdpmesh_common::control::BootId;
 use xdpmesh_common::edge::{EdgeActivity, Offers};
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::route::RouteEntry;
@@ -17,6 +18,19 @@ pub trait Maps {
     fn remove_route(&mut self, dest: NodeAddr);
     /// When data last came over `link`.
     fn last_heard(&self, link: Link) -> Option<Millis>;
+
+    /// Returns the wrapping count of the data frames that have left by `link`, if the dataplane counts them.
+    fn frames_sent(&self, _link: Link) -> Option<u32> {
+        None
+    }
+
+    /// Returns the boot ID of the neighbour on `link`, if the dataplane has admitted it.
+    fn admitted(&self, _link: Link) -> Option<BootId> {
+        None
+    }
+
+    /// Has the dataplane relay for the neighbour with this boot ID, or with `None` for nobody on `link`.
+    fn set_admitted(&mut self, _link: Link, _boot_id: Option<BootId>) {}
 
     // Only a dataplane that learns routes implements the next two methods.
     fn learned(&self, _dest: NodeAddr) -> Option<LearnedRoute> {
@@ -77,6 +91,18 @@ impl Maps for xdpmesh_common::memory::MemoryTables {
 
     fn last_heard(&self, link: Link) -> Option<Millis> {
         self.links.get(&link).map(|activity| activity.heard)
+    }
+
+    fn frames_sent(&self, link: Link) -> Option<u32> {
+        self.link_counts.as_ref()?.sent(link)
+    }
+
+    fn admitted(&self, link: Link) -> Option<BootId> {
+        self.admitted.get(&link).copied().filter(|&boot_id| boot_id != BootId::default())
+    }
+
+    fn set_admitted(&mut self, link: Link, boot_id: Option<BootId>) {
+        self.admitted.insert(link, boot_id.unwrap_or_default());
     }
 
     fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {

@@ -60,7 +60,7 @@ pub trait Protocol {
     /// Handles a lost link. No route may use `link` once this returns.
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link);
 
-    /// Drops a working link that carries no data, to save its echoes. No neighbour needs to be told.
+    #[deprecated(note = "an idle next hop gets no echoes, so the router never calls this")]
     fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
         self.handle_link_lost(cx, link);
     }
@@ -71,8 +71,8 @@ pub trait Protocol {
 
     fn describe(&self, dest: NodeAddr) -> Option<RouteDetail>;
 
-    /// Returns how long after its start a router accepts no route. If that is zero, its neighbours keep their routes
-    /// through it when it restarts.
+    /// Returns how long after its start a router relays for no router of the first release. Zero means that the
+    /// protocol has no labels to forget, so that routes through a router outlast its restart and nobody is refused.
     fn hold_down(&self) -> Duration {
         HOLD_DOWN
     }

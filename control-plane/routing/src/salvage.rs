@@ -33,6 +33,8 @@ struct Kept {
     dest: NodeAddr,
     since: Instant,
     frame: Vec<u8>,
+    /// Whether the radio's counters say that it was lost.
+    is_reported_lost: bool,
 }
 
 /// The copies that may have to be resent. Both queues are ordered oldest first.
@@ -46,12 +48,39 @@ impl Salvage {
     pub fn keep(&mut self, link: Link, frame: Vec<u8>, now: Instant) {
         let Ok((DataHeaders { ip, .. }, _)) = DataHeaders::ref_from_prefix(&frame) else { return };
         let queue = if link == NO_LINK { &mut self.stranded } else { &mut self.unconfirmed };
-        push(queue, Kept { link, source: ip.source(), dest: ip.dest(), since: now, frame });
+        push(queue, Kept { link, source: ip.source(), dest: ip.dest(), since: now, frame, is_reported_lost: false });
     }
 
-    /// Drops the copies that left by `link` up to `confirmed`. They have arrived, or were lost on a link that works.
-    pub fn note_confirmed(&mut self, link: Link, confirmed: Instant) {
-        self.unconfirmed.retain(|kept| kept.link != link || kept.since > confirmed);
+    /// Drops the copies that left by `link` up to `confirmed`, since the link works. If the neighbour is `missing`
+    /// frames, that many of the copies that the radio has reported lost are sent again.
+    pub fn note_confirmed(&mut self, link: Link, confirmed: Instant, missing: u32, now: Instant) {
+        let is_settled = |kept: &Kept| kept.link == link && kept.since <= confirmed;
+        let (settled, others): (VecDeque<_>, _) = self.unconfirmed.drain(..).partition(is_settled);
+        self.unconfirmed = others;
+        for kept in settled.into_iter().filter(|kept| kept.is_reported_lost).take(missing as usize) {
+            push(&mut self.stranded, Kept { since: now, ..kept });
+        }
+    }
+
+    /// Applies a radio's counts for `link` to the oldest copies whose fate is open.
+    pub fn note_counted(&mut self, link: Link, mut delivered: u32, mut failed: u32) {
+        self.unconfirmed.retain_mut(|kept| {
+            if kept.link != link || kept.is_reported_lost {
+                return true;
+            }
+            kept.is_reported_lost = delivered == 0 && failed > 0;
+            failed -= u32::from(kept.is_reported_lost);
+            delivered.checked_sub(1).map(|fewer| delivered = fewer).is_none()
+        });
+    }
+
+    /// Returns the destinations of the packets from `source` that left by `link` and may not have arrived.
+    pub fn at_risk(&self, source: NodeAddr, link: Link) -> Vec<NodeAddr> {
+        self.unconfirmed
+            .iter()
+            .filter(|kept| (kept.source, kept.link) == (source, link))
+            .map(|kept| kept.dest)
+            .collect()
     }
 
     pub fn note_link_lost(&mut self, link: Link, now: Instant) {
@@ -73,6 +102,7 @@ impl Salvage {
 
 /// Sends the stranded packets that have a route again. Returns this node's own packets, which may start a search.
 pub(crate) fn resend(cx: &mut Context<'_>, protocol: &mut dyn Protocol) -> Vec<Vec<u8>> {
+    strand_where_silent(cx, protocol);
     let mut own = Vec::new();
     for mut kept in std::mem::take(&mut cx.node.salvage.stranded) {
         let is_own = kept.source == cx.addr().node;
@@ -90,6 +120,22 @@ pub(crate) fn resend(cx: &mut Context<'_>, protocol: &mut dyn Protocol) -> Vec<V
     own
 }
 
+/// A suspected link may only be slow. So a copy is resent only once its link is silent and another way is in place.
+fn strand_where_silent(cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
+    for _ in 0..cx.node.salvage.unconfirmed.len() {
+        let Some(kept) = cx.node.salvage.unconfirmed.pop_front() else { return };
+        let has_other_way = cx.node.links.is_silent(kept.link) && {
+            protocol.handle_stranded(cx, kept.dest);
+            cx.has_usable_route(kept.dest)
+        };
+        if has_other_way {
+            push(&mut cx.node.salvage.stranded, Kept { since: cx.now, ..kept });
+        } else {
+            cx.node.salvage.unconfirmed.push_back(kept);
+        }
+    }
+}
+
 fn push(queue: &mut VecDeque<Kept>, kept: Kept) {
     if queue.len() == MAX_COPIES {
         queue.pop_front();
@@ -99,7 +145,7 @@ fn push(queue: &mut VecDeque<Kept>, kept: Kept) {
 
 /// Completes a TCP or UDP checksum that the kernel left to the interface, which holds only the pseudo-header's sum. Any
 /// other value stays, so that a damaged packet is still detected.
-fn finish_checksum(frame: &mut [u8]) -> Option<()> {
+pub(crate) fn finish_checksum(frame: &mut [u8]) -> Option<()> {
     let ip = DataHeaders::ref_from_prefix(frame).ok()?.0.ip;
     let index = match ip.protocol() {
         PROTOCOL_TCP => 16..18,

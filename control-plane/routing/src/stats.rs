@@ -58,6 +58,11 @@ xdpmesh_common::counters! {
         ForwardsSent = "forwards_sent",
         KeepAlivesSent = "keep_alives_sent",
         SparesLapsed = "spares_lapsed",
+        LinksSuspected = "links_suspected",
+        GreetingsSent = "greetings_sent",
+        StationPolls = "station_polls",
+        UnicastsAcknowledged = "unicasts_acknowledged",
+        UnicastsUnacknowledged = "unicasts_unacknowledged",
     }
 }
 

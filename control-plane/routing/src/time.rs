@@ -11,6 +11,10 @@ pub(crate) const ROUTE_LIFETIME: Duration = Duration::from_millis(ROUTE_LIFETIME
 /// A route about to expire is not offered: it might not outlast the reply.
 pub(crate) const MIN_OFFERED_LIFETIME: Duration = Duration::from_secs(1);
 
+/// By this long after a node last extended a neighbour's route through it, that route has ended. This covers a frame's
+/// wait in a queue, the route's lifetime, and then the neighbour's lease or its time with no daemon.
+pub(crate) const LABEL_LIFETIME: Duration = Duration::from_secs(40);
+
 /// A reading of the monotonic clock that the dataplane also uses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Instant(pub Duration);

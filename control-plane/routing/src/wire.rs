@@ -3,7 +3,7 @@
 
 use bytes::{Buf, BufMut};
 use xdpmesh_common::control::{BootId, ControlHeaders, ETHERTYPE_CONTROL, WIRE_VERSION};
-use xdpmesh_common::echo::MTU_ITEM;
+use xdpmesh_common::echo::{Echo, Exchange, MTU_ITEM, ProvenEcho};
 use xdpmesh_common::packet::{ETH_LEN, Ethernet};
 use xdpmesh_common::{Mac, NodeAddr};
 use zerocopy::{FromBytes, IntoBytes};
@@ -105,10 +105,16 @@ pub fn put_item(out: &mut Vec<u8>, kind: u8, write: impl FnOnce(&mut Vec<u8>)) {
     out[start - 1] = (out.len() - start) as u8;
 }
 
+/// An interface with this MTU leaves the MTU item out of its protocol frames.
+pub(crate) const USUAL_MTU: u16 = 1500;
 pub(crate) const MTU_ITEM_LEN: usize = 4;
 /// The packet size that every IPv4 host must accept. A smaller advertised MTU is ignored.
 const MIN_MTU: u16 = 576;
 const LAST_RESORT: u8 = 241;
+const SENDER: u8 = 242;
+const SUSPICION: u8 = 243;
+/// The item that marks the route errors in a frame as based on suspicion only.
+pub(crate) const SUSPICION_ITEM: [u8; 2] = [SUSPICION, 0];
 /// The one item of a warning, a challenge or a response.
 const SUBJECT: u8 = 1;
 
@@ -141,6 +147,47 @@ pub(crate) fn mtu_item(mtu: u16) -> Vec<u8> {
     [MTU_ITEM, mtu.to_be_bytes()].concat()
 }
 
+/// What each protocol frame says of its sender. A router of the first release sends none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SenderItem {
+    /// The sender has just started, and relays only for neighbours that confirm its boot ID.
+    pub checks_admission: bool,
+    /// The sender has refused the receiver's data.
+    pub refuses_receiver: bool,
+    /// The number of the sender's last broadcast on this interface.
+    pub broadcasts: u8,
+}
+
+impl SenderItem {
+    pub const LEN: usize = 4;
+
+    pub fn emit(self) -> [u8; Self::LEN] {
+        [SENDER, 2, u8::from(self.checks_admission) | u8::from(self.refuses_receiver) << 1, self.broadcasts]
+    }
+}
+
+/// The items of a protocol frame that concern the link rather than the protocol.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct LinkItems {
+    pub sender: Option<SenderItem>,
+    pub is_suspicion: bool,
+}
+
+impl LinkItems {
+    pub fn parse(body: &[u8]) -> Result<Self, WireError> {
+        let mut found = Self::default();
+        for (kind, mut value) in items(body)? {
+            found.is_suspicion |= kind == SUSPICION;
+            if kind == SENDER {
+                let (flags, broadcasts) = (value.try_get_u8()?, value.try_get_u8()?);
+                let (checks_admission, refuses_receiver) = (flags & 1 != 0, flags & 2 != 0);
+                found.sender = Some(SenderItem { checks_admission, refuses_receiver, broadcasts });
+            }
+        }
+        Ok(found)
+    }
+}
+
 pub(crate) fn last_resort_item(dest: NodeAddr) -> Vec<u8> {
     let mut item = Vec::new();
     put_item(&mut item, LAST_RESORT, |value| value.put_u32(dest.0));
@@ -159,12 +206,19 @@ pub(crate) fn parse_subject<const LEN: usize>(body: &[u8]) -> Result<[u8; LEN], 
 }
 
 /// Returns the body of an echo request, with room for the responder's MTU.
-pub(crate) fn echo_body(sequence: u32) -> Vec<u8> {
-    [subject_item(&sequence.to_be_bytes()), mtu_item(0)].concat()
+pub(crate) fn echo_body(sequence: u32, known: BootId) -> Vec<u8> {
+    [subject_item(&sequence.to_be_bytes()), mtu_item(0), Exchange::request(known, 0).as_bytes().to_vec()].concat()
 }
 
 pub(crate) fn parse_echo(body: &[u8]) -> Result<u32, WireError> {
     parse_subject(body).map(u32::from_be_bytes)
+}
+
+/// Returns the exchange in the body of an echo's reply, if the responder has filled it in.
+pub(crate) fn parse_exchange(body: &[u8], has_keys: bool) -> Option<Exchange> {
+    let start = if has_keys { size_of::<ProvenEcho>() } else { size_of::<Echo>() } - size_of::<ControlHeaders>();
+    let (exchange, _) = Exchange::read_from_prefix(body.get(start..)?).ok()?;
+    (exchange.is_present() && exchange.is_answered()).then_some(exchange)
 }
 
 #[cfg(test)]
@@ -173,10 +227,11 @@ mod tests {
 
     use super::*;
 
-    const ECHO: [u8; 36] = [
+    const ECHO: [u8; 47] = [
         2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1, 0x88, 0xb5, // Ethernet
-        1, 1, 0, 10, 10, 42, 0, 1, 0xaa, 0xbb, 0xcc, 0xdd, // envelope
-        1, 4, 0, 0, 0, 9, 240, 2, 0, 0,
+        1, 1, 0, 21, 10, 42, 0, 1, 0xaa, 0xbb, 0xcc, 0xdd, // envelope
+        1, 4, 0, 0, 0, 9, 240, 2, 0, 0, // sequence number and MTU
+        3, 9, 1, 2, 3, 4, 0, 0, 0, 0, 0, // exchange
     ];
 
     #[test]
@@ -187,12 +242,24 @@ mod tests {
             kind: KIND_ECHO_REQUEST,
             sender: NodeAddr::new(10, 42, 0, 1),
             boot_id: BootId(0xaabb_ccdd),
-            body: &echo_body(9),
+            body: &echo_body(9, BootId(0x0102_0304)),
         };
         assert_eq!(frame.emit(), ECHO);
         assert_eq!(ControlFrame::parse(&[&ECHO[..], &[0; 28]].concat()), Ok(frame));
         assert_eq!(parse_echo(frame.body), Ok(9));
         assert_eq!(parse_echo(&frame.body[..6]), Ok(9), "the MTU is optional");
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn the_links_items_survive_being_written_and_no_bytes_cause_a_panic(flags: [bool; 2], broadcasts: u8, bytes: Vec<u8>) {
+            let item = SenderItem { checks_admission: flags[0], refuses_receiver: flags[1], broadcasts };
+            let found = LinkItems::parse(&[&SUSPICION_ITEM[..], &item.emit()].concat());
+            assert_eq!(found, Ok(LinkItems { sender: Some(item), is_suspicion: true }));
+            assert_eq!(LinkItems::parse(&[SENDER, 1, broadcasts]), Err(WireError::Truncated));
+            assert!(LinkItems::parse(&bytes).is_err() || items(&bytes).is_ok());
+            assert!(parse_exchange(&bytes, flags[0]).is_none_or(|exchange| exchange.is_answered()));
+        }
     }
 
     #[test]

@@ -18,7 +18,6 @@ use self::request::Requester;
 use self::routes::{Routes, broadcast_request, filter_message, parse};
 use self::wire::{Datagrams, Message, Request};
 use crate::Instant;
-use crate::discovery::Deferred;
 use crate::discovery::RequestTable;
 use crate::encapsulation::Codec;
 use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
@@ -50,14 +49,13 @@ pub struct Aodv {
     seen: RequestTable<(NodeAddr, u32), u8>,
     /// The neighbours that replies go to, by destination and origin.
     requesters: RequestTable<(NodeAddr, NodeAddr), Requester>,
-    deferred: Deferred<Request>,
 }
 
 impl Aodv {
-    /// Starts without section 6.13's wait, because the router's hold-down replaces it.
+    /// Starts without section 6.13's wait, because the dataplane's check of admission replaces it.
     pub fn new(config: AodvConfig) -> Self {
-        let (seen, requesters, deferred) = Default::default();
-        Self { routes: Routes::new(false, config.without), seen, requesters, deferred }
+        let (seen, requesters) = Default::default();
+        Self { routes: Routes::new(false, config.without), seen, requesters }
     }
 }
 
@@ -82,12 +80,12 @@ impl Protocol for Aodv {
         body: &[u8],
     ) -> Result<(), WireError> {
         match parse(cx, body)?.filter(|_| !overheard).and_then(|message| filter_message(cx, from, message)) {
-            Some(Message::Request(request)) if self.deferred.admits(cx, from, request, request.dest) => {
+            Some(Message::Request(request)) => {
                 self.receive_request(cx, from, request);
             }
             Some(Message::Reply(reply)) => self.receive_reply(cx, from, &reply),
             Some(Message::Error { unreachable, .. }) => self.routes.receive_error(cx, from, &unreachable),
-            Some(Message::Request(_)) | None => {}
+            None => {}
         }
         Ok(())
     }
@@ -108,7 +106,6 @@ impl Protocol for Aodv {
     }
 
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.deferred.forget_link(link);
         self.forget_requesters(link);
         self.routes.handle_link_lost(cx, link);
     }
@@ -117,28 +114,14 @@ impl Protocol for Aodv {
         self.routes.resume(cx, dest, state)
     }
 
-    fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.routes.table.expire_link(cx, link);
-    }
-
     fn handle_timer(&mut self, cx: &mut Context<'_>) {
-        while let Some((from, request)) = self.deferred.pop_due(cx.now) {
-            // A request for this node was answered during the hold-down, but left no reverse route.
-            self.routes.learn_reverse_route(cx, from, &request);
-            self.receive_request(cx, from, request);
-        }
         self.seen.expire(cx.now);
         self.requesters.expire(cx.now);
         self.routes.table.handle_timer(cx);
     }
 
     fn deadline(&self) -> Option<Instant> {
-        earliest([
-            self.deferred.deadline(),
-            self.seen.deadline(),
-            self.requesters.deadline(),
-            self.routes.table.deadline(),
-        ])
+        earliest([self.seen.deadline(), self.requesters.deadline(), self.routes.table.deadline()])
     }
 
     fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {

@@ -68,10 +68,7 @@ impl Routes {
     /// Learns the reverse route from a request (section 6.5), under the conditions of section 6.2.
     pub fn learn_reverse_route(&mut self, cx: &mut Context<'_>, link: Link, request: &Request) {
         let label = Label::of_hops(request.origin_sequence, request.hops);
-        if request.offers_way_back
-            && cx.now >= cx.hold_down_ends()
-            && cx.accepts_offer(link, request.origin, request.dest)
-        {
+        if request.offers_way_back && cx.accepts_offer(link, request.origin, request.dest) {
             let (distance, expires) = (request.hops.saturating_add(1), cx.end_of(REVERSE_ROUTE_LIFETIME));
             let successor = Successor { link, label, distance, expires };
             self.table.learn(cx, request.origin, |entry| entry.accept(successor, label.one_hop_on()));
@@ -133,14 +130,10 @@ pub(crate) fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Option<Message>, Wi
     Ok(message)
 }
 
-/// Returns `message` unless distrust of the link, the rate limiter or the hold-down rejects it.
+/// Returns `message` unless distrust of the link or the rate limiter rejects it.
 pub(crate) fn filter_message(cx: &mut Context<'_>, from: Link, message: Message) -> Option<Message> {
     let is_accepted = match &message {
         Message::Request(request) => request.origin != cx.addr().node && cx.accepts_request(from, request.dest),
-        _ if cx.now < cx.hold_down_ends() => {
-            cx.count(Stat::DropHoldDown);
-            false
-        }
         Message::Reply(reply) if is_for_this_node(cx, reply) => cx.accepts_sole_reply(from, reply.dest),
         Message::Reply(reply) => cx.accepts_offer(from, reply.dest, reply.dest),
         Message::Error { .. } => true,

@@ -8,7 +8,7 @@ use blake2::digest::{Digest, KeyInit, Mac as _};
 use blake2::{Blake2s256, Blake2sMac};
 use xdpmesh_common::Mac;
 use xdpmesh_common::control::ControlHeaders;
-use xdpmesh_common::echo::{EchoKey, PROOF_ITEM, ProvenEcho};
+use xdpmesh_common::echo::{Echo, EchoKey, Exchange, PROOF_ITEM, ProvenEcho, ProvenExchange};
 use zerocopy::network_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
@@ -131,14 +131,23 @@ impl Keys {
         macs.any(|mac| tags.chunks(TAG_LEN).take(MAX_KEYS).any(|tag| mac.clone().verify_slice(tag).is_ok()))
     }
 
-    /// Appends a proof to `frame`, which must be an echo request whose body ends with the MTU.
+    /// Adds the tags to `frame`, which is an echo request as a router without keys sends it.
     pub(super) fn prove_echo(&self, frame: &mut Vec<u8>, nonce: u64) {
-        frame.resize(size_of::<ProvenEcho>(), 0);
-        let Ok(proven) = ProvenEcho::mut_from_bytes(frame) else { return };
-        proven.echo.headers.body_len.set((size_of::<ProvenEcho>() - size_of::<ControlHeaders>()) as u16);
+        let exchange = frame.get(size_of::<Echo>()..).and_then(|bytes| Exchange::read_from_bytes(bytes).ok());
+        frame.resize(size_of::<ProvenExchange>(), 0);
+        let Ok(whole) = ProvenExchange::mut_from_bytes(frame) else { return };
+        let (proven, keys) = (&mut whole.proven, self.for_echoes());
+        proven.echo.headers.body_len.set((size_of::<ProvenExchange>() - size_of::<ControlHeaders>()) as u16);
         (proven.proof_item, proven.nonce) = (PROOF_ITEM, nonce.into());
-        let claim = proven.claim(proven.echo.headers.eth.dest);
-        proven.tags = self.for_echoes().map(|key| key.tag(claim).into());
+        let (eth, claim) = (proven.echo.headers.eth, proven.claim(proven.echo.headers.eth.dest));
+        proven.tags = keys.map(|key| key.tag(claim).into());
+        whole.exchange =
+            Exchange::request(exchange.map(|item| item.known()).unwrap_or_default(), size_of_val(&whole.tags));
+        whole.tags = keys.map(|key| key.tag(whole.claim(eth.source)).into());
+    }
+
+    pub(super) fn verifies_exchange(&self, whole: &ProvenExchange, requester: Mac) -> bool {
+        self.0.iter().any(|key| whole.has_tag(key.echoes.tag(whole.claim(requester))))
     }
 
     pub(super) fn verifies_echo(&self, proven: &ProvenEcho, responder: Mac) -> bool {

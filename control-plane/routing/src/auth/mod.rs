@@ -6,9 +6,11 @@ mod peer;
 use std::collections::{BTreeMap, VecDeque};
 
 use xdpmesh_common::Link;
-use xdpmesh_common::control::{ControlHeaders, KIND_CHALLENGE, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, KIND_RESPONSE};
-use xdpmesh_common::echo::ProvenEcho;
-use zerocopy::FromBytes;
+use xdpmesh_common::control::{
+    BootId, ControlHeaders, KIND_CHALLENGE, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, KIND_RESPONSE,
+};
+use xdpmesh_common::echo::{Exchange, ProvenEcho, ProvenExchange};
+use zerocopy::{FromBytes, IntoBytes};
 
 pub(crate) use self::keys::MAX_TRAILER_LEN;
 use self::keys::Trailer;
@@ -60,10 +62,16 @@ fn is_echo(kind: u8) -> bool {
     matches!(kind, KIND_ECHO_REQUEST | KIND_ECHO_REPLY)
 }
 
-/// Accepts only the exact layout of a proven echo, because the tags would not cover a further item.
+/// Accepts an echo with an exchange, and the first release's without one. No tag would cover any other item.
 fn proven_echo<'a>(frame: &ControlFrame<'_>, bytes: &'a [u8]) -> Option<&'a ProvenEcho> {
-    let proven = ProvenEcho::ref_from_bytes(bytes.get(..size_of::<ControlHeaders>() + frame.body.len())?).ok()?;
-    proven.has_proof().then_some(proven)
+    let plain = || ProvenEcho::ref_from_bytes(bytes.get(..size_of::<ControlHeaders>() + frame.body.len())?).ok();
+    proven_exchange(frame, bytes).map(|whole| &whole.proven).or_else(plain).filter(|proven| proven.has_proof())
+}
+
+fn proven_exchange<'a>(frame: &ControlFrame<'_>, bytes: &'a [u8]) -> Option<&'a ProvenExchange> {
+    let whole = ProvenExchange::ref_from_bytes(bytes.get(..size_of::<ControlHeaders>() + frame.body.len())?).ok()?;
+    let expected = Exchange::request(BootId::default(), size_of_val(&whole.tags));
+    (whole.exchange.as_bytes()[..2] == expected.as_bytes()[..2]).then_some(whole)
 }
 
 impl Guard {
@@ -92,8 +100,10 @@ impl Guard {
         let is_genuine = if is_echo(frame.kind) {
             let proven = proven_echo(frame, bytes).ok_or(Concern::NoKey)?;
             let is_reply = frame.kind == KIND_ECHO_REPLY;
+            let (requester, responder) = if is_reply { (frame.to, frame.from) } else { (frame.from, frame.to) };
             is_reply == (proven.echo.mtu != 0)
-                && self.keys.verifies_echo(proven, if is_reply { frame.from } else { frame.to })
+                && self.keys.verifies_echo(proven, responder)
+                && proven_exchange(frame, bytes).is_none_or(|whole| self.keys.verifies_exchange(whole, requester))
         } else {
             let (_, signed, tags) = Trailer::find(bytes, frame.body.len()).ok_or(Concern::NoKey)?;
             self.keys.verifies(signed, tags)

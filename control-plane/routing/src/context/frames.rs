@@ -1,12 +1,13 @@
 //! Signing, encapsulating and queueing control frames for the caller to send.
 
+use xdpmesh_common::config::MAX_IFACES;
 use xdpmesh_common::encapsulation::ALL_NEIGHBORS;
 use xdpmesh_common::{Link, Mac};
 
-use super::Context;
+use super::{Context, LOSSY_COPIES};
 use crate::outbox::Outbox;
-use crate::wire::ControlFrame;
-use crate::{Output, encapsulation};
+use crate::wire::{self, ControlFrame, SenderItem};
+use crate::{Output, Stat, encapsulation};
 
 impl Context<'_> {
     /// Broadcasts `messages` on each interface that is up, in as few frames as possible. Returns the frame count.
@@ -19,6 +20,22 @@ impl Context<'_> {
         let frames = outbox.take_due(self.now);
         frames.iter().for_each(|(to, body)| _ = self.send_frame(*to, kind, body));
         frames.len()
+    }
+
+    /// Sends a protocol frame with the messages in `body`, and with what the receiver must know of this node.
+    pub(crate) fn send_messages(&mut self, to: Link, mut body: Vec<u8>, refuses_receiver: bool) {
+        let (mtu, checks_admission) = (self.node.config.iface(to.iface).mtu, self.node.config.checks_admission());
+        let broadcasts = &mut self.node.broadcasts[usize::from(to.iface) % MAX_IFACES];
+        *broadcasts = broadcasts.wrapping_add((to.mac == Mac::BROADCAST).into());
+        body.extend(SenderItem { checks_admission, refuses_receiver, broadcasts: *broadcasts }.emit());
+        if mtu != wire::USUAL_MTU {
+            body.extend(wire::mtu_item(mtu));
+        }
+        for _ in 0..if self.is_distrusted(to) { LOSSY_COPIES } else { 1 } {
+            let len = self.send_frame(to, self.node.kind, &body);
+            self.count(Stat::ControlFramesSent);
+            self.node.stats.add(Stat::ControlBytesSent, len);
+        }
     }
 
     /// Queues one frame, and returns its length without the Ethernet header.

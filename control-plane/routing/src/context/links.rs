@@ -6,7 +6,7 @@ use xdpmesh_common::control::BootId;
 use xdpmesh_common::{Link, NodeAddr};
 
 use super::Context;
-use crate::time::{MIN_OFFERED_LIFETIME, ROUTE_LIFETIME};
+use crate::time::ROUTE_LIFETIME;
 use crate::{Instant, Stat};
 
 /// How long a search stays a last resort, which is long enough for a flood and its reply.
@@ -28,15 +28,16 @@ impl Context<'_> {
         self.node.links.note_unicast(link, self.now);
     }
 
-    /// Returns when a route that is offered for `lifetime` expires if no traffic uses it. Where spare hops lapse, the
-    /// rest of its path soon will too, so the lifetime is cut too short for the route to be offered to others.
+    /// Returns when a route that is offered for `lifetime` ends, unless traffic uses it.
     pub(crate) fn end_of(&self, lifetime: Duration) -> Instant {
-        self.now
-            + lifetime.min(if self.node.links.drops_spares() {
-                MIN_OFFERED_LIFETIME - Duration::from_millis(1)
-            } else {
-                ROUTE_LIFETIME
-            })
+        self.now + lifetime.min(ROUTE_LIFETIME)
+    }
+
+    /// Has `link` monitored although no control frame may have come over it.
+    pub(crate) fn monitor_link(&mut self, link: Link) {
+        if !self.node.links.add(link, self.now) {
+            self.count_full(Stat::FullNeighbors);
+        }
     }
 
     /// Returns whether to act on a request for `dest` that came over `from`.
@@ -59,7 +60,7 @@ impl Context<'_> {
 
     /// Returns whether to accept a reply that its search depends on, even if this node has a better route.
     pub fn accepts_sole_reply(&mut self, from: Link, dest: NodeAddr) -> bool {
-        !self.node.links.is_blacklisted(from, self.now) || self.accepts(from, dest, true)
+        !self.node.links.is_blacklisted(from) || self.accepts(from, dest, true)
     }
 
     fn accepts(&mut self, from: Link, sought: NodeAddr, is_needed: bool) -> bool {
@@ -100,7 +101,7 @@ impl Context<'_> {
 
     /// Whether `link` is distrusted, and no search has needed it as a last resort.
     pub(crate) fn is_blacklisted(&self, link: Link) -> bool {
-        self.node.links.is_blacklisted(link, self.now)
+        self.node.links.is_blacklisted(link)
     }
 
     pub(crate) fn distrusted_links(&self) -> Vec<Link> {
@@ -124,22 +125,22 @@ impl Context<'_> {
 
     /// Whether many nodes share a slow channel here.
     pub(crate) fn is_channel_crowded(&self) -> bool {
-        self.node.links.channel().is_crowded()
+        self.node.links.channels().any(|channel| channel.is_crowded())
     }
 
     /// Whether the channel is crowded and frames wait for it.
     pub(crate) fn is_channel_busy(&self) -> bool {
-        self.node.links.channel().is_busy()
+        self.node.links.channels().any(|channel| channel.is_busy())
     }
 
     /// Whether the channel carries all that it can.
     pub(crate) fn is_channel_saturated(&self) -> bool {
-        self.node.links.channel().is_saturated()
+        self.node.links.channels().any(|channel| channel.is_saturated())
     }
 
     /// How long a request with `hop_limit` and its reply may take at the channel's present load.
     pub(crate) fn time_to_answer(&self, hop_limit: u8) -> Duration {
-        self.node.links.channel().time_to_answer(hop_limit)
+        self.node.links.channels().map(|channel| channel.time_to_answer(hop_limit)).max().unwrap_or_default()
     }
 
     /// Tells the link monitor that this node has had to ask for a route.

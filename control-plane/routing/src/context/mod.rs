@@ -2,19 +2,18 @@
 
 mod frames;
 mod links;
-mod links_in_use;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
-use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::config::{MAX_IFACES, NodeConfig};
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
 
-pub(crate) use self::links_in_use::LinksInUse;
+use crate::admission::Admission;
 use crate::auth::{Guard, MAX_TRAILER_LEN};
 use crate::encapsulation::Codec;
 use crate::fib::Fib;
@@ -41,7 +40,15 @@ pub(crate) struct Services {
     /// The envelope kind of the protocol's frames.
     pub kind: u8,
     pub codec: Option<&'static dyn Codec>,
-    pub hold_down_ends: Instant,
+    pub admission: Admission,
+    /// The protocol frames that wait until their link has answered an echo.
+    pub held_frames: VecDeque<HeldFrame>,
+    /// Whether the routes that are being dropped are only suspected, and so may linger.
+    pub is_suspicion: bool,
+    /// The number of the last protocol broadcast on each interface.
+    pub broadcasts: [u8; MAX_IFACES],
+    /// The links whose counters the caller is to read from the radio.
+    pub station_queries: BTreeSet<Link>,
     pub fib: Fib,
     pub links: LinkMonitor,
     pub outbox: Outbox,
@@ -55,6 +62,13 @@ pub(crate) struct Services {
     /// The destinations that the current frame marks as last-resort searches.
     pub marked: Vec<NodeAddr>,
     pub limiters: RateLimiters,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct HeldFrame {
+    pub from: Link,
+    pub since: Instant,
+    pub bytes: Vec<u8>,
 }
 
 #[derive(Clone, Default)]
@@ -77,9 +91,9 @@ impl Context<'_> {
         self.node.config.addr
     }
 
-    /// Returns the time until which neighbours may still route through an earlier run of this node.
+    /// Returns when this router started. It may take routes from then on, because its dataplane checks admission.
     pub fn hold_down_ends(&self) -> Instant {
-        self.node.hold_down_ends
+        self.node.admission.started()
     }
 
     pub fn rng(&mut self) -> &mut ChaCha8Rng {
@@ -125,6 +139,30 @@ impl Context<'_> {
     /// Takes over an earlier daemon's entry for `dest`, with the hops that pass `keep`.
     pub(crate) fn adopt(&mut self, dest: NodeAddr, keep: impl Fn(Link) -> bool) {
         self.node.fib.adopt(self.maps, &mut self.node.links, self.now, dest, keep);
+    }
+
+    /// Call it before dropping the last next hop of `dest`. Returns whether that hop goes on carrying data, as it does
+    /// when its link, or one further on, is only suspected.
+    pub(crate) fn linger(&mut self, dest: NodeAddr, link: Link) -> bool {
+        self.node.is_suspicion && self.node.fib.linger(self.maps, &mut self.node.links, self.now, dest, link)
+    }
+
+    /// Call it when `link` is reported not to lead to `dest`. Returns whether that has ended a lingering route.
+    pub(crate) fn break_lingering(&mut self, dest: NodeAddr, link: Link) -> bool {
+        !self.node.is_suspicion && self.node.fib.break_lingering(self.maps, &mut self.node.links, self.now, dest, link)
+    }
+
+    /// Runs `act`, in which routes are dropped on suspicion if `is_suspicion`.
+    pub(crate) fn on_suspicion<T>(&mut self, is_suspicion: bool, act: impl FnOnce(&mut Self) -> T) -> T {
+        self.node.is_suspicion = is_suspicion;
+        let result = act(self);
+        self.node.is_suspicion = false;
+        result
+    }
+
+    /// Returns how many destinations the protocol may have in the dataplane.
+    pub(crate) fn max_routes(&self) -> usize {
+        (self.node.limits.routes as usize).saturating_sub(self.node.fib.orphans())
     }
 
     /// Whether the dataplane can outlive this router, so that restart state is worth writing.
@@ -174,13 +212,14 @@ impl Context<'_> {
     fn queue(&mut self, to: Link, message: &[u8], due: Instant) {
         // A packet in a standard's format holds only one message.
         let room = if self.node.codec.is_some() { 0 } else { self.room(to.iface) };
-        self.node.outbox.push(to, message, due, room);
+        let mark: &[u8] = if self.node.is_suspicion { &wire::SUSPICION_ITEM } else { &[] };
+        self.node.outbox.push(to, &[message, mark].concat(), due, room);
     }
 
     /// Returns how many bytes of messages fit one frame on `iface`.
     pub(crate) fn room(&self, iface: u8) -> usize {
         let mtu = usize::from(self.node.config.link_mtu(iface)).min(MAX_CONTROL_PACKET);
-        mtu.saturating_sub(ENVELOPE_LEN + wire::MTU_ITEM_LEN + MAX_TRAILER_LEN)
+        mtu.saturating_sub(ENVELOPE_LEN + wire::MTU_ITEM_LEN + wire::SenderItem::LEN + MAX_TRAILER_LEN)
     }
 
     /// Returns whether a packet for `dest` left by `link` so recently that a link failure may have lost it.
@@ -193,7 +232,7 @@ impl Context<'_> {
     pub(crate) fn has_usable_route(&self, dest: NodeAddr) -> bool {
         let now = self.now.millis();
         let learned = || self.maps.learned(dest).map(|route| route.hops.as_entry(self.node.config.learning(), now));
-        let is_usable = |entry: RouteEntry| entry.is_usable(now);
+        let is_usable = |entry: RouteEntry| entry.is_usable(now) && !entry.is_lingering();
         self.route(dest).is_some_and(is_usable) || learned().is_some_and(is_usable)
     }
 

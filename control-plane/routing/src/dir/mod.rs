@@ -17,15 +17,14 @@ use xdpmesh_common::{Link, NodeAddr};
 use self::ordering::Entry;
 pub use self::ordering::Fd;
 use self::request_table::Requests;
-use self::wire::{Message, Request};
-use crate::discovery::Deferred;
+use self::wire::Message;
 use crate::link_cache::LinkCache;
 use crate::ordered::OrderedEntry;
 use crate::ordered::Table;
 use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::earliest;
 use crate::wire::WireError;
-use crate::{Instant, Stat};
+use crate::Instant;
 
 /// How long a link is remembered for directed requests (section 4).
 const LINK_LIFETIME: Duration = Duration::from_secs(3);
@@ -51,27 +50,15 @@ pub struct Dir {
     table: Table<Entry>,
     requests: Requests,
     links: LinkCache,
-    deferred: Deferred<Request>,
 }
 
 impl Dir {
-    /// The router's hold-down makes it safe to start with no feasible distances.
+    /// The dataplane's check of admission makes it safe to start with no feasible distances.
     pub fn new(config: DirConfig) -> Self {
         Self {
             table: Table::new(Entry::blank(config.without)),
             requests: Requests::default(),
             links: LinkCache::new(LINK_LIFETIME),
-            deferred: Deferred::default(),
-        }
-    }
-
-    /// A node that has forgotten its predecessors may take no route yet, but may always answer for itself.
-    fn receive_in_hold_down(&mut self, cx: &mut Context<'_>, from: Link, message: Message) {
-        let Message::Request(request) = message else { return cx.count(Stat::DropHoldDown) };
-        if request.dest == cx.addr().node {
-            self.receive_request(cx, from, request);
-        } else if !self.deferred.keep(cx, from, request) {
-            cx.count(Stat::DropHoldDown);
         }
     }
 }
@@ -104,7 +91,6 @@ impl Protocol for Dir {
             match message {
                 Message::Request(ref request) if !cx.accepts_request(from, request.dest) => {}
                 Message::Reply(ref reply) if !cx.accepts_offer(from, reply.dest, reply.dest) => {}
-                _ if cx.now < cx.hold_down_ends() => self.receive_in_hold_down(cx, from, message),
                 Message::Request(request) => self.receive_request(cx, from, request),
                 Message::Reply(reply) => {
                     self.links.note_path(reply.path.iter().map(|hop| hop.node), cx.now);
@@ -137,21 +123,13 @@ impl Protocol for Dir {
     }
 
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.deferred.forget_link(link);
         if let Some(neighbor) = cx.neighbor_on(link) {
             self.links.forget(cx.addr().node, neighbor);
         }
         self.remove_link(cx, link);
     }
 
-    fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.table.expire_link(cx, link);
-    }
-
     fn handle_timer(&mut self, cx: &mut Context<'_>) {
-        while let Some((from, request)) = self.deferred.pop_due(cx.now) {
-            self.receive_request(cx, from, request);
-        }
         while let Some(request) = self.requests.pop_postponed(cx.now) {
             self.relay_request(cx, request);
         }
@@ -161,7 +139,7 @@ impl Protocol for Dir {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        earliest([self.deferred.deadline(), self.requests.deadline(), self.links.deadline(), self.table.deadline()])
+        earliest([self.requests.deadline(), self.links.deadline(), self.table.deadline()])
     }
 
     fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {

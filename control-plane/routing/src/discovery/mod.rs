@@ -2,7 +2,6 @@
 //! them (DOS, section IV), and sending the packets on in order.
 
 mod buffer;
-mod deferred;
 mod request_table;
 
 use std::collections::BTreeMap;
@@ -13,7 +12,6 @@ use xdpmesh_common::forward::RELEASED;
 use xdpmesh_common::packet::{DataHeaders, ETH_LEN, Ethernet, Frame};
 
 use self::buffer::PacketBuffer;
-pub(crate) use self::deferred::Deferred;
 pub(crate) use self::request_table::RequestTable;
 use crate::icmp::{MAX_QUOTE, Problem};
 use crate::protocol::{Context, Protocol};
@@ -80,6 +78,10 @@ impl Discovery {
             return cx.count(Stat::DropUnreachable);
         };
         let dest = ip.dest();
+        if cx.node.fib.is_lingering(dest) {
+            self.repair(cx, protocol, dest);
+            return release(cx, frame);
+        }
         let search = self.searches.get(&dest).copied();
         if !matches!(search, Some(Search::Asking { .. })) {
             protocol.handle_miss(cx, dest, false);
@@ -94,12 +96,11 @@ impl Discovery {
             Some(Search::Failed) => return reject(cx, &frame),
             None | Some(Search::Lapsed) if !self.may_start(cx, dest) => return,
             Some(Search::Lapsed) => {
-                self.start(cx, dest);
-                let last = protocol.attempts().len().saturating_sub(1);
-                self.ask(cx, protocol, dest, last);
-                self.timers.set(dest, cx.now + RETRY_WAIT);
+                cx.node.fib.start_draining(dest);
+                self.ask_once_more(cx, protocol, dest);
             }
             None | Some(Search::Draining { .. }) => {
+                cx.node.fib.start_draining(dest);
                 self.start(cx, dest);
                 if protocol.searches_with(cx, &ip) {
                     self.sent_ahead.insert(dest, frame.iter().copied().take(ETH_LEN + MAX_QUOTE).collect());
@@ -107,9 +108,31 @@ impl Discovery {
                     return release(cx, frame);
                 }
             }
-            Some(Search::Asking { .. }) => {}
+            Some(Search::Asking { .. }) => cx.node.fib.start_draining(dest),
         }
         cx.node.stats.add(Stat::DropBufferFull, self.buffer.push(dest, frame));
+    }
+
+    /// Searches for a route to replace a lingering one. No packet is held meanwhile.
+    pub fn repair(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr) {
+        cx.node.fib.stop_draining(cx.maps, cx.now, dest);
+        match self.searches.get(&dest).copied() {
+            Some(Search::Asking { .. } | Search::Failed) => {}
+            _ if !self.may_start(cx, dest) => {}
+            Some(Search::Lapsed) => self.ask_once_more(cx, protocol, dest),
+            None | Some(Search::Draining { .. }) => self.start(cx, dest),
+        }
+    }
+
+    pub fn is_searching(&self, dest: NodeAddr) -> bool {
+        matches!(self.searches.get(&dest), Some(Search::Asking { .. } | Search::Failed))
+    }
+
+    fn ask_once_more(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr) {
+        self.start(cx, dest);
+        let last = protocol.attempts().len().saturating_sub(1);
+        self.ask(cx, protocol, dest, last);
+        self.timers.set(dest, cx.now + RETRY_WAIT);
     }
 
     /// Applies the limits on new searches. Known destinations get more, so that a scan cannot block a repair.
@@ -128,13 +151,20 @@ impl Discovery {
     fn start(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
         cx.count(Stat::Discoveries);
         cx.set_last_resort(dest, false);
-        cx.node.fib.start_draining(dest);
+        cx.node.fib.start_search(dest);
         self.searches.insert(dest, Search::Asking { attempts_made: 0 });
-        self.timers.set(dest, cx.now.max(cx.hold_down_ends()));
+        self.timers.set(dest, cx.now);
     }
 
     /// Sends on the packets whose route has just been written.
-    pub fn release_found(&mut self, cx: &mut Context<'_>) {
+    pub fn release_found(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
+        // A search beside a lingering route may be deep in its waits. The next packet is held, and starts a new one.
+        for dest in cx.node.fib.take_broken() {
+            if self.searches.remove(&dest).is_some() {
+                self.timers.cancel(dest);
+                end_search(cx, protocol, dest);
+            }
+        }
         for dest in cx.node.fib.take_arrived() {
             if matches!(self.searches.get(&dest), Some(Search::Asking { .. })) && cx.has_usable_route(dest) {
                 self.sent_ahead.remove(&dest);
@@ -196,7 +226,7 @@ impl Discovery {
 }
 
 fn end_search(cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr) {
-    cx.node.fib.stop_draining(cx.maps, cx.now, dest);
+    cx.node.fib.end_search(cx.maps, cx.now, dest);
     protocol.handle_search_ended(cx, dest);
 }
 

@@ -17,14 +17,13 @@ pub use self::ordering::Label;
 use self::ordering::Ordering;
 use self::request_table::{RequestKey, Requests};
 use self::wire::{Message, Request};
-use crate::discovery::Deferred;
 pub use crate::limits::MAX_DESTINATIONS;
 use crate::ordered::OrderedEntry;
 use crate::ordered::Table;
 use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
-use crate::{Instant, Stat};
+use crate::Instant;
 
 /// A rule that a checker can disable, to show that it then finds a loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -59,11 +58,10 @@ pub struct Dos {
     sharing: Timers<RequestKey>,
     /// The label that this node's last request advertised for the reverse route.
     origin_label: Label,
-    deferred: Deferred<Request>,
 }
 
 impl Dos {
-    /// Initialises a node (procedure 1). The router's hold-down makes it safe to start with no labels.
+    /// Initialises a node (procedure 1). The dataplane's check of admission makes it safe to start with no labels.
     pub fn new(config: DosConfig) -> Self {
         Self {
             config,
@@ -71,15 +69,6 @@ impl Dos {
             requests: Requests::default(),
             sharing: Timers::default(),
             origin_label: Label(Label::INFINITY.0 / 2),
-            deferred: Deferred::default(),
-        }
-    }
-
-    /// A node with no labels may take no route yet, but may always answer for itself.
-    fn receive_in_hold_down(&mut self, cx: &mut Context<'_>, from: Link, message: Message) {
-        let Message::Request(request) = message else { return cx.count(Stat::DropHoldDown) };
-        if self.deferred.admits(cx, from, request, request.dest) {
-            self.answer_for_self(cx, from, request);
         }
     }
 }
@@ -122,7 +111,6 @@ impl Protocol for Dos {
         for message in messages {
             let Some(message) = filter_message(cx, from, message) else { continue };
             match message {
-                _ if cx.now < cx.hold_down_ends() => self.receive_in_hold_down(cx, from, message),
                 Message::Request(request) => self.receive_request(cx, from, request),
                 Message::Reply { dest, advert } => self.receive_reply(cx, from, overheard, dest, advert),
                 Message::Error { dest } => self.remove_successor(cx, dest, from),
@@ -153,19 +141,11 @@ impl Protocol for Dos {
     }
 
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.deferred.forget_link(link);
         self.requests.forget_link(link);
         self.remove_link(cx, link);
     }
 
-    fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.table.expire_link(cx, link);
-    }
-
     fn handle_timer(&mut self, cx: &mut Context<'_>) {
-        while let Some((from, request)) = self.deferred.pop_due(cx.now) {
-            self.receive_request(cx, from, request);
-        }
         while let Some(key) = self.sharing.pop_due(cx.now) {
             self.stop_sharing(cx, key);
         }
@@ -174,7 +154,7 @@ impl Protocol for Dos {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        earliest([self.deferred.deadline(), self.sharing.next(), self.requests.deadline(), self.table.deadline()])
+        earliest([self.sharing.next(), self.requests.deadline(), self.table.deadline()])
     }
 
     fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {

@@ -68,7 +68,6 @@ impl Dsr {
     }
 
     pub(super) fn lose_link(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.in_use.forget(cx, link);
         let Some(neighbor) = self.routes.forget_neighbor(cx, link) else { return };
         let this = cx.addr().node;
         self.note_error(cx, LinkError { reporter: this, notified: this, unreachable: neighbor });

@@ -21,7 +21,6 @@ use self::error::Relayed;
 use self::request_table::{RequestKey, Seen};
 use self::routes::Routes;
 use self::wire::{LinkError, MAX_HOPS, OptionPackets, Packet};
-use crate::context::LinksInUse;
 use crate::discovery::RequestTable;
 use crate::encapsulation::Codec;
 use crate::protocol::{Attempt, Context, Protocol, RouteDetail};
@@ -50,7 +49,6 @@ impl Default for DsrConfig {
 pub struct Dsr {
     config: DsrConfig,
     routes: Routes,
-    in_use: LinksInUse,
     last_id: Option<u16>,
     requests: RequestTable<RequestKey, Seen>,
     delays: Timers<RequestKey>,
@@ -64,8 +62,8 @@ pub struct Dsr {
 
 impl Dsr {
     pub fn new(config: DsrConfig) -> Self {
-        let (in_use, requests, delays, relayed, errors, shortened) = Default::default();
-        Self { config, routes: Routes::new(), in_use, last_id: None, requests, delays, relayed, errors, shortened }
+        let (requests, delays, relayed, errors, shortened) = Default::default();
+        Self { config, routes: Routes::new(), last_id: None, requests, delays, relayed, errors, shortened }
     }
 
     /// Handles a packet (section 8.1.4), and caches its routes even if it is for another node.
@@ -191,8 +189,8 @@ impl Protocol for Dsr {
         match event {
             // The dataplane also reports a frame with a new boot ID this way, whoever sent it.
             Event::LinkInUse(link) if self.routes.neighbor_on(link).is_none() => {}
-            Event::LinkInUse(link) if cx.is_blacklisted(link) => self.lose_link(cx, link),
-            Event::LinkInUse(link) => self.in_use.note_use(cx, link),
+            Event::LinkInUse(link) if cx.is_blacklisted(link) => cx.on_suspicion(true, |cx| self.lose_link(cx, link)),
+            Event::LinkInUse(link) => cx.monitor_link(link),
             Event::SourceRoute(seen) => self.note_data(cx, seen),
             _ => {}
         }
@@ -221,13 +219,12 @@ impl Protocol for Dsr {
         self.send_delayed_replies(cx);
         self.requests.expire(cx.now);
         self.relayed.expire(cx.now);
-        self.in_use.handle_timer(cx);
         self.routes.handle_timer(cx);
     }
 
     fn deadline(&self) -> Option<Instant> {
         let of_memories = earliest([self.requests.deadline(), self.relayed.deadline()]);
-        earliest([self.delays.next(), of_memories, self.in_use.deadline(), self.routes.deadline()])
+        earliest([self.delays.next(), of_memories, self.routes.deadline()])
     }
 
     fn describe(&self, dest: NodeAddr) -> Option<RouteDetail> {

@@ -168,7 +168,7 @@ impl Routes {
 
     fn has_room(&self, cx: &mut Context<'_>, dest: NodeAddr) -> bool {
         let entry = cx.route(dest);
-        let is_full = entry.is_none() && self.neighbors.len() + self.in_use.len() >= cx.node.limits.routes as usize;
+        let is_full = entry.is_none() && self.neighbors.len() + self.in_use.len() >= cx.max_routes();
         if is_full {
             cx.count_full(Stat::FullRoutes);
         }
@@ -176,10 +176,14 @@ impl Routes {
     }
 
     fn remove(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
-        // Installing no hops first lets the FIB record that the route broke while in use.
+        let link = self.in_use.get(&dest).map(|&(link, _)| link).or(self.link_to(dest));
+        let lingers = link.is_some_and(|link| cx.linger(dest, link));
+        // Writing the empty entry records that the route broke in use.
         cx.install(dest, &[]);
         cx.uninstall(dest);
-        cx.save_restart_state(dest, None);
+        if !lingers {
+            cx.save_restart_state(dest, None);
+        }
         self.neighbors.remove(&dest);
         self.in_use.remove(&dest);
         self.reviews.cancel(dest);
@@ -199,6 +203,7 @@ impl Routes {
             self.reviews.set(dest, cx.now);
         }
         entry.set_draining(false);
+        entry.set_lingering(false);
         cx.maps.set_route(dest, entry);
         true
     }

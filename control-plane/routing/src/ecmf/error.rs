@@ -7,13 +7,11 @@ use xdpmesh_common::Link;
 use xdpmesh_common::tables::MAX_LINK_FAILURES;
 
 use crate::Instant;
-use crate::context::LinksInUse;
 use crate::protocol::Context;
-use crate::time::{Timers, earliest};
+use crate::time::Timers;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Links {
-    watched: LinksInUse,
     /// The failed links. Each is kept until every hop that was learned before its failure has expired.
     failed: Timers<Link>,
 }
@@ -27,11 +25,10 @@ impl Links {
         if cx.has_mac_reports() {
             self.clear_failure(cx, link);
         }
-        self.watched.note_use(cx, link);
+        cx.monitor_link(link);
     }
 
     pub fn note_failure(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.watched.forget(cx, link);
         if self.failed.len() >= MAX_LINK_FAILURES as usize
             && let Some(oldest) = self.failed.next().and_then(|at| self.failed.pop_due(at))
         {
@@ -62,13 +59,12 @@ impl Links {
     }
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
-        self.watched.handle_timer(cx);
         while let Some(link) = self.failed.pop_due(cx.now) {
             cx.maps.set_link_failure(link, None);
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.watched.deadline(), self.failed.next()])
+        self.failed.next()
     }
 }

@@ -1,90 +1,123 @@
-//! What an echo costs where this node is, and how long a hop takes. On a slow channel that many
-//! share, echoes at the full rate would leave no air for anything else.
+//! How busy is the channel of one interface? Every measurement here ages.
 
 use std::time::Duration;
 
-use super::probe::{ECHO_INTERVAL, QUEUE_DELAY};
 use crate::Instant;
 
-/// An echo and its reply at 1 Mbit/s, each after RTS and CTS. The rest of a longer round trip is distance.
+/// An echo and its reply take this long at 1 Mbit/s, each after RTS and CTS. The rest of a round trip is distance.
 const MAX_AIRTIME: Duration = Duration::from_millis(4);
 const CROWDED_ROUND: Duration = Duration::from_millis(10);
-/// Of fewer, even the quickest may have waited for a CPU.
+/// Of fewer samples, even the quickest may have waited for a CPU.
 const MIN_SAMPLES: u8 = 4;
-const MANY_NEIGHBORS: usize = 8;
-const ROUNDS_PER_ECHO: u32 = 5;
-/// Three still fit the dead interval.
-const MAX_ECHO_INTERVAL: Duration = Duration::from_millis(300);
-/// With no sample for so many rounds, the channel is taken to be quiet. The more nodes share it, the worse a wrong guess is.
+const QUEUE_DELAY: Duration = Duration::from_millis(5);
+/// With no sample for so many rounds, the channel is taken to be quiet.
 const MEMORY_ROUNDS: u32 = 500;
 const SATURATED_SLOWDOWN: u32 = 10;
 /// A flood slows itself, and the middle of a mesh is slower than the edge that measures it.
 const ROUND_TRIPS_PER_HOP: u32 = 8;
 const MAX_AWAITED_HOPS: u32 = 8;
 const MAX_WAIT: Duration = Duration::from_secs(1);
+/// A sample counts for the least round trip for one to two periods.
+const PERIOD: Duration = Duration::from_secs(15);
+
+/// The shortest and the longest of the recent round trips.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Extremes {
+    periods: [Option<(Duration, Duration)>; 2],
+    period_ends: Instant,
+}
+
+impl Extremes {
+    pub fn note(&mut self, sample: Duration, now: Instant) {
+        if self.period_ends <= now {
+            self.periods = [None, self.periods[0].filter(|_| now - self.period_ends < PERIOD)];
+            self.period_ends = now + PERIOD;
+        }
+        let (least, most) = self.periods[0].unwrap_or((sample, sample));
+        self.periods[0] = Some((least.min(sample), most.max(sample)));
+    }
+
+    pub fn least(&self) -> Duration {
+        self.periods.iter().flatten().map(|&(least, _)| least).min().unwrap_or_default()
+    }
+
+    /// A delay that is always the same is distance, and takes no airtime from others.
+    fn have_varied(&self) -> bool {
+        self.periods.iter().flatten().any(|&(_, most)| most > self.least() * 5 / 4)
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Channel {
-    /// Of all links. It stands for the air that one echo and its reply take.
-    least_round_trip: Option<Duration>,
-    smoothed_round_trip: Duration,
-    /// For this node and each neighbour to do one echo.
-    round: Duration,
-    /// Round trips have varied. A delay that is always the same is distance, and takes no air.
-    is_shared: bool,
-    neighbors: usize,
+    /// The least round trip stands for the airtime of one echo and its reply.
+    extremes: Extremes,
+    smoothed: Duration,
+    neighbors: u32,
     samples: u8,
     last_sample: Instant,
 }
 
 impl Channel {
     pub(super) fn note_round_trip(&mut self, sample: Duration, now: Instant) {
-        let least = *self.least_round_trip.insert(self.least_round_trip.map_or(sample, |least| least.min(sample)));
-        self.smoothed_round_trip = (self.smoothed_round_trip * 7 + sample) / 8;
-        self.is_shared |= sample > least + least / 4;
+        self.extremes.note(sample, now);
+        self.smoothed = (self.smoothed * 7 + sample) / 8;
         (self.samples, self.last_sample) = (self.samples.saturating_add(1), now);
     }
 
-    pub(super) fn update(&mut self, neighbors: usize, now: Instant) {
-        let least = self.least_round_trip.unwrap_or_default();
+    pub(super) fn update(&mut self, neighbors: u32, now: Instant) {
         self.neighbors = neighbors;
-        self.round = least.min(MAX_AIRTIME) * (neighbors as u32 + 1);
-        if now - self.last_sample > self.round * MEMORY_ROUNDS {
-            self.smoothed_round_trip = least;
+        if now - self.last_sample > self.round() * MEMORY_ROUNDS {
+            self.smoothed = self.extremes.least();
         }
     }
 
+    /// Returns how long this node and each of its neighbours take to do one echo each.
+    fn round(&self) -> Duration {
+        self.extremes.least().min(MAX_AIRTIME) * (self.neighbors + 1)
+    }
+
+    /// Returns whether many nodes share a slow channel.
     pub fn is_crowded(&self) -> bool {
-        self.is_shared && self.samples >= MIN_SAMPLES && self.round > CROWDED_ROUND
+        self.samples >= MIN_SAMPLES && self.round() > CROWDED_ROUND && self.extremes.have_varied()
     }
 
-    /// Frames wait for the air. A loss or a late reply then says little about a link, and more frames would add to the cause.
+    /// Returns whether the channel is crowded, and frames wait for it.
     pub fn is_busy(&self) -> bool {
-        self.is_crowded() && self.least_round_trip.is_some_and(|least| self.smoothed_round_trip > least + QUEUE_DELAY)
+        self.is_crowded() && self.smoothed > self.extremes.least() + QUEUE_DELAY
     }
 
-    /// After a cold start, the trials that one flood sets off among many neighbours could be what jams the channel.
-    pub(super) fn has_room_for_trials(&self) -> bool {
-        !self.is_busy() && (self.samples >= MIN_SAMPLES || self.neighbors < MANY_NEIGHBORS)
-    }
-
-    /// The channel carries all that it can.
+    /// Returns whether the channel carries all that it can.
     pub fn is_saturated(&self) -> bool {
-        self.is_crowded()
-            && self.least_round_trip.is_some_and(|least| self.smoothed_round_trip > least * SATURATED_SLOWDOWN)
+        self.is_crowded() && self.smoothed > self.extremes.least() * SATURATED_SLOWDOWN
     }
 
-    pub(super) fn echo_interval(&self) -> Duration {
-        if self.is_crowded() { (self.round * ROUNDS_PER_ECHO).min(MAX_ECHO_INTERVAL) } else { ECHO_INTERVAL }
-    }
-
-    /// How long a request with `hop_limit` and its reply may take.
+    /// Returns how long a request with `hop_limit` and its reply may take.
     pub fn time_to_answer(&self, hop_limit: u8) -> Duration {
         let hops = u32::from(hop_limit).min(MAX_AWAITED_HOPS);
-        if self.is_busy() {
-            (self.smoothed_round_trip * ROUND_TRIPS_PER_HOP * hops).min(MAX_WAIT)
-        } else {
-            Duration::ZERO
+        if self.is_busy() { (self.smoothed * ROUND_TRIPS_PER_HOP * hops).min(MAX_WAIT) } else { Duration::ZERO }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn feed(channel: &mut Channel, seconds: std::ops::Range<u64>, millis: [u64; 2]) {
+        for (tenth, sample) in (seconds.start * 10..seconds.end * 10).zip(millis.into_iter().cycle()) {
+            let now = Instant(Duration::from_millis(100 * tenth));
+            channel.note_round_trip(Duration::from_millis(sample), now);
+            channel.update(5, now);
         }
+    }
+
+    #[test]
+    fn a_delay_that_has_risen_for_good_stops_looking_like_load() {
+        let mut channel = Channel::default();
+        feed(&mut channel, 0..5, [3, 4]);
+        assert_eq!((channel.is_crowded(), channel.is_busy()), (true, false));
+        feed(&mut channel, 5..10, [40, 40]);
+        assert!(channel.is_saturated() && channel.time_to_answer(2) > Duration::from_millis(600));
+        feed(&mut channel, 10..35, [40, 40]);
+        assert_eq!((channel.is_crowded(), channel.time_to_answer(2)), (false, Duration::ZERO));
     }
 }

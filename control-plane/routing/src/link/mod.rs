@@ -1,39 +1,45 @@
-//! The link monitor. XDP gets no report of a failed unicast, so next hops get echoes, which the
-//! neighbour's dataplane answers. Other neighbours get them only to show that unicasts get through.
+//! The link monitor. It answers four questions about each neighbour, each in a file of its own: is it the same router
+//! (`incarnation`), does the link work (`liveness`), how good is it (`cost`), and how busy is its `channel`.
+//! docs/design/link-monitor.md describes the whole.
 
 mod channel;
+mod cost;
+mod detail;
+mod incarnation;
+mod liveness;
 #[cfg(feature = "memory")]
 mod mac;
 mod neighbor;
-mod probe;
-mod quality;
-mod trust;
+mod station;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use xdpmesh_common::config::MAX_IFACES;
 use xdpmesh_common::control::BootId;
-use xdpmesh_common::{Link, Millis, NodeAddr};
+use xdpmesh_common::echo::Exchange;
+use xdpmesh_common::{Link, NodeAddr};
 
 use self::channel::Channel;
+pub use self::detail::{LinkDetail, NeighborDetail};
+pub use self::incarnation::DEAD_INTERVAL;
+use self::incarnation::{RENEWAL, Sighting};
+pub use self::liveness::LinkState;
 use self::neighbor::{FULL_WEIGHT, Neighbor, Shared};
-pub use self::probe::DEAD_INTERVAL;
-use self::probe::Probe;
-use self::trust::{Cause, Trust};
+pub use self::station::StationCounters;
 pub use crate::limits::MAX_NEIGHBORS;
 use crate::rate::Rate;
-use crate::time::ROUTE_LIFETIME;
-use crate::{Instant, Limits};
+use crate::wire::SenderItem;
+use crate::{Instant, Limits, Maps};
 
-/// How often a message is sent that has a distrusted link to cross.
+/// How many times a message is sent if it has a lossy link to cross.
 pub(crate) const LOSSY_COPIES: usize = 3;
-/// So long after [`crate::Router::resume`], each next hop has answered an echo or is given up.
-pub const RESUME_INTERVAL: Duration = DEAD_INTERVAL.saturating_sub(probe::IDLE_INTERVAL);
-
-/// How long a new router takes no route. By then every neighbour has dropped the
-/// hops through its earlier run; the margin is for a delayed message or timer.
+/// This long after [`crate::Router::resume`], each next hop has answered an echo or is given up.
+pub const RESUME_INTERVAL: Duration = DEAD_INTERVAL.saturating_sub(RENEWAL);
+/// How long a new router relays for no router of the first release. By then that router has dropped its routes through
+/// the earlier incarnation, unless its frames wait in a queue. The margin is for a late timer.
 pub const HOLD_DOWN: Duration = DEAD_INTERVAL.saturating_add(Duration::from_millis(200));
-/// A neighbour may send the requests of so many seconds at once.
+/// A neighbour may send the requests of this many seconds at once.
 const REQUEST_BURST_SECONDS: u32 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -57,114 +63,224 @@ pub(crate) enum Action {
     SendEcho {
         link: Link,
         sequence: u32,
+        known: BootId,
     },
     EchoesLost(usize),
+    /// Ask the radio for the station's counters.
+    Poll(Link),
+    /// The radio's counters have told the fate of data frames.
+    Counted {
+        link: Link,
+        delivered: u32,
+        failed: u32,
+    },
     Reweigh {
         link: Link,
         weight: u8,
     },
+    /// Move the routes off a link whose answers are overdue.
+    Suspect(Link),
+    /// Move the routes off a link that is heard but loses unicasts, and warn the neighbour.
+    Distrust {
+        link: Link,
+        neighbor: NodeAddr,
+    },
+    /// Look again for a better path than a lossy link.
+    Avoid(Link),
     GiveUp {
         link: Link,
         neighbor: NodeAddr,
         failure: Failure,
     },
-    /// A link that nothing watches has failed. DSR has an entry for each neighbour, watched or not.
+    /// A link that was not in use has failed. DSR has an entry for each neighbour, in use or not.
     Forget(Link),
-    /// A next hop that carries no data is not worth its echoes. Its routes end as if they had expired.
-    Lapse(Link),
-    Distrust {
-        link: Link,
-        neighbor: NodeAddr,
-    },
-    /// Tell the neighbour, by broadcast, that the link is distrusted.
-    Warn(Link),
 }
 
+/// What may be done with a control frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reception {
+    Accept,
+    /// It is from an incarnation that has ended.
+    Stale,
+    /// The table of neighbours is full.
+    NoRoom,
+}
+
+/// What an echo's answer shows.
 #[derive(Clone, Copy, Debug)]
-pub struct NeighborDetail {
-    pub link: Link,
-    pub addr: NodeAddr,
-    pub quality: f64,
-    pub round_trip: Option<Duration>,
-    /// How many routes have it as a next hop.
-    pub routes: usize,
-    pub last_frame: Instant,
-    pub is_distrusted: bool,
+pub(crate) struct Answer {
+    /// When the echo left.
+    pub sent: Instant,
+    /// How many data frames have not arrived since the last answer, if both ends count them.
+    pub missing: Option<u32>,
+    pub is_first_release: bool,
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct LinkMonitor {
     pub limits: Limits,
     neighbors: BTreeMap<Link, Neighbor>,
+    /// The neighbours that have changed since they last advanced.
+    changed: BTreeSet<Link>,
     shared: Shared,
-    /// Then no link has a probe or a trial.
-    has_mac_reports: bool,
+    #[cfg(feature = "memory")]
+    mac: mac::MacReports,
 }
 
 impl LinkMonitor {
-    pub fn channel(&self) -> &Channel {
-        &self.shared.channel
+    pub fn new(guards_labels: bool) -> Self {
+        Self { shared: Shared { guards_labels, ..Shared::default() }, ..Self::default() }
     }
 
-    /// Whether next hops that carry no data get no echoes now, and so cannot last.
-    pub fn drops_spares(&self) -> bool {
-        self.shared.channel.is_crowded() && !self.has_mac_reports
+    fn update<T>(&mut self, link: Link, change: impl FnOnce(&mut Neighbor, &mut Shared) -> T) -> Option<T> {
+        let neighbor = self.neighbors.get_mut(&link)?;
+        self.changed.insert(link);
+        Some(change(neighbor, &mut self.shared))
     }
 
-    pub fn has_mac_reports(&self) -> bool {
-        self.has_mac_reports
+    fn is(&self, link: Link, test: impl FnOnce(&Neighbor) -> bool) -> bool {
+        self.neighbors.get(&link).is_some_and(test)
     }
 
-    pub fn identity(&self, link: Link) -> Option<(NodeAddr, BootId)> {
-        self.neighbors.get(&link)?.identity
-    }
-
-    /// Any control frame came over `link`. False if there is no room for its neighbour.
-    pub fn note_frame(&mut self, link: Link, addr: NodeAddr, boot_id: BootId, now: Instant) -> bool {
-        let Some(neighbor) = known_or_new(&mut self.neighbors, self.limits, link, now) else { return false };
-        if neighbor.identity.is_some_and(|known| known != (addr, boot_id)) {
-            self.shared.actions.push_back(neighbor.give_up(Failure::Restarted));
-            (neighbor.trust, neighbor.since) = (Trust::default(), now);
+    /// Makes `link` known. Returns false if the table is full.
+    pub fn add(&mut self, link: Link, now: Instant) -> bool {
+        let limit = self.limits.neighbors as usize;
+        if !self.neighbors.contains_key(&link) && self.neighbors.len() >= limit {
+            // A neighbour that has just been heard may yet become a next hop.
+            self.forget(|neighbor| neighbor.routes == 0 && now - neighbor.last_frame > HOLD_DOWN);
+            if self.neighbors.len() >= limit {
+                return false;
+            }
         }
-        (neighbor.identity, neighbor.last_frame) = (Some((addr, boot_id)), now);
+        self.neighbors.entry(link).or_insert_with(|| Neighbor::new(link, now));
         true
     }
 
-    /// A next hop of an earlier daemon, which an echo must confirm at once. False if it cannot be taken over.
-    pub fn resume(&mut self, link: Link, addr: NodeAddr, boot_id: BootId, now: Instant) -> bool {
-        let heard = Instant(now.0.saturating_sub(probe::IDLE_INTERVAL));
-        self.identity(link).is_none_or(|known| known == (addr, boot_id)) && self.note_frame(link, addr, boot_id, heard)
-    }
-
-    /// Whether another router has been heard with the address of the one on `link`, since that one first was.
-    pub fn has_twin(&self, link: Link) -> bool {
-        let Some(&Neighbor { identity: Some((addr, boot_id)), since, .. }) = self.neighbors.get(&link) else {
-            return false;
-        };
-        let is_twin = |identity: (NodeAddr, BootId)| identity.0 == addr && identity.1 != boot_id;
-        self.neighbors.values().any(|other| other.identity.is_some_and(is_twin) && other.last_frame > since)
-    }
-
-    pub fn awaits(&self, link: Link, sequence: u32) -> bool {
-        self.neighbors.get(&link).is_some_and(|neighbor| {
-            neighbor.trust.awaits(sequence) || neighbor.probe.as_ref().is_some_and(|probe| probe.awaits(sequence))
-        })
-    }
-
-    pub fn note_echo_reply(&mut self, link: Link, sequence: u32, now: Instant) {
-        if let Some(neighbor) = self.neighbors.get_mut(&link) {
-            neighbor.note_echo_reply(sequence, &mut self.shared, now);
+    fn forget(&mut self, is_gone: impl Fn(&Neighbor) -> bool) {
+        for (_link, _) in self.neighbors.extract_if(.., |_, neighbor| is_gone(neighbor)) {
+            #[cfg(feature = "memory")]
+            self.mac.forget(_link);
         }
     }
 
-    /// True if that is news.
+    pub fn channels(&self) -> impl Iterator<Item = &Channel> {
+        self.shared.interfaces.iter().map(|interface| &interface.channel)
+    }
+
+    pub fn has_mac_reports(&self) -> bool {
+        self.shared.has_mac_reports
+    }
+
+    pub fn set_interface(&mut self, iface: u8, is_radio: bool, rate: Option<u64>) {
+        let interface = &mut self.shared.interfaces[usize::from(iface) % MAX_IFACES];
+        (interface.is_radio, interface.rate) = (is_radio, rate);
+        interface.reports_status &= is_radio;
+    }
+
+    pub fn identity(&self, link: Link) -> Option<(NodeAddr, BootId)> {
+        self.neighbors.get(&link)?.incarnation.identity()
+    }
+
+    /// Records any control frame. If it is an echo's reply, `answers` is that echo's sequence number.
+    pub fn note_frame(
+        &mut self,
+        link: Link,
+        identity: (NodeAddr, BootId),
+        answers: Option<u32>,
+        now: Instant,
+    ) -> Reception {
+        if !self.add(link, now) {
+            return Reception::NoRoom;
+        }
+        let sighting = self.update(link, |neighbor, shared| {
+            let (earlier, echo) = (neighbor.addr(), answers.and_then(|sequence| neighbor.liveness.echo(sequence)));
+            let sighting = neighbor.incarnation.note_frame(identity, echo.map(|echo| echo.sent), now);
+            if sighting == Sighting::Other {
+                shared.actions.push_back(Action::GiveUp { link, neighbor: earlier, failure: Failure::Restarted });
+                neighbor.change_cost(|cost| *cost = Default::default(), shared);
+                neighbor.liveness.enter(LinkState::Up, now);
+                if echo.is_none() {
+                    neighbor.liveness.forget_echoes();
+                }
+            }
+            if !shared.guards_labels {
+                neighbor.incarnation.settle();
+            } else if sighting == Sighting::Other && neighbor.incarnation.is_unsettled() {
+                neighbor.liveness.probe_now(1);
+            }
+            if sighting != Sighting::Stale {
+                neighbor.last_frame = now;
+            }
+            sighting
+        });
+        if sighting == Some(Sighting::Stale) { Reception::Stale } else { Reception::Accept }
+    }
+
+    /// Records what a protocol frame says of its sender. A router of the first release says nothing.
+    pub fn note_sender(&mut self, link: Link, item: Option<SenderItem>, is_broadcast: bool) {
+        self.update(link, |neighbor, _| {
+            neighbor.incarnation.note_claim(item.map(|item| item.checks_admission));
+            let Some(item) = item else { return };
+            if is_broadcast {
+                neighbor.cost.note_broadcast(item.broadcasts);
+            } else if item.refuses_receiver {
+                neighbor.incarnation.note_refusal(true);
+                neighbor.liveness.probe_now(1);
+            }
+        });
+    }
+
+    /// Takes over a next hop of an earlier daemon, which an echo must confirm at once. Returns false if it cannot.
+    pub fn resume(&mut self, link: Link, addr: NodeAddr, boot_id: BootId, now: Instant) -> bool {
+        let heard = Instant(now.0.saturating_sub(RENEWAL));
+        self.identity(link).is_none_or(|known| known == (addr, boot_id))
+            && self.note_frame(link, (addr, boot_id), None, heard) == Reception::Accept
+    }
+
+    /// Returns whether another router has been heard with the address of the one on `link`, since that one first was.
+    pub fn has_twin(&self, link: Link) -> bool {
+        let Some(first) = self.neighbors.get(&link).map(|neighbor| &neighbor.incarnation) else { return false };
+        let Some((addr, boot_id)) = first.identity() else { return false };
+        let is_twin = |identity: (NodeAddr, BootId)| identity.0 == addr && identity.1 != boot_id;
+        let mut others = self.neighbors.values();
+        others.any(|other| other.incarnation.identity().is_some_and(is_twin) && other.last_frame > first.since())
+    }
+
+    pub fn awaits(&self, link: Link, sequence: u32) -> bool {
+        self.is(link, |neighbor| neighbor.liveness.echo(sequence).is_some())
+    }
+
+    /// Returns `None` if the echo is not awaited.
+    pub fn note_answer(
+        &mut self,
+        link: Link,
+        sequence: u32,
+        exchange: Option<Exchange>,
+        now: Instant,
+    ) -> Option<Answer> {
+        self.update(link, |neighbor, shared| {
+            let echo = neighbor.liveness.echo(sequence)?;
+            let missing = neighbor.note_answer(echo, exchange, shared, now);
+            Some(Answer { sent: echo.sent, missing, is_first_release: neighbor.incarnation.is_first_release() })
+        })?
+    }
+
+    /// Returns whether the MTU has changed.
     pub fn note_mtu(&mut self, link: Link, mtu: u16) -> bool {
         self.neighbors.get_mut(&link).is_some_and(|neighbor| neighbor.mtu.replace(mtu) != Some(mtu))
     }
 
-    /// The smallest MTU that a neighbour on the interface has told.
+    /// Returns the smallest MTU that a neighbour on the interface has told.
     pub fn narrowest(&self, iface: u8) -> Option<u16> {
-        self.neighbors.iter().filter(|(link, _)| link.iface == iface).filter_map(|(_, neighbor)| neighbor.mtu).min()
+        self.on(iface).filter_map(|(_, neighbor)| neighbor.mtu).min()
+    }
+
+    pub fn has_neighbors(&self, iface: u8) -> bool {
+        self.on(iface).next().is_some()
+    }
+
+    fn on(&self, iface: u8) -> impl Iterator<Item = (&Link, &Neighbor)> {
+        self.neighbors.iter().filter(move |(link, _)| link.iface == iface)
     }
 
     pub fn allows_request(&mut self, link: Link, now: Instant) -> bool {
@@ -173,205 +289,175 @@ impl LinkMonitor {
         self.neighbors.get_mut(&link).is_none_or(|neighbor| neighbor.requests.allows(rate, now))
     }
 
-    pub fn is_distrusted(&self, link: Link) -> bool {
-        self.neighbors.get(&link).is_some_and(Neighbor::is_distrusted)
+    /// Returns whether the frames from `link` must wait for an echo's answer before they are believed.
+    pub fn is_in_doubt(&self, link: Link) -> bool {
+        self.is(link, Neighbor::is_in_doubt)
     }
 
-    /// Distrusted, and not needed as a last resort either.
-    pub fn is_blacklisted(&self, link: Link, now: Instant) -> bool {
-        self.neighbors.get(&link).is_some_and(|neighbor| neighbor.is_distrusted() && !neighbor.trust.is_tolerated(now))
+    /// Returns whether what has left by `link` since its last answer is probably lost.
+    pub fn is_silent(&self, link: Link) -> bool {
+        self.is(link, |neighbor| neighbor.liveness.is_silent())
+    }
+
+    pub fn is_distrusted(&self, link: Link) -> bool {
+        self.is(link, Neighbor::is_distrusted)
+    }
+
+    /// Returns whether `link` is distrusted, and not needed as a last resort either.
+    pub fn is_blacklisted(&self, link: Link) -> bool {
+        self.is(link, |neighbor| neighbor.is_distrusted() && !neighbor.is_tolerated())
     }
 
     pub fn distrusted(&self) -> Vec<Link> {
         self.neighbors.iter().filter(|(_, neighbor)| neighbor.is_distrusted()).map(|(&link, _)| link).collect()
     }
 
-    /// Lets a distrusted link be a next hop for a while. False if it loses every unicast.
+    /// Lets a lossy link be a next hop for a while. Returns false if it does not answer at all.
     pub fn tolerate(&mut self, link: Link, now: Instant) -> bool {
-        self.neighbors
-            .get_mut(&link)
-            .is_some_and(|neighbor| neighbor.trust.tolerate(self.shared.channel.has_room_for_trials(), now))
+        self.update(link, |neighbor, _| neighbor.tolerate(now)) == Some(true)
     }
 
-    /// The link is of interest: it is tried if anything is held against it.
+    /// Has `link`, which is of interest, tested if anything is held against it.
     pub fn retry(&mut self, link: Link, now: Instant) {
-        self.try_for(Cause::Heard, link, now);
+        self.update(link, |neighbor, shared| neighbor.retry(shared, now));
     }
 
-    /// Like [`Self::retry`]. The echoes that are still out may have left before the neighbour started, so the next gets its time.
-    pub fn note_greeting(&mut self, link: Link, now: Instant) {
-        if let Some(probe) = self.neighbors.get_mut(&link).and_then(|neighbor| neighbor.probe.as_mut()) {
-            probe.note_heard(now);
+    /// Like [`Self::retry`], unless the link carries data, whose own echoes test it.
+    pub fn retry_if_idle(&mut self, link: Link, now: Instant) {
+        if self.is(link, |neighbor| neighbor.routes == 0) {
+            self.retry(link, now);
         }
-        self.retry(link, now);
     }
 
-    /// Something leaves by `link` that a search depends on, and nothing else would tell soon if it is lost.
+    /// Has an echo sent over `link` at once, unless one has just been asked for in this way.
+    pub fn probe(&mut self, link: Link, now: Instant) {
+        self.update(link, |neighbor, _| neighbor.liveness.test(1, now));
+    }
+
+    /// Records that a search depends on a unicast over `link`.
     pub fn note_unicast(&mut self, link: Link, now: Instant) {
-        self.try_for(Cause::Unicast, link, now);
+        self.update(link, |neighbor, shared| neighbor.rely_on(shared, now));
     }
 
-    /// The neighbour distrusts `link`.
-    pub fn note_warning(&mut self, link: Link, now: Instant) {
-        if let Some(neighbor) = self.neighbors.get_mut(&link) {
-            neighbor.distrust(&mut self.shared, now);
-            neighbor.try_for(Cause::Told, &mut self.shared, now);
-        }
-    }
-
-    fn try_for(&mut self, cause: Cause, link: Link, now: Instant) {
-        self.shared.channel.update(self.neighbors.len(), now);
-        if let Some(neighbor) = self.neighbors.get_mut(&link).filter(|_| !self.has_mac_reports) {
-            neighbor.try_for(cause, &mut self.shared, now);
-        }
+    /// Records that the neighbour finds `link` lossy.
+    pub fn note_warning(&mut self, link: Link) {
+        self.update(link, |neighbor, shared| neighbor.change_cost(cost::Cost::note_warning, shared));
     }
 
     pub fn note_overload(&mut self, now: Instant) {
         self.shared.overloaded_until = now + DEAD_INTERVAL;
     }
 
-    pub fn note_use(&mut self, link: Link, now: Instant) {
-        let Some(neighbor) = self.neighbors.get_mut(&link) else { return };
-        neighbor.probe.iter_mut().for_each(|probe| probe.note_use(now));
-        // Each use extends a route, but the neighbour keeps its label only for the packets that arrive.
-        if self.has_mac_reports && now - *neighbor.unacknowledged_since.get_or_insert(now) > ROUTE_LIFETIME {
-            neighbor.unacknowledged_since = None;
-            self.shared.actions.push_back(neighbor.lose(Failure::Unacknowledged));
+    /// Records the dataplane's report that data leaves by `link`.
+    pub fn note_use(&mut self, link: Link, maps: &dyn Maps, now: Instant) {
+        self.update(link, |neighbor, shared| neighbor.note_use(maps, shared, now));
+    }
+
+    /// Records that this node has had to ask for a route.
+    pub fn note_request(&mut self, _now: Instant) {
+        #[cfg(feature = "memory")]
+        self.mac.note_request(_now);
+    }
+
+    pub fn note_carrier_lost(&mut self, iface: u8, now: Instant) {
+        for link in self.on(iface).map(|(&link, _)| link).collect::<Vec<_>>() {
+            self.note_failure(link, Failure::NoCarrier, now);
         }
     }
 
-    /// A packet that left by `link` is kept until an echo follows it.
-    pub fn note_copy(&mut self, link: Link) {
-        if let Some(probe) = self.neighbors.get_mut(&link).and_then(|neighbor| neighbor.probe.as_mut()) {
-            probe.owe_echo();
-        }
+    /// Gives `link` up for a reason that is certain.
+    pub fn note_failure(&mut self, link: Link, failure: Failure, now: Instant) {
+        self.update(link, |neighbor, shared| neighbor.give_up(failure, shared, now));
     }
 
-    /// When the last echo that was answered left by `link`.
-    pub fn confirmed(&self, link: Link) -> Option<Instant> {
-        self.neighbors.get(&link)?.probe.as_ref().map(Probe::confirmed)
+    /// Records the radio's word on a unicast control frame. Returns whether it is the first loss in a row.
+    pub fn note_status(&mut self, link: Link, is_acknowledged: bool, now: Instant) -> bool {
+        self.shared.interfaces[usize::from(link.iface) % MAX_IFACES].reports_status = true;
+        self.update(link, |neighbor, shared| neighbor.note_status(is_acknowledged, shared, now));
+        !is_acknowledged && self.is(link, |neighbor| neighbor.station.failures() == 1)
     }
 
-    /// This node has had to ask for a route.
-    pub fn note_request(&mut self, now: Instant) {
-        self.shared.threshold.note_request(now);
+    pub fn note_counters(&mut self, link: Link, counters: StationCounters, now: Instant) {
+        self.update(link, |neighbor, shared| neighbor.note_counters(counters, shared, now));
     }
 
-    pub fn note_carrier_lost(&mut self, iface: u8) {
-        let lost = self.neighbors.iter().filter(|(link, _)| link.iface == iface);
-        self.shared.actions.extend(lost.map(|(_, neighbor)| neighbor.lose(Failure::NoCarrier)));
-    }
-
-    /// The radio's word is quicker than an echo's silence.
-    pub fn note_radio_failure(&mut self, link: Link, failure: Failure) {
-        if let Some(neighbor) = self.neighbors.get_mut(&link) {
-            if neighbor.routes > 0 {
-                neighbor.trust.doubt();
+    /// Records that one more route uses `link`.
+    pub fn watch(&mut self, link: Link) {
+        self.update(link, |neighbor, _| {
+            if neighbor.routes == 0 {
+                neighbor.incarnation.renew(neighbor.last_frame);
             }
-            self.shared.actions.push_back(neighbor.lose(failure));
+            neighbor.routes += 1;
+        });
+    }
+
+    pub fn unwatch(&mut self, link: Link) {
+        self.update(link, |neighbor, _| neighbor.routes = neighbor.routes.saturating_sub(1));
+    }
+
+    /// Does what is due on every link. Returns whether a neighbour was forgotten.
+    pub fn handle_timer(&mut self, maps: &dyn Maps, now: Instant) -> bool {
+        let known = self.neighbors.len();
+        self.forget(|neighbor| neighbor.forgotten_at().is_some_and(|at| at <= now));
+        let mut counts = [0; MAX_IFACES];
+        for (link, neighbor) in &mut self.neighbors {
+            counts[usize::from(link.iface) % MAX_IFACES] += 1;
+            if neighbor.due.is_some_and(|due| due <= now) {
+                neighbor.advance(maps, &mut self.shared, now, true);
+            }
         }
+        for (interface, count) in self.shared.interfaces.iter_mut().zip(counts) {
+            interface.channel.update(count, now);
+        }
+        self.neighbors.len() < known
     }
 
-    #[cfg(feature = "memory")]
-    pub fn note_failure(&mut self, link: Link) {
-        self.shared.actions.extend(self.neighbors.get(&link).map(|neighbor| neighbor.give_up(Failure::Silent)));
+    /// Returns the next thing to do. Call it until it returns `None` after any change.
+    pub fn poll_action(&mut self, maps: &dyn Maps, now: Instant) -> Option<Action> {
+        while self.shared.actions.is_empty()
+            && let Some(link) = self.changed.pop_first()
+        {
+            if let Some(neighbor) = self.neighbors.get_mut(&link) {
+                neighbor.advance(maps, &mut self.shared, now, false);
+            }
+        }
+        self.shared.actions.pop_front()
     }
 
-    /// Who the neighbours are, and since when each next hop is unproven. The rest follows from echo replies.
+    pub fn deadline(&self) -> Option<Instant> {
+        if !self.changed.is_empty() {
+            return Some(Instant::default());
+        }
+        self.neighbors.values().flat_map(|neighbor| [neighbor.due, neighbor.forgotten_at()]).flatten().min()
+    }
+
+    pub fn weight(&self, link: Link) -> u8 {
+        self.neighbors.get(&link).map_or(FULL_WEIGHT, |neighbor| neighbor.weight)
+    }
+
+    /// Hashes who the neighbours are. A model checker sends no echoes, so nothing else varies.
     #[cfg(feature = "memory")]
     pub fn hash_neighbors(&self, hasher: &mut impl std::hash::Hasher) {
         use std::hash::Hash;
         self.neighbors.len().hash(hasher);
         for (link, neighbor) in &self.neighbors {
-            (link, neighbor.identity, neighbor.last_frame, &neighbor.probe).hash(hasher);
+            (link, neighbor.incarnation.summary()).hash(hasher);
         }
     }
 
-    /// One more route uses `link`.
-    pub fn watch(&mut self, link: Link) {
-        if let Some(neighbor) = self.neighbors.get_mut(&link) {
-            neighbor.routes += 1;
-            if !self.has_mac_reports {
-                neighbor.probe.get_or_insert_with(|| Probe::new(neighbor.last_frame));
+    /// For a model checker: acts as if a link's echoes had led to `action`.
+    #[cfg(feature = "memory")]
+    pub fn conclude(&mut self, action: Action) {
+        self.shared.actions.push_back(action);
+    }
+
+    /// For a model checker: an echo that has left just now is answered by `identity`.
+    #[cfg(feature = "memory")]
+    pub fn identify(&mut self, link: Link, identity: (NodeAddr, BootId), now: Instant) {
+        self.update(link, |neighbor, shared| {
+            if neighbor.incarnation.note_frame(identity, Some(now), now) == Sighting::Other {
+                shared.actions.push_back(Action::Forget(link));
             }
-        }
+        });
     }
-
-    /// Like [`Self::watch`], for a next hop that may have sent no control frame. False if there is no room.
-    pub fn watch_stranger(&mut self, link: Link, now: Instant) -> bool {
-        let Some(neighbor) = known_or_new(&mut self.neighbors, self.limits, link, now) else { return false };
-        if !self.has_mac_reports {
-            neighbor.probe.get_or_insert_with(|| Probe::new(now));
-        }
-        self.watch(link);
-        true
-    }
-
-    /// Whether data has left by `link`, and no echo that left after it is answered yet.
-    pub fn awaits_echo(&self, link: Link) -> bool {
-        let probe = self.neighbors.get(&link).and_then(|neighbor| neighbor.probe.as_ref());
-        probe.is_some_and(Probe::has_unconfirmed_use)
-    }
-
-    pub fn unwatch(&mut self, link: Link) {
-        if let Some(neighbor) = self.neighbors.get_mut(&link) {
-            neighbor.routes = neighbor.routes.saturating_sub(1);
-            neighbor.probe.take_if(|_| neighbor.routes == 0);
-        }
-    }
-
-    /// `data_heard` tells when data last came over a link. True if a neighbour was forgotten.
-    pub fn handle_timer(&mut self, now: Instant, data_heard: impl Fn(Link) -> Option<Millis>) -> bool {
-        let known = self.neighbors.len();
-        self.neighbors.retain(|_, neighbor| !neighbor.is_forgotten(now));
-        self.shared.channel.update(self.neighbors.len(), now);
-        for (&link, neighbor) in &mut self.neighbors {
-            neighbor.handle_timer(&mut self.shared, now, || data_heard(link));
-        }
-        self.neighbors.len() < known
-    }
-
-    pub fn poll_action(&mut self) -> Option<Action> {
-        self.shared.actions.pop_front()
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        let timed = self.neighbors.values().filter(|neighbor| neighbor.probe.is_some() || neighbor.routes == 0);
-        timed.map(|neighbor| neighbor.deadline(&self.shared)).min()
-    }
-
-    pub fn weight(&self, link: Link) -> u8 {
-        self.neighbors.get(&link).map_or(FULL_WEIGHT, Neighbor::weight)
-    }
-
-    pub fn neighbors(&self) -> impl Iterator<Item = NeighborDetail> {
-        self.neighbors.iter().filter_map(|(&link, neighbor)| {
-            Some(NeighborDetail {
-                link,
-                addr: neighbor.identity?.0,
-                quality: neighbor.quality.value(),
-                round_trip: neighbor.round_trip.map(|rtt| rtt.smoothed),
-                routes: neighbor.routes,
-                last_frame: neighbor.last_frame,
-                is_distrusted: neighbor.is_distrusted(),
-            })
-        })
-    }
-}
-
-/// None if `link` is new and there is no room for its neighbour.
-fn known_or_new(
-    neighbors: &mut BTreeMap<Link, Neighbor>,
-    limits: Limits,
-    link: Link,
-    now: Instant,
-) -> Option<&mut Neighbor> {
-    if !neighbors.contains_key(&link) && neighbors.len() >= limits.neighbors as usize {
-        // One heard since the hold-down began may yet become a next hop.
-        neighbors.retain(|_, neighbor| neighbor.routes > 0 || now - neighbor.last_frame <= HOLD_DOWN);
-        if neighbors.len() >= limits.neighbors as usize {
-            return None;
-        }
-    }
-    Some(neighbors.entry(link).or_insert_with(|| Neighbor::new(link, now)))
 }

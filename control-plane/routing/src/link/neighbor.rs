@@ -1,251 +1,385 @@
-//! One link: who is on it, and the verdicts that its echoes lead to.
+//! One link: its incarnation, its liveness and its cost, and the actions that they lead to.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use xdpmesh_common::control::BootId;
-use xdpmesh_common::{Link, Millis, NodeAddr};
+use xdpmesh_common::config::MAX_IFACES;
+use xdpmesh_common::echo::Exchange;
+use xdpmesh_common::{Link, NodeAddr};
 
-use super::channel::Channel;
-use super::probe::{self, Echo, Probe, RoundTrip};
-use super::quality::{Quality, Threshold};
-use super::trust::{Cause, Standing, Trust};
+use super::channel::{Channel, Extremes};
+use super::cost::{Cost, Counts};
+use super::incarnation::{Incarnation, RENEWAL};
+use super::liveness::{Circumstances, Echo, LinkState, Liveness, Step};
+use super::station::{Station, StationCounters};
 use super::{Action, DEAD_INTERVAL, Failure};
-use crate::Instant;
 use crate::rate::RateLimiter;
+use crate::{Instant, Maps};
 
 /// How long a neighbour that is no next hop is remembered.
 const LIFETIME: Duration = Duration::from_secs(30);
-/// The weight of a perfect link. Coarse, because each change moves some flows.
+/// The weight of a perfect link. Weights are coarse, because each change moves some flows.
 pub(super) const FULL_WEIGHT: u8 = 8;
-/// A distrusted link that has this quality when it is reviewed has mended.
-const MENDED_QUALITY: f64 = 0.98;
-/// On a busy channel, a node begins a trial of any of its links at most this often.
-const BUSY_TRIAL_GAP: Duration = Duration::from_secs(60);
+/// A link that has answered this recently needs no echo before a search relies on it.
+const ANSWER_MEMORY: Duration = Duration::from_secs(10);
+/// A timer that is this late shows that the daemon was not running.
+const OVERSLEPT: Duration = Duration::from_millis(50);
+/// How long a lossy link is used, each time, before a better path is sought again.
+const TOLERANCE: [Duration; 3] = [Duration::from_secs(3), Duration::from_secs(20), Duration::from_secs(60)];
+/// How many echoes test a link that is down, and one that is lossy.
+const TEST_ECHOES: [u8; 2] = [2, 8];
+/// The retries of an idle echo to a router of the first release are this far apart.
+const RENEWAL_GAP: Duration = Duration::from_millis(50);
+/// A radio that reports on each echo has usually done so within this time, so silence before it means nothing.
+const STATUS_PATIENCE: Duration = Duration::from_millis(500);
 
-/// What the verdicts on all links share.
+/// What the monitor knows of one interface.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Interface {
+    pub channel: Channel,
+    /// Whether its driver has counters for each station.
+    pub is_radio: bool,
+    /// Whether its driver reports the fate of each control frame.
+    pub reports_status: bool,
+    /// Its bit rate, for the links that have none of their own.
+    pub rate: Option<u64>,
+}
+
+/// What all links share.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Shared {
-    pub threshold: Threshold,
     pub actions: VecDeque<Action>,
-    /// Until then this node itself may be losing replies.
+    pub interfaces: [Interface; MAX_IFACES],
+    /// Until this time the node itself may be losing answers.
     pub overloaded_until: Instant,
-    pub channel: Channel,
-    next_busy_trial: Instant,
-    last_sequence: u32,
+    /// Whether the protocol has labels, which a neighbour's restart invalidates.
+    pub guards_labels: bool,
+    /// Whether a simulator's MAC reports on each unicast, so that data needs no echoes.
+    pub has_mac_reports: bool,
+    pub last_sequence: u32,
 }
 
 impl Shared {
-    fn send_echo(&mut self, link: Link, now: Instant) -> Echo {
-        self.last_sequence = self.last_sequence.wrapping_add(1);
-        self.actions.push_back(Action::SendEcho { link, sequence: self.last_sequence });
-        Echo { sequence: self.last_sequence, sent: now }
+    pub fn interface(&self, link: Link) -> &Interface {
+        &self.interfaces[usize::from(link.iface) % MAX_IFACES]
     }
+
+    pub fn channel_mut(&mut self, link: Link) -> &mut Channel {
+        &mut self.interfaces[usize::from(link.iface) % MAX_IFACES].channel
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Due {
+    Liveness(Step),
+    Poll,
+    LeaseEnd,
+    Review,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Neighbor {
     link: Link,
-    /// None for a learned next hop, until it answers an echo.
-    pub identity: Option<(NodeAddr, BootId)>,
-    /// Since when it has had that identity.
-    pub since: Instant,
+    pub incarnation: Incarnation,
+    pub liveness: Liveness,
+    pub cost: Cost,
+    pub station: Station,
+    round_trips: Extremes,
     pub last_frame: Instant,
+    /// How many routes have it as a next hop.
     pub routes: usize,
-    /// Present while it is a next hop.
-    pub probe: Option<Probe>,
-    pub round_trip: Option<RoundTrip>,
-    congested_until: Instant,
-    pub quality: Quality,
-    pub trust: Trust,
-    /// With the MAC's reports: when the first data left after the last that it has acknowledged.
-    pub unacknowledged_since: Option<Instant>,
+    pub weight: u8,
     pub mtu: Option<u16>,
     pub requests: RateLimiter,
+    /// The dataplane's count of frames sent, at its last report of use.
+    frames_sent: Option<u32>,
+    last_unicast: Instant,
+    /// When the daemon last woke from a stall.
+    awake_since: Instant,
+    /// A lossy link may be a next hop until this time, because a search has found nothing better.
+    tolerated_until: Option<Instant>,
+    tolerances: usize,
+    /// When [`Self::advance`] next has work. It is kept because every look at the router's deadline needs it.
+    pub due: Option<Instant>,
 }
 
 impl Neighbor {
     pub fn new(link: Link, now: Instant) -> Self {
         Self {
             link,
-            identity: None,
-            since: now,
+            incarnation: Incarnation::new(now),
+            liveness: Liveness::new(now),
+            cost: Cost::default(),
+            station: Station::default(),
+            round_trips: Extremes::default(),
             last_frame: now,
             routes: 0,
-            probe: None,
-            round_trip: None,
-            congested_until: now,
-            quality: Quality::new(now),
-            trust: Trust::default(),
-            unacknowledged_since: None,
+            weight: FULL_WEIGHT,
             mtu: None,
             requests: RateLimiter::default(),
+            frames_sent: None,
+            last_unicast: now,
+            awake_since: Instant::default(),
+            tolerated_until: None,
+            tolerances: 0,
+            due: None,
         }
     }
 
-    pub fn weight(&self) -> u8 {
-        ((self.quality.value() * f64::from(FULL_WEIGHT)).round() as u8).max(1)
+    pub fn addr(&self) -> NodeAddr {
+        self.incarnation.identity().unwrap_or_default().0
     }
 
-    /// Has the routes follow what `record` does to the quality.
-    #[cfg(feature = "memory")]
-    pub fn weigh(&mut self, shared: &mut Shared, record: impl FnOnce(&mut Quality)) {
-        let old_weight = self.weight();
-        record(&mut self.quality);
-        if self.weight() != old_weight {
-            shared.actions.push_back(Action::Reweigh { link: self.link, weight: self.weight() });
-        }
+    pub fn is_up(&self) -> bool {
+        self.liveness.state() == LinkState::Up
+    }
+
+    /// Returns whether its frames must wait for an echo's answer before they are believed.
+    pub fn is_in_doubt(&self) -> bool {
+        !self.is_up() || self.incarnation.is_unsettled()
     }
 
     pub fn is_distrusted(&self) -> bool {
-        self.trust.standing() == Standing::Distrusted
+        !self.is_up() || self.cost.is_lossy()
     }
 
-    pub fn is_forgotten(&self, now: Instant) -> bool {
-        self.routes == 0 && self.last_frame + LIFETIME <= now
+    pub fn is_tolerated(&self) -> bool {
+        self.is_up() && self.tolerated_until.is_some()
     }
 
-    pub fn deadline(&self, shared: &Shared) -> Instant {
-        let sooner = |at: Instant, other: Option<Instant>| other.map_or(at, |other| at.min(other));
-        let regular = match &self.probe {
-            Some(probe) => sooner(
-                probe.next_echo(shared.channel.echo_interval()).min(self.fails_at(probe, shared)),
-                self.trust.review(),
-            ),
-            None => self.last_frame + LIFETIME,
-        };
-        sooner(regular, self.trust.deadline(RoundTrip::timeout(&self.round_trip)))
-    }
-
-    /// Where losses are expected, only the dead interval counts.
-    fn fails_at(&self, probe: &Probe, shared: &Shared) -> Instant {
-        let soonest = if self.is_distrusted() { probe.dead_at() } else { probe.fails_at(&self.round_trip) };
-        soonest.max(shared.overloaded_until).min(probe.dead_at())
-    }
-
-    /// A full queue drops echoes too, and that is no fault of the link.
-    fn is_congested(&self, shared: &Shared, now: Instant) -> bool {
-        now < self.congested_until.max(shared.overloaded_until)
-    }
-
-    fn addr(&self) -> NodeAddr {
-        self.identity.map(|(addr, _)| addr).unwrap_or_default()
-    }
-
-    pub fn give_up(&self, failure: Failure) -> Action {
-        Action::GiveUp { link: self.link, neighbor: self.addr(), failure }
-    }
-
-    /// For a failure that is reported from outside, which may concern any neighbour.
-    pub fn lose(&self, failure: Failure) -> Action {
-        if self.routes > 0 { self.give_up(failure) } else { Action::Forget(self.link) }
-    }
-
-    pub fn try_for(&mut self, cause: Cause, shared: &mut Shared, now: Instant) {
-        if shared.channel.has_room_for_trials() {
-            self.trust.try_for(cause, shared.threshold.at(now), now);
-        } else if shared.next_busy_trial <= now && self.trust.try_for(cause, shared.threshold.at(now), now) {
-            shared.next_busy_trial = now + BUSY_TRIAL_GAP;
+    /// Lets a lossy link be a next hop for a while. Returns false if the link does not answer at all.
+    pub fn tolerate(&mut self, now: Instant) -> bool {
+        if self.is_up() && self.cost.is_lossy() && self.tolerated_until.is_none() {
+            self.tolerated_until = Some(now + TOLERANCE[self.tolerances.min(TOLERANCE.len() - 1)]);
+            self.tolerances += 1;
         }
+        self.is_up()
     }
 
-    pub fn distrust(&mut self, shared: &mut Shared, now: Instant) {
-        if self.trust.distrust() {
-            let failure = if self.trust.has_answered(now) { Failure::Lossy } else { Failure::Silent };
-            shared.actions.extend((self.routes > 0).then(|| self.give_up(failure)));
-            shared.actions.push_back(Action::Distrust { link: self.link, neighbor: self.addr() });
-        }
+    pub fn forgotten_at(&self) -> Option<Instant> {
+        let last = self.last_frame.max(self.liveness.used_until());
+        (self.routes == 0).then(|| last + LIFETIME)
     }
 
-    pub fn note_echo_reply(&mut self, sequence: u32, shared: &mut Shared, now: Instant) {
-        let was_distrusted = self.is_distrusted();
-        if let Some(sample) = self.trust.note_reply(sequence, now) {
-            if was_distrusted && !self.is_distrusted() {
-                self.quality = Quality::new(now);
-            }
-            self.probe.iter_mut().for_each(|probe| probe.note_heard(now));
-            return self.note_round_trip(sample, shared, now);
-        }
-        let Some((sample, lost)) = self.probe.as_mut().and_then(|probe| probe.note_reply(sequence, now)) else {
+    pub fn note_use(&mut self, maps: &dyn Maps, shared: &Shared, now: Instant) {
+        self.incarnation.note_use(now);
+        if shared.has_mac_reports {
             return;
-        };
-        shared.actions.push_back(Action::EchoesLost(lost));
-        self.note_round_trip(sample, shared, now);
-        let lost = if self.is_congested(shared, now) || shared.channel.is_busy() { 0 } else { lost };
-        let old_weight = self.weight();
-        self.quality.record(now, 1, lost);
-        if lost > 0 && !was_distrusted {
-            shared.threshold.note_loss(now);
-            if self.quality.value() < shared.threshold.at(now) {
-                self.distrust(shared, now);
-                return shared.actions.push_back(Action::Warn(self.link));
-            }
         }
-        if self.weight() != old_weight {
-            shared.actions.push_back(Action::Reweigh { link: self.link, weight: self.weight() });
+        let sent = maps.frames_sent(self.link);
+        let frames = std::mem::replace(&mut self.frames_sent, sent).zip(sent).map(|(old, new)| new.wrapping_sub(old));
+        let frames = frames.unwrap_or(1).max(1);
+        self.look_for_data(maps, now);
+        self.liveness.note_use(frames, now);
+        if shared.interface(self.link).is_radio {
+            self.station.note_use(frames, now);
         }
     }
 
-    fn note_round_trip(&mut self, sample: Duration, shared: &mut Shared, now: Instant) {
-        shared.channel.note_round_trip(sample, now);
-        self.trust.note_answer(now);
-        if self.round_trip.insert(RoundTrip::with(self.round_trip, sample)).shows_queue() {
-            self.congested_until = now + probe::MEMORY;
+    /// Has a link tested that is of interest, if anything is held against it.
+    pub fn retry(&mut self, shared: &mut Shared, now: Instant) {
+        if self.is_in_doubt() {
+            self.liveness.test(if self.is_up() { 1 } else { TEST_ECHOES[0] }, now);
+        } else if self.cost.is_lossy() && !self.is_tolerated() && !shared.interface(self.link).channel.is_busy() {
+            self.liveness.test(TEST_ECHOES[1], now);
         }
     }
 
-    /// `data_heard` tells when data last came over the link.
-    pub fn handle_timer(&mut self, shared: &mut Shared, now: Instant, data_heard: impl Fn() -> Option<Millis>) {
-        self.follow_probe(shared, now, data_heard);
-        match self.trust.expire(RoundTrip::timeout(&self.round_trip), now) {
-            Some(_) if self.is_congested(shared, now) => {}
-            // On a busy channel, only a link that answers nothing is at fault for sure.
-            Some(_) if self.trust.has_answered(now) && shared.channel.is_busy() => {}
-            Some(Cause::Unicast) => {
-                self.trust.doubt();
-                self.try_for(Cause::Heard, shared, now);
-            }
-            Some(Cause::Heard) => {
-                self.distrust(shared, now);
-                shared.actions.push_back(Action::Warn(self.link));
-            }
-            Some(Cause::Told) | None => {}
+    /// A search relies on a unicast over the link, and nothing else would tell soon if the link works only one way.
+    pub fn rely_on(&mut self, shared: &Shared, now: Instant) {
+        let is_known = self.liveness.last_answer().is_some_and(|at| now - at < ANSWER_MEMORY);
+        let is_reported = shared.has_mac_reports || shared.interface(self.link).reports_status;
+        if !is_known && !is_reported && self.liveness.unanswered() == 0 {
+            self.liveness.probe_now(1);
         }
-        while self.trust.wants_echo() {
-            self.trust.note_sent(shared.send_echo(self.link, now));
+        self.last_unicast = now;
+    }
+
+    /// Returns how many data frames are missing since the last answer, if both ends count them.
+    pub fn note_answer(
+        &mut self,
+        echo: Echo,
+        exchange: Option<Exchange>,
+        shared: &mut Shared,
+        now: Instant,
+    ) -> Option<u32> {
+        self.note_waking(now);
+        let round_trip = (echo.sent >= self.awake_since).then(|| now - echo.sent);
+        let is_outage =
+            self.liveness.state() == LinkState::Down || !self.is_up() && now - self.liveness.since() > DEAD_INTERVAL;
+        let lost_echoes = self.liveness.note_answer(echo.sequence, round_trip, now);
+        shared.actions.push_back(Action::EchoesLost(lost_echoes));
+        if let Some(sample) = round_trip {
+            self.round_trips.note(sample, now);
+            shared.channel_mut(self.link).note_round_trip(sample, now);
+        }
+        self.incarnation.note_acknowledged(echo.sent);
+        if echo.sent + Duration::from_nanos(1) < self.liveness.used_until() {
+            self.incarnation.note_use(echo.sent + Duration::from_nanos(1));
+        }
+        if let Some(exchange) = exchange {
+            self.incarnation.note_refusal(exchange.is_refused());
+        }
+
+        let received = exchange.and_then(|exchange| exchange.received());
+        let counts = echo.frames_before.zip(received).map(|(sent, received)| Counts { sent, received, at: echo.sent });
+        let mut cost = self.cost.clone();
+        let queued = round_trip.unwrap_or_default().saturating_sub(self.round_trips.least());
+        let missing = cost.note_answer(counts, lost_echoes, queued);
+        // An outage is no loss rate, and neither is what an overloaded node or channel drops.
+        if is_outage || now < shared.overloaded_until || shared.interface(self.link).channel.is_saturated() {
+            self.cost.restart_counts(counts);
+        } else {
+            self.change_cost(|old| *old = cost, shared);
+        }
+        missing
+    }
+
+    /// Lets `change` work on the cost, and has the routes follow.
+    pub fn change_cost(&mut self, change: impl FnOnce(&mut Cost), shared: &mut Shared) {
+        let was_lossy = self.cost.is_lossy();
+        change(&mut self.cost);
+        self.set_quality(1.0 - self.cost.unicast_loss(), shared);
+        match (was_lossy, self.cost.is_lossy()) {
+            (false, true) => shared.actions.push_back(Action::Distrust { link: self.link, neighbor: self.addr() }),
+            (true, false) => (self.tolerated_until, self.tolerances) = (None, 0),
+            _ => {}
         }
     }
 
-    fn follow_probe(&mut self, shared: &mut Shared, now: Instant, data_heard: impl Fn() -> Option<Millis>) {
-        let Some(mut probe) = self.probe.take() else { return };
-        if self.fails_at(&probe, shared) <= now
-            && let Some(heard) = data_heard()
-            // An old stamp, or none, may look like a future one.
-            && heard.is_within(DEAD_INTERVAL.as_millis() as u32, now.millis())
-        {
-            probe.note_heard(now.nearest(heard));
+    pub fn set_quality(&mut self, quality: f64, shared: &mut Shared) {
+        let weight = ((quality * f64::from(FULL_WEIGHT)).round() as u8).max(1);
+        if std::mem::replace(&mut self.weight, weight) != weight {
+            shared.actions.push_back(Action::Reweigh { link: self.link, weight });
         }
-        let is_reviewed = self.trust.review().is_some_and(|at| at <= now);
-        if self.fails_at(&probe, shared) <= now {
-            shared.actions.push_back(Action::EchoesLost(probe.unanswered()));
-            self.quality.record(now, 0, probe.unanswered());
-            shared.actions.push_back(self.give_up(Failure::Silent));
-            self.trust.doubt();
-            self.trust.end_tolerance();
-        } else if is_reviewed && self.quality.value() >= MENDED_QUALITY && self.trust.has_answered(now) {
-            self.trust.clear();
-        } else if is_reviewed {
-            shared.actions.push_back(self.give_up(Failure::Lossy));
-        } else if probe.next_echo(shared.channel.echo_interval()) <= now {
-            if !(shared.channel.is_crowded() && probe.is_spare(now)) {
-                probe.note_sent(shared.send_echo(self.link, now));
-            } else if now < self.last_frame + probe::IDLE_INTERVAL {
-                // A control frame has shown the neighbour's boot ID as well as an echo would.
-                probe = Probe::new(self.last_frame);
-            } else {
-                shared.actions.push_back(Action::Lapse(self.link));
+    }
+
+    /// Records the radio's word on a unicast control frame.
+    pub fn note_status(&mut self, is_acknowledged: bool, shared: &mut Shared, now: Instant) {
+        self.station.note_status(is_acknowledged);
+        if is_acknowledged {
+            self.liveness.note_heard(now);
+            if self.liveness.unanswered() == 0 {
+                shared.channel_mut(self.link).note_round_trip(2 * (now - self.last_unicast), now);
+            }
+        } else if self.station.failures() == 1 {
+            self.liveness.probe_now(1);
+        } else if self.is_up() {
+            self.suspect(shared, now);
+            self.liveness.fall_silent();
+        }
+    }
+
+    pub fn note_counters(&mut self, counters: StationCounters, shared: &mut Shared, now: Instant) {
+        let outcome = self.station.note_counters(counters, now);
+        shared.actions.push_back(Action::Counted {
+            link: self.link,
+            delivered: outcome.delivered,
+            failed: outcome.failed,
+        });
+        if outcome.failed > 0 && self.is_up() {
+            // This spends the budget, so a counter that is always wrong costs no more than no counter.
+            self.liveness.note_use(0, now);
+        }
+    }
+
+    fn suspect(&mut self, shared: &mut Shared, now: Instant) {
+        self.liveness.enter(LinkState::Suspect, now);
+        shared.actions.push_back(Action::Suspect(self.link));
+    }
+
+    /// Ends every route by the link.
+    pub fn give_up(&mut self, failure: Failure, shared: &mut Shared, now: Instant) {
+        let (link, neighbor) = (self.link, self.addr());
+        let was_in_use = self.routes > 0 || self.incarnation.has_unacknowledged_use();
+        shared.actions.push_back(if was_in_use {
+            Action::GiveUp { link, neighbor, failure }
+        } else {
+            Action::Forget(link)
+        });
+        self.incarnation.renew(now);
+        if !shared.has_mac_reports || failure == Failure::Silent {
+            self.liveness.enter(LinkState::Down, now);
+        }
+    }
+
+    fn look_for_data(&mut self, maps: &dyn Maps, now: Instant) {
+        // An old timestamp, or none, may look like a future one.
+        let is_recent =
+            |heard: &xdpmesh_common::Millis| heard.is_within(DEAD_INTERVAL.as_millis() as u32, now.millis());
+        if let Some(heard) = maps.last_heard(self.link).filter(is_recent) {
+            self.liveness.note_heard(now.nearest(heard));
+        }
+    }
+
+    /// Silence that the daemon has slept through is no evidence, and an answer that waited for it is no round trip.
+    fn note_waking(&mut self, now: Instant) {
+        if self.due.take_if(|due| now - *due > OVERSLEPT).is_some() {
+            self.awake_since = now;
+            // The dataplane has watched for a restart meanwhile, as it does when there is no daemon.
+            self.incarnation.extend_proof(Instant(now.0.saturating_sub(RENEWAL)));
+        }
+    }
+
+    fn next_due(&self, shared: &Shared) -> Option<(Instant, Due)> {
+        let interface = shared.interface(self.link);
+        let patience = if interface.reports_status { STATUS_PATIENCE } else { interface.channel.time_to_answer(1) };
+        let vouched_until = self.station.vouched_until(self.liveness.last_echo());
+        let step = self.liveness.next_step(Circumstances { patience, vouched_until, is_needed: self.routes > 0 });
+        let step =
+            step.map(|(at, step)| (if step == Step::Probe { at } else { at.max(shared.overloaded_until) }, step));
+
+        let is_guarded = shared.guards_labels && self.routes > 0 && self.liveness.state() != LinkState::Down;
+        let confirmation = (is_guarded && self.incarnation.awaits_confirmation()).then(Instant::default);
+        let renewal = self.incarnation.renewal_due().map(|at| at.max(self.liveness.last_echo() + RENEWAL_GAP));
+        let echoes =
+            [confirmation, renewal.filter(|_| is_guarded)].map(|at| at.map(|at| (at, Due::Liveness(Step::Probe))));
+        let others = [
+            step.map(|(at, step)| (at, Due::Liveness(step))),
+            self.station.poll_at().map(|at| (at, Due::Poll)),
+            self.incarnation.lease_ends().filter(|_| is_guarded).map(|at| (at, Due::LeaseEnd)),
+            self.tolerated_until.map(|at| (at, Due::Review)),
+        ];
+        echoes.into_iter().chain(others).flatten().min()
+    }
+
+    /// Does what is due. Verdicts wait for `is_timer`, before which the caller has read all waiting frames.
+    pub fn advance(&mut self, maps: &dyn Maps, shared: &mut Shared, now: Instant, is_timer: bool) {
+        self.note_waking(now);
+        let mut has_looked = false;
+        while let Some((_, due)) = self.next_due(shared).filter(|&(at, _)| at <= now) {
+            match due {
+                Due::Liveness(Step::Probe) => self.send_echo(maps, shared, now),
+                Due::Poll => {
+                    self.station.note_poll(now);
+                    shared.actions.push_back(Action::Poll(self.link));
+                }
+                _ if !is_timer => break,
+                Due::Liveness(Step::Suspect) if !std::mem::replace(&mut has_looked, true) => {
+                    self.look_for_data(maps, now)
+                }
+                Due::Liveness(Step::Suspect) => self.suspect(shared, now),
+                Due::Liveness(Step::FallSilent) => self.liveness.fall_silent(),
+                Due::Liveness(Step::GiveUp) | Due::LeaseEnd => {
+                    if self.last_frame > self.liveness.since() && !self.is_up() {
+                        shared.actions.push_back(Action::Distrust { link: self.link, neighbor: self.addr() });
+                    }
+                    self.give_up(Failure::Silent, shared, now);
+                }
+                Due::Review => {
+                    self.tolerated_until = None;
+                    shared.actions.push_back(Action::Avoid(self.link));
+                }
             }
         }
-        self.probe = Some(probe);
+        self.due = self.next_due(shared).map(|(at, _)| at.max(now));
+    }
+
+    fn send_echo(&mut self, maps: &dyn Maps, shared: &mut Shared, now: Instant) {
+        shared.last_sequence = shared.last_sequence.wrapping_add(1);
+        let (link, sequence) = (self.link, shared.last_sequence);
+        self.liveness.note_sent(Echo { sequence, sent: now, frames_before: maps.frames_sent(link) });
+        self.station.note_echo();
+        shared.actions.push_back(Action::SendEcho { link, sequence, known: self.incarnation.confirm() });
     }
 }

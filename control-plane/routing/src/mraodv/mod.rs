@@ -19,7 +19,6 @@ use crate::Instant;
 use crate::aodv::AodvRule;
 use crate::aodv::routes::{Routes, broadcast_request, filter_message, parse};
 use crate::aodv::wire::{Datagrams, Message, Request};
-use crate::discovery::Deferred;
 use crate::discovery::RequestTable;
 use crate::encapsulation::Codec;
 use crate::protocol::{Attempt, Checkable, Context, Protocol, RouteDetail};
@@ -46,13 +45,12 @@ pub struct Mraodv {
     trees: RequestTable<Search, Tree>,
     settling: Timers<Search>,
     keep_alive: KeepAlive,
-    deferred: Deferred<Request>,
 }
 
 impl Mraodv {
     pub fn new(config: MraodvConfig) -> Self {
-        let (trees, settling, keep_alive, deferred) = Default::default();
-        Self { config, routes: Routes::new(true, config.without), trees, settling, keep_alive, deferred }
+        let (trees, settling, keep_alive) = Default::default();
+        Self { config, routes: Routes::new(true, config.without), trees, settling, keep_alive }
     }
 }
 
@@ -81,7 +79,7 @@ impl Protocol for Mraodv {
         body: &[u8],
     ) -> Result<(), WireError> {
         match parse(cx, body)?.filter(|_| !overheard).and_then(|message| filter_message(cx, from, message)) {
-            Some(Message::Request(request)) if self.deferred.admits(cx, from, request, request.dest) => {
+            Some(Message::Request(request)) => {
                 self.receive_request(cx, from, request);
             }
             Some(Message::Reply(reply)) => self.receive_reply(cx, from, &reply),
@@ -89,7 +87,7 @@ impl Protocol for Mraodv {
                 self.routes.receive_error(cx, from, &unreachable);
                 self.forget_neighbor(cx, from, |dest| unreachable.iter().any(|&(lost, _)| lost == dest));
             }
-            Some(Message::Request(_)) | None => {}
+            None => {}
         }
         Ok(())
     }
@@ -110,13 +108,8 @@ impl Protocol for Mraodv {
     }
 
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.deferred.forget_link(link);
         self.routes.handle_link_lost(cx, link);
         self.forget_neighbor(cx, link, |_| true);
-    }
-
-    fn handle_spare_lapsed(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.routes.table.expire_link(cx, link);
     }
 
     fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: Option<&RestartState>) -> bool {
@@ -126,9 +119,6 @@ impl Protocol for Mraodv {
     }
 
     fn handle_timer(&mut self, cx: &mut Context<'_>) {
-        while let Some((from, request)) = self.deferred.pop_due(cx.now) {
-            self.receive_request(cx, from, request);
-        }
         while let Some(search) = self.settling.pop_due(cx.now) {
             self.trees.get_mut(search).into_iter().for_each(|tree| tree.is_settled = true);
             self.follow_offers(cx, search);
@@ -139,7 +129,7 @@ impl Protocol for Mraodv {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let of_searches = earliest([self.deferred.deadline(), self.settling.next(), self.trees.deadline()]);
+        let of_searches = earliest([self.settling.next(), self.trees.deadline()]);
         earliest([of_searches, self.keep_alive.deadline(), self.routes.table.deadline()])
     }
 

@@ -8,13 +8,9 @@ use xdpmesh_common::{Link, NodeAddr};
 
 use super::{Successor, Successors, restart};
 use crate::protocol::{Context, NextHop};
-use crate::time::ROUTE_LIFETIME;
+use crate::time::LABEL_LIFETIME;
 use crate::time::Timers;
 use crate::{Instant, Stat};
-
-/// How long a label is kept after the last event that could have refreshed a neighbour's route through this node. One
-/// route lifetime would do if no packet were ever lost.
-const LABEL_LIFETIME: Duration = ROUTE_LIFETIME.saturating_mul(3);
 
 /// One node's part of one destination's successor graph.
 pub(crate) trait OrderedEntry: Clone {
@@ -77,7 +73,7 @@ impl<E: OrderedEntry> Table<E> {
             if cx.route(dest).is_some_and(|entry| entry.is_static()) {
                 return false;
             }
-            if self.entries.len() >= cx.node.limits.routes as usize {
+            if self.entries.len() >= cx.max_routes() {
                 cx.count_full(Stat::FullRoutes);
                 return false;
             }
@@ -116,10 +112,16 @@ impl<E: OrderedEntry> Table<E> {
 
     /// Returns true if `link` was the last successor of a route that neighbours may be using.
     pub fn remove_successor(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link) -> bool {
+        if cx.break_lingering(dest, link) {
+            return self.get(dest).is_some_and(E::has_advertised);
+        }
         self.current(cx, dest);
         let Some(entry) = self.entries.get_mut(&dest) else { return false };
         if entry.successors_mut().remove(link).is_none() {
             return false;
+        }
+        if entry.successors().is_empty() {
+            cx.linger(dest, link);
         }
         entry.note_successor_lost();
         publish(cx, &mut self.timers, dest, entry);
@@ -134,10 +136,6 @@ impl<E: OrderedEntry> Table<E> {
         cx.adopt(dest, is_kept);
         publish(cx, &mut self.timers, dest, &entry);
         self.entries.insert(dest, entry);
-    }
-
-    pub fn expire_link(&mut self, cx: &mut Context<'_>, link: Link) {
-        self.routed_by(link).into_iter().for_each(|dest| _ = self.remove_successor(cx, dest, link));
     }
 
     pub fn routed_by(&self, link: Link) -> Vec<NodeAddr> {

@@ -5,10 +5,12 @@ use std::hash::{Hash, Hasher};
 
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
+use xdpmesh_common::control::BootId;
 use xdpmesh_common::{Link, NodeAddr};
 
 use super::Router;
-use super::outgoing::{follow_link_monitor, send_messages};
+use super::links::follow_link_monitor;
+use crate::link::Action;
 use crate::protocol::Context;
 use crate::{Instant, Maps};
 
@@ -24,8 +26,34 @@ impl Router {
 
     /// Fails `link` as if the link monitor had found it silent.
     pub fn fail_link(&mut self, now: Instant, maps: &mut dyn Maps, link: Link) {
-        self.node.links.note_failure(link);
-        follow_link_monitor(&mut Context { now, maps, node: &mut self.node }, self.protocol.as_mut());
+        self.conclude(now, maps, Action::Forget(link));
+    }
+
+    /// Acts as if the link monitor had suspected `link`, so that the routes by it linger.
+    pub fn suspect_link(&mut self, now: Instant, maps: &mut dyn Maps, link: Link) {
+        self.conclude(now, maps, Action::Suspect(link));
+    }
+
+    fn conclude(&mut self, now: Instant, maps: &mut dyn Maps, action: Action) {
+        self.node.links.conclude(action);
+        let cx = &mut Context { now, maps, node: &mut self.node };
+        follow_link_monitor(cx, self.protocol.as_mut(), &mut self.discovery);
+    }
+
+    /// Returns the boot ID that this router would confirm to the neighbour on `link`.
+    pub fn known_boot_id(&self, link: Link) -> Option<BootId> {
+        self.node.links.identity(link).filter(|_| !self.node.links.is_in_doubt(link)).map(|(_, boot_id)| boot_id)
+    }
+
+    /// Acts as if an echo that has just left by `link` were answered by the neighbour with `identity`.
+    pub fn identify(&mut self, now: Instant, maps: &mut dyn Maps, link: Link, identity: (NodeAddr, BootId)) {
+        self.node.links.identify(link, identity, now);
+        self.conclude(now, maps, Action::EchoesLost(0));
+    }
+
+    /// Returns whether an echo must show which incarnation is on `link`.
+    pub fn is_in_doubt(&self, link: Link) -> bool {
+        self.node.links.is_in_doubt(link)
     }
 
     pub fn protocol_deadline(&self) -> Option<Instant> {
@@ -37,8 +65,14 @@ impl Router {
         let cx = &mut Context { now, maps, node: &mut self.node };
         self.protocol.handle_timer(cx);
         while let Some(due) = cx.node.outbox.deadline() {
-            send_messages(cx, due);
+            // Numbered broadcasts would make equal frames differ.
+            for (to, body) in cx.node.outbox.take_due(due) {
+                cx.node.broadcasts = Default::default();
+                cx.send_messages(to, body, false);
+            }
         }
+        // A checker may deliver any frame again, so none needs to be held.
+        cx.node.held_frames.clear();
     }
 
     /// Copies the router. Returns `None` if its protocol cannot be checked.
@@ -49,7 +83,7 @@ impl Router {
 
     /// Hashes all the state of a settled router that frames and the steps above can depend on.
     pub fn hash_state(&self, mut hasher: &mut dyn Hasher) {
-        (self.node.config.boot_id, self.node.hold_down_ends).hash(&mut hasher);
+        (self.node.config.boot_id, self.node.config.checks_admission()).hash(&mut hasher);
         self.node.links.hash_neighbors(&mut hasher);
         self.protocol.as_checkable().inspect(|protocol| protocol.hash_state(hasher));
     }

@@ -1,5 +1,7 @@
 //! A control frame's way in: past the keys, to the link monitor, and on to the protocol.
 
+use std::time::Duration;
+
 use rand::RngExt;
 use xdpmesh_common::control::{
     KIND_ANNOUNCE, KIND_CHALLENGE, KIND_DOUBT, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, KIND_NONE, KIND_RESPONSE,
@@ -8,19 +10,25 @@ use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet};
 use xdpmesh_common::{Link, Mac};
 use zerocopy::FromBytes;
 
-use super::outgoing::{follow_link_monitor, follow_mtus};
+use super::links::{follow_link_monitor, follow_mtus};
 use crate::auth::{self, Audience};
+use crate::context::HeldFrame;
 use crate::discovery::Discovery;
 use crate::edge::Edge;
+use crate::link::Reception;
 use crate::protocol::{Context, Protocol};
-use crate::wire::{self, CommonItems, ControlFrame, WireError};
+use crate::wire::{self, CommonItems, ControlFrame, LinkItems, WireError};
 use crate::{Concern, Output};
 use crate::{Stat, encapsulation};
+
+/// The most frames that wait for their links to answer an echo, and how long each is worth reading.
+const MAX_HELD_FRAMES: usize = 32;
+const HELD_FRAME_LIFETIME: Duration = Duration::from_secs(1);
 
 /// The parts of the router that a frame may be for.
 pub(super) struct Parts<'a> {
     pub protocol: &'a mut dyn Protocol,
-    pub discovery: &'a Discovery,
+    pub discovery: &'a mut Discovery,
     pub edge: Option<&'a mut Edge>,
 }
 
@@ -127,7 +135,7 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
         // An announcement creates no neighbour, so an idle router has none to time out.
         Some(edge) if frame.kind == KIND_ANNOUNCE => {
             // A router's first frame is an announcement, so a link that failed during its restart is tried again.
-            cx.node.links.note_greeting(from, cx.now);
+            cx.node.links.retry(from, cx.now);
             return edge.handle_frame(cx, frame.body);
         }
         Some(edge) => edge.note_traffic(cx.now),
@@ -145,48 +153,103 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
             return Ok(());
         }
     };
-    let common = CommonItems::parse(frame.body)?;
+    let (common, items) = (CommonItems::parse(frame.body)?, LinkItems::parse(frame.body)?);
+    let (identity, is_messages) = ((frame.sender, frame.boot_id), matches!(content, Content::Messages));
     // A malformed frame must not pass for a new neighbour, or for a restart.
-    if matches!(content, Content::Messages) && cx.node.links.identity(from) != Some((frame.sender, frame.boot_id)) {
+    if is_messages && (cx.node.links.identity(from) != Some(identity) || cx.node.links.is_in_doubt(from)) {
         parts.protocol.check_frame(cx, frame.body)?;
     }
-    if !cx.node.links.note_frame(from, frame.sender, frame.boot_id, cx.now) {
-        cx.count_full(Stat::FullNeighbors);
-        return Ok(());
+    let answers = if let Content::EchoReply { sequence } = content { Some(sequence) } else { None };
+    match cx.node.links.note_frame(from, identity, answers, cx.now) {
+        Reception::Accept => {}
+        Reception::Stale => return Ok(()),
+        Reception::NoRoom => {
+            cx.count_full(Stat::FullNeighbors);
+            return Ok(());
+        }
     }
     if cx.node.links.has_twin(from) {
         raise(cx, heard, Concern::SharedAddress);
     }
-    if common.mtu.is_some_and(|mtu| cx.node.links.note_mtu(from, mtu)) {
+    if common.mtu.or(is_messages.then_some(wire::USUAL_MTU)).is_some_and(|mtu| cx.node.links.note_mtu(from, mtu)) {
         follow_mtus(cx);
     }
 
     match content {
-        Content::EchoReply { sequence } => note_echo_reply(cx, parts, from, sequence),
-        Content::Warning { about } if about == cx.node.config.iface(from.iface).mac => {
-            cx.node.links.note_warning(from, cx.now)
-        }
+        Content::EchoReply { sequence } => return note_echo_reply(cx, parts, heard, sequence),
+        Content::Warning { about } if about == cx.node.config.iface(from.iface).mac => cx.node.links.note_warning(from),
         Content::Warning { .. } => {}
-        Content::Messages => cx.node.links.retry(from, cx.now),
+        Content::Messages => {
+            if !overheard || items.sender.is_none_or(|sender| !sender.refuses_receiver) {
+                cx.node.links.note_sender(from, items.sender, heard.audience == Audience::All);
+            }
+            if items.sender.is_none() && cx.node.config.checks_admission() && cx.maps.admitted(from).is_none() {
+                // It runs the first release, so admitting it takes a while. That begins before it has data to send.
+                cx.node.admission.invite(from, cx.now);
+            }
+            if !overheard {
+                cx.node.links.retry(from, cx.now);
+            }
+        }
     }
     // Act on the link monitor first, so that a restarted neighbour's old routes go before its new messages are read.
-    follow_link_monitor(cx, parts.protocol);
-    if !matches!(content, Content::Messages) {
+    follow_link_monitor(cx, parts.protocol, parts.discovery);
+    if !is_messages {
         return Ok(());
     }
     cx.count(Stat::ControlFramesReceived);
-    cx.node.marked = common.last_resorts;
-    parts.protocol.handle_frame(cx, from, overheard, frame.body)
+    if !cx.node.links.is_in_doubt(from) {
+        return pass_to_protocol(cx, parts.protocol, from, overheard, frame.body);
+    }
+    if !overheard {
+        let held = &mut cx.node.held_frames;
+        held.push_back(HeldFrame { from, since: cx.now, bytes: heard.bytes.to_vec() });
+        held.drain(..held.len().saturating_sub(MAX_HELD_FRAMES));
+    }
+    Ok(())
 }
 
-fn note_echo_reply(cx: &mut Context<'_>, parts: &mut Parts<'_>, from: Link, sequence: u32) {
-    let was_blacklisted = cx.node.links.is_blacklisted(from, cx.now);
-    cx.node.links.note_echo_reply(from, sequence, cx.now);
-    if let Some(confirmed) = cx.node.links.confirmed(from) {
-        cx.node.salvage.note_confirmed(from, confirmed);
+fn pass_to_protocol(
+    cx: &mut Context<'_>,
+    protocol: &mut dyn Protocol,
+    from: Link,
+    overheard: bool,
+    body: &[u8],
+) -> Result<(), WireError> {
+    cx.node.marked = CommonItems::parse(body)?.last_resorts;
+    cx.on_suspicion(LinkItems::parse(body)?.is_suspicion, |cx| protocol.handle_frame(cx, from, overheard, body))
+}
+
+fn note_echo_reply(
+    cx: &mut Context<'_>,
+    parts: &mut Parts<'_>,
+    heard: Heard<'_>,
+    sequence: u32,
+) -> Result<(), WireError> {
+    let (from, was_blacklisted) = (heard.from, cx.is_blacklisted(heard.from));
+    let answer =
+        cx.node.links.note_answer(from, sequence, wire::parse_exchange(heard.frame.body, cx.has_keys()), cx.now);
+    follow_link_monitor(cx, parts.protocol, parts.discovery);
+    let Some(answer) = answer else { return Ok(()) };
+    cx.node.salvage.note_confirmed(from, answer.sent, answer.missing.unwrap_or(0), cx.now);
+    if answer.is_first_release {
+        cx.node.admission.note_first_release_answer(from, answer.sent, cx.now);
     }
-    if !cx.node.links.is_blacklisted(from, cx.now) && (parts.protocol.handle_link_answered(cx, from) || was_blacklisted)
-    {
+    if !cx.is_blacklisted(from) && (parts.protocol.handle_link_answered(cx, from) || was_blacklisted) {
         parts.discovery.ask_again(cx, parts.protocol);
     }
+    if cx.node.links.is_in_doubt(from) {
+        return Ok(());
+    }
+    let (waited, others): (Vec<_>, Vec<_>) = cx.node.held_frames.drain(..).partition(|held| held.from == from);
+    cx.node.held_frames = others.into();
+    for held in waited {
+        let frame = ControlFrame::parse(&held.bytes)?;
+        if cx.now - held.since < HELD_FRAME_LIFETIME
+            && cx.neighbor_identity(from) == Some((frame.sender, frame.boot_id))
+        {
+            pass_to_protocol(cx, parts.protocol, from, false, frame.body)?;
+        }
+    }
+    Ok(())
 }

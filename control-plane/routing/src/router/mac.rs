@@ -5,13 +5,13 @@ use std::time::Duration;
 use xdpmesh_common::Link;
 use xdpmesh_common::copy::NO_LINK;
 
-use super::outgoing::follow_link_monitor;
+use super::links::follow_link_monitor;
 use super::{Router, send_waiting};
 use crate::protocol::Context;
 use crate::{Instant, Maps};
 
 impl Router {
-    /// Relies on the MAC's reports instead of echoes. Without echoes, the hold-down does not make a reboot safe.
+    /// Relies on the MAC's reports instead of echoes. Only a restart still causes echoes.
     #[must_use]
     pub fn with_mac_reports(mut self) -> Self {
         self.node.links.use_mac_reports();
@@ -22,7 +22,7 @@ impl Router {
     pub fn note_acknowledged(&mut self, now: Instant, maps: &mut dyn Maps, link: Link, is_data: bool, took: Duration) {
         self.node.links.note_acknowledged(link, is_data, took, now);
         let cx = &mut Context { now, maps, node: &mut self.node };
-        follow_link_monitor(cx, self.protocol.as_mut());
+        follow_link_monitor(cx, self.protocol.as_mut(), &mut self.discovery);
         self.protocol.handle_link_answered(cx, link);
         send_waiting(cx, self.protocol.as_mut(), &mut self.discovery);
     }
@@ -30,7 +30,11 @@ impl Router {
     /// Returns true if the frame is worth another try. Otherwise the link is given up.
     pub fn note_unacknowledged(&mut self, now: Instant, maps: &mut dyn Maps, link: Link) -> bool {
         let stays = self.node.links.note_unacknowledged(link, now);
-        follow_link_monitor(&mut Context { now, maps, node: &mut self.node }, self.protocol.as_mut());
+        follow_link_monitor(
+            &mut Context { now, maps, node: &mut self.node },
+            self.protocol.as_mut(),
+            &mut self.discovery,
+        );
         stays
     }
 

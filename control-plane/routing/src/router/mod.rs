@@ -3,9 +3,9 @@
 #[cfg(feature = "memory")]
 mod checking;
 mod incoming;
+mod links;
 #[cfg(feature = "memory")]
 mod mac;
-mod outgoing;
 mod prefixes;
 mod stations;
 
@@ -14,7 +14,7 @@ use std::collections::VecDeque;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::{Iface, NodeConfig};
-use xdpmesh_common::copy::NO_LINK;
+use xdpmesh_common::copy::{NO_LINK, refused_from};
 use xdpmesh_common::event::Event;
 use xdpmesh_common::forward::iface_to_fragment_for;
 use xdpmesh_common::packet::{Ethernet, Frame};
@@ -22,15 +22,16 @@ use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
 use self::incoming::Parts;
-use self::outgoing::{follow_link_monitor, follow_mtus, send_messages};
+use self::links::{announce_mtu, follow_link_monitor, follow_mtus, review_lingering};
 pub use self::stations::StationEvent;
+use crate::admission::{self, Admission};
 use crate::auth::{Guard, Keys};
 use crate::context::{RateLimiters, Services};
 use crate::discovery::Discovery;
 use crate::edge::Edge;
 use crate::fib::Fib;
 use crate::icmp::Problem;
-use crate::link::{LinkMonitor, NeighborDetail};
+use crate::link::{LinkDetail, LinkMonitor, NeighborDetail};
 use crate::outbox::Outbox;
 use crate::protocol::{Context, Protocol, RouteDetail};
 use crate::rate::Rate;
@@ -74,14 +75,20 @@ impl Router {
     pub fn new(mut config: NodeConfig, protocol: Box<dyn Protocol>, seed: u64, now: Instant) -> Self {
         #[expect(deprecated, reason = "a protocol from another crate may implement only the released methods")]
         let codec = protocol.carrier().inspect(|codec| config.set_encapsulation(codec.carriage()));
+        let guards_labels = !protocol.hold_down().is_zero();
+        config.set_checks_admission(guards_labels);
         let node = Services {
             config,
             limits: Limits::default(),
             kind: protocol.kind(),
             codec,
-            hold_down_ends: now + protocol.hold_down(),
+            admission: Admission::new(now, protocol.hold_down()),
+            held_frames: VecDeque::new(),
+            is_suspicion: false,
+            broadcasts: Default::default(),
+            station_queries: Default::default(),
             fib: Fib::new(config.forwarding()),
-            links: LinkMonitor::default(),
+            links: LinkMonitor::new(guards_labels),
             outbox: Outbox::default(),
             salvage: Salvage::default(),
             outputs: VecDeque::new(),
@@ -133,7 +140,7 @@ impl Router {
         let protocol = self.protocol.as_mut();
         match input {
             Input::Frame { iface, bytes } => {
-                let parts = &mut Parts { protocol, discovery: &self.discovery, edge: self.edge.as_mut() };
+                let parts = &mut Parts { protocol, discovery: &mut self.discovery, edge: self.edge.as_mut() };
                 incoming::receive_any(cx, parts, iface, bytes);
             }
             Input::LocalPacket(mut frame) => match frame.view::<Ethernet>(0).and_then(|eth| iface_to_fragment_for(eth))
@@ -142,26 +149,32 @@ impl Router {
                 None => self.discovery.handle_packet(cx, protocol, frame),
             },
             Input::Event(Event::EdgeInUse(chosen)) => self.edge.iter_mut().for_each(|edge| edge.note_use(chosen, now)),
-            Input::Event(event) => handle_event(cx, protocol, event),
+            Input::Event(event) => handle_event(cx, protocol, &mut self.discovery, event),
             Input::IfaceChanged { position, iface, carrier } => {
+                let old_mtu = cx.node.config.iface(position).mtu;
                 cx.node.config.set_iface(position, iface);
                 cx.node.config.set_carrier(position, carrier);
                 if !carrier {
-                    cx.node.links.note_carrier_lost(position);
+                    cx.node.links.note_carrier_lost(position, now);
                 } else if let Some(edge) = &mut self.edge {
                     edge.note_new_neighbor(now);
                 }
-                follow_link_monitor(cx, protocol);
+                if carrier && iface.mtu != old_mtu {
+                    announce_mtu(cx, position);
+                }
             }
             Input::Timer => {
-                if cx.node.links.handle_timer(now, |link| cx.maps.last_heard(link)) {
+                admission::handle_timer(cx);
+                if cx.node.links.handle_timer(cx.maps, now) {
                     follow_mtus(cx);
                 }
-                follow_link_monitor(cx, protocol);
+                follow_link_monitor(cx, protocol, &mut self.discovery);
                 protocol.handle_timer(cx);
+                review_lingering(cx, protocol, &self.discovery);
                 cx.node.salvage.handle_timer(now);
-                self.discovery.release_found(cx);
+                send_waiting(cx, protocol, &mut self.discovery);
                 self.discovery.handle_timer(cx, protocol);
+                follow_link_monitor(cx, protocol, &mut self.discovery);
                 send_messages(cx, now);
                 self.edge.iter_mut().for_each(|edge| edge.handle_timer(cx));
             }
@@ -171,11 +184,13 @@ impl Router {
 
     /// Keeps the dataplane's copy of a `frame` that left by `link`, to send it again if the link fails.
     pub fn handle_copy(&mut self, now: Instant, link: Link, frame: Vec<u8>) {
+        if let Some(from) = refused_from(link) {
+            return self.node.admission.hold(from, frame, now);
+        }
         if self.node.links.has_mac_reports() && link != NO_LINK {
             return;
         }
         self.node.stats.count(Stat::PacketsCopied);
-        self.node.links.note_copy(link);
         self.protocol.copy_for_salvage(frame).into_iter().for_each(|frame| self.node.salvage.keep(link, frame, now));
     }
 
@@ -188,8 +203,9 @@ impl Router {
     pub fn deadline(&self) -> Option<Instant> {
         let node = &self.node;
         let of_services = earliest([node.outbox.deadline(), node.links.deadline(), node.salvage.deadline()]);
+        let of_routes = earliest([node.fib.deadline(), node.admission.deadline(node.config.checks_admission())]);
         let of_edge = self.edge.as_ref().and_then(Edge::deadline);
-        earliest([of_services, of_edge, self.discovery.deadline(), self.protocol.deadline()])
+        earliest([of_services, of_routes, of_edge, self.discovery.deadline(), self.protocol.deadline()])
     }
 
     /// Returns the configuration, which follows the interfaces and the neighbours' MTUs. The caller must pass each
@@ -202,9 +218,15 @@ impl Router {
         self.protocol.name()
     }
 
-    /// Returns the time until which the router accepts no route.
+    /// Returns when this router started. It takes routes from then on, because its dataplane checks admission.
     pub fn hold_down_ends(&self) -> Instant {
-        self.node.hold_down_ends
+        self.node.admission.started()
+    }
+
+    /// Makes the dataplane relay for any neighbour. Call it only if no neighbour can have a route through an earlier
+    /// incarnation of this node.
+    pub fn admit_all(&mut self) {
+        self.node.config.set_checks_admission(false);
     }
 
     pub fn stats(&self) -> &Stats {
@@ -218,22 +240,40 @@ impl Router {
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborDetail> {
         self.node.links.neighbors()
     }
+
+    /// Returns the neighbours, each with all that is measured of its link.
+    pub fn links(&self) -> impl Iterator<Item = LinkDetail> {
+        self.node.links.details()
+    }
 }
 
-/// Sends the packets whose route has been found, and the packets whose link has failed.
+/// Sends what an input has made ready. Echoes go first, because one may have to admit the packets that follow it.
 fn send_waiting(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &mut Discovery) {
-    discovery.release_found(cx);
+    follow_link_monitor(cx, protocol, discovery);
+    discovery.release_found(cx, protocol);
     salvage::resend(cx, protocol).into_iter().for_each(|frame| discovery.handle_packet(cx, protocol, frame));
 }
 
-fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, event: Event<'_>) {
+fn send_messages(cx: &mut Context<'_>, due_by: Instant) {
+    for (to, body) in cx.node.outbox.take_due(due_by) {
+        cx.send_messages(to, body, false);
+    }
+}
+
+fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &mut Discovery, event: Event<'_>) {
+    if let Event::LinkInUse(link) = event
+        && let Some(from) = refused_from(link)
+    {
+        return cx.node.admission.invite(from, cx.now);
+    }
     protocol.handle_event(cx, event);
     match event {
         Event::LinkInUse(link) => {
-            cx.node.links.note_use(link, cx.now);
-            cx.node.links.retry(link, cx.now);
-            follow_link_monitor(cx, protocol);
+            cx.node.links.note_use(link, cx.maps, cx.now);
+            cx.node.links.retry_if_idle(link, cx.now);
         }
+        // A relayed packet takes a lingering route without a report, so this one is local.
+        Event::NoRoute(dest) if cx.node.fib.is_lingering(dest) => discovery.repair(cx, protocol, dest),
         Event::NoRoute(_) if !cx.node.limiters.errors.allows(ERROR_RATE, cx.now) => cx.count(Stat::ErrorsLimited),
         Event::NoRoute(dest) => protocol.handle_miss(cx, dest, true),
         Event::TtlExpired { quote } => cx.send_icmp(Problem::TtlExpired, quote),

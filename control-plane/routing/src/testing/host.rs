@@ -118,6 +118,18 @@ impl Maps for Host {
         self.tables.last_heard(link)
     }
 
+    fn frames_sent(&self, link: Link) -> Option<u32> {
+        self.tables.frames_sent(link)
+    }
+
+    fn admitted(&self, link: Link) -> Option<BootId> {
+        self.tables.admitted(link)
+    }
+
+    fn set_admitted(&mut self, link: Link, boot_id: Option<BootId>) {
+        self.tables.set_admitted(link, boot_id);
+    }
+
     fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {
         self.tables.learned(dest)
     }

@@ -2,7 +2,7 @@
 
 use aya_ebpf::Global;
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_NO_WAKEUP};
-use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_jiffies64, bpf_ktime_get_coarse_ns};
+use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_get_smp_processor_id, bpf_jiffies64, bpf_ktime_get_coarse_ns};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
 use xdpmesh_common::config::NodeConfig;
@@ -23,6 +23,8 @@ use xdpmesh_common::tables::{
     MAX_LINKS, REPORT_RING_BYTES, RestartState, TRACE_RING_BYTES, Tables,
 };
 use xdpmesh_common::{Link, Millis, NodeAddr};
+use xdpmesh_common::link_counts::LinkCounts;
+use xdpmesh_common::control::BootId;
 
 use crate::routes;
 use crate::windows::{COST_A_WINDOW, Windows, xdpmesh_claim};
@@ -37,6 +39,10 @@ static ID_COUNTERS: LruHashMap<StreamKey, IdCounter> = LruHashMap::with_max_entr
 static DATAGRAMS: LruHashMap<DatagramKey, DatagramStamp> = LruHashMap::with_max_entries(MAX_DATAGRAM_STAMPS, 0);
 #[map]
 static LINKS: LruHashMap<Link, LinkActivity> = LruHashMap::with_max_entries(MAX_LINKS, 0);
+#[map]
+static LINK_COUNTS: Array<LinkCounts> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
+static ADMITTED: LruHashMap<Link, BootId> = LruHashMap::with_max_entries(MAX_LINKS, 0);
 #[map]
 static REPORTS: RingBuf = RingBuf::with_byte_size(REPORT_RING_BYTES, 0);
 #[map]
@@ -182,6 +188,30 @@ impl Tables for Maps {
         let activity = get_or_insert(&LINKS, link, LinkActivity::default)?;
         // SAFETY: see above.
         Some(unsafe { &mut *activity })
+    }
+
+    #[inline(always)]
+    fn link_counts(&mut self) -> Option<&mut LinkCounts> {
+        // SAFETY: array values are never freed, and each CPU adds to its own lane.
+        Some(unsafe { &mut *LINK_COUNTS.get_ptr_mut(0)? })
+    }
+
+    #[inline(always)]
+    fn cpu_number(&self) -> u32 {
+        // SAFETY: the helper takes no arguments.
+        unsafe { bpf_get_smp_processor_id() }
+    }
+
+    #[inline(always)]
+    fn admitted(&mut self, link: &Link) -> BootId {
+        // SAFETY: the value stays allocated while the program runs, and is one word.
+        unsafe { ADMITTED.get(link) }.map_or(BootId(0), |&boot_id| boot_id)
+    }
+
+    #[inline(always)]
+    fn set_admitted(&mut self, link: &Link, boot_id: BootId) {
+        // After a failure the neighbour stays refused, and tries again.
+        let _ = ADMITTED.insert(link, boot_id, 0);
     }
 
     #[inline(always)]

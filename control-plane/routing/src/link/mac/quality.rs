@@ -1,5 +1,5 @@
 //! Link quality and its moving threshold (DOS, section IV, algorithms 1 and 2).
-//! A use is an echo whose fate is known, and a loss is one that got no answer.
+//! A use is a unicast, and a loss is one that the MAC has given up.
 
 use std::time::Duration;
 
@@ -10,9 +10,8 @@ const BUCKET: Duration = Duration::from_secs(1);
 /// value; its prose, and algorithm 2, give it to the old one.
 const PERIODIC_WEIGHT: f64 = 0.75;
 const INSTANT_WEIGHT: f64 = 0.4;
-/// Algorithm 2 judges from two uses on. The paper counts every data packet;
-/// echoes are so few that one loss would then condemn a sound link.
-const MIN_USES: u32 = 10;
+/// Algorithm 2 judges from this many uses on.
+const MIN_USES: u32 = 2;
 /// After this many idle buckets, quality is within 0.1% of 1.
 const MEMORY_BUCKETS: u32 = 25;
 
@@ -23,7 +22,7 @@ struct Bucket {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Quality {
+pub(in crate::link) struct Quality {
     value: f64,
     last: Bucket,
     current: Bucket,
@@ -40,20 +39,10 @@ impl Quality {
     }
 
     pub fn record(&mut self, now: Instant, answered: usize, lost: usize) {
-        self.judge(now, answered, lost, MIN_USES);
-    }
-
-    /// A use is a frame here, as in the paper.
-    #[cfg(feature = "memory")]
-    pub fn record_mac_loss(&mut self, now: Instant) {
-        self.judge(now, 0, 1, 2);
-    }
-
-    fn judge(&mut self, now: Instant, answered: usize, lost: usize, min_uses: u32) {
         self.close_buckets(now);
         self.current.uses += (answered + lost) as u32;
         self.current.losses += lost as u32;
-        if lost > 0 && self.uses() >= min_uses {
+        if lost > 0 && self.uses() >= MIN_USES {
             self.blend(INSTANT_WEIGHT);
         }
     }
@@ -90,7 +79,7 @@ const RISE_PER_SECOND: f64 = 0.005;
 
 /// LQ_THRESH: a node that keeps having to ask for routes settles for worse links.
 #[derive(Clone, Debug)]
-pub(super) struct Threshold {
+pub(in crate::link) struct Threshold {
     value: f64,
     since: Instant,
 }
@@ -144,9 +133,9 @@ mod tests {
     }
 
     #[test]
-    fn one_loss_among_few_echoes_is_no_verdict() {
+    fn the_loss_of_the_only_frame_is_no_verdict() {
         let mut quality = Quality::new(at(0.0));
-        quality.record(at(0.5), 1, 1);
+        quality.record(at(0.5), 0, 1);
         assert_near(quality.value(), 1.0);
     }
 

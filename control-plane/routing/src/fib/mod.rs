@@ -1,12 +1,15 @@
 //! Writes routes into the dataplane, and keeps the link monitor on their next hops.
 
-use std::collections::BTreeSet;
+mod lingering;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use xdpmesh_common::config::Forwarding;
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, NodeAddr};
 
+use self::lingering::Lingering;
 use crate::link::LinkMonitor;
 use crate::recent::Recent;
 use crate::{Instant, Maps};
@@ -32,7 +35,12 @@ pub(crate) struct Fib {
     draining: BTreeSet<NodeAddr>,
     /// The destinations with several active next hops, where weights matter.
     multipath: BTreeSet<NodeAddr>,
-    /// The draining destinations whose route was written or learned since the router last looked.
+    /// The destinations that are being searched for.
+    sought: BTreeSet<NodeAddr>,
+    lingering: BTreeMap<NodeAddr, Lingering>,
+    /// The destinations whose lingering route has failed since the router last looked.
+    broken: BTreeSet<NodeAddr>,
+    /// The sought destinations whose route was written or learned since the router last looked.
     arrived: BTreeSet<NodeAddr>,
     /// The destinations whose route broke while in use.
     missed: Recent,
@@ -55,6 +63,11 @@ impl Fib {
         is_neighbor: bool,
     ) {
         let old = maps.route(dest).unwrap_or_default();
+        if hops.is_empty() && self.lingering.contains_key(&dest) {
+            // The write marks the entry as touched, as any other does.
+            return maps.set_route(dest, touched(old, now));
+        }
+        self.lingering.remove(&dest);
         let entries = hops.iter().map(|hop| {
             // The dataplane may have extended the hop since the protocol looked.
             let before = old.hops().iter().find(|before| before.link == hop.link);
@@ -106,6 +119,9 @@ impl Fib {
     }
 
     pub fn remove(&mut self, maps: &mut dyn Maps, links: &mut LinkMonitor, dest: NodeAddr) {
+        if let Some(lingering) = self.lingering.get_mut(&dest) {
+            return lingering.is_orphan = true;
+        }
         let Some(old) = maps.route(dest) else { return };
         maps.remove_route(dest);
         self.probed(&old).for_each(|link| links.unwatch(link));
@@ -113,7 +129,7 @@ impl Fib {
     }
 
     fn probed(&self, entry: &RouteEntry) -> impl Iterator<Item = Link> {
-        entry.hops().iter().filter(|_| !self.leaves_probing).map(|hop| hop.link)
+        entry.hops().iter().filter(|_| !self.leaves_probing || entry.is_lingering()).map(|hop| hop.link)
     }
 
     pub fn reweigh(&self, maps: &mut dyn Maps, now: Instant, link: Link, weight: u8) {
@@ -135,11 +151,20 @@ impl Fib {
         edit(maps, now, dest, |entry| entry.set_draining(false));
     }
 
+    /// From now on, a route to `dest` is reported by [`Self::take_arrived`].
+    pub fn start_search(&mut self, dest: NodeAddr) {
+        self.sought.insert(dest);
+    }
+
+    pub fn end_search(&mut self, maps: &mut dyn Maps, now: Instant, dest: NodeAddr) {
+        self.sought.remove(&dest);
+        self.stop_draining(maps, now, dest);
+    }
+
     /// Records that `dest` may now have a route. Returns true if packets wait for it.
     pub fn note_arrival(&mut self, dest: NodeAddr) -> bool {
-        let is_awaited = self.draining.contains(&dest);
-        self.arrived.extend(is_awaited.then_some(dest));
-        is_awaited
+        self.arrived.extend(self.sought.get(&dest));
+        self.draining.contains(&dest)
     }
 
     pub fn take_arrived(&mut self) -> BTreeSet<NodeAddr> {
@@ -153,7 +178,11 @@ fn edit(maps: &mut dyn Maps, now: Instant, dest: NodeAddr, change: impl FnOnce(&
     change(&mut new);
     if new != old {
         // The write may undo a stamp that the dataplane made since the read.
-        new.touched = now.millis();
-        maps.set_route(dest, new);
+        maps.set_route(dest, touched(new, now));
     }
+}
+
+fn touched(mut entry: RouteEntry, now: Instant) -> RouteEntry {
+    entry.touched = now.millis();
+    entry
 }

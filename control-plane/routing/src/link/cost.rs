@@ -1,0 +1,164 @@
+//! How good is the link? Its cost is the airtime that one delivered packet is expected to take.
+
+use std::time::Duration;
+
+use xdpmesh_common::link_counts::OWNERSHIP_MS;
+
+use crate::Instant;
+
+/// The loss is smoothed over this many frames, or over the last second's if those are more.
+const WINDOW_FRAMES: f64 = 100.0;
+/// A new link is credited with this many delivered frames, so that its first loss is no verdict.
+const PRIOR_FRAMES: f64 = 10.0;
+/// An echo crosses the link twice. Where no data is counted, each crossing stands for this many frames.
+const ECHO_WEIGHT: f64 = 3.0;
+/// A link is lossy from the first share on, until it is below the second.
+const LOSSY: [f64; 2] = [0.10, 0.04];
+/// The loss that a neighbour's warning stands for, until this node has measured it.
+const WARNED_LOSS: f64 = 0.13;
+/// With this many frames waiting, a link has a standing queue. What that drops tells of the load, not of the link.
+const STANDING_QUEUE_FRAMES: f64 = 8.0;
+/// A gap in the numbers of broadcasts that is longer than this was an absence.
+const MAX_BROADCAST_GAP: u8 = 16;
+
+const PACKET_BITS: f64 = 1500.0 * 8.0;
+/// The rate of a link for which neither the radio nor the driver tells one.
+const NOMINAL_RATE: u64 = 54_000_000;
+const MAX_LOSS: f64 = 0.99;
+
+/// The dataplanes' counts of the data frames that had left and arrived when an echo crossed the link.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Counts {
+    pub sent: u32,
+    pub received: u32,
+    pub at: Instant,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Cost {
+    /// The frames in the window, and how many of them were lost.
+    frames: f64,
+    lost: f64,
+    is_lossy: bool,
+    last_counts: Option<Counts>,
+    /// The number of the neighbour's last broadcast, and the smoothed share of its broadcasts that were missed.
+    broadcasts: Option<(u8, f64)>,
+}
+
+impl Cost {
+    /// Returns the share of frames that are lost: of unicasts once those are measured, and before that of broadcasts.
+    pub fn loss(&self) -> f64 {
+        if self.frames > 0.0 { self.unicast_loss() } else { self.broadcasts.map_or(0.0, |(_, loss)| loss) }
+    }
+
+    pub fn unicast_loss(&self) -> f64 {
+        (self.lost / (self.frames + PRIOR_FRAMES)).clamp(0.0, 1.0)
+    }
+
+    /// Returns whether searches should avoid the link.
+    pub fn is_lossy(&self) -> bool {
+        self.is_lossy
+    }
+
+    /// Returns the expected airtime of a delivered packet. The radio sends each frame `tries` times, at `rate` bit/s.
+    pub fn airtime(&self, rate: Option<u64>, tries: f64) -> Duration {
+        let once = PACKET_BITS / rate.unwrap_or(NOMINAL_RATE).max(1) as f64;
+        Duration::from_secs_f64(once * tries / (1.0 - self.loss().min(MAX_LOSS)))
+    }
+
+    /// Learns from an answered echo, before which `lost_echoes` were lost. `queued` is how long it waited in queues.
+    /// Returns how many data frames are missing since the last answer, if both ends count them.
+    pub fn note_answer(&mut self, counts: Option<Counts>, lost_echoes: usize, queued: Duration) -> Option<u32> {
+        let pair = std::mem::replace(&mut self.last_counts, counts).zip(counts);
+        let pair = pair.filter(|(before, after)| (after.at - before.at).as_millis() < (OWNERSHIP_MS / 2).into());
+        let sample = pair.map(|(before, after)| {
+            let (sent, received) = (after.sent.wrapping_sub(before.sent), after.received.wrapping_sub(before.received));
+            (sent, received, (after.at - before.at).as_secs_f64().max(1e-3))
+        });
+        let Some((sent, received, seconds)) = sample.filter(|&(sent, ..)| sent > 0) else {
+            let (lost, echoes) = (lost_echoes as f64, lost_echoes as f64 + 1.0);
+            // Without counts, a standing queue shows only by its delay.
+            let lost = if counts.is_none() && queued > Duration::from_millis(15) { 0.0 } else { lost };
+            self.record(2.0 * ECHO_WEIGHT * echoes, ECHO_WEIGHT * lost, WINDOW_FRAMES);
+            return sample.map(|_| 0);
+        };
+        let (sent_frames, rate) = (f64::from(sent), f64::from(sent.max(received)) / seconds);
+        if rate * queued.as_secs_f64() < STANDING_QUEUE_FRAMES {
+            // An echo may overtake data, whose frames then count as lost now and as found the next time.
+            let lost = (sent_frames - f64::from(received)).max(-sent_frames);
+            self.record(sent_frames, lost, WINDOW_FRAMES.max(sent_frames / seconds));
+        }
+        Some(sent.saturating_sub(received))
+    }
+
+    /// Starts the counts anew, so that an outage or a restart is not taken for loss.
+    pub fn restart_counts(&mut self, counts: Option<Counts>) {
+        self.last_counts = counts;
+    }
+
+    /// The neighbour finds the link lossy. Requests must avoid it at both ends, or its end would keep being offered.
+    pub fn note_warning(&mut self) {
+        if !self.is_lossy {
+            (self.frames, self.lost) = (WINDOW_FRAMES, WARNED_LOSS * (WINDOW_FRAMES + PRIOR_FRAMES));
+            self.is_lossy = true;
+        }
+    }
+
+    pub fn note_broadcast(&mut self, number: u8) {
+        let (last, loss) = self.broadcasts.unwrap_or((number.wrapping_sub(1), 0.0));
+        let missed = number.wrapping_sub(last).wrapping_sub(1);
+        let missed = if missed > MAX_BROADCAST_GAP { 0 } else { missed };
+        self.broadcasts = Some((number, (1.0 - (1.0 - loss) * 0.95_f64.powi(missed.into())) * 0.95));
+    }
+
+    fn record(&mut self, frames: f64, lost: f64, window: f64) {
+        let kept = ((window - frames).max(0.0) / self.frames.max(1.0)).min(1.0);
+        // Lost frames that turn up later are made good, but offloads must not build up credit.
+        (self.frames, self.lost) = (self.frames * kept + frames, (self.lost * kept + lost).max(0.0));
+        self.is_lossy = self.unicast_loss() >= LOSSY[usize::from(self.is_lossy)];
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Answers ten echoes a second, each after `frames` of which `lost` are lost.
+    fn run(cost: &mut Cost, echoes: u32, [frames, lost]: [u32; 2], queued_ms: u64) {
+        for _ in 0..echoes {
+            let last = cost.last_counts.unwrap_or(Counts { sent: u32::MAX - 50, received: 0, at: Instant::default() });
+            let (sent, received) = (last.sent.wrapping_add(frames), last.received + frames - lost);
+            let counts = Counts { sent, received, at: last.at + Duration::from_millis(100) };
+            cost.note_answer(Some(counts), 0, Duration::from_millis(queued_ms));
+        }
+    }
+
+    #[test]
+    fn a_fifth_lost_shows_within_a_second_even_behind_a_longer_delay_and_fades_again() {
+        for queued_ms in [0, 30] {
+            let mut cost = Cost::default();
+            run(&mut cost, 50, [10, 0], queued_ms);
+            run(&mut cost, 3, [10, 2], queued_ms);
+            assert!(!cost.is_lossy());
+            run(&mut cost, 7, [10, 2], queued_ms);
+            assert!(cost.is_lossy());
+            run(&mut cost, 15, [10, 0], queued_ms);
+            assert!(!cost.is_lossy());
+        }
+    }
+
+    #[test]
+    fn what_a_standing_queue_drops_is_no_loss() {
+        let mut cost = Cost::default();
+        run(&mut cost, 50, [200, 100], 20);
+        assert_eq!(cost.loss(), 0.0);
+    }
+
+    #[test]
+    fn airtime_is_transmissions_over_the_rate() {
+        let mut cost = Cost::default();
+        assert_eq!(cost.airtime(Some(12_000_000), 2.0), Duration::from_millis(2));
+        (0..200).step_by(2).for_each(|number| cost.note_broadcast(number));
+        assert!((1.9..2.0).contains(&(cost.airtime(Some(12_000_000), 1.0).as_secs_f64() * 1e3)), "{cost:?}");
+    }
+}
