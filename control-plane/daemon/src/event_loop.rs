@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tracing::{debug, info, warn};
-use xdpmesh_common::config::{ECHO_INTERVAL_MS, NodeConfig};
+use xdpmesh_common::config::{ECHO_INTERVAL_MS, Iface, NodeConfig};
 use xdpmesh_common::lease::UNREAD_MS;
 use xdpmesh_common::{Link, Mac, NodeAddr};
-use xdpmesh_routing::{Input, Instant, Maps, Output, Router, StationEvent};
+use xdpmesh_routing::{Input, Instant, Maps, Output, Router};
 use zerocopy::IntoBytes;
 
 use crate::alarms::Alarms;
@@ -19,8 +19,9 @@ use crate::kernel::device::MeshDevice;
 use crate::kernel::interfaces::Interfaces;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::preflight;
-use crate::kernel::radios::Radios;
+use crate::kernel::radios::{News, Radios};
 use crate::kernel::sockets::Sockets;
+use crate::kernel::sys;
 use crate::monitor::Hub;
 use crate::status::Board;
 
@@ -91,6 +92,7 @@ impl EventLoop<'_> {
                 self.drop_all_next_hops();
             }
             let (woke, frames, upcalls) = (now(), self.read_frames(&mut buffer), self.read_upcalls()?);
+            self.read_tx_statuses(&mut buffer);
             last_report = if upcalls > 0 { now() } else { last_report };
             is_edge_ready = is_edge_ready
                 && self.edge.read(&mut self.router, &mut self.maps, &self.device.tap, &self.sockets, &mut buffer);
@@ -115,7 +117,7 @@ impl EventLoop<'_> {
                 biased;
                 stop = &mut stop, if leaves_at.is_none() => (ending, leaves_at) = (stop, Some(self.prepare_for(stop))),
                 deleted = netlink.changed() => self.follow_interfaces(netlink, &deleted).await?,
-                events = self.radios.next() => self.follow_radios(&events),
+                news = self.radios.next() => self.follow_radios(&news),
                 wakeup = self.edge.ready() => match wakeup {
                     Wakeup::Uplink { is_up } => self.follow_uplink(is_up),
                     Wakeup::Packets => is_edge_ready = true,
@@ -145,10 +147,47 @@ impl EventLoop<'_> {
         self.board.publish_prefixes(&self.router);
     }
 
-    fn follow_radios(&mut self, events: &[(u32, Mac, StationEvent)]) {
-        for &(ifindex, mac, event) in events {
-            if let Some(&iface) = self.config.iface_index_of(ifindex) {
-                self.router.note_station(now(), &mut self.maps, Link { iface, mac }, event);
+    fn follow_radios(&mut self, all: &[News]) {
+        let config = self.config;
+        let link = |ifindex: u32, mac: Mac| config.iface_index_of(ifindex).map(|&iface| Link { iface, mac });
+        for &news in all {
+            match news {
+                News::Family { .. } => self.describe_interfaces(),
+                News::Radio { ifindex } => {
+                    if let Some(&iface) = config.iface_index_of(ifindex) {
+                        self.router.describe_interface(iface, true, None);
+                    }
+                }
+                News::Event { ifindex, mac, event } => {
+                    if let Some(link) = link(ifindex, mac) {
+                        self.router.note_station(now(), &mut self.maps, link, event);
+                    }
+                }
+                News::Counters { ifindex, mac, counters } => {
+                    if let Some(link) = link(ifindex, mac) {
+                        self.router.note_station_counters(now(), &mut self.maps, link, counters);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Tells the router each interface's speed, and asks which are radios.
+    pub fn describe_interfaces(&mut self) {
+        for (iface, interface) in (0..).zip(&self.interfaces.all).filter(|(_, interface)| interface.iface.ifindex != 0)
+        {
+            self.router.describe_interface(iface, false, sys::link_speed(&interface.name));
+            self.radios.ask_about_interface(interface.iface.ifindex);
+        }
+    }
+
+    /// Hands the router what the radios have reported of its control frames.
+    fn read_tx_statuses(&mut self, buffer: &mut [u8]) {
+        for _ in 0..BATCH {
+            let Some((frame, status)) = self.sockets.receive_tx_status(buffer) else { return };
+            let is_sender = |(_, iface): &(u8, &Iface)| frame.get(6..12) == Some(&iface.mac.0);
+            if let (Some((iface, _)), Some(is_acknowledged)) = (self.config.ifaces().find(is_sender), status) {
+                self.router.note_tx_status(now(), &mut self.maps, iface, frame, is_acknowledged);
             }
         }
     }
@@ -217,6 +256,9 @@ impl EventLoop<'_> {
             self.board.publish_route(dest, &self.router, &self.maps);
             self.hub.note_write(dest, || self.maps.route(dest));
         }
+        while let Some(Link { iface, mac }) = self.router.poll_station_query() {
+            self.radios.ask_about_station(self.config.iface(iface).ifindex, mac);
+        }
         while let Some(output) = self.router.poll_output() {
             if let Err(error) = self.carry_out(output) {
                 self.board.count_send_error();
@@ -256,6 +298,9 @@ impl EventLoop<'_> {
         // back.
         if inputs.iter().any(|input| matches!(input, Input::IfaceChanged { carrier: false, .. })) {
             self.read_frames(&mut vec![0; MAX_FRAME]);
+        }
+        if !inputs.is_empty() {
+            self.describe_interfaces();
         }
         inputs.into_iter().for_each(|input| self.handle(input));
         self.flush()?;

@@ -50,7 +50,7 @@ pub enum Safeguard {
     TieBreak,
     /// DIR: a node with predecessors keeps its feasible distance
     Rdc,
-    /// A new router takes no route at first
+    /// A restarted router relays only for neighbours that know its new boot ID
     HoldDown,
     /// A route changes in the dataplane before the message about it leaves
     TableFirst,

@@ -174,6 +174,9 @@ async fn start<'a>(
     let sockets = Sockets::open(&config)?;
     let mut router =
         Router::new(config, plan.settings.protocol(), sys::random()?, booted).with_limits(plan.settings.limits);
+    if is_resumed && !config.checks_admission() {
+        router.admit_all();
+    }
     let started = now();
     if let Some(keys) = plan.keys {
         router = router.with_keys(keys.clone(), started);
@@ -220,6 +223,7 @@ async fn start<'a>(
         edge,
         radios: Radios::listen(),
     };
+    event_loop.describe_interfaces();
     event_loop.flush()?;
     // The record is written before the status is served, so that a router that appears to be up can be taken over.
     record.write(&args.state_dir)?;

@@ -13,7 +13,7 @@ use crate::sim::{Action, Ends, Medium, Path, Reach, SCRIPT_VERSION, Step, Tally,
 
 const NODES: std::ops::RangeInclusive<usize> = 3..=7;
 const FAULT_STEPS: usize = 60;
-/// The longest delay of a frame. The hold-down allows for no more.
+/// The longest that a frame takes on an ordinary link.
 pub const MAX_DELAY: Duration = Duration::from_millis(200);
 /// The time for the last searches of the faulty period to fail (up to 5 s), and for their hold-down (3.7 s). Routes and
 /// labels last longer.
@@ -21,6 +21,9 @@ const SETTLING: Duration = Duration::from_secs(9);
 /// The most packets that a pair sends, since stale routes may lose the first ones.
 const PACKETS_PER_PAIR: usize = 12;
 const PACKET_GAP: Duration = Duration::from_millis(250);
+/// One seed in this many also has links whose queues hold a frame for seconds.
+const SEEDS_PER_QUEUE: u64 = 4;
+const MAX_QUEUE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
 pub struct Schedule {
@@ -68,6 +71,10 @@ impl Schedule {
             steps.push(Step { at, action });
         }
 
+        let has_queues = seed.is_multiple_of(SEEDS_PER_QUEUE);
+        if has_queues {
+            add_queues(&mut steps, seed);
+        }
         at = flows_end.max(at) + MAX_DELAY;
         let is_down = |node: &usize| {
             let last =
@@ -82,7 +89,13 @@ impl Schedule {
             repairs.push(if stays_cut { Action::Cut(ends) } else { Action::Link(ends, Path::SOUND) });
         }
         steps.extend(repairs.into_iter().map(|action| Step { at, action }));
-        Self { seed, nodes, overhearing: rng.random(), steps, duration: at + SETTLING }
+        Self {
+            seed,
+            nodes,
+            overhearing: rng.random(),
+            steps,
+            duration: at + SETTLING + MAX_QUEUE * 3 * has_queues.into(),
+        }
     }
 
     pub fn names(&self) -> Names {
@@ -204,6 +217,20 @@ fn random_path(rng: &mut ChaCha8Rng) -> Path {
         _ => {
             let delay = millis(rng, longest);
             Path { delay, jitter: millis(rng, longest - delay.as_millis() as u64 + 1), loss, duplication }
+        }
+    }
+}
+
+/// Gives a third of the links that `steps` set a long queue. Another stream leaves the rest of the schedule as it is.
+fn add_queues(steps: &mut [Step], seed: u64) {
+    let rng = &mut ChaCha8Rng::seed_from_u64(seed);
+    rng.set_stream(2);
+    let longest = *[1000, 3000, (MAX_QUEUE - MAX_DELAY).as_millis() as u64].choose(rng).unwrap_or(&1000);
+    for step in steps {
+        if let Action::Link(_, path) = &mut step.action
+            && rng.random_ratio(1, 3)
+        {
+            path.delay += millis(rng, longest);
         }
     }
 }

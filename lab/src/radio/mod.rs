@@ -2,6 +2,7 @@
 //! ns-2's protocols. docs/lab/radio.md is its manual.
 
 mod bridge;
+mod driver;
 mod limits;
 mod ns2;
 mod options;

@@ -66,8 +66,10 @@ pub enum Detection {
     /// The MAC reports each unicast's fate, as in the papers
     #[default]
     Mac,
-    /// By echoes, as a deployed router does. ns-3's AODV adds its hellos
+    /// By echoes alone, as a deployed router does where the driver tells nothing. ns-3's AODV adds its hellos
     Echo,
+    /// As a deployed router does on Wi-Fi: by the radio's counters when it asks, and the fate of its control frames
+    Radio,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,17 +1,29 @@
 //! Our routers on ns-3's radios. The simulator's world runs them, and ns-3 takes its medium's place.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use anyhow::Result;
+use xdpmesh_common::Link;
+use xdpmesh_routing::link::StationCounters;
 
 use super::bridge::{Bridge, Event, Routing};
-use super::options::Options;
+use super::driver::Driver;
+use super::options::{Detection, Options};
 use super::queue::Queue;
 use super::searches::FirstSearches;
 use super::{Outcome, in_slices, stage};
-use crate::sim::address::link_to;
+use crate::sim::address::{link_to, node_with};
 use crate::sim::world::Outside;
 use crate::sim::{Loop, Scenario, TableLoop, Variant, World, create_capture, packet, trace};
+
+/// How long a daemon takes to learn what its driver has told, on a slow router.
+const DRIVER_DELAY: Duration = Duration::from_millis(2);
+
+enum Report {
+    Counters(Link, StationCounters),
+    Status { frame: Vec<u8>, is_acknowledged: bool },
+}
 
 struct Run {
     world: World,
@@ -19,6 +31,10 @@ struct Run {
     variant: Variant,
     queues: Vec<Queue>,
     mac_failures: u64,
+    /// With `--detection radio`, each node's driver.
+    drivers: Vec<Driver>,
+    /// What the drivers have told and the daemons have not read yet, oldest first.
+    reports: VecDeque<(Duration, usize, Report)>,
 }
 
 pub fn run(options: &Options, scenario: &Scenario, variant: Variant) -> Result<Outcome> {
@@ -26,10 +42,14 @@ pub fn run(options: &Options, scenario: &Scenario, variant: Variant) -> Result<O
     let bridge = stage::open(options, scenario, Routing::Ours)?;
     let mut capture = setting.pcap.as_deref().map(|path| create_capture(path, setting)).transpose()?;
     let mut world = scenario.world(variant, setting.seed);
-    (world.outside, world.tap) = (Some(Outside::default()), capture.is_some().then(Vec::new));
+    (world.outside, world.tap) = (
+        Some(Outside { has_drivers: options.detection == Detection::Radio, ..Outside::default() }),
+        capture.is_some().then(Vec::new),
+    );
     world.recent_changes = Some(Default::default());
     let queues = vec![Queue::new(options.queue.into()); scenario.names.count()];
-    let mut run = Run { world, bridge, variant, queues, mac_failures: 0 };
+    let drivers = vec![Driver::default(); if options.detection == Detection::Radio { queues.len() } else { 0 }];
+    let mut run = Run { world, bridge, variant, queues, mac_failures: 0, drivers, reports: VecDeque::new() };
     let mut searches = FirstSearches::new(scenario);
 
     in_slices(setting.duration, |end| {
@@ -50,7 +70,12 @@ pub fn run(options: &Options, scenario: &Scenario, variant: Variant) -> Result<O
 impl Run {
     fn until(&mut self, end: Duration) {
         loop {
-            let due = self.world.next_due().map_or(end, |due| due.min(end));
+            let due = self
+                .world
+                .next_due()
+                .into_iter()
+                .chain(self.reports.front().map(|&(at, ..)| at))
+                .fold(end, Duration::min);
             let (now, event) = self.bridge.run(due, 0);
             match event {
                 Some(event) => {
@@ -60,7 +85,9 @@ impl Run {
                 None if now >= end => return self.world.run_until(end),
                 None => self.world.run_until(now + Duration::from_nanos(1)),
             }
-            let Outside { frames, delivered } = self.world.outside.as_mut().map(std::mem::take).unwrap_or_default();
+            self.follow_drivers();
+            let Some(outside) = &mut self.world.outside else { continue };
+            let (frames, delivered) = (std::mem::take(&mut outside.frames), std::mem::take(&mut outside.delivered));
             for (node, frame) in frames {
                 self.queues[node].push(frame, self.world.now());
                 self.feed(node);
@@ -74,6 +101,9 @@ impl Run {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Heard { node, from, frame } => {
+                if let Some(driver) = self.drivers.get_mut(node) {
+                    driver.note_heard(from, self.world.now());
+                }
                 if packet::receiver_of(&frame).is_none_or(|to| to == node)
                     || self.world.is_overheard(packet::kind_of(&frame))
                 {
@@ -92,7 +122,20 @@ impl Run {
 
     fn finish(&mut self, node: usize, is_acknowledged: bool) {
         self.mac_failures += u64::from(!is_acknowledged);
-        if let Some(sent) = self.queues[node].finish().filter(|_| self.variant.has_mac_reports)
+        let (finished, now) = (self.queues[node].finish(), self.world.now());
+        if let (Some(driver), Some(sent)) = (self.drivers.get_mut(node), &finished)
+            && let Some(neighbor) = packet::receiver_of(&sent.frame)
+        {
+            driver.note_sent(neighbor, is_acknowledged, now);
+            if sent.is_control() {
+                self.reports.push_back((
+                    now + DRIVER_DELAY,
+                    node,
+                    Report::Status { frame: sent.frame.clone(), is_acknowledged },
+                ));
+            }
+        }
+        if let Some(sent) = finished.filter(|_| self.variant.has_mac_reports)
             && let Some(neighbor) = packet::receiver_of(&sent.frame)
         {
             let (queue, link, salvages) = (&mut self.queues[node], link_to(neighbor), self.variant.salvages);
@@ -117,6 +160,27 @@ impl Run {
             });
         }
         self.feed(node);
+    }
+
+    /// Hands the daemons the reports that are due, and reads the counters that they have asked for.
+    fn follow_drivers(&mut self) {
+        let now = self.world.now();
+        while let Some((_, node, report)) = self.reports.pop_front_if(|(at, ..)| *at <= now) {
+            self.world.at(node, |station, now| {
+                station.drive(now, |router, maps| match report {
+                    Report::Counters(link, counters) => router.note_station_counters(now, maps, link, counters),
+                    Report::Status { frame, is_acknowledged } => {
+                        router.note_tx_status(now, maps, 0, &frame, is_acknowledged)
+                    }
+                });
+            });
+        }
+        for (node, link) in
+            self.world.outside.as_mut().map(|outside| std::mem::take(&mut outside.queries)).unwrap_or_default()
+        {
+            let counters = self.drivers[node].counters(node_with(link.mac), now);
+            self.reports.extend(counters.map(|counters| (now + DRIVER_DELAY, node, Report::Counters(link, counters))));
+        }
     }
 
     fn feed(&mut self, node: usize) {

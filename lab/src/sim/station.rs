@@ -7,9 +7,9 @@ use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::{MeshAddr, NodeAddr};
 pub use xdpmesh_routing::testing::MESH_DEVICE;
 use xdpmesh_routing::testing::{self, Host, Node, node_config};
-use xdpmesh_routing::{HOLD_DOWN, Input, Instant, Maps, Router};
+use xdpmesh_routing::{Input, Instant, Maps, Router};
 
-use super::address::{addr_of, mac_of, node_at, node_with};
+use super::address::{addr_of, link_to, mac_of, node_at, node_with};
 use super::{Safeguard, Variant};
 
 /// What a station has done, in order.
@@ -28,12 +28,16 @@ pub enum Effect {
 pub struct Station {
     pub router: Router,
     host: Host,
+    /// What the dataplane admitted when the effects were last taken.
+    admitted: (bool, usize),
 }
 
 impl Station {
     /// A router that has been running for a while.
     pub fn running(variant: Variant, node: usize, seed: u64, now: Instant) -> Self {
-        Self::started(variant, node, seed, Instant(now.0 - HOLD_DOWN))
+        let mut station = Self::started(variant, node, seed, now);
+        station.router.admit_all();
+        station
     }
 
     /// A router that starts at `now`. The low half of `seed` is its boot ID.
@@ -55,7 +59,11 @@ impl Station {
             host.delay_writes();
         }
         let router = Router::new(config, protocol, seed, at);
-        Self { router: if variant.has_mac_reports { router.with_mac_reports() } else { router }, host }
+        Self {
+            router: if variant.has_mac_reports { router.with_mac_reports() } else { router },
+            host,
+            admitted: (false, 0),
+        }
     }
 
     fn at(&mut self, now: Instant) -> Node<'_> {
@@ -64,7 +72,7 @@ impl Station {
 
     /// Copies a station that has carried no data. Returns `None` if its protocol cannot be checked.
     pub fn duplicate(&self) -> Option<Self> {
-        Some(Self { router: self.router.duplicate()?, host: self.host.duplicate() })
+        Some(Self { router: self.router.duplicate()?, host: self.host.duplicate(), admitted: self.admitted })
     }
 
     pub fn tables(&self) -> &MemoryTables {
@@ -87,7 +95,17 @@ impl Station {
             // Simulated applications ignore ICMP errors, and there is no log.
             _ => None,
         };
-        self.host.take_effects().into_iter().filter_map(translate).collect()
+        let mut effects: Vec<_> = self.host.take_effects().into_iter().filter_map(translate).collect();
+        // An admission opens hops that were in the tables already, so every route counts as written anew.
+        let links = self.tables().admitted.values().filter(|&&boot_id| boot_id != BootId::default());
+        let admitted = (self.router.config().checks_admission(), links.count());
+        if std::mem::replace(&mut self.admitted, admitted) != admitted {
+            let routes = self.tables().routes.iter();
+            effects.extend(
+                routes.map(|(&dest, entry)| Effect::Route { dest: node_at(dest), next_hops: hops_in(Some(entry)) }),
+            );
+        }
+        effects
     }
 
     /// An application sends `frame` into the mesh device.
@@ -120,6 +138,11 @@ impl Station {
         let (tables, dest) = (self.tables(), addr_of(dest));
         let Some(learned) = tables.learned.get(&dest) else { return hops_in(tables.routes.get(&dest)) };
         hop_in_use(&learned.hops.as_entry(self.router.config().learning(), now.millis()))
+    }
+
+    /// Returns whether the dataplane would relay a packet from `sender`.
+    pub fn admits(&self, sender: usize) -> bool {
+        !self.router.config().checks_admission() || self.host.admitted(link_to(sender)).is_some()
     }
 
     pub fn late_writes(&self) -> impl Iterator<Item = (&NodeAddr, &Option<RouteEntry>)> {

@@ -64,6 +64,10 @@ pub(crate) struct Outside {
     pub frames: Vec<(usize, Vec<u8>)>,
     /// The frames that have reached their node's applications.
     pub delivered: Vec<Vec<u8>>,
+    /// Whether the radios have drivers, whose counters the routers may ask for.
+    pub has_drivers: bool,
+    /// The links whose counters are asked for, each with the node that asks.
+    pub queries: Vec<(usize, xdpmesh_common::Link)>,
 }
 
 impl World {
@@ -198,7 +202,12 @@ impl World {
     pub(crate) fn at(&mut self, node: usize, step: impl FnOnce(&mut Station, Instant)) {
         let Some(station) = &mut self.stations[node] else { return };
         let was_writing = station.late_writes().next().is_some();
+        let outside = self.outside.as_mut().filter(|outside| outside.has_drivers);
+        station.router.describe_interface(0, outside.is_some(), None);
         step(station, EPOCH + self.now);
+        if let Some(outside) = outside {
+            outside.queries.extend(std::iter::from_fn(|| station.router.poll_station_query()).map(|link| (node, link)));
+        }
         if !was_writing && station.late_writes().next().is_some() {
             self.agenda.add(self.now + WRITE_LAG, false, Event::FinishWrites(node));
         }
@@ -264,9 +273,15 @@ impl World {
             recent.drain(..recent.len().saturating_sub(MAX_RECENT_CHANGES));
             recent.push_back((dest, (self.now, node, next_hops.to_vec())));
         }
-        let hops_of =
-            |other: usize| self.station(other).map(|up| up.next_hops(dest, EPOCH + self.now)).unwrap_or_default();
-        if let Some(cycle) = cycle_through(node, next_hops, hops_of) {
+        // A hop to a router that refuses the sender leads nowhere.
+        let open = |from: usize, mut hops: Vec<usize>| {
+            hops.retain(|&to| self.stations.get(to).and_then(Option::as_ref).is_some_and(|next| next.admits(from)));
+            hops
+        };
+        let hops_of = |other: usize| {
+            open(other, self.station(other).map(|up| up.next_hops(dest, EPOCH + self.now)).unwrap_or_default())
+        };
+        if let Some(cycle) = cycle_through(node, &open(node, next_hops.to_vec()), hops_of) {
             self.tally.note_loop(TableLoop { at: self.now, dest, cycle });
             if let Some(recent) = self.recent_changes.take() {
                 let changes = recent.into_iter().filter_map(|(other, change)| (other == dest).then_some(change));

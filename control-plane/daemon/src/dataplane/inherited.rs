@@ -15,6 +15,9 @@ use xdpmesh_routing::Instant;
 use super::Plain;
 use crate::kernel::sys::{self, SharedWords};
 
+/// The maps that the first release lacks. After an upgrade they start empty.
+const ADDED: [&str; 2] = ["ADMITTED", "LINK_COUNTS"];
+
 /// What a later daemon needs to find the maps and to read them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MapIds {
@@ -79,14 +82,15 @@ impl InheritedMaps {
             };
             map.info().ok().map(shape)
         };
-        lasting_maps(ebpf).all(|(name, new)| self.maps.get(name).is_some_and(|old| shape(old) == shape(new)))
+        lasting_maps(ebpf)
+            .all(|(name, new)| self.maps.get(name).map_or(ADDED.contains(&name), |old| shape(old) == shape(new)))
     }
 
     /// Replaces the new maps with the inherited ones, and must run before any program is loaded. aya itself can reuse
     /// maps only from a BPF file system.
     pub(super) fn supplant(&self, ebpf: &Ebpf) -> Result<()> {
         lasting_maps(ebpf).try_for_each(|(name, new)| {
-            let old = self.maps.get(name).with_context(|| format!("no map {name} to take over"))?;
+            let Some(old) = self.maps.get(name) else { return Ok(()) };
             sys::replace_map(new.fd(), old.fd()).with_context(|| format!("cannot take over the map {name}"))
         })
     }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Error, Result, bail};
@@ -10,9 +11,11 @@ use aya::maps::lpm_trie::Key;
 use aya::maps::{Array, HashMap, IterableMap, LpmTrie, Map, MapData, PerCpuArray, RingBuf};
 use ipnet::IpNet;
 use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::control::BootId;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::edge::{Address, EdgeActivity, Offers};
 use xdpmesh_common::learned::LearnedRoute;
+use xdpmesh_common::link_counts::LinkCounts;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::route_table::{Chaining, Heads, Page};
 use xdpmesh_common::tables::{CpuState, LinkActivity, RestartState};
@@ -75,6 +78,8 @@ pub(super) fn take(
         learned,
         links: take("LINKS")?.try_into()?,
         link_failures: take("LINK_FAILURES")?.try_into()?,
+        link_counts: share::<LinkCounts>(take("LINK_COUNTS")?)?,
+        admitted: take("ADMITTED")?.try_into()?,
         restart_states: take("NOTES")?.try_into()?,
         prefixes: take("PREFIXES")?.try_into()?,
         edges: take("EDGES")?.try_into()?,
@@ -91,6 +96,8 @@ pub struct KernelMaps {
     learned: Learned,
     links: HashMap<MapData, Plain<Link>, Plain<LinkActivity>>,
     link_failures: HashMap<MapData, Plain<Link>, Plain<Millis>>,
+    link_counts: SharedWords,
+    admitted: HashMap<MapData, Plain<Link>, Plain<BootId>>,
     restart_states: HashMap<MapData, Plain<NodeAddr>, Plain<RestartState>>,
     prefixes: LpmTrie<MapData, Plain<Address>, Plain<Offers>>,
     edges: HashMap<MapData, Plain<NodeAddr>, Plain<EdgeActivity>>,
@@ -151,6 +158,21 @@ impl Maps for KernelMaps {
 
     fn last_heard(&self, link: Link) -> Option<Millis> {
         self.links.get(&Plain(link), 0).ok().map(|activity| activity.0.heard)
+    }
+
+    fn frames_sent(&self, link: Link) -> Option<u32> {
+        LinkCounts::read_sent(link, |index| self.link_counts.get(index).map_or(0, |word| word.load(Relaxed)))
+    }
+
+    fn admitted(&self, link: Link) -> Option<BootId> {
+        self.admitted.get(&Plain(link), 0).ok().map(|boot_id| boot_id.0).filter(|&boot_id| boot_id != BootId::default())
+    }
+
+    fn set_admitted(&mut self, link: Link, boot_id: Option<BootId>) {
+        let Some(boot_id) = boot_id else { return drop(self.admitted.remove(&Plain(link))) };
+        if let Err(error) = self.admitted.insert(Plain(link), Plain(boot_id), 0) {
+            self.failure.get_or_insert(error.into());
+        }
     }
 
     fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {

@@ -7,6 +7,7 @@ use std::os::fd::OwnedFd;
 use anyhow::{Context, Result};
 use rustix::net::sockopt::set_socket_recv_buffer_size_force;
 use socket2::{Domain, Protocol, SockAddr, Socket, Type};
+use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use xdpmesh_common::NodeAddr;
 use xdpmesh_common::config::NodeConfig;
@@ -17,10 +18,12 @@ use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet, Frame};
 use crate::kernel::socket_filter;
 use crate::kernel::sys;
 
-/// Queues that honour priorities send control frames ahead of data.
-const TC_PRIO_CONTROL: u32 = 7;
 /// The size of a socket buffer. The kernel caps it at `net.core.wmem_max` or `rmem_max`, and then doubles it.
 const BUFFER_BYTES: usize = 2 << 20;
+
+/// Wi-Fi maps the priorities from 256 on to 802.11's, of which 7 is voice. A qdisc looks at the low bits, so both
+/// send control frames ahead of data.
+const CONTROL_PRIORITY: u32 = 256 + 7;
 
 /// The router's sockets. None of them blocks: a frame that finds a full queue is lost, as it might be on the air.
 pub struct Sockets {
@@ -34,7 +37,8 @@ impl Sockets {
     /// The node's address must be assigned already.
     pub fn open(config: &NodeConfig) -> Result<Self> {
         let control = open_control(config).context("cannot open a packet socket")?;
-        control.set_priority(TC_PRIO_CONTROL)?;
+        control.set_priority(CONTROL_PRIORITY)?;
+        sys::ask_for_tx_status(&control)?;
         // The buffer is forced past the cap, so that a burst of frames does not push out the echo replies among them.
         set_socket_recv_buffer_size_force(&control, BUFFER_BYTES)
             .or_else(|_| control.set_recv_buffer_size(BUFFER_BYTES))?;
@@ -49,13 +53,19 @@ impl Sockets {
 
     /// Waits until [`Self::receive`] may have a frame.
     pub async fn readable(&self) -> io::Result<()> {
-        self.control_ready.readable().await.map(|mut ready| ready.clear_ready())
+        self.control_ready.ready(Interest::READABLE | Interest::ERROR).await.map(|mut ready| ready.clear_ready())
     }
 
     /// Returns a waiting control frame, and the kernel's ifindex of its interface.
     pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<(&'a [u8], u32)> {
         let (len, ifindex) = sys::receive_frame(&self.control, buffer).ok()?;
         Some((buffer.get(..len)?, ifindex))
+    }
+
+    /// Returns a control frame that a radio has finished with, and whether it was acknowledged.
+    pub fn receive_tx_status<'a>(&self, buffer: &'a mut [u8]) -> Option<(&'a [u8], Option<bool>)> {
+        let (len, is_acknowledged) = sys::receive_tx_status(&self.control, buffer).ok()?;
+        Some((buffer.get(..len)?, is_acknowledged))
     }
 
     /// Sends a control frame or a fragment.

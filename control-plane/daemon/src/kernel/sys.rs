@@ -18,6 +18,9 @@ use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+/// From asm-generic/socket.h. MIPS has the same number.
+const SO_WIFI_STATUS: libc::c_int = 41;
+
 /// Lets tokio wait until `source` can be read.
 pub fn watch(source: &impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
     let fd = source.as_fd().try_clone_to_owned()?;
@@ -120,6 +123,21 @@ pub fn set_checksum_offload(interface: &str, on: bool) -> io::Result<bool> {
     Ok(was_on)
 }
 
+/// Returns the speed in bit/s that `ethtool INTERFACE` shows, if the driver knows one.
+pub fn link_speed(interface: &str) -> Option<u64> {
+    const ETHTOOL_GSET: u32 = 1;
+    let (socket, mut request) = (Socket::new(Domain::IPV4, Type::DGRAM, None).ok()?, interface_request(interface));
+    let mut settings = [0u32; 11];
+    settings[0] = ETHTOOL_GSET;
+    request.ifr_ifru.ifru_data = settings.as_mut_ptr().cast();
+    // SAFETY: the command takes a `struct ethtool_cmd`, which has 44 bytes.
+    unsafe { ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as libc::Ioctl, &mut request).ok()? };
+    // The speed in Mbit/s is split over two 16-bit fields, at bytes 12 and 28.
+    let halves: [u16; 22] = zerocopy::transmute!(settings);
+    let [low, high] = [halves[6], halves[14]].map(u32::from);
+    Some(high << 16 | low).filter(|mbits| (1..u32::MAX).contains(mbits)).map(|mbits| u64::from(mbits) * 1_000_000)
+}
+
 /// Makes a raw ICMP socket receive only Destination Unreachable messages.
 pub fn hear_only_unreachable(socket: &Socket) -> io::Result<()> {
     const ICMP_FILTER: libc::c_int = 1;
@@ -132,7 +150,7 @@ pub fn join_netlink_group(socket: &Socket, group: u32) -> io::Result<()> {
 
 fn set_option(socket: &Socket, level: libc::c_int, name: libc::c_int, value: u32) -> io::Result<()> {
     let len = size_of_val(&value) as libc::socklen_t;
-    // SAFETY: the kernel reads at most `len` bytes, and both options used here take a number.
+    // SAFETY: the kernel reads at most `len` bytes, and every option used here takes a number.
     checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), len) }.into())
 }
 
@@ -156,6 +174,35 @@ pub fn receive_frame(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, u
     // SAFETY: `sockaddr_ll` is one of the platform's socket addresses, and the one that a packet socket gives.
     let ifindex = unsafe { from.as_storage().view_as::<libc::sockaddr_ll>().sll_ifindex };
     Ok((len, ifindex as u32))
+}
+
+/// Has the radio report the fate of each unicast from this packet socket, for [`receive_tx_status`].
+pub fn ask_for_tx_status(socket: &Socket) -> io::Result<()> {
+    set_option(socket, libc::SOL_SOCKET, SO_WIFI_STATUS, 1)
+}
+
+/// Takes a sent frame from the socket's error queue. Returns its length, and whether it was acknowledged if that is told.
+pub fn receive_tx_status(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, Option<bool>)> {
+    let mut data = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+    let mut control = [0usize; 32];
+    // SAFETY: all zeros are an empty message.
+    let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
+    (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
+    (message.msg_control, message.msg_controllen) = (control.as_mut_ptr().cast(), size_of_val(&control) as _);
+    // SAFETY: the message points at two live buffers, with their sizes.
+    let len = unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut message, libc::MSG_ERRQUEUE) };
+    let len = usize::try_from(len).map_err(|_| io::Error::last_os_error())?;
+    // SAFETY: the kernel has written well-formed headers, and the one for the status is followed by an `int`.
+    unsafe {
+        let mut header = libc::CMSG_FIRSTHDR(&raw const message);
+        while let Some(found) = header.as_ref() {
+            if (found.cmsg_level, found.cmsg_type) == (libc::SOL_SOCKET, SO_WIFI_STATUS) {
+                return Ok((len, Some(libc::CMSG_DATA(header).cast::<libc::c_int>().read_unaligned() != 0)));
+            }
+            header = libc::CMSG_NXTHDR(&raw const message, header);
+        }
+    }
+    Ok((len, None))
 }
 
 /// The values of a BPF array, in this process's memory. The kernel's programs read and write them too.

@@ -7,7 +7,7 @@ use tracing::info;
 use xdpmesh_common::config::{Iface, NodeConfig};
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::tables::LAYOUT_VERSION;
-use xdpmesh_routing::{Instant, Keys};
+use xdpmesh_routing::{HOLD_DOWN, Instant, Keys};
 
 use crate::cli::RunArgs;
 use crate::config::settings::Settings;
@@ -79,7 +79,10 @@ impl Plan<'_> {
         for (iface_index, _) in old.ifaces().filter(|&(iface_index, iface)| old.link_mtu(iface_index) < iface.mtu) {
             config.set_narrowest(iface_index, old.link_mtu(iface_index));
         }
-        Ok((inherited, config, Instant(Duration::from_millis(record.booted_ms))))
+        // The first release does not check admission, and is safe without that once its hold-down is over.
+        let booted = Instant(Duration::from_millis(record.booted_ms));
+        config.set_checks_admission(old.checks_admission() || now() < booted + HOLD_DOWN);
+        Ok((inherited, config, booted))
     }
 
     async fn start_cold(&self, netlink: &Netlink) -> Result<(MeshDevice, Loaded)> {

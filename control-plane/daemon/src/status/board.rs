@@ -12,12 +12,12 @@ use xdpmesh_common::config::{Forwarding, NodeConfig};
 use xdpmesh_common::damping::Rule;
 use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, NodeAddr};
-use xdpmesh_routing::link::NeighborDetail;
+use xdpmesh_routing::link::{LinkDetail, LinkState};
 use xdpmesh_routing::protocol::RouteDetail;
 use xdpmesh_routing::{Instant, Maps, Router, Stat};
 
 use super::model::{
-    Counters, FORMAT_VERSION, InterfaceStatus, Neighbor, Neighbors, NextHop, Prefixes, Route, Routes, Status,
+    self, Counters, FORMAT_VERSION, InterfaceStatus, Links, Neighbor, NextHop, Prefixes, Route, Routes, Status,
 };
 use super::prefixes::Snapshot;
 use crate::cli::name_of;
@@ -44,7 +44,7 @@ pub struct Board {
     prefixes: Mutex<Snapshot>,
     interfaces: DashMap<u8, InterfaceStatus>,
     routes: DashMap<NodeAddr, RouteDetail>,
-    neighbors: DashMap<Link, NeighborDetail>,
+    neighbors: DashMap<Link, LinkDetail>,
     stats: [AtomicU64; Stat::COUNT],
     send_errors: AtomicU64,
 }
@@ -94,9 +94,9 @@ impl Board {
     /// Posts the neighbours and the counters.
     pub fn publish(&self, router: &Router) {
         let mut known = BTreeSet::new();
-        for neighbor in router.neighbors() {
-            known.insert(neighbor.link);
-            self.neighbors.insert(neighbor.link, neighbor);
+        for detail in router.links() {
+            known.insert(detail.neighbor.link);
+            self.neighbors.insert(detail.neighbor.link, detail);
         }
         self.neighbors.retain(|link, _| known.contains(link));
         Stat::ALL.iter().zip(&self.stats).for_each(|(&stat, value)| value.store(router.stats().get(stat), Relaxed));
@@ -173,7 +173,7 @@ impl Board {
         let detail = detail.hops.iter().find(|detail| detail.link == hop.link);
         let now = now();
         NextHop {
-            neighbor: self.neighbors.get(&hop.link).map(|neighbor| neighbor.addr.into()),
+            neighbor: self.neighbors.get(&hop.link).map(|detail| detail.neighbor.addr.into()),
             interface: self.interface_name(hop.link.iface),
             mac: hop.link.mac.to_string(),
             hops: detail.map(|detail| detail.distance),
@@ -183,7 +183,7 @@ impl Board {
         }
     }
 
-    pub fn neighbors(&self, maps: &MapReader) -> Neighbors {
+    pub fn neighbors(&self, maps: &MapReader) -> Links {
         // The link monitor sees only ordinary routes.
         let learned = (self.identity.config.forwarding() != Forwarding::Routed).then(|| self.entries(maps));
         let routes_by = |link: Link| {
@@ -192,19 +192,26 @@ impl Board {
         };
         let mut neighbors: Vec<_> = sorted(&self.neighbors)
             .into_values()
-            .map(|neighbor| Neighbor {
-                address: neighbor.addr.into(),
-                interface: self.interface_name(neighbor.link.iface),
-                mac: neighbor.link.mac.to_string(),
-                quality: rounded(neighbor.quality),
-                round_trip_ms: neighbor.round_trip.map(|time| rounded(time.as_secs_f64() * 1e3)),
-                routes: routes_by(neighbor.link).unwrap_or(neighbor.routes),
-                last_heard_s: rounded((now() - neighbor.last_frame).as_secs_f64()),
-                distrusted: neighbor.is_distrusted,
+            .map(|detail @ LinkDetail { neighbor, .. }| model::Link {
+                neighbor: Neighbor {
+                    address: neighbor.addr.into(),
+                    interface: self.interface_name(neighbor.link.iface),
+                    mac: neighbor.link.mac.to_string(),
+                    quality: rounded(neighbor.quality),
+                    round_trip_ms: neighbor.round_trip.map(|time| rounded(time.as_secs_f64() * 1e3)),
+                    routes: routes_by(neighbor.link).unwrap_or(neighbor.routes),
+                    last_heard_s: rounded((now() - neighbor.last_frame).as_secs_f64()),
+                    distrusted: neighbor.is_distrusted,
+                },
+                state: Some(state_of(&detail).into()),
+                loss: Some(rounded(detail.loss)),
+                rate_bps: detail.rate,
+                signal_dbm: detail.signal_dbm,
+                cost_us: Some(rounded(detail.cost.as_secs_f64() * 1e6)),
             })
             .collect();
-        neighbors.sort_by_key(|neighbor| neighbor.address);
-        Neighbors { format_version: FORMAT_VERSION, neighbors }
+        neighbors.sort_by_key(|link| link.neighbor.address);
+        Links { format_version: FORMAT_VERSION, neighbors }
     }
 
     pub fn counters(&self, maps: &MapReader) -> Result<Counters> {
@@ -230,4 +237,13 @@ fn hex(label: u128) -> String {
 
 fn rounded(value: f64) -> f64 {
     (value * 1e3).round() / 1e3
+}
+
+fn state_of(detail: &LinkDetail) -> &'static str {
+    match detail.state {
+        LinkState::Up if detail.is_lossy => "lossy",
+        LinkState::Up => "up",
+        LinkState::Suspect => "suspect",
+        _ => "down",
+    }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use super::Board;
-use super::model::{Counters, Neighbor, Neighbors, Prefixes, Status};
+use super::model::{Counters, Link, Links, Prefixes, Status};
 use crate::dataplane::MapReader;
 
 pub const DEFAULT_PORT: &str = "9942";
@@ -78,7 +78,7 @@ fn labels(pairs: &[(&str, &str)]) -> String {
     format!("{{{}}}", pairs.join(","))
 }
 
-fn page(status: &Status, counters: &Counters, neighbors: &Neighbors, prefixes: &Prefixes) -> String {
+fn page(status: &Status, counters: &Counters, neighbors: &Links, prefixes: &Prefixes) -> String {
     let mut page = String::new();
     let mut gauge = |name: &str, help: &str, samples: Vec<(String, f64)>| {
         page += &format!("# HELP xdpmesh_{name} {help}\n# TYPE xdpmesh_{name} gauge\n");
@@ -94,14 +94,25 @@ fn page(status: &Status, counters: &Counters, neighbors: &Neighbors, prefixes: &
     gauge("prefixes", "Announced prefixes, its own included.", single(prefixes.prefixes.len() as f64));
     let carriers = status.interfaces.iter().map(|it| (labels(&[("interface", &it.name)]), u8::from(it.carrier).into()));
     gauge("interface_up", "Whether a mesh interface has its carrier.", carriers.collect());
-    let of_neighbors = |value: fn(&Neighbor) -> Option<f64>| {
-        let link = |it: &Neighbor| {
+    let of_neighbors = |value: fn(&Link) -> Option<f64>| {
+        let link = |Link { neighbor: it, .. }: &Link| {
             labels(&[("neighbor", &it.address.to_string()), ("interface", &it.interface), ("mac", &it.mac)])
         };
         neighbors.neighbors.iter().filter_map(|neighbor| Some((link(neighbor), value(neighbor)?))).collect()
     };
-    gauge("link_quality_ratio", "The share of echoes answered.", of_neighbors(|it| Some(it.quality)));
-    gauge("link_round_trip_seconds", "Of an echo, smoothed.", of_neighbors(|it| Some(it.round_trip_ms? / 1e3)));
+    gauge("link_quality_ratio", "The share of frames that arrive.", of_neighbors(|it| Some(it.neighbor.quality)));
+    gauge(
+        "link_round_trip_seconds",
+        "Of an echo, smoothed.",
+        of_neighbors(|it| Some(it.neighbor.round_trip_ms? / 1e3)),
+    );
+    gauge("link_cost_seconds", "The airtime of a delivered packet.", of_neighbors(|it| Some(it.cost_us? / 1e6)));
+    gauge(
+        "link_rate_bits_per_second",
+        "As the radio or the driver tells it.",
+        of_neighbors(|it| Some(it.rate_bps? as f64)),
+    );
+    gauge("link_signal_dbm", "As the radio tells it.", of_neighbors(|it| Some(it.signal_dbm?.into())));
     for (plane, counts) in [("dataplane", &counters.dataplane), ("control", &counters.control)] {
         for (counter, count) in counts {
             let name = format!("xdpmesh_{plane}_{counter}_total");

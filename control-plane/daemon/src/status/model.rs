@@ -108,6 +108,35 @@ pub struct Neighbor {
     pub distrusted: bool,
 }
 
+/// What `show neighbors` prints. It reads as [`Neighbors`] too.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Links {
+    pub format_version: u32,
+    pub neighbors: Vec<Link>,
+}
+
+/// A neighbour, with what is measured of the link to it. A router of the first release tells none of that.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Link {
+    #[serde(flatten)]
+    pub neighbor: Neighbor,
+    /// `up`, `lossy`, `suspect` or `down`.
+    pub state: Option<String>,
+    pub loss: Option<f64>,
+    pub rate_bps: Option<u64>,
+    pub signal_dbm: Option<i8>,
+    /// The airtime that a delivered packet of 1,500 bytes is expected to take.
+    pub cost_us: Option<f64>,
+}
+
+impl From<Neighbor> for Link {
+    fn from(neighbor: Neighbor) -> Self {
+        Self { neighbor, state: None, loss: None, rate_bps: None, signal_dbm: None, cost_us: None }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Counters {
     pub format_version: u32,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::model::{Counters, Neighbors, NextHop, Prefixes, Routes, Status};
+use super::model::{Counters, Link, Links, Neighbors, NextHop, Prefixes, Routes, Status};
 use crate::terminal::table;
 
 fn or_dash(value: Option<impl ToString>) -> String {
@@ -60,10 +60,15 @@ pub fn routes_table(routes: &Routes) -> String {
 }
 
 pub fn neighbors_table(neighbors: &Neighbors) -> String {
-    if neighbors.neighbors.is_empty() {
+    let (format_version, all) = (neighbors.format_version, neighbors.neighbors.iter().cloned());
+    links_table(&Links { format_version, neighbors: all.map(Link::from).collect() })
+}
+
+pub fn links_table(links: &Links) -> String {
+    if links.neighbors.is_empty() {
         return "No neighbors heard lately. An idle mesh is silent.".into();
     }
-    let rows = neighbors.neighbors.iter().map(|neighbor| {
+    let rows = links.neighbors.iter().map(|link @ Link { neighbor, .. }| {
         vec![
             neighbor.address.to_string(),
             neighbor.interface.clone(),
@@ -72,9 +77,28 @@ pub fn neighbors_table(neighbors: &Neighbors) -> String {
             or_dash(neighbor.round_trip_ms.map(|millis| format!("{millis:.2} ms"))),
             neighbor.routes.to_string(),
             format!("{:.1} s ago", neighbor.last_heard_s),
+            or_dash(link.loss.map(|loss| format!("{:.0}%", loss * 100.0))),
+            or_dash(link.rate_bps.map(|bits| format!("{} Mbit/s", (bits as f64 / 1e5).round() / 10.0))),
+            or_dash(link.signal_dbm.map(|dbm| format!("{dbm} dBm"))),
+            or_dash(link.cost_us.map(|micros| format!("{micros:.0} us"))),
+            or_dash(link.state.clone()),
         ]
     });
-    table(&["NEIGHBOR", "IFACE", "MAC", "QUALITY", "ROUND TRIP", "ROUTES", "HEARD"], rows)
+    let titles = [
+        "NEIGHBOR",
+        "IFACE",
+        "MAC",
+        "QUALITY",
+        "ROUND TRIP",
+        "ROUTES",
+        "HEARD",
+        "LOSS",
+        "RATE",
+        "SIGNAL",
+        "COST",
+        "STATE",
+    ];
+    table(&titles, rows)
 }
 
 pub fn prefixes_table(prefixes: &Prefixes) -> String {

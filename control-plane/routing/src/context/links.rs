@@ -53,8 +53,11 @@ impl Context<'_> {
     /// Returns whether to accept a route to `dest` that was offered over `from` in a search for `sought`.
     pub fn accepts_offer(&mut self, from: Link, dest: NodeAddr, sought: NodeAddr) -> bool {
         let links = &self.node.links;
-        let has_better =
-            || self.route(dest).is_some_and(|entry| entry.hops().iter().any(|hop| !links.is_distrusted(hop.link)));
+        let has_better = || {
+            self.route(dest).is_some_and(|entry| {
+                !entry.is_lingering() && entry.hops().iter().any(|hop| !links.is_distrusted(hop.link))
+            })
+        };
         !links.is_distrusted(from) || self.accepts(from, sought, !has_better())
     }
 

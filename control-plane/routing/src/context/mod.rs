@@ -147,6 +147,10 @@ impl Context<'_> {
         self.node.is_suspicion && self.node.fib.linger(self.maps, &mut self.node.links, self.now, dest, link)
     }
 
+    pub(crate) fn is_lingering(&self, dest: NodeAddr) -> bool {
+        self.node.fib.is_lingering(dest)
+    }
+
     /// Call it when `link` is reported not to lead to `dest`. Returns whether that has ended a lingering route.
     pub(crate) fn break_lingering(&mut self, dest: NodeAddr, link: Link) -> bool {
         !self.node.is_suspicion && self.node.fib.break_lingering(self.maps, &mut self.node.links, self.now, dest, link)

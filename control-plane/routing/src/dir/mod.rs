@@ -18,13 +18,13 @@ use self::ordering::Entry;
 pub use self::ordering::Fd;
 use self::request_table::Requests;
 use self::wire::Message;
+use crate::Instant;
 use crate::link_cache::LinkCache;
 use crate::ordered::OrderedEntry;
 use crate::ordered::Table;
 use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::earliest;
 use crate::wire::WireError;
-use crate::Instant;
 
 /// How long a link is remembered for directed requests (section 4).
 const LINK_LIFETIME: Duration = Duration::from_secs(3);

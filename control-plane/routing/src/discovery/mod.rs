@@ -78,7 +78,7 @@ impl Discovery {
             return cx.count(Stat::DropUnreachable);
         };
         let dest = ip.dest();
-        if cx.node.fib.is_lingering(dest) {
+        if cx.is_lingering(dest) {
             self.repair(cx, protocol, dest);
             return release(cx, frame);
         }

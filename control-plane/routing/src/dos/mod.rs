@@ -17,13 +17,13 @@ pub use self::ordering::Label;
 use self::ordering::Ordering;
 use self::request_table::{RequestKey, Requests};
 use self::wire::{Message, Request};
+use crate::Instant;
 pub use crate::limits::MAX_DESTINATIONS;
 use crate::ordered::OrderedEntry;
 use crate::ordered::Table;
 use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
-use crate::Instant;
 
 /// A rule that a checker can disable, to show that it then finds a loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -41,6 +41,9 @@ impl Dsr {
             if seen.fate == Fate::Stranded {
                 return self.send_error(cx, &relayed, next);
             }
+            if cx.is_lingering(next) {
+                cx.on_suspicion(true, |cx| self.send_error(cx, &relayed, next));
+            }
             self.relayed.insert((next, path[0]), relayed, cx.now);
         }
         // Keys do not cover data, so anyone could have written this route.

@@ -37,6 +37,8 @@ pub(super) struct Routes {
     neighbors: BTreeMap<NodeAddr, Neighbor>,
     /// The installed route to each destination that is not a neighbour. Each path includes both ends.
     in_use: BTreeMap<NodeAddr, (Link, Vec<NodeAddr>)>,
+    /// The former entries of `in_use` that may still linger in the dataplane.
+    lingering: BTreeMap<NodeAddr, (Link, Vec<NodeAddr>)>,
     /// When to review each neighbour and each route in use.
     reviews: Timers<NodeAddr>,
     /// The destinations being searched for. The limit on searches bounds their number.
@@ -47,8 +49,8 @@ pub(super) struct Routes {
 
 impl Routes {
     pub fn new() -> Self {
-        let (neighbors, in_use, reviews, sought) = Default::default();
-        Self { cache: LinkCache::new(LINK_LIFETIME), neighbors, in_use, reviews, sought, has_news: false }
+        let (neighbors, in_use, lingering, reviews, sought) = Default::default();
+        Self { cache: LinkCache::new(LINK_LIFETIME), neighbors, in_use, lingering, reviews, sought, has_news: false }
     }
 
     pub fn link_to(&self, node: NodeAddr) -> Option<Link> {
@@ -125,6 +127,8 @@ impl Routes {
         let lost: Vec<NodeAddr> =
             self.in_use.iter().filter(|(_, (_, path))| crosses(path)).map(|(&dest, _)| dest).collect();
         lost.into_iter().for_each(|dest| self.remove(cx, dest));
+        self.lingering
+            .retain(|&dest, (link, path)| cx.is_lingering(dest) && !(crosses(path) && cx.break_lingering(dest, *link)));
     }
 
     /// Installs a route to `dest` if the dataplane has none and the cache has one.
@@ -185,7 +189,8 @@ impl Routes {
             cx.save_restart_state(dest, None);
         }
         self.neighbors.remove(&dest);
-        self.in_use.remove(&dest);
+        self.lingering.retain(|&dest, _| cx.is_lingering(dest));
+        self.lingering.extend(self.in_use.remove_entry(&dest).filter(|_| lingers));
         self.reviews.cancel(dest);
     }
 

@@ -10,6 +10,10 @@ use crate::Instant;
 const WINDOW_FRAMES: f64 = 100.0;
 /// A new link is credited with this many delivered frames, so that its first loss is no verdict.
 const PRIOR_FRAMES: f64 = 10.0;
+/// An outage counts as at most this share of the window, so that only repeated outages make a link lossy.
+const OUTAGE_SHARE: f64 = 0.04;
+/// Fewer lost frames than this are no verdict either, however few were sent.
+const MIN_LOST: f64 = 5.0;
 /// An echo crosses the link twice. Where no data is counted, each crossing stands for this many frames.
 const ECHO_WEIGHT: f64 = 3.0;
 /// A link is lossy from the first share on, until it is below the second.
@@ -68,30 +72,41 @@ impl Cost {
 
     /// Learns from an answered echo, before which `lost_echoes` were lost. `queued` is how long it waited in queues.
     /// Returns how many data frames are missing since the last answer, if both ends count them.
-    pub fn note_answer(&mut self, counts: Option<Counts>, lost_echoes: usize, queued: Duration) -> Option<u32> {
+    pub fn note_answer(
+        &mut self,
+        counts: Option<Counts>,
+        lost_echoes: usize,
+        queued: Duration,
+        follows_outage: bool,
+    ) -> Option<u32> {
+        if counts.zip(self.last_counts).is_some_and(|(new, last)| new.at < last.at) {
+            // A later echo has overtaken this one, and has told more.
+            return None;
+        }
         let pair = std::mem::replace(&mut self.last_counts, counts).zip(counts);
         let pair = pair.filter(|(before, after)| (after.at - before.at).as_millis() < (OWNERSHIP_MS / 2).into());
         let sample = pair.map(|(before, after)| {
             let (sent, received) = (after.sent.wrapping_sub(before.sent), after.received.wrapping_sub(before.received));
-            (sent, received, (after.at - before.at).as_secs_f64().max(1e-3))
+            // Echoes that left together may arrive in any order.
+            (sent, received.cast_signed().max(0).cast_unsigned(), (after.at - before.at).as_secs_f64().max(1e-3))
         });
         let Some((sent, received, seconds)) = sample.filter(|&(sent, ..)| sent > 0) else {
             let (lost, echoes) = (lost_echoes as f64, lost_echoes as f64 + 1.0);
             // Without counts, a standing queue shows only by its delay.
             let lost = if counts.is_none() && queued > Duration::from_millis(15) { 0.0 } else { lost };
-            self.record(2.0 * ECHO_WEIGHT * echoes, ECHO_WEIGHT * lost, WINDOW_FRAMES);
+            self.record(2.0 * ECHO_WEIGHT * echoes, ECHO_WEIGHT * lost, WINDOW_FRAMES, follows_outage);
             return sample.map(|_| 0);
         };
-        let (sent_frames, rate) = (f64::from(sent), f64::from(sent.max(received)) / seconds);
+        let (sent_frames, rate) = (f64::from(sent), f64::from(sent) / seconds);
         if rate * queued.as_secs_f64() < STANDING_QUEUE_FRAMES {
             // An echo may overtake data, whose frames then count as lost now and as found the next time.
             let lost = (sent_frames - f64::from(received)).max(-sent_frames);
-            self.record(sent_frames, lost, WINDOW_FRAMES.max(sent_frames / seconds));
+            self.record(sent_frames, lost, WINDOW_FRAMES.max(sent_frames / seconds), follows_outage);
         }
         Some(sent.saturating_sub(received))
     }
 
-    /// Starts the counts anew, so that an outage or a restart is not taken for loss.
+    /// Starts the counts anew, so that what was lost until now is not held against the link.
     pub fn restart_counts(&mut self, counts: Option<Counts>) {
         self.last_counts = counts;
     }
@@ -111,11 +126,17 @@ impl Cost {
         self.broadcasts = Some((number, (1.0 - (1.0 - loss) * 0.95_f64.powi(missed.into())) * 0.95));
     }
 
-    fn record(&mut self, frames: f64, lost: f64, window: f64) {
+    fn record(&mut self, frames: f64, lost: f64, window: f64, is_outage: bool) {
+        let scale = if is_outage { (OUTAGE_SHARE * window / lost.max(1.0)).min(1.0) } else { 1.0 };
+        let (frames, lost) = (frames * scale, lost * scale);
         let kept = ((window - frames).max(0.0) / self.frames.max(1.0)).min(1.0);
         // Lost frames that turn up later are made good, but offloads must not build up credit.
         (self.frames, self.lost) = (self.frames * kept + frames, (self.lost * kept + lost).max(0.0));
-        self.is_lossy = self.unicast_loss() >= LOSSY[usize::from(self.is_lossy)];
+        self.is_lossy = if self.is_lossy {
+            self.unicast_loss() >= LOSSY[1]
+        } else {
+            self.unicast_loss() >= LOSSY[0] && self.lost >= MIN_LOST
+        };
     }
 }
 
@@ -129,7 +150,7 @@ mod tests {
             let last = cost.last_counts.unwrap_or(Counts { sent: u32::MAX - 50, received: 0, at: Instant::default() });
             let (sent, received) = (last.sent.wrapping_add(frames), last.received + frames - lost);
             let counts = Counts { sent, received, at: last.at + Duration::from_millis(100) };
-            cost.note_answer(Some(counts), 0, Duration::from_millis(queued_ms));
+            cost.note_answer(Some(counts), 0, Duration::from_millis(queued_ms), false);
         }
     }
 

@@ -147,10 +147,6 @@ impl Incarnation {
         self.proven = self.proven.max(proven);
     }
 
-    pub fn has_unacknowledged_use(&self) -> bool {
-        self.unacknowledged_since.is_some()
-    }
-
     /// Returns when an idle next hop must be probed, if it needs that.
     pub fn renewal_due(&self) -> Option<Instant> {
         self.is_first_release().then(|| self.proven + RENEWAL)

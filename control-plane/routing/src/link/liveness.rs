@@ -23,7 +23,9 @@ const MARGIN: [Duration; 2] = [Duration::from_millis(15), Duration::from_millis(
 const FIRST_TIMEOUT: Duration = Duration::from_millis(50);
 /// The bounds on how many echoes in a row must be overdue. A link that loses echoes is allowed more.
 const MISSES: [usize; 2] = [2, 8];
-const FALSE_ALARM_CHANCE: f64 = 0.005;
+const FALSE_ALARM_CHANCE: f64 = 1e-4;
+/// The weight of history in the share of lost echoes, for each new echo.
+const ECHO_MEMORY: f64 = 0.97;
 /// Frames from the neighbour prove only one direction, so they put suspicion off by no more than this.
 const ONE_WAY_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -90,6 +92,8 @@ pub(super) struct Liveness {
     is_silent: bool,
     /// Oldest first.
     unanswered: VecDeque<Echo>,
+    /// The echoes that a later one has overtaken, and that may yet be answered on a link that reorders frames.
+    overtaken: VecDeque<Echo>,
     round_trip: Option<RoundTrip>,
     /// The smoothed share of echoes that were lost.
     echo_loss: f64,
@@ -115,6 +119,7 @@ impl Liveness {
             since: now,
             is_silent: false,
             unanswered: VecDeque::new(),
+            overtaken: VecDeque::new(),
             round_trip: None,
             echo_loss: 0.0,
             last_echo: Instant::default(),
@@ -163,7 +168,7 @@ impl Liveness {
     }
 
     pub fn echo(&self, sequence: u32) -> Option<Echo> {
-        self.unanswered.iter().find(|echo| echo.sequence == sequence).copied()
+        self.unanswered.iter().chain(&self.overtaken).find(|echo| echo.sequence == sequence).copied()
     }
 
     /// Records a report that data leaves by the link. `frames` have left since the last report.
@@ -203,14 +208,19 @@ impl Liveness {
         (self.last_echo, self.urgent) = (echo.sent, self.urgent.saturating_sub(1));
     }
 
-    /// Returns how many echoes were lost. Only an overtaken echo is lost, so a long queue is no loss.
+    /// Returns how many echoes were lost. An echo is lost only if it is both overtaken and overdue, so a long queue is no loss.
     /// `round_trip` is `None` if this node was not awake to time the answer.
     pub fn note_answer(&mut self, sequence: u32, round_trip: Option<Duration>, now: Instant) -> usize {
-        let lost = self.unanswered.iter().position(|echo| echo.sequence == sequence).unwrap_or(0);
-        self.unanswered.drain(..self.unanswered.len().min(lost + 1));
+        if let Some(index) = self.unanswered.iter().position(|echo| echo.sequence == sequence) {
+            self.overtaken.extend(self.unanswered.drain(..=index));
+        }
+        self.overtaken.retain(|echo| echo.sequence != sequence);
+        let (waiting, timeout) = (self.overtaken.len(), self.timeout());
+        self.overtaken.retain(|echo| now < echo.sent + timeout);
+        let lost = waiting - self.overtaken.len();
         // An outage says nothing of how many echoes a working link loses.
         let counted = if self.state == LinkState::Down { 0 } else { lost.min(MISSES[1]) };
-        self.echo_loss = (1.0 - (1.0 - self.echo_loss) * 0.9_f64.powi(counted as i32)) * 0.9;
+        self.echo_loss = (1.0 - (1.0 - self.echo_loss) * ECHO_MEMORY.powi(counted as i32)) * ECHO_MEMORY;
         if let Some(sample) = round_trip {
             let first = RoundTrip { smoothed: sample, deviation: sample / 2, latest: sample };
             self.round_trip = Some(self.round_trip.map_or(first, |old| RoundTrip {
@@ -235,9 +245,10 @@ impl Liveness {
         self.is_silent = true;
     }
 
-    /// Forgets the echoes that an ended incarnation or an ended outage will never answer.
-    pub fn forget_echoes(&mut self) {
-        self.unanswered.clear();
+    /// Forgets the echoes that were meant for an ended incarnation: all, or those before the one that is `answered`.
+    pub fn forget_echoes_before(&mut self, answered: Option<u32>) {
+        self.overtaken.clear();
+        while self.unanswered.pop_front_if(|echo| Some(echo.sequence) != answered).is_some() {}
     }
 
     /// Returns what happens next if no answer comes, and when.

@@ -80,11 +80,13 @@ pub(crate) enum Action {
     },
     /// Move the routes off a link whose answers are overdue.
     Suspect(Link),
-    /// Move the routes off a link that is heard but loses unicasts, and warn the neighbour.
+    /// Move the routes off a link that is heard but loses unicasts.
     Distrust {
         link: Link,
         neighbor: NodeAddr,
     },
+    /// Tell the neighbour, by broadcast, that the link loses unicasts.
+    Warn(Link),
     /// Look again for a better path than a lossy link.
     Avoid(Link),
     GiveUp {
@@ -199,9 +201,7 @@ impl LinkMonitor {
                 shared.actions.push_back(Action::GiveUp { link, neighbor: earlier, failure: Failure::Restarted });
                 neighbor.change_cost(|cost| *cost = Default::default(), shared);
                 neighbor.liveness.enter(LinkState::Up, now);
-                if echo.is_none() {
-                    neighbor.liveness.forget_echoes();
-                }
+                neighbor.liveness.forget_echoes_before(answers);
             }
             if !shared.guards_labels {
                 neighbor.incarnation.settle();
@@ -341,7 +341,10 @@ impl LinkMonitor {
 
     /// Records that the neighbour finds `link` lossy.
     pub fn note_warning(&mut self, link: Link) {
-        self.update(link, |neighbor, shared| neighbor.change_cost(cost::Cost::note_warning, shared));
+        self.update(link, |neighbor, shared| {
+            neighbor.change_cost(cost::Cost::note_warning, shared);
+            shared.actions.retain(|action| !matches!(action, Action::Warn(warned) if *warned == link));
+        });
     }
 
     pub fn note_overload(&mut self, now: Instant) {

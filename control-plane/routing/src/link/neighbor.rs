@@ -12,7 +12,7 @@ use super::cost::{Cost, Counts};
 use super::incarnation::{Incarnation, RENEWAL};
 use super::liveness::{Circumstances, Echo, LinkState, Liveness, Step};
 use super::station::{Station, StationCounters};
-use super::{Action, DEAD_INTERVAL, Failure};
+use super::{Action, Failure};
 use crate::rate::RateLimiter;
 use crate::{Instant, Maps};
 
@@ -20,6 +20,8 @@ use crate::{Instant, Maps};
 const LIFETIME: Duration = Duration::from_secs(30);
 /// The weight of a perfect link. Weights are coarse, because each change moves some flows.
 pub(super) const FULL_WEIGHT: u8 = 8;
+/// The failure of a link that has carried data this recently is counted and logged, even if its routes have moved.
+const IN_USE: Duration = Duration::from_secs(6);
 /// A link that has answered this recently needs no echo before a search relies on it.
 const ANSWER_MEMORY: Duration = Duration::from_secs(10);
 /// A timer that is this late shows that the daemon was not running.
@@ -205,8 +207,7 @@ impl Neighbor {
     ) -> Option<u32> {
         self.note_waking(now);
         let round_trip = (echo.sent >= self.awake_since).then(|| now - echo.sent);
-        let is_outage =
-            self.liveness.state() == LinkState::Down || !self.is_up() && now - self.liveness.since() > DEAD_INTERVAL;
+        let follows_outage = !self.is_up();
         let lost_echoes = self.liveness.note_answer(echo.sequence, round_trip, now);
         shared.actions.push_back(Action::EchoesLost(lost_echoes));
         if let Some(sample) = round_trip {
@@ -225,9 +226,9 @@ impl Neighbor {
         let counts = echo.frames_before.zip(received).map(|(sent, received)| Counts { sent, received, at: echo.sent });
         let mut cost = self.cost.clone();
         let queued = round_trip.unwrap_or_default().saturating_sub(self.round_trips.least());
-        let missing = cost.note_answer(counts, lost_echoes, queued);
-        // An outage is no loss rate, and neither is what an overloaded node or channel drops.
-        if is_outage || now < shared.overloaded_until || shared.interface(self.link).channel.is_saturated() {
+        let missing = cost.note_answer(counts, lost_echoes, queued, follows_outage);
+        // What an overloaded node or channel drops says nothing of the link.
+        if now < shared.overloaded_until || shared.interface(self.link).channel.is_saturated() {
             self.cost.restart_counts(counts);
         } else {
             self.change_cost(|old| *old = cost, shared);
@@ -241,7 +242,7 @@ impl Neighbor {
         change(&mut self.cost);
         self.set_quality(1.0 - self.cost.unicast_loss(), shared);
         match (was_lossy, self.cost.is_lossy()) {
-            (false, true) => shared.actions.push_back(Action::Distrust { link: self.link, neighbor: self.addr() }),
+            (false, true) => self.distrust(shared),
             (true, false) => (self.tolerated_until, self.tolerances) = (None, 0),
             _ => {}
         }
@@ -288,10 +289,14 @@ impl Neighbor {
         shared.actions.push_back(Action::Suspect(self.link));
     }
 
+    fn distrust(&self, shared: &mut Shared) {
+        shared.actions.extend([Action::Distrust { link: self.link, neighbor: self.addr() }, Action::Warn(self.link)]);
+    }
+
     /// Ends every route by the link.
     pub fn give_up(&mut self, failure: Failure, shared: &mut Shared, now: Instant) {
         let (link, neighbor) = (self.link, self.addr());
-        let was_in_use = self.routes > 0 || self.incarnation.has_unacknowledged_use();
+        let was_in_use = self.routes > 0 || now - self.liveness.used_until() < IN_USE;
         shared.actions.push_back(if was_in_use {
             Action::GiveUp { link, neighbor, failure }
         } else {
@@ -305,11 +310,8 @@ impl Neighbor {
 
     fn look_for_data(&mut self, maps: &dyn Maps, now: Instant) {
         // An old timestamp, or none, may look like a future one.
-        let is_recent =
-            |heard: &xdpmesh_common::Millis| heard.is_within(DEAD_INTERVAL.as_millis() as u32, now.millis());
-        if let Some(heard) = maps.last_heard(self.link).filter(is_recent) {
-            self.liveness.note_heard(now.nearest(heard));
-        }
+        let heard = maps.last_heard(self.link).map(|heard| now.nearest(heard)).filter(|&heard| heard <= now);
+        self.liveness.note_heard(heard.unwrap_or_default());
     }
 
     /// Silence that the daemon has slept through is no evidence, and an answer that waited for it is no round trip.
@@ -362,13 +364,13 @@ impl Neighbor {
                 Due::Liveness(Step::FallSilent) => self.liveness.fall_silent(),
                 Due::Liveness(Step::GiveUp) | Due::LeaseEnd => {
                     if self.last_frame > self.liveness.since() && !self.is_up() {
-                        shared.actions.push_back(Action::Distrust { link: self.link, neighbor: self.addr() });
+                        self.distrust(shared);
                     }
                     self.give_up(Failure::Silent, shared, now);
                 }
                 Due::Review => {
                     self.tolerated_until = None;
-                    shared.actions.push_back(Action::Avoid(self.link));
+                    shared.actions.extend([Action::Avoid(self.link), Action::Warn(self.link)]);
                 }
             }
         }

@@ -24,7 +24,7 @@ pub(super) fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Proto
                 avoid(cx, protocol, link);
                 // The next packet would start the search, but a slow flow's last one may be lost already.
                 for dest in cx.node.salvage.at_risk(cx.addr().node, link) {
-                    if cx.node.fib.is_lingering(dest) {
+                    if cx.is_lingering(dest) {
                         discovery.repair(cx, protocol, dest);
                     }
                 }
@@ -32,12 +32,11 @@ pub(super) fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Proto
             Action::Distrust { link, neighbor } => {
                 cx.count(Stat::LinksDistrusted);
                 avoid(cx, protocol, link);
-                warn(cx, link);
                 cx.node.outputs.push_back(Output::Concern { link, neighbor, concern: Concern::LosesUnicasts });
             }
-            Action::Avoid(link) => {
-                avoid(cx, protocol, link);
-                warn(cx, link);
+            Action::Avoid(link) => avoid(cx, protocol, link),
+            Action::Warn(link) => {
+                cx.send_frame(Link { mac: Mac::BROADCAST, ..link }, KIND_DOUBT, &wire::subject_item(&link.mac.0));
             }
             Action::GiveUp { link, neighbor, failure } => give_up(cx, protocol, link, neighbor, failure),
             Action::Forget(link) => drop_routes(cx, protocol, link),
@@ -48,11 +47,6 @@ pub(super) fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Proto
 /// Has the protocol drop its routes by `link`. Those that have no other next hop linger.
 fn avoid(cx: &mut Context<'_>, protocol: &mut dyn Protocol, link: Link) {
     cx.on_suspicion(true, |cx| protocol.handle_link_lost(cx, link));
-}
-
-/// A broadcast is what such a link still passes.
-fn warn(cx: &mut Context<'_>, link: Link) {
-    cx.send_frame(Link { mac: Mac::BROADCAST, ..link }, KIND_DOUBT, &wire::subject_item(&link.mac.0));
 }
 
 fn give_up(cx: &mut Context<'_>, protocol: &mut dyn Protocol, link: Link, neighbor: NodeAddr, failure: Failure) {

@@ -273,7 +273,7 @@ fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &m
             cx.node.links.retry_if_idle(link, cx.now);
         }
         // A relayed packet takes a lingering route without a report, so this one is local.
-        Event::NoRoute(dest) if cx.node.fib.is_lingering(dest) => discovery.repair(cx, protocol, dest),
+        Event::NoRoute(dest) if cx.is_lingering(dest) => discovery.repair(cx, protocol, dest),
         Event::NoRoute(_) if !cx.node.limiters.errors.allows(ERROR_RATE, cx.now) => cx.count(Stat::ErrorsLimited),
         Event::NoRoute(dest) => protocol.handle_miss(cx, dest, true),
         Event::TtlExpired { quote } => cx.send_icmp(Problem::TtlExpired, quote),

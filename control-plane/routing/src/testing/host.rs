@@ -47,6 +47,8 @@ pub struct Host {
     /// Since this time only the dataplane has run.
     pub crashed: Option<Instant>,
     pub(super) effects: Vec<Effect>,
+    /// The control frames that wait in the socket of a daemon that has stalled.
+    pub(super) socket: Option<Vec<Vec<u8>>>,
     /// The route writes that have not reached the dataplane yet, if writes are delayed.
     late: Option<BTreeMap<NodeAddr, Option<RouteEntry>>>,
 }
@@ -56,18 +58,23 @@ impl Host {
     pub fn new(first_id: u16) -> Self {
         let (copies, notes) = (Some(Default::default()), Some(Default::default()));
         let tables = MemoryTables { copies, notes, ..MemoryTables::new(first_id) };
-        Self { tables, crashed: None, effects: Vec::new(), late: None }
+        Self { tables, crashed: None, effects: Vec::new(), socket: None, late: None }
     }
 
     /// A copy with the same routes, for a model checker whose nodes carry no data.
     pub fn duplicate(&self) -> Self {
         let tables = MemoryTables { routes: self.tables.routes.clone(), ..MemoryTables::new(self.tables.first_id) };
-        Self { tables, crashed: self.crashed, effects: Vec::new(), late: self.late.clone() }
+        Self { tables, crashed: self.crashed, effects: Vec::new(), socket: None, late: self.late.clone() }
     }
 
     /// What the node has done since the last call, in order.
     pub fn take_effects(&mut self) -> Vec<Effect> {
         std::mem::take(&mut self.effects)
+    }
+
+    /// Keeps the router's frames, reports and copies waiting until [`super::Node::wake`].
+    pub fn queue_inputs(&mut self) {
+        self.socket.get_or_insert_default();
     }
 
     /// Holds route writes back until [`Self::finish_writes`], to show what the order of writes and messages prevents.

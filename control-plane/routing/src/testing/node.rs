@@ -53,7 +53,10 @@ impl<'a> Node<'a> {
             verdict = unwrap(config, tables, &mut frame);
         }
         match verdict {
-            Verdict::PASS => self.handle(Input::Frame { iface: 0, bytes: &frame }),
+            Verdict::PASS => match &mut self.host.socket {
+                Some(socket) => socket.push(frame),
+                None => self.handle(Input::Frame { iface: 0, bytes: &frame }),
+            },
             verdict => self.carry_out(verdict, frame),
         }
         self.read_reports();
@@ -115,6 +118,16 @@ impl<'a> Node<'a> {
         self.host.crashed = None;
     }
 
+    /// The router runs again after [`Host::queue_inputs`], and reads what has waited. Returns how much that was.
+    pub fn wake(&mut self) -> usize {
+        let frames = self.host.socket.take().unwrap_or_default();
+        let count = frames.len() + self.host.tables.reports.len();
+        self.host.crashed = None;
+        frames.iter().for_each(|bytes| self.handle(Input::Frame { iface: 0, bytes }));
+        self.read_reports();
+        count
+    }
+
     fn carry_out(&mut self, mut verdict: Verdict, mut frame: Vec<u8>) {
         let config = self.router.config();
         if verdict == Verdict::FLOOD {
@@ -130,6 +143,9 @@ impl<'a> Node<'a> {
     }
 
     fn read_reports(&mut self) {
+        if self.host.socket.is_some() {
+            return;
+        }
         while let Some(record) = self.host.tables.traces.as_mut().and_then(|traces| traces.pop_front()) {
             if let Some(Trace::Route(_, change)) = Trace::parse(&record)
                 && let Some(route) = self.host.tables.learned.get(&change.dest)

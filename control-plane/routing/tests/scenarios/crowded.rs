@@ -3,11 +3,10 @@
 use xdpmesh_common::Link;
 use xdpmesh_routing::Stat;
 
-use crate::net::{DOS, Net, ON_DEMAND, Path, SOUND, Setup, addr, line, mac, ms};
+use crate::net::{DOS, Net, ON_DEMAND, Path, SOUND, Setup, addr, is_envelope, line, mac, ms};
 
 /// A link with round trips of 4 to 8 ms, on which three neighbours make the channel count as crowded.
 const SHARED: Path = Path { delay: ms(2), jitter: ms(2), ..SOUND };
-const DISTANT: Path = Path { jitter: ms(0), ..SHARED };
 /// A path from 0 to 3, by 1 and then 2. Node 4 hears 1 and 3, and nodes 5 and 6 only listen.
 const EDGES: [(usize, usize); 9] = [(0, 1), (1, 2), (2, 3), (1, 4), (4, 3), (0, 5), (0, 6), (1, 5), (1, 6)];
 
@@ -19,34 +18,26 @@ fn flowing(setup: Setup, path: Path, seconds: u64) -> Net {
     net
 }
 
-fn total(net: &Net, stat: Stat) -> u64 {
-    (0..net.nodes.len()).map(|node| net.stat(node, stat)).sum()
-}
-
 #[test]
-fn echoes_slow_down_and_spare_hops_lapse_unless_the_delay_is_only_distance() {
+fn a_shared_channel_raises_no_false_alarm_and_spare_hops_get_no_echoes() {
     for setup in [DOS(), Setup::Dir, Setup::Aodv, Setup::Mraodv { mnh: false }] {
-        let [mut shared, distant] = [SHARED, DISTANT].map(|path| flowing(setup, path, 5));
-        let [few, many] = [&shared, &distant].map(|net| net.stat(1, Stat::EchoesSent));
-        assert!(many > 95 && few < many * 2 / 3, "{setup:?}: {few} and {many}");
-        assert_eq!(
-            (shared.stat(1, Stat::SparesLapsed) > 0, total(&distant, Stat::SparesLapsed)),
-            (true, 0),
-            "{setup:?}"
-        );
-        assert_eq!((total(&shared, Stat::LinkFailures), shared.loss_of_flow(0, 3, ms(1000))), (0, 0.0), "{setup:?}");
+        let mut net = flowing(setup, SHARED, 2);
+        let (spare, since) = ([2, 4].into_iter().find(|&relay| !net.carries_data(1, relay)).unwrap(), net.now);
+        assert_eq!((net.loss_of_flow(0, 3, ms(4000)), net.total(Stat::LinksSuspected)), (0.0, 0), "{setup:?}");
+        let is_echo_to_spare = |frame: &[u8]| is_envelope(frame) && frame[15] == 1 && frame[..6] == mac(spare).0;
+        assert!(!net.air.iter().any(|(at, _, frame)| *at > since && is_echo_to_spare(frame)), "{setup:?}");
     }
 }
 
 #[test]
-fn a_cut_is_still_repaired_soon_after_the_dead_interval() {
+fn a_cut_is_repaired_as_quickly_as_on_a_quiet_channel() {
     for setup in ON_DEMAND.map(|setup| setup()) {
         let mut net = flowing(setup, SHARED, 3);
         let relay = [2, 4].into_iter().find(|&relay| net.carries_data(1, relay)).unwrap();
         net.cut_in_use(1, relay);
         net.flow(0, 3, ms(2000));
-        assert!(net.stat(1, Stat::LinkFailures) > 0 && net.carries_data(1, 6 - relay), "{setup:?}");
-        assert!(net.longest_gap_at(3) < ms(1300), "{setup:?}: {:?}", net.longest_gap_at(3));
+        assert!(net.stat(1, Stat::LinksSuspected) > 0 && net.carries_data(6 - relay, 3), "{setup:?}");
+        assert!(net.longest_gap_at(3) < ms(300), "{setup:?}: {:?}", net.longest_gap_at(3));
     }
 }
 
@@ -111,7 +102,10 @@ fn a_copy_of_a_request_that_has_queued_for_seconds_starts_no_flood() {
 
 fn with_mac_reports() -> Net {
     let mut net = Net::new(&line(2));
-    net.nodes.iter_mut().for_each(|node| node.router = node.router.duplicate().unwrap().with_mac_reports());
+    for node in &mut net.nodes {
+        node.router = node.router.duplicate().unwrap().with_mac_reports();
+        node.router.admit_all();
+    }
     net.flow(0, 1, ms(100));
     net
 }
@@ -122,14 +116,14 @@ fn the_macs_first_failure_is_retried_and_its_second_ends_the_link() {
     let (now, node) = (net.now, &mut net.nodes[0]);
     let stays =
         [(); 2].map(|()| node.router.note_unacknowledged(now, &mut node.host.tables, Link { iface: 0, mac: mac(1) }));
-    assert_eq!((stays, net.successors(0, 1), total(&net, Stat::EchoesSent)), ([true, false], vec![], 0));
+    assert_eq!((stays, net.successors(0, 1), net.total(Stat::EchoesSent)), ([true, false], vec![], 0));
 }
 
 #[test]
 fn data_that_never_leaves_the_queue_does_not_keep_its_route() {
     for is_data in [true, false] {
         let mut net = with_mac_reports();
-        for _ in 0..12 {
+        for _ in 0..14 {
             net.flow(0, 1, ms(1000));
             let (now, node) = (net.now, &mut net.nodes[0]);
             node.router.note_acknowledged(now, &mut node.host.tables, Link { iface: 0, mac: mac(1) }, is_data, ms(1));

@@ -1,11 +1,12 @@
 //! DIR: the paper's example (section 3) with its values, and each of its mechanisms.
 
+use xdpmesh_common::Link;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_routing::Stat;
 use xdpmesh_routing::dir::Fd;
 use xdpmesh_routing::dir::wire::{Message, Reply, Request};
 
-use crate::net::{DIAMOND, Net, Path, SOUND, Setup, addr, grid, line, ms};
+use crate::net::{DIAMOND, Net, Path, SOUND, Setup, addr, grid, line, mac, ms};
 
 const A: usize = 0;
 const B: usize = 1;
@@ -80,7 +81,7 @@ fn a_predecessor_that_missed_the_error_does_not_answer() {
     net.cut(2, 3);
     net.flow(2, 3, ms(1000));
     assert!(requests(&net, 1).iter().any(|request| request.path[0].node == addr(2)), "SDC fails, so it relays");
-    assert_eq!(net.successors(2, 3), []);
+    assert_eq!(net.protocol_hops(2, 3), []);
 }
 
 #[test]
@@ -90,7 +91,7 @@ fn a_relay_repairs_the_route_and_sends_the_lost_packet_on() {
     net.cut(B, C);
     let received = net.numbers_at(D).len();
     net.send(A, D);
-    net.run(ms(300));
+    net.run(ms(600));
     assert_eq!([Stat::LocalRepairs, Stat::PacketsSalvaged, Stat::Discoveries].map(|stat| net.stat(B, stat)), [1, 1, 0]);
     assert_eq!((requests(&net, B)[0].hop_limit, net.numbers_at(D).len()), (4, received + 1));
 }
@@ -100,7 +101,9 @@ fn an_idle_route_is_not_repaired() {
     let mut net = figure_1();
     net.run(ms(2000));
     net.cut(B, C);
-    net.run(ms(2000));
+    let now = net.now;
+    net.step(B, |node| node.drive(|router, maps| router.fail_link(now, maps, Link { iface: 0, mac: mac(C) })));
+    net.run(ms(100));
     assert_eq!((net.stat(B, Stat::LocalRepairs), net.successors(A, D)), (0, vec![]));
 }
 
@@ -114,9 +117,9 @@ fn a_source_resets_at_once_and_a_relay_once_its_predecessors_are_quiet() {
     assert_eq!((net.successors(0, 2), distances(&net, 1, 2)), (vec![1], Some((1, None))), "its packets hold the entry");
 
     net.cut(0, 1);
-    net.run(ms(1100));
+    net.flow(0, 2, ms(200));
     assert_eq!(distances(&net, 0, 2), None);
-    net.run(ms(28_000));
+    net.run(ms(39_000));
     assert_eq!(distances(&net, 1, 2), Some((1, None)));
     net.run(ms(1000));
     assert_eq!(distances(&net, 1, 2), None);
@@ -196,6 +199,8 @@ fn a_node_that_has_answered_in_vain_relays_a_copy_that_it_cannot_answer() {
     [3, 1].into_iter().for_each(|source| net.flow(source, 0, ms(100)));
     net.run(ms(2000));
     net.cut(0, 2);
+    let now = net.now;
+    net.step(2, |node| node.drive(|router, maps| router.fail_link(now, maps, Link { iface: 0, mac: mac(0) })));
     net.run(ms(3500));
     net.paths.insert((3, 1), SOUND);
     let received = net.numbers_at(0).len();

@@ -31,16 +31,18 @@ fn packets_held_for_a_route_all_arrive_in_order() {
 }
 
 #[test]
-fn a_cold_grid_answers_the_first_packet_within_two_seconds() {
+fn a_cold_grid_answers_the_first_packet_within_a_second() {
     for seed in 0..20 {
         let mut net = Net::cold(&grid(5), DosConfig::default(), seed);
+        let paths = std::mem::take(&mut net.paths);
         net.send(0, 24);
         // The others come up to half a second later.
         for node in 1..25 {
             net.run(ms(20));
             net.reboot(node);
+            net.paths.extend(paths.iter().filter(|&(&(a, b), _)| a.max(b) == node));
         }
-        net.run(ms(1400));
+        net.run(ms(420));
         assert_eq!(net.numbers_at(24), [0], "seed {seed}");
         net.send(24, 0);
         net.run(ms(100));

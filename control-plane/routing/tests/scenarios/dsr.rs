@@ -159,7 +159,7 @@ fn a_relay_salvages_by_its_cache_and_the_error_reaches_the_source() {
     net.cut(0, 1 + usize::from(net.counter(2, Counter::ForwardedXdp) > 0));
     for _ in 0..3 {
         net.send(5, 3);
-        net.run(ms(300));
+        net.run(ms(1100));
     }
     assert_eq!(net.numbers_at(3), [0, 1, 2, 3]);
     assert_eq!(

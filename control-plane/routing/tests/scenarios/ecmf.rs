@@ -69,11 +69,7 @@ fn a_receiver_that_replies_needs_no_dummy() {
     assert_eq!((net.numbers_at(0).len(), net.stat(0, Stat::DummiesSent), net.stat(2, Stat::DummiesSent)), (10, 0, 0));
     net.run(ms(60_000));
     assert!(net.nodes.iter().all(|node| node.router.deadline().is_none()));
-    assert_eq!(
-        net.stat(0, Stat::EchoesSent),
-        3 + 10,
-        "a spot check, then one for each packet after the flood, and the closing dummy"
-    );
+    assert_eq!(net.stat(0, Stat::EchoesSent), 10, "one for each packet after the flood, and the closing dummy");
 }
 
 #[test]
@@ -145,7 +141,7 @@ fn a_link_that_heals_is_used_again_at_once() {
     net.flow(0, 2, ms(500));
     net.cut(1, 2);
     net.flow(0, 2, ms(300));
-    assert_eq!(net.stat(1, Stat::LinkFailures), 1);
+    assert_eq!((net.stat(1, Stat::LinksSuspected), net.active_hops(1, 2)), (1, vec![]));
     net.join(1, 2, SOUND);
     net.flow(0, 2, ms(1000));
     assert_eq!(net.active_hops(1, 2), [2]);

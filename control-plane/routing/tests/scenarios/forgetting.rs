@@ -56,14 +56,12 @@ fn a_restarted_relay_does_not_take_its_predecessors_route() {
 }
 
 #[test]
-fn a_node_in_hold_down_answers_only_for_itself() {
+fn a_restarted_node_answers_for_itself_and_relays_at_once() {
     let mut net = Net::new(&line(3));
     net.reboot(1);
     net.send(0, 1);
     net.send(0, 2);
-    net.run(ms(600));
-    assert_eq!((net.numbers_at(1), net.numbers_at(2)), (vec![0], vec![]));
-    assert!(net.nodes[1].host.tables.routes.is_empty());
-    net.run(ms(700));
-    assert_eq!(net.numbers_at(2), [1]);
+    net.run(ms(30));
+    assert_eq!((net.numbers_at(1), net.numbers_at(2)), (vec![0], vec![1]));
+    assert_eq!([Counter::ForwardedXdp, Counter::DropNotAdmitted].map(|counter| net.counter(1, counter)), [1, 0]);
 }

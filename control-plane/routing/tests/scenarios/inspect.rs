@@ -40,6 +40,16 @@ impl Net {
         self.hops_to(node, addr(dest), 0)
     }
 
+    /// The next hops that the protocol has, which a lingering hop is not.
+    pub fn protocol_hops(&self, node: usize, dest: usize) -> Vec<usize> {
+        let lingers = self.nodes[node].host.tables.routes.get(&addr(dest)).is_some_and(|entry| entry.is_lingering());
+        if lingers { Vec::new() } else { self.successors(node, dest) }
+    }
+
+    pub fn total(&self, stat: Stat) -> u64 {
+        (0..self.nodes.len()).map(|node| self.stat(node, stat)).sum()
+    }
+
     pub fn active_hops(&self, node: usize, dest: usize) -> Vec<usize> {
         self.hops_to(node, addr(dest), 1)
     }
@@ -95,5 +105,38 @@ impl Net {
 
     pub fn dir_messages_from(&self, node: usize) -> Vec<dir::wire::Message> {
         self.bodies_from(node, KIND_DIR).flat_map(|body| dir::wire::Message::parse_all(body).unwrap()).collect()
+    }
+}
+
+impl Net {
+    pub fn dump(&self, from: u64) {
+        let t0 = self.nodes.iter().map(|n| n.booted).min().unwrap();
+        for (at, n, f) in &self.air {
+            let t = (*at - t0).as_millis() as u64;
+            if t >= from {
+                if is_envelope(f) {
+                    println!(
+                        "{t} {n}->{} k{} {:?}",
+                        f[5],
+                        f[15],
+                        if f[15] == 16 {
+                            format!(
+                                "{:?} {:?}",
+                                Message::parse_all(&f[26..])
+                                    .unwrap()
+                                    .iter()
+                                    .map(|m| format!("{m:?}").chars().take(110).collect::<String>())
+                                    .collect::<Vec<_>>(),
+                                &f[f.len() - 6..]
+                            )
+                        } else {
+                            format!("{:?}", &f[28..f.len().min(47)])
+                        }
+                    )
+                } else {
+                    println!("{t} {n}->{} data p{} {:?}", f[5], f[23], &f[f.len() - 2..])
+                }
+            }
+        }
     }
 }

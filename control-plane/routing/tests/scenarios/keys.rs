@@ -151,7 +151,7 @@ fn recorded_echo_replies_do_not_keep_a_dead_link_alive() {
             net.arrive(0, [&reply[..26], &request[26..32], &reply[32..]].concat());
             net.arrive(0, [&reply[..26], &request[26..]].concat());
         }
-        assert_eq!(net.stat(0, Stat::LinkFailures), 1);
+        assert_eq!((net.stat(0, Stat::LinksSuspected), net.protocol_hops(0, 1)), (1, vec![]));
     }
 }
 

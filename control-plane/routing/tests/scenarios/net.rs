@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::{Learning, NodeConfig};
 use xdpmesh_common::control::BootId;
-use xdpmesh_common::{Mac, MeshAddr, NodeAddr};
+use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
 use xdpmesh_routing::ProtocolConfig;
 use xdpmesh_routing::aodv::AodvConfig;
 use xdpmesh_routing::dir::DirConfig;
@@ -17,7 +17,7 @@ use xdpmesh_routing::dos::DosConfig;
 use xdpmesh_routing::dsr::DsrConfig;
 use xdpmesh_routing::mraodv::MraodvConfig;
 use xdpmesh_routing::testing::{self, Effect, Host, node_config};
-use xdpmesh_routing::{Concern, HOLD_DOWN, Input, Instant, Output, Router};
+use xdpmesh_routing::{Concern, HOLD_DOWN, Input, Instant, Maps, Output, Router};
 
 pub const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -205,6 +205,19 @@ impl Net {
         self.nodes[node].host.crashed = Some(self.now);
     }
 
+    /// The daemon stops running, and what comes for it waits.
+    pub fn stall(&mut self, node: usize) {
+        self.nodes[node].host.crashed = Some(self.now);
+        self.nodes[node].host.queue_inputs();
+    }
+
+    /// Returns how many inputs have waited.
+    pub fn wake(&mut self, node: usize) -> usize {
+        let mut count = 0;
+        self.step(node, |node| count = node.wake());
+        count
+    }
+
     /// A new daemon takes over the dataplane.
     pub fn resume(&mut self, node: usize) {
         self.nodes[node].router = self.router(node, *self.nodes[node].router.config(), self.nodes[node].booted);
@@ -284,8 +297,16 @@ impl Net {
     /// Lets one node act, and carries out what it has done.
     pub fn step(&mut self, node: usize, act: impl FnOnce(&mut testing::Node<'_>)) {
         let Node { router, host, .. } = &mut self.nodes[node];
+        let admitted = (router.config().checks_admission(), host.tables.admitted.clone());
         act(&mut testing::Node::new(router, host, self.now));
-        for effect in host.take_effects() {
+        let effects = host.take_effects();
+        // An admission opens hops that were in the tables already.
+        if admitted.0 != router.config().checks_admission() || admitted.1 != host.tables.admitted {
+            for dest in Vec::from_iter(host.tables.routes.keys().copied()) {
+                self.assert_no_loop_through(node, dest);
+            }
+        }
+        for effect in effects {
             match effect {
                 Effect::Transmit(frame) => self.transmit(node, frame),
                 Effect::Deliver(frame) => {
@@ -324,9 +345,16 @@ impl Net {
             if self.nodes.get(node).is_some_and(|node| node.host.crashed.is_some()) {
                 continue;
             }
-            frontier.extend(self.hops_to(node, dest, 0).into_iter().filter(|&next| reached.insert(next)));
+            let hops = self.hops_to(node, dest, 0).into_iter().filter(|&next| self.admits(next, node));
+            frontier.extend(hops.filter(|&next| reached.insert(next)));
         }
         assert!(!reached.contains(&start), "a loop to {dest} through node {start} (seed {})", self.seed);
+    }
+
+    /// Returns whether the dataplane of `relay` would relay a packet from `sender`.
+    pub fn admits(&self, relay: usize, sender: usize) -> bool {
+        let Some(Node { router, host, .. }) = self.nodes.get(relay) else { return true };
+        !router.config().checks_admission() || host.admitted(Link { iface: 0, mac: mac(sender) }).is_some()
     }
 
     pub fn hops_to(&self, node: usize, dest: NodeAddr, min_weight: u8) -> Vec<usize> {

@@ -2,12 +2,13 @@
 
 use xdpmesh_routing::Stat;
 
-use crate::net::{DIAMOND, Net, ON_DEMAND, ORDERED, SOUND, line, ms};
+use crate::net::{DIAMOND, Net, ON_DEMAND, SOUND, line, ms};
 
 fn slow_flow(net: &mut Net, from: usize, to: usize, packets: usize) {
     for _ in 0..packets {
         net.send(from, to);
-        net.run(ms(250));
+        // The budget pays for an echo after each packet of so slow a flow.
+        net.run(ms(1000));
     }
 }
 
@@ -26,18 +27,14 @@ fn a_source_with_no_other_next_hop_searches_for_its_lost_packet() {
 
 #[test]
 fn a_packet_that_an_echo_has_followed_is_not_sent_again() {
-    // DSR probes no idle link, so it would find no failure.
-    for setup in ORDERED {
+    for setup in ON_DEMAND {
         let mut net = Net::ready(&DIAMOND, setup(), 1);
         slow_flow(&mut net, 0, 3, 4);
         let used = 1 + usize::from(net.stat(2, Stat::PacketsCopied) > net.stat(1, Stat::PacketsCopied));
         net.cut(0, used);
-        net.run(ms(3000));
-        assert_eq!(
-            [Stat::PacketsCopied, Stat::LinkFailures, Stat::PacketsSalvaged].map(|stat| net.stat(0, stat)),
-            [3, 1, 0]
-        );
-        assert_eq!(net.numbers_at(3), [0, 1, 2, 3]);
+        slow_flow(&mut net, 0, 3, 2);
+        assert_eq!([Stat::LinkFailures, Stat::PacketsSalvaged].map(|stat| net.stat(0, stat)), [1, 1]);
+        assert_eq!(net.numbers_at(3), [0, 1, 2, 3, 4, 5]);
     }
 }
 
@@ -47,7 +44,7 @@ fn a_dos_relay_seeks_no_route_for_a_packet_and_lets_it_go() {
     slow_flow(&mut net, 0, 2, 4);
     net.cut(1, 2);
     slow_flow(&mut net, 0, 2, 1);
-    net.run(ms(1200));
+    net.run(ms(2000));
     net.join(1, 2, SOUND);
     slow_flow(&mut net, 0, 2, 1);
     assert_eq!((net.numbers_at(2), net.stat(1, Stat::Discoveries)), (vec![0, 1, 2, 3, 5], 0));

@@ -22,8 +22,6 @@ pub struct Facts {
     /// The frames that the node has sent, in the order of their numbers.
     pub sent: Vec<FrameId>,
     pub has_rebooted: bool,
-    pub is_in_hold_down: bool,
-    pub has_outlasted: bool,
     pub requests: u8,
     pub faults: u8,
 }
@@ -35,6 +33,9 @@ pub struct State {
     pub node: u8,
     pub facts: FactsId,
     pub next_hops: [u8; MAX_NODES],
+    pub admitted_by: u8,
+    pub in_doubt: u8,
+    pub has_route: bool,
     pub has_short_timer: bool,
     pub has_late_writes: bool,
 }
@@ -111,15 +112,11 @@ impl Locals {
         let mut facts = self.facts_of(from).clone();
         match step {
             Move::Ask => facts.requests += 1,
-            Move::Lose(_) | Move::Expire => facts.faults += 1,
+            Move::Lose(_) | Move::Suspect(_) | Move::Expire => facts.faults += 1,
             Move::Reboot => (facts.faults, facts.has_rebooted) = (facts.faults + 1, true),
-            // No frame lasts as long as a hold-down.
-            Move::EndHoldDown => facts.sent.clear(),
-            Move::Outlast(_) => facts.has_outlasted = true,
-            Move::Hear(_) | Move::Wait | Move::Write => {}
+            Move::Hear(_) | Move::Identify(_) | Move::Wait | Move::Write => {}
         }
         let sent = node.make(step.map(|frame| self.frames.get(frame)));
-        facts.is_in_hold_down = node.is_in_hold_down();
         facts.sent.extend(sent.into_iter().map(|frame| self.frames.number(frame.into())));
 
         let to = self.number(&node, self.state(from).node, facts, Some((from, step)));
@@ -129,10 +126,10 @@ impl Locals {
     }
 
     /// Returns the destination's state once it has also answered `frames`, each as if it had heard no other.
-    pub fn answering(&mut self, earlier: StateId, frames: &[FrameId]) -> StateId {
+    pub fn answering(&mut self, frames: &[FrameId]) -> StateId {
         let answered: Vec<StateId> =
             frames.iter().map(|&frame| self.after(DESTINATION as StateId, Move::Hear(frame))).collect();
-        let sent = answered.iter().chain([&earlier]).flat_map(|&state| &self.facts_of(state).sent).copied().collect();
+        let sent = answered.iter().flat_map(|&state| &self.facts_of(state).sent).copied().collect();
         self.number(&Node::new(self.variant, DESTINATION), DESTINATION as u8, Facts { sent, ..Facts::default() }, None)
     }
 
@@ -159,7 +156,9 @@ impl Locals {
                 node: place,
                 facts,
                 next_hops: node.next_hops(),
-
+                admitted_by: node.admitted_by(),
+                in_doubt: node.in_doubt(),
+                has_route: node.has_route(DESTINATION),
                 has_short_timer: node.short_timer().is_some(),
                 has_late_writes: node.has_late_writes(),
             });

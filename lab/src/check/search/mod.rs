@@ -110,7 +110,7 @@ pub fn search(
 
 fn summarize(model: &mut Model, view: &View) -> Summary {
     let options = model.options(view);
-    let each = || options.quiet.iter().map(|&(state, _)| model.locals.state(state).next_hops);
+    let each = || options.quiet.iter().map(|&(state, _)| model.open_hops(view, state));
     let next_hops = std::array::from_fn(|dest| each().fold(0, |all, hops| all | hops[dest]));
     Summary { next_hops, successors: model.essential(view, &options.loud).into() }
 }

@@ -9,7 +9,7 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Bounds;
-use super::local::{Facts, FactsId, Locals, State, StateId, Step};
+use super::local::{FactsId, Locals, State, StateId, Step};
 use super::network::{MAX_NODES, Network, members};
 use super::node::{DESTINATION, Move};
 
@@ -24,18 +24,6 @@ pub struct View {
     may_ask: bool,
     may_fail: bool,
     may_reboot: bool,
-    turn: Turn,
-}
-
-/// A node's part in ending a hold-down. The rest of a hold-down passes for all nodes at once: each neighbour of the
-/// rebooted node outlasts it in turn, and then it ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Turn {
-    Any,
-    /// This node is the first neighbour in that order, so it may begin.
-    MayOutlast(u8),
-    Only(Step),
-    Waits,
 }
 
 /// A state, and the move by which it was reached from the one at an earlier index.
@@ -54,8 +42,8 @@ pub struct Model {
     pub network: Network,
     bounds: Bounds,
     pub locals: Locals,
-    /// A cache of the destination's states, keyed by its state with the earlier answers and by its neighbours' facts.
-    destinations: FxHashMap<(StateId, [FactsId; MAX_NODES]), StateId>,
+    /// The destination's state, by its neighbours' facts.
+    destinations: FxHashMap<[FactsId; MAX_NODES], StateId>,
 }
 
 impl Model {
@@ -71,13 +59,10 @@ impl Model {
     pub fn after(&mut self, mut global: Global, node: usize, state: StateId) -> Global {
         global[node] = state;
         let neighbors = self.facts_around(global, DESTINATION);
-        // Until a reboot takes frames away, the earlier answers follow from the same facts.
-        let has_rebooted = global.iter().any(|&state| self.locals.facts_of(state).has_rebooted);
-        let earlier = if has_rebooted { global[DESTINATION] } else { DESTINATION as StateId };
-        global[DESTINATION] = *self.destinations.entry((earlier, neighbors)).or_insert_with(|| {
+        global[DESTINATION] = *self.destinations.entry(neighbors).or_insert_with(|| {
             let heard: Vec<_> =
                 neighbors.iter().flat_map(|&facts| &self.locals.facts.get(facts).sent).copied().collect();
-            self.locals.answering(earlier, &heard)
+            self.locals.answering(&heard)
         });
         global
     }
@@ -98,43 +83,36 @@ impl Model {
             may_ask: all.iter().map(|facts| facts.requests).sum::<u8>() < self.bounds.requests,
             may_fail,
             may_reboot: may_fail && !all.iter().any(|facts| facts.has_rebooted),
-            turn: self.turn(all, node),
         }
     }
 
-    fn turn(&self, all: [&Facts; MAX_NODES], node: usize) -> Turn {
-        let Some(rebooted) = all.iter().position(|facts| facts.is_in_hold_down) else { return Turn::Any };
-        let has_begun = all.iter().any(|facts| facts.has_outlasted);
-        match self.network.neighbors(rebooted).find(|&other| other != DESTINATION && !all[other].has_outlasted) {
-            Some(next) if next == node && has_begun => Turn::Only(Move::Outlast(rebooted as u8)),
-            Some(next) if next == node => Turn::MayOutlast(rebooted as u8),
-            None if node == rebooted => Turn::Only(Move::EndHoldDown),
-            _ if has_begun => Turn::Waits,
-            _ => Turn::Any,
-        }
+    /// Returns the next hops of a node in `state`, without those that lead to a router that refuses it.
+    pub fn open_hops(&self, view: &View, state: StateId) -> [u8; MAX_NODES] {
+        let State { next_hops, admitted_by, .. } = self.locals.state(state);
+        let has_rebooted = |other: &usize| self.locals.facts.get(view.neighbors[*other]).has_rebooted;
+        let rebooted = (0..MAX_NODES).filter(has_rebooted).fold(0, |bits, other| bits | 1 << other);
+        next_hops.map(|hops| hops & (admitted_by | !rebooted))
     }
 
-    /// The moves that need no bound and no turn. Only these can be quiet.
+    /// The moves that need no bound. Only these can be quiet.
     fn free_moves(&self, view: &View, id: StateId) -> Vec<Step> {
-        let State { has_short_timer, has_late_writes, .. } = self.locals.state(id);
+        let State { has_short_timer, has_late_writes, in_doubt, .. } = self.locals.state(id);
         let frames = view.neighbors.iter().flat_map(|&facts| &self.locals.facts.get(facts).sent).copied();
         let own = has_short_timer.then_some(Move::Wait).into_iter().chain(has_late_writes.then_some(Move::Write));
-        frames.map(Move::Hear).chain(own).collect()
+        frames.map(Move::Hear).chain(own).chain(members(in_doubt).map(|other| Move::Identify(other as u8))).collect()
     }
 
     fn moves(&self, view: &View, id: StateId) -> Vec<Step> {
         let (next_hops, own) = (self.locals.state(id).next_hops, self.locals.facts_of(id));
         let mut moves = self.free_moves(view, id);
-        match view.turn {
-            Turn::Any => {}
-            Turn::MayOutlast(rebooted) => moves.push(Move::Outlast(rebooted)),
-            Turn::Only(step) => moves.push(step),
-            Turn::Waits => return Vec::new(),
-        }
         let in_use = next_hops.iter().fold(0, |all, hops| all | hops);
-        moves.extend(members(in_use).filter(|_| view.may_fail).map(|other| Move::Lose(other as u8)));
+        moves.extend(
+            members(in_use)
+                .filter(|_| view.may_fail)
+                .flat_map(|other| [Move::Lose(other as u8), Move::Suspect(other as u8)]),
+        );
         let others = [
-            (Move::Ask, view.may_ask && !own.is_in_hold_down && next_hops[DESTINATION] == 0),
+            (Move::Ask, view.may_ask && !self.locals.state(id).has_route),
             (Move::Expire, view.may_fail && in_use != 0),
             // A node that has sent nothing is in no route. Rebooting it would be the same as if it had heard nothing.
             (Move::Reboot, view.may_reboot && !own.sent.is_empty()),
@@ -152,7 +130,7 @@ impl Model {
             for step in self.moves(view, from) {
                 let to = self.locals.after(from, step);
                 let is_quiet = self.locals.state(to).facts == facts;
-                if (is_quiet || !matches!(view.turn, Turn::Only(only) if only != step)) && seen.insert(to) {
+                if seen.insert(to) {
                     let list = if is_quiet { &mut options.quiet } else { &mut options.loud };
                     list.push((to, Some((index, step))));
                 }
@@ -160,13 +138,6 @@ impl Model {
             index += 1;
         }
         options
-    }
-
-    /// Narrows `view` to the frames that a node in `state` is sure to be able to hear later too.
-    fn without_old_frames(&self, view: &View, state: StateId) -> View {
-        let is_over =
-            |facts: FactsId| self.locals.facts_of(state).has_outlasted && self.locals.facts.get(facts).is_in_hold_down;
-        View { neighbors: view.neighbors.map(|facts| if is_over(facts) { 0 } else { facts }), ..*view }
     }
 
     /// Returns the states in `loud` that quiet moves do not reach from an earlier one. The others add nothing.
@@ -177,10 +148,9 @@ impl Model {
                 continue;
             }
             kept.push(candidate);
-            let later = self.without_old_frames(view, candidate);
             let (facts, mut frontier) = (self.locals.state(candidate).facts, vec![candidate]);
             while let Some(from) = frontier.pop() {
-                for step in self.free_moves(&later, from) {
+                for step in self.free_moves(view, from) {
                     let to = self.locals.after(from, step);
                     frontier.extend((self.locals.state(to).facts == facts && covered.insert(to)).then_some(to));
                 }

@@ -4,16 +4,21 @@ use std::hash::{Hash, Hasher};
 use std::rc::Rc;
 use std::time::Duration;
 
+use xdpmesh_common::Link;
 use xdpmesh_common::config::ROUTE_LIFETIME_MS;
-use xdpmesh_routing::{HOLD_DOWN, Instant};
+use xdpmesh_common::control::BootId;
+use xdpmesh_routing::Instant;
+use xdpmesh_routing::Router;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::network::MAX_NODES;
-use crate::check::schedule::MAX_DELAY;
+use crate::sim::Safeguard;
 use crate::sim::address::{addr_of, link_to};
+use crate::sim::packet::{self, Kind};
 use crate::sim::{EPOCH, Effect, Station, Variant};
 
 pub const DESTINATION: usize = 0;
+const REBOOTED: BootId = BootId(2);
 const HOP_LIMIT: u8 = 30;
 /// The longest timer that counts as a protocol's own wait rather than an expiry.
 const LONGEST_WAIT: Duration = Duration::from_millis(500);
@@ -34,9 +39,10 @@ pub enum Move<F> {
     /// The dataplane gets the writes that messages have not waited for.
     Write,
     Reboot,
-    /// The hold-down of this neighbour passes, during which the neighbour answers no echo.
-    Outlast(u8),
-    EndHoldDown,
+    /// The link monitor suspects this neighbour, so the routes by it linger.
+    Suspect(u8),
+    /// An echo shows which incarnation of this neighbour is alive.
+    Identify(u8),
 }
 
 impl<F> Move<F> {
@@ -49,25 +55,34 @@ impl<F> Move<F> {
             Self::Wait => Move::Wait,
             Self::Write => Move::Write,
             Self::Reboot => Move::Reboot,
-            Self::Outlast(neighbor) => Move::Outlast(neighbor),
-            Self::EndHoldDown => Move::EndHoldDown,
+            Self::Suspect(neighbor) => Move::Suspect(neighbor),
+            Self::Identify(neighbor) => Move::Identify(neighbor),
         }
     }
 }
 
-/// A router under the checker. Its clock moves only at the end of a hold-down, because timestamps would tell many
-/// equivalent states apart. Other timers are run ahead of their time.
+/// Its clock never moves, or timestamps would tell many like states apart. Timers are run ahead of their time.
 pub struct Node {
     variant: Variant,
     place: usize,
     now: Instant,
     station: Station,
     requests_made: u64,
+    /// A bit for each neighbour whose new boot ID this node may have confirmed. Echoes are no moves, so the
+    /// neighbour is taken to admit this node from the first moment at which it could.
+    confirmed: u8,
 }
 
 impl Node {
     pub fn new(variant: Variant, place: usize) -> Self {
-        Self { variant, place, now: EPOCH, station: Station::running(variant, place, 1, EPOCH), requests_made: 0 }
+        Self {
+            variant,
+            place,
+            now: EPOCH,
+            station: Station::running(variant, place, 1, EPOCH),
+            requests_made: 0,
+            confirmed: 0,
+        }
     }
 
     /// Makes a move, and returns the protocol frames that the node sends.
@@ -88,14 +103,20 @@ impl Node {
             Move::Expire => self.settle(now + Duration::from_millis(ROUTE_LIFETIME_MS.into())),
             Move::Wait => self.settle(self.short_timer().unwrap_or(now)),
 
-            Move::Reboot => self.station = Station::rebooted(self.variant, self.place, 2, now),
-            Move::Outlast(neighbor) if self.gives_up_in_time(neighbor) => return self.make(Move::Lose(neighbor)),
-            Move::Outlast(_) | Move::Write => {}
-            Move::EndHoldDown => self.now = self.station.router.hold_down_ends(),
+            Move::Reboot => self.station = Station::rebooted(self.variant, self.place, REBOOTED.0.into(), now),
+            Move::Suspect(neighbor) => {
+                self.station.drive(now, |router, maps| router.suspect_link(now, maps, link_to(neighbor.into())))
+            }
+            Move::Identify(neighbor) => {
+                let (link, identity) = (link_to(neighbor.into()), (addr_of(neighbor.into()), REBOOTED));
+                self.station.drive(now, |router, maps| router.identify(now, maps, link, identity));
+            }
+            Move::Write => {}
         }
         self.settle(self.now);
+        self.confirmed |= self.neighbors(|router, link| router.known_boot_id(link) == Some(REBOOTED));
         let frames = self.station.take_effects().into_iter().filter_map(|effect| match effect {
-            Effect::Transmit(frame) => Some(frame),
+            Effect::Transmit(frame) if packet::kind_of(&frame) != Kind::Echo => Some(frame),
             _ => None,
         });
         frames.collect()
@@ -106,26 +127,30 @@ impl Node {
         self.station.drive(then, |router, maps| router.settle(then, maps));
     }
 
-    /// Returns whether the link monitor, with no answer to its echoes, ends the routes through a rebooted neighbour
-    /// before that neighbour's hold-down ends. The last frame from before the reboot may arrive [`MAX_DELAY`] into the
-    /// hold-down.
-    fn gives_up_in_time(&self, neighbor: u8) -> bool {
-        let (mut copy, end) = (self.duplicate(), self.now + (HOLD_DOWN - MAX_DELAY));
-        let uses_it = |node: &Self| node.next_hops().iter().any(|hops| hops >> neighbor & 1 != 0);
-        while let Some(due) = copy.station.router.deadline().filter(|&due| due <= end && uses_it(&copy)) {
-            copy.station.handle_timer(due.max(self.now));
-            copy.station.finish_writes();
-        }
-        uses_it(self) && !uses_it(&copy)
-    }
-
     /// For each destination, a bit for each next hop in the dataplane.
     pub fn next_hops(&self) -> [u8; MAX_NODES] {
         std::array::from_fn(|dest| self.station.next_hops(dest, self.now).iter().fold(0, |bits, hop| bits | 1 << hop))
     }
 
-    pub fn is_in_hold_down(&self) -> bool {
-        self.now < self.station.router.hold_down_ends()
+    /// Returns a bit for each neighbour that would relay for this node after a reboot.
+    pub fn admitted_by(&self) -> u8 {
+        if self.variant.lacks(Safeguard::HoldDown) { u8::MAX } else { self.confirmed }
+    }
+
+    /// Returns a bit for each neighbour of which it has heard two incarnations, and does not know the living one.
+    pub fn in_doubt(&self) -> u8 {
+        self.neighbors(Router::is_in_doubt)
+    }
+
+    pub fn has_route(&self, dest: usize) -> bool {
+        let entry = self.station.tables().routes.get(&addr_of(dest));
+        entry.is_some_and(|entry| !entry.hops().is_empty() && !entry.is_lingering())
+    }
+
+    fn neighbors(&self, is_wanted: impl Fn(&Router, Link) -> bool) -> u8 {
+        (0..MAX_NODES)
+            .filter(|&other| is_wanted(&self.station.router, link_to(other)))
+            .fold(0, |bits, other| bits | 1 << other)
     }
 
     pub fn short_timer(&self) -> Option<Instant> {
@@ -142,7 +167,8 @@ impl Node {
 
     pub fn fingerprint(&self) -> u64 {
         let mut hasher = Xxh3Default::new();
-        (self.place, self.now, self.requests_made, self.next_hops(), self.has_late_writes()).hash(&mut hasher);
+        (self.place, self.now, self.requests_made, self.confirmed, self.next_hops(), self.has_late_writes())
+            .hash(&mut hasher);
         // The rest of the dataplane's entries follows from the protocol's table.
         self.station.tables().routes.iter().for_each(|(dest, entry)| (dest, entry.touched).hash(&mut hasher));
         self.station.router.hash_state(&mut hasher);

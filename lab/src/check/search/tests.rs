@@ -24,11 +24,8 @@ fn explore(model: &mut Model, mut successors: impl FnMut(&mut Model, &View) -> V
     seen
 }
 
-/// Returns `None` while a hold-down is ending, because that is a single moment and only takes next hops away.
-fn situation(model: &Model, global: Global) -> Option<Situation> {
-    let all = global.map(|id| model.locals.facts_of(id));
-    let is_ending = all.iter().any(|facts| facts.is_in_hold_down) && all.iter().any(|facts| facts.has_outlasted);
-    (!is_ending).then(|| global.map(|id| model.locals.state(id)).map(|state| (state.facts, state.next_hops)))
+fn situation(model: &Model, global: Global) -> Situation {
+    global.map(|id| model.locals.state(id)).map(|state| (state.facts, state.next_hops))
 }
 
 #[test]
@@ -58,9 +55,9 @@ fn the_reduced_search_reaches_every_combination_of_next_hops_that_a_plain_one_do
                         .flat_map(|&global| quiet.iter().map(move |&(state, _)| with(global, state)))
                         .collect();
                 }
-                covered.extend(all.into_iter().filter_map(|global| situation(model, global)));
+                covered.extend(all.into_iter().map(|global| situation(model, global)));
             }
-            let expected: BTreeSet<Situation> = plain.iter().filter_map(|&global| situation(model, global)).collect();
+            let expected: BTreeSet<Situation> = plain.iter().map(|&global| situation(model, global)).collect();
             assert!(reduced.len() < plain.len(), "{protocol:?} on {links}");
             assert_eq!(
                 expected.symmetric_difference(&covered).count(),

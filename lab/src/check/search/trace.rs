@@ -33,7 +33,8 @@ impl Trace {
         }
         let hops = || cycle.iter().copied().zip(cycle.iter().copied().cycle().skip(1));
         for (node, next) in hops() {
-            let has_hop = |model: &Model, state: StateId| model.locals.state(state).next_hops[dest] >> next & 1 != 0;
+            let view = model.view(*path.last().context(LOST)?, node);
+            let has_hop = |model: &Model, state: StateId| model.open_hops(&view, state)[dest] >> next & 1 != 0;
             moves.extend(moves_to(model, *path.last().context(LOST)?, node, has_hop)?);
         }
 
@@ -123,8 +124,8 @@ fn in_words(step: Move<&Frame>, node: usize) -> String {
         Move::Wait => "waits".into(),
         Move::Write => "writes its table".into(),
         Move::Reboot => "reboots".into(),
-        Move::Outlast(neighbor) => format!("gets no echo from {} for a second", letter(neighbor.into())),
-        Move::EndHoldDown => "ends its hold-down".into(),
+        Move::Suspect(neighbor) => format!("suspects its link to {}", letter(neighbor.into())),
+        Move::Identify(neighbor) => format!("gets an echo's answer from {}", letter(neighbor.into())),
     }
 }
 
