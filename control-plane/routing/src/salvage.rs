@@ -74,13 +74,9 @@ impl Salvage {
         });
     }
 
-    /// Returns the destinations of the packets from `source` that left by `link` and may not have arrived.
-    pub fn at_risk(&self, source: NodeAddr, link: Link) -> Vec<NodeAddr> {
-        self.unconfirmed
-            .iter()
-            .filter(|kept| (kept.source, kept.link) == (source, link))
-            .map(|kept| kept.dest)
-            .collect()
+    /// Returns the source and the destination of each packet that left by `link` and may not have arrived.
+    pub fn at_risk(&self, link: Link) -> impl Iterator<Item = [NodeAddr; 2]> {
+        self.unconfirmed.iter().filter(move |kept| kept.link == link).map(|kept| [kept.source, kept.dest])
     }
 
     pub fn note_link_lost(&mut self, link: Link, now: Instant) {

@@ -46,7 +46,7 @@ pub fn check(options: &Options, scenario: Scenario) -> Result<Scenario> {
         (setting.pcap.is_some(), "--pcap"),
         (reboots, "reboots"),
         (options.detection == Detection::Echo && options.protocol != Protocol::Ns3Aodv, "--detection echo"),
-(options.detection == Detection::Radio, "--detection radio"),
+        (options.detection == Detection::Radio, "--detection radio"),
         (in_ns2 && setting.loss > 0.0, "--loss"),
         (in_ns2 && options.capture == Capture::Sinr, "--capture sinr"),
         (in_ns2 && matches!(scenario.medium.reach(), Reach::Links(_)), "fixed links"),

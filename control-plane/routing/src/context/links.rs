@@ -133,7 +133,7 @@ impl Context<'_> {
 
     /// Whether the channel is crowded and frames wait for it.
     pub(crate) fn is_channel_busy(&self) -> bool {
-        self.node.links.channels().any(|channel| channel.is_busy())
+        self.node.links.channels().any(|channel| channel.is_busy() || channel.is_congested(self.now))
     }
 
     /// Whether the channel carries all that it can.

@@ -233,6 +233,11 @@ impl Context<'_> {
         self.route(dest).is_some_and(|entry| entry.hops().iter().any(is_it))
     }
 
+    /// Returns whether a relayed packet for `dest` has left by `link`, and can be resent if another route turns up.
+    pub(crate) fn may_salvage(&self, dest: NodeAddr, link: Link) -> bool {
+        self.node.salvage.at_risk(link).any(|[source, to]| to == dest && source != self.addr().node)
+    }
+
     pub(crate) fn has_usable_route(&self, dest: NodeAddr) -> bool {
         let now = self.now.millis();
         let learned = || self.maps.learned(dest).map(|route| route.hops.as_entry(self.node.config.learning(), now));

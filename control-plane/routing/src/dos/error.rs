@@ -10,8 +10,8 @@ impl Dos {
     /// Removes a failed link from every route.
     pub(super) fn remove_link(&mut self, cx: &mut Context<'_>, link: Link) {
         for dest in self.table.routed_by(link) {
-            let has_stranded_packet =
-                cx.is_channel_crowded() && !cx.is_channel_saturated() && cx.has_just_sent(dest, link);
+            let has_stranded_packet = !cx.is_channel_saturated()
+                && (cx.may_salvage(dest, link) || cx.is_channel_crowded() && cx.has_just_sent(dest, link));
             if self.table.remove_successor(cx, dest, link) {
                 if has_stranded_packet {
                     self.ask_neighbors(cx, dest);

@@ -12,6 +12,8 @@ const MIN_SAMPLES: u8 = 4;
 const QUEUE_DELAY: Duration = Duration::from_millis(5);
 /// With no sample for so many rounds, the channel is taken to be quiet.
 const MEMORY_ROUNDS: u32 = 500;
+const CONGESTED_SLOWDOWN: u32 = 3;
+const BACKLOG_MEMORY: Duration = Duration::from_secs(5);
 const SATURATED_SLOWDOWN: u32 = 10;
 /// A flood slows itself, and the middle of a mesh is slower than the edge that measures it.
 const ROUND_TRIPS_PER_HOP: u32 = 8;
@@ -55,6 +57,7 @@ pub(crate) struct Channel {
     neighbors: u32,
     samples: u8,
     last_sample: Instant,
+    backlog_until: Instant,
 }
 
 impl Channel {
@@ -84,6 +87,16 @@ impl Channel {
     /// Returns whether the channel is crowded, and frames wait for it.
     pub fn is_busy(&self) -> bool {
         self.is_crowded() && self.smoothed > self.extremes.least() + QUEUE_DELAY
+    }
+
+    /// Returns whether frames wait so long that losses and late answers tell of the load, and not of their link.
+    pub fn is_congested(&self, now: Instant) -> bool {
+        now < self.backlog_until || self.is_crowded() && self.smoothed > self.extremes.least() * CONGESTED_SLOWDOWN
+    }
+
+    /// Records that data waits for the radio. Control frames overtake it, so round trips do not show that.
+    pub(super) fn note_backlog(&mut self, now: Instant) {
+        self.backlog_until = now + BACKLOG_MEMORY;
     }
 
     /// Returns whether the channel carries all that it can.

@@ -17,6 +17,8 @@ const MIN_ECHO_GAP: Duration = Duration::from_millis(40);
 const FRAMES_PER_ECHO: f64 = 10.0;
 const ECHOES_PER_SECOND: f64 = 1.0;
 const MAX_SAVED_ECHOES: f64 = 2.0;
+/// On a congested channel, regular echoes and tests are at least this far apart.
+const CONGESTED_GAP: Duration = Duration::from_millis(2000);
 
 /// The bounds on how much later than expected an answer may come.
 const MARGIN: [Duration; 2] = [Duration::from_millis(15), Duration::from_millis(100)];
@@ -65,6 +67,8 @@ pub(super) struct Circumstances {
     pub patience: Duration,
     /// The budget pays for no echo before this time, because other evidence is free.
     pub vouched_until: Instant,
+    /// Whether the channel has no airtime to spare, so that echoes are fewer.
+    pub is_congested: bool,
     /// Whether routes depend on the link.
     pub is_needed: bool,
 }
@@ -190,11 +194,12 @@ impl Liveness {
     }
 
     /// Like [`Self::probe_now`], but at growing intervals, so that a neighbour's frames cannot cause a storm.
-    pub fn test(&mut self, echoes: u8, now: Instant) {
+    pub fn test(&mut self, echoes: u8, is_congested: bool, now: Instant) {
         if self.next_test <= now {
-            self.next_test = now + doubled(TEST_GAP[0], self.retries).min(TEST_GAP[1]);
+            self.next_test =
+                now + if is_congested { CONGESTED_GAP } else { doubled(TEST_GAP[0], self.retries).min(TEST_GAP[1]) };
             self.retries += 1;
-            self.probe_now(echoes);
+            self.probe_now(if is_congested { 1 } else { echoes });
         }
     }
 
@@ -245,6 +250,19 @@ impl Liveness {
         self.is_silent = true;
     }
 
+    /// The neighbour has been heard. If the link worked both ways before it went down, it is taken to do so again.
+    pub fn revive(&mut self, now: Instant) {
+        if self.state == LinkState::Down && self.last_answer.take().is_some() {
+            self.forget_echoes_before(None);
+            self.enter(LinkState::Up, now);
+        }
+    }
+
+    /// The radio has got an acknowledgement, which proves both directions as an answer does.
+    pub fn note_acknowledged(&mut self, now: Instant) {
+        (self.last_answer, self.heard) = (Some(now), now);
+    }
+
     /// Forgets the echoes that were meant for an ended incarnation: all, or those before the one that is `answered`.
     pub fn forget_echoes_before(&mut self, answered: Option<u32>) {
         self.overtaken.clear();
@@ -259,7 +277,10 @@ impl Liveness {
         let timeout = self.timeout().max(circumstances.patience);
         match self.state {
             LinkState::Up => {
-                let regular = self.regular_echo().map(|at| (at.max(circumstances.vouched_until), Step::Probe));
+                let spaced =
+                    if circumstances.is_congested { self.last_echo + CONGESTED_GAP } else { Instant::default() };
+                let regular =
+                    self.regular_echo().map(|at| (at.max(circumstances.vouched_until).max(spaced), Step::Probe));
                 regular
                     .into_iter()
                     .chain(self.when_overdue(timeout, circumstances.patience).into_iter().flatten())
@@ -267,7 +288,8 @@ impl Liveness {
             }
             LinkState::Suspect => {
                 let retry = self.last_echo
-                    + doubled(self.margin().max(circumstances.patience), self.retries).min(MAX_RETRY_GAP);
+                    + doubled(self.margin().max(circumstances.patience), self.retries)
+                        .min(MAX_RETRY_GAP.max(circumstances.patience));
                 let verdict = match (self.is_silent, circumstances.is_needed) {
                     (false, _) => (self.since + SILENT_AFTER.max(3 * timeout).min(GIVE_UP_AFTER), Step::FallSilent),
                     (true, true) => (self.since + GIVE_UP_AFTER, Step::GiveUp),
@@ -334,8 +356,12 @@ fn doubled(span: Duration, times: u32) -> Duration {
 mod tests {
     use super::*;
 
-    const NEEDED: Circumstances =
-        Circumstances { patience: Duration::ZERO, vouched_until: Instant(Duration::ZERO), is_needed: true };
+    const NEEDED: Circumstances = Circumstances {
+        patience: Duration::ZERO,
+        vouched_until: Instant(Duration::ZERO),
+        is_congested: false,
+        is_needed: true,
+    };
 
     fn at(millis: u64) -> Instant {
         Instant(Duration::from_millis(100_000 + millis))

@@ -217,8 +217,9 @@ impl LinkMonitor {
     }
 
     /// Records what a protocol frame says of its sender. A router of the first release says nothing.
-    pub fn note_sender(&mut self, link: Link, item: Option<SenderItem>, is_broadcast: bool) {
+    pub fn note_sender(&mut self, link: Link, item: Option<SenderItem>, is_broadcast: bool, now: Instant) {
         self.update(link, |neighbor, _| {
+            neighbor.liveness.revive(now);
             neighbor.incarnation.note_claim(item.map(|item| item.checks_admission));
             let Some(item) = item else { return };
             if is_broadcast {
@@ -331,7 +332,7 @@ impl LinkMonitor {
 
     /// Has an echo sent over `link` at once, unless one has just been asked for in this way.
     pub fn probe(&mut self, link: Link, now: Instant) {
-        self.update(link, |neighbor, _| neighbor.liveness.test(1, now));
+        self.update(link, |neighbor, _| neighbor.liveness.test(1, false, now));
     }
 
     /// Records that a search depends on a unicast over `link`.

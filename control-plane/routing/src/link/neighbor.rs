@@ -32,8 +32,10 @@ const TOLERANCE: [Duration; 3] = [Duration::from_secs(3), Duration::from_secs(20
 const TEST_ECHOES: [u8; 2] = [2, 8];
 /// The retries of an idle echo to a router of the first release are this far apart.
 const RENEWAL_GAP: Duration = Duration::from_millis(50);
-/// A radio that reports on each echo has usually done so within this time, so silence before it means nothing.
-const STATUS_PATIENCE: Duration = Duration::from_millis(500);
+/// Where the radio reports on each echo, a missing answer adds nothing until it is this late.
+const STATUS_PATIENCE: Duration = Duration::from_millis(1500);
+
+const CONGESTED_PATIENCE: Duration = Duration::from_millis(400);
 
 /// What the monitor knows of one interface.
 #[derive(Clone, Copy, Debug, Default)]
@@ -180,18 +182,20 @@ impl Neighbor {
 
     /// Has a link tested that is of interest, if anything is held against it.
     pub fn retry(&mut self, shared: &mut Shared, now: Instant) {
+        let is_congested = shared.interface(self.link).channel.is_congested(now);
         if self.is_in_doubt() {
-            self.liveness.test(if self.is_up() { 1 } else { TEST_ECHOES[0] }, now);
-        } else if self.cost.is_lossy() && !self.is_tolerated() && !shared.interface(self.link).channel.is_busy() {
-            self.liveness.test(TEST_ECHOES[1], now);
+            self.liveness.test(if self.is_up() { 1 } else { TEST_ECHOES[0] }, is_congested, now);
+        } else if self.cost.is_lossy() && !self.is_tolerated() {
+            self.liveness.test(TEST_ECHOES[1], is_congested, now);
         }
     }
 
     /// A search relies on a unicast over the link, and nothing else would tell soon if the link works only one way.
     pub fn rely_on(&mut self, shared: &Shared, now: Instant) {
         let is_known = self.liveness.last_answer().is_some_and(|at| now - at < ANSWER_MEMORY);
-        let is_reported = shared.has_mac_reports || shared.interface(self.link).reports_status;
-        if !is_known && !is_reported && self.liveness.unanswered() == 0 {
+        let interface = shared.interface(self.link);
+        let is_needless = shared.has_mac_reports || interface.reports_status || interface.channel.is_congested(now);
+        if !is_known && !is_needless && self.liveness.unanswered() == 0 {
             self.liveness.probe_now(1);
         }
         self.last_unicast = now;
@@ -228,7 +232,7 @@ impl Neighbor {
         let queued = round_trip.unwrap_or_default().saturating_sub(self.round_trips.least());
         let missing = cost.note_answer(counts, lost_echoes, queued, follows_outage);
         // What an overloaded node or channel drops says nothing of the link.
-        if now < shared.overloaded_until || shared.interface(self.link).channel.is_saturated() {
+        if now < shared.overloaded_until || shared.interface(self.link).channel.is_congested(now) {
             self.cost.restart_counts(counts);
         } else {
             self.change_cost(|old| *old = cost, shared);
@@ -259,7 +263,7 @@ impl Neighbor {
     pub fn note_status(&mut self, is_acknowledged: bool, shared: &mut Shared, now: Instant) {
         self.station.note_status(is_acknowledged);
         if is_acknowledged {
-            self.liveness.note_heard(now);
+            self.liveness.note_acknowledged(now);
             if self.liveness.unanswered() == 0 {
                 shared.channel_mut(self.link).note_round_trip(2 * (now - self.last_unicast), now);
             }
@@ -273,6 +277,12 @@ impl Neighbor {
 
     pub fn note_counters(&mut self, counters: StationCounters, shared: &mut Shared, now: Instant) {
         let outcome = self.station.note_counters(counters, now);
+        if self.station.has_backlog() {
+            shared.channel_mut(self.link).note_backlog(now);
+        }
+        if outcome.delivered > 0 {
+            self.liveness.note_acknowledged(now);
+        }
         shared.actions.push_back(Action::Counted {
             link: self.link,
             delivered: outcome.delivered,
@@ -323,11 +333,21 @@ impl Neighbor {
         }
     }
 
-    fn next_due(&self, shared: &Shared) -> Option<(Instant, Due)> {
+    fn next_due(&self, shared: &Shared, now: Instant) -> Option<(Instant, Due)> {
         let interface = shared.interface(self.link);
-        let patience = if interface.reports_status { STATUS_PATIENCE } else { interface.channel.time_to_answer(1) };
-        let vouched_until = self.station.vouched_until(self.liveness.last_echo());
-        let step = self.liveness.next_step(Circumstances { patience, vouched_until, is_needed: self.routes > 0 });
+        let is_congested = interface.channel.is_congested(now);
+        let patience = match (interface.reports_status, is_congested) {
+            (true, _) => STATUS_PATIENCE,
+            (false, true) => CONGESTED_PATIENCE,
+            (false, false) => interface.channel.time_to_answer(1),
+        };
+        let vouched_until = self.station.vouched_until();
+        let step = self.liveness.next_step(Circumstances {
+            patience,
+            vouched_until,
+            is_congested,
+            is_needed: self.routes > 0,
+        });
         let step =
             step.map(|(at, step)| (if step == Step::Probe { at } else { at.max(shared.overloaded_until) }, step));
 
@@ -349,7 +369,7 @@ impl Neighbor {
     pub fn advance(&mut self, maps: &dyn Maps, shared: &mut Shared, now: Instant, is_timer: bool) {
         self.note_waking(now);
         let mut has_looked = false;
-        while let Some((_, due)) = self.next_due(shared).filter(|&(at, _)| at <= now) {
+        while let Some((_, due)) = self.next_due(shared, now).filter(|&(at, _)| at <= now) {
             match due {
                 Due::Liveness(Step::Probe) => self.send_echo(maps, shared, now),
                 Due::Poll => {
@@ -374,7 +394,7 @@ impl Neighbor {
                 }
             }
         }
-        self.due = self.next_due(shared).map(|(at, _)| at.max(now));
+        self.due = self.next_due(shared, now).map(|(at, _)| at.max(now));
     }
 
     fn send_echo(&mut self, maps: &dyn Maps, shared: &mut Shared, now: Instant) {

@@ -11,6 +11,8 @@ use crate::Instant;
 const POLL_DELAY: Duration = Duration::from_millis(20);
 /// The delay doubles while frames are unaccounted for, up to this many times.
 const MAX_POLLS: u32 = 6;
+/// Frames that this many readings have not shown wait in a queue.
+const BACKLOG_POLLS: u32 = 3;
 /// A reading that is older than this is no base for the next.
 const BASE_LIFETIME: Duration = Duration::from_secs(2);
 /// A counter that grows by more than this between two readings has been reset.
@@ -18,7 +20,7 @@ const MAX_GROWTH: u32 = 1 << 20;
 /// While the radio vouches for a link, an echo follows only this many data frames...
 const FRAMES_PER_ECHO: u32 = 50;
 /// ...or this much time. Echoes are still needed, because a radio also acknowledges for a router that has died.
-const ECHO_GAP: Duration = Duration::from_secs(5);
+const ECHO_GAP: Duration = Duration::from_secs(6);
 /// A station that has acknowledged nothing for this long while frames went to it is not vouched for.
 const MAX_INACTIVE: Duration = Duration::from_millis(200);
 
@@ -62,7 +64,11 @@ pub(super) struct Station {
     /// The fates of this node's control frames since the last reading, which the counters include.
     control: Outcome,
     frames_since_echo: u32,
-    is_vouching: bool,
+    /// Whether the counters have been missing, stuck or bad news since they were last good.
+    is_in_doubt: bool,
+    has_counted: bool,
+    /// When data first left after the last echo.
+    unprobed_since: Option<Instant>,
     /// The frames in a row that the radio has given up.
     failures: u32,
     /// The smoothed number of retries for each frame.
@@ -87,28 +93,34 @@ impl Station {
     }
 
     /// Returns the time before which the radio's word makes an echo needless.
-    pub fn vouched_until(&self, last_echo: Instant) -> Instant {
-        let is_spared = self.is_vouching && self.frames_since_echo < FRAMES_PER_ECHO;
-        if is_spared { last_echo + ECHO_GAP } else { Instant::default() }
+    pub fn vouched_until(&self) -> Instant {
+        let is_vouching = !self.is_in_doubt && self.frames_since_echo < FRAMES_PER_ECHO;
+        self.unprobed_since.filter(|_| is_vouching).map_or(Instant::default(), |since| since + ECHO_GAP)
+    }
+
+    /// Returns whether the radio works, but has not got round to the frames that it was given a while ago.
+    pub fn has_backlog(&self) -> bool {
+        self.unaccounted > 0 && self.polls >= BACKLOG_POLLS && self.has_counted
     }
 
     pub fn note_use(&mut self, frames: u32, now: Instant) {
         let has_base = self.last.is_some_and(|(_, at)| now - at < BASE_LIFETIME);
         let due = if has_base { now + POLL_DELAY } else { now };
         (self.poll_at, self.polls) = (Some(self.poll_at.map_or(due, |at| at.min(due))), 0);
+        self.unprobed_since.get_or_insert(now);
         self.unaccounted = self.unaccounted.saturating_add(frames);
         self.frames_since_echo = self.frames_since_echo.saturating_add(frames);
     }
 
     pub fn note_echo(&mut self) {
-        self.frames_since_echo = 0;
+        (self.frames_since_echo, self.unprobed_since) = (0, None);
     }
 
     /// Records that the counters have been asked for. If they never come, the radio vouches no longer.
     pub fn note_poll(&mut self, now: Instant) {
         self.polls += 1;
         self.poll_at = (self.polls <= MAX_POLLS).then(|| now + POLL_DELAY * (1 << (self.polls - 1)));
-        self.is_vouching &= self.last.is_some_and(|(_, at)| now - at < BASE_LIFETIME) || self.polls == 1;
+        self.is_in_doubt |= self.polls > 1 && self.last.is_none_or(|(_, at)| now - at >= BASE_LIFETIME);
     }
 
     /// Records the fate of a unicast control frame.
@@ -125,13 +137,14 @@ impl Station {
             Some(read(&new)?.wrapping_sub(read(&old)?)).filter(|&growth| growth < MAX_GROWTH)
         };
         let Some((packets, failed)) = growth(|all| all.tx_packets).zip(growth(StationCounters::given_up)) else {
-            self.is_vouching = false;
+            self.is_in_doubt |= old.is_some_and(|(_, at)| now - at < BASE_LIFETIME);
             return Outcome::default();
         };
         if let Some(retries) = growth(|all| all.tx_retries).filter(|_| packets > 0) {
             let weight = (f64::from(packets) / 32.0).min(1.0);
             self.retries += weight * ((f64::from(retries) / f64::from(packets)).min(15.0) - self.retries);
         }
+        self.has_counted |= packets > 0;
         let outcome = Outcome {
             delivered: packets.saturating_sub(failed).saturating_sub(control.delivered),
             failed: failed.min(packets.max(self.unaccounted)).saturating_sub(control.failed),
@@ -140,7 +153,7 @@ impl Station {
         if packets > 0 || self.polls >= MAX_POLLS {
             let is_active =
                 new.inactive.is_none_or(|inactive| inactive < MAX_INACTIVE.max(POLL_DELAY * (1 << self.polls)));
-            self.is_vouching = packets > 0 && outcome.failed == 0 && is_active;
+            self.is_in_doubt = packets == 0 || outcome.failed > 0 || !is_active;
         }
         if outcome.failed > 0 {
             self.failures = self.failures.max(1);
@@ -169,7 +182,7 @@ mod tests {
                 now,
             )
         });
-        ([outcome.delivered, outcome.failed], station.vouched_until(now) > now)
+        ([outcome.delivered, outcome.failed], station.vouched_until() > now)
     }
 
     #[test]
@@ -185,8 +198,14 @@ mod tests {
 
     #[test]
     fn a_counter_that_is_missing_stuck_or_reset_vouches_for_nothing() {
+        let (mut stuck, now) = (Station::default(), Instant(Duration::from_secs(100)));
+        stuck.note_use(1, now);
+        while let Some(at) = stuck.poll_at() {
+            stuck.note_poll(at);
+            stuck.note_counters(StationCounters { tx_packets: Some(0), tx_failed: Some(0), ..Default::default() }, at);
+        }
+        assert!(stuck.vouched_until() < now && !stuck.has_backlog());
         assert_eq!(judge([[Some(100), None, None], [Some(110), None, None]], 5), ([0, 0], false));
-        assert_eq!(judge([[Some(0); 3]; 2], 5), ([0, 0], false));
         assert_eq!(judge([[Some(5000); 3], [Some(10); 3]], 5), ([0, 0], false));
         assert!(!judge([[Some(100), Some(0), None], [Some(110), Some(0), None]], 900).1);
     }

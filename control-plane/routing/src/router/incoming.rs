@@ -181,7 +181,7 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
         Content::Warning { .. } => {}
         Content::Messages => {
             if !overheard || items.sender.is_none_or(|sender| !sender.refuses_receiver) {
-                cx.node.links.note_sender(from, items.sender, heard.audience == Audience::All);
+                cx.node.links.note_sender(from, items.sender, heard.audience == Audience::All, cx.now);
             }
             if items.sender.is_none() && cx.node.config.checks_admission() && cx.maps.admitted(from).is_none() {
                 // It runs the first release, so admitting it takes a while. That begins before it has data to send.
@@ -231,7 +231,7 @@ fn note_echo_reply(
         cx.node.links.note_answer(from, sequence, wire::parse_exchange(heard.frame.body, cx.has_keys()), cx.now);
     follow_link_monitor(cx, parts.protocol, parts.discovery);
     let Some(answer) = answer else { return Ok(()) };
-    cx.node.salvage.note_confirmed(from, answer.sent, answer.missing.unwrap_or(0), cx.now);
+    cx.node.salvage.note_confirmed(from, answer.sent, answer.missing.unwrap_or(1), cx.now);
     if answer.is_first_release {
         cx.node.admission.note_first_release_answer(from, answer.sent, cx.now);
     }

@@ -23,8 +23,8 @@ pub(super) fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Proto
                 cx.count(Stat::LinksSuspected);
                 avoid(cx, protocol, link);
                 // The next packet would start the search, but a slow flow's last one may be lost already.
-                for dest in cx.node.salvage.at_risk(cx.addr().node, link) {
-                    if cx.is_lingering(dest) {
+                for [source, dest] in Vec::from_iter(cx.node.salvage.at_risk(link)) {
+                    if source == cx.addr().node && cx.is_lingering(dest) {
                         discovery.repair(cx, protocol, dest);
                     }
                 }
