@@ -43,6 +43,11 @@ void bridge_force_link(int64_t time, uint32_t from, uint32_t to, int32_t state) 
     });
 }
 
+void bridge_set_rate(int64_t time, uint32_t from, uint32_t to, uint32_t kbits_per_second) {
+    const Mac48Address station = radios->device(to)->GetMac()->GetAddress();
+    at(time, [=] { radios->rates(from)->modes[station] = WifiMode(mode_name(kbits_per_second)); });
+}
+
 void bridge_switch(int64_t time, uint32_t node, bool is_on) {
     at(time, [=] { radios->links->is_off[node] = !is_on; });
 }

@@ -85,6 +85,29 @@ struct RtsRetryLimit : ConstantRateWifiManager {
     }
 };
 
+inline std::string mode_name(uint32_t kbits_per_second) {
+    return "DsssRate" + (kbits_per_second == 5500 ? "5_5" : std::to_string(kbits_per_second / 1000)) + "Mbps";
+}
+
+// Sends data at a fixed rate for each receiving station.
+struct StationRates : RtsRetryLimit {
+    WifiMode usual;
+    std::map<Mac48Address, WifiMode> modes;
+
+    static TypeId GetTypeId() {
+        static TypeId id = TypeId("StationRates").SetParent<RtsRetryLimit>().AddConstructor<StationRates>();
+        return id;
+    }
+
+    WifiTxVector DoGetDataTxVector(WifiRemoteStation* station, uint16_t) override {
+        // The base class keeps its own version private. Under 802.11b, that of an RTS differs only in its mode.
+        WifiTxVector vector = GetRtsTxVector(GetAddress(station));
+        const auto own = modes.find(GetAddress(station));
+        vector.SetMode(own == modes.end() ? usual : own->second);
+        return vector;
+    }
+};
+
 // ns-2 backs off before every frame, and ns-3 takes an idle channel at once. Relays need no time here, so
 // those of a flood would always collide, and that of a unicast would always win the channel.
 struct Backoff : Txop {
@@ -144,6 +167,7 @@ struct Radios {
             places.push_back(CreateObject<Place>());
             places[node]->node = node;
             nodes.Get(node)->AggregateObject(places[node]);
+            rates(node)->usual = WifiMode(mode_name(settings.kbits_per_second));
 
             auto receiver = CreateObject<Thresholds>();
             receiver->least_dbm = decoded_dbm, receiver->capture_db = settings.capture_db, receiver->loss = settings.loss;
@@ -157,6 +181,7 @@ struct Radios {
     }
 
     Ptr<WifiNetDevice> device(uint32_t node) const { return StaticCast<WifiNetDevice>(devices.Get(node)); }
+    Ptr<StationRates> rates(uint32_t node) const { return StaticCast<StationRates>(device(node)->GetRemoteStationManager()); }
 
   private:
     void install(const Settings& settings, double decoded_dbm) {
@@ -182,11 +207,9 @@ struct Radios {
 
         Config::SetDefault("ns3::WifiMacQueue::MaxSize", QueueSizeValue({PACKETS, settings.queue_packets}));
         if (settings.routing == Routing::Ours) Config::SetDefault("ns3::WifiMacQueue::MaxDelay", TimeValue(Days(30)));
-        const uint32_t rate = settings.kbits_per_second;
-        const std::string data_mode = "DsssRate" + (rate == 5500 ? "5_5" : std::to_string(rate / 1000)) + "Mbps";
         WifiHelper wifi;
         wifi.SetStandard(WIFI_STANDARD_80211b);
-        wifi.SetRemoteStationManager(RtsRetryLimit::GetTypeId().GetName(), "DataMode", StringValue(data_mode),
+        wifi.SetRemoteStationManager(StationRates::GetTypeId().GetName(),
                                      "ControlMode", StringValue("DsssRate1Mbps"),
                                      "NonUnicastMode", StringValue("DsssRate1Mbps"),
                                      "RtsCtsThreshold", UintegerValue(settings.rts_above_bytes));

@@ -10,6 +10,7 @@ mod estimate;
 mod flow;
 pub mod input;
 pub mod interrupt;
+mod link;
 pub mod loops;
 mod medium;
 mod mesh;
@@ -27,6 +28,9 @@ mod topology;
 mod workdir;
 
 pub use flow::{Flow, FlowReport};
+#[doc(hidden)]
+pub use link::delay_line;
+pub use link::{LinkSettings, Rate};
 pub use mesh::{Mesh, MeshOptions, RADIO};
 pub use netns::{Netns, output_of};
 pub use node::{Node, router_binary};

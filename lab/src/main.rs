@@ -4,13 +4,18 @@ use std::mem::ManuallyDrop;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Parser, Subcommand};
-use xdpmesh::cli::{ProtocolName, XdpChoice};
+use xdpmesh::cli::{ProtocolName, XdpChoice, seconds};
 use xdpmesh::terminal::{self, print, table};
-use xdpmesh_lab::input::{Graph, Names};
-use xdpmesh_lab::{Mesh, MeshOptions, bench, check, demo, interrupt, loops, radio, report, sim, soak, sweep};
+use xdpmesh_lab::input::{Names, Network};
+use xdpmesh_lab::sim::{LINK_SECONDS, probability};
+use xdpmesh_lab::{
+    LinkSettings, Mesh, MeshOptions, Rate, bench, check, delay_line, demo, interrupt, loops, radio, report, sim, soak,
+    sweep,
+};
 
 /// Meshes of real xdpmesh routers in network namespaces, benchmarks, a simulator and a loop checker.
 #[derive(Parser)]
@@ -25,6 +30,37 @@ struct Which {
     /// Tells several meshes apart
     #[arg(long, default_value = "lab")]
     name: String,
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = true)]
+struct LinkFlags {
+    /// The share of frames lost in each direction after all retries, such as 0.05 or 5%
+    #[arg(long, value_name = "SHARE", value_parser = probability)]
+    loss: Option<f64>,
+    /// The chance that one try gets through; a broadcast has one try, and a unicast seven
+    #[arg(long, value_name = "SHARE", value_parser = probability)]
+    quality: Option<f64>,
+    /// What every frame takes, such as 20ms, up to 10 s
+    #[arg(long, value_name = "SECONDS", value_parser = seconds(LINK_SECONDS))]
+    delay: Option<Duration>,
+    /// Up to this much more; frames stay in order
+    #[arg(long, value_name = "SECONDS", value_parser = seconds(LINK_SECONDS))]
+    jitter: Option<Duration>,
+    /// The bit rate in each direction, such as 250kbit or 5.5mbit
+    #[arg(long)]
+    rate: Option<Rate>,
+}
+
+impl LinkFlags {
+    fn settings(&self) -> LinkSettings {
+        let settings = LinkSettings::default()
+            .loss(self.loss.unwrap_or_default())
+            .delay(self.delay.unwrap_or_default())
+            .jitter(self.jitter.unwrap_or_default());
+        let settings = self.quality.map_or(settings, |quality| settings.quality(quality));
+        self.rate.map_or(settings, |rate| settings.rate(rate))
+    }
 }
 
 #[derive(Subcommand)]
@@ -70,6 +106,21 @@ enum Command {
         #[command(flatten)]
         mesh: Which,
     },
+    /// Give a link loss, delay or a bit rate, in place of its earlier settings
+    Link {
+        a: u8,
+        b: u8,
+        #[command(flatten)]
+        flags: LinkFlags,
+        /// Only the frames from A to B
+        #[arg(long)]
+        one_way: bool,
+        #[command(flatten)]
+        mesh: Which,
+    },
+    /// Hold the frames of one direction of a link; `link` starts this
+    #[command(hide = true)]
+    DelayLine(delay_line::Options),
     /// Restore a link, or all of them
     Heal {
         #[arg(requires = "b")]
@@ -170,8 +221,12 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Up { shape, seed, xdp, no_offloads, mesh, router_flags } => {
             let options = MeshOptions { xdp, no_offloads, router_flags };
-            let graph = Graph::named(&shape, seed)?;
-            print(&describe(&ManuallyDrop::new(Mesh::up(&mesh.name, graph.topology()?, &options)?), &graph.names))
+            let network = Network::named(&shape, seed)?;
+            let mesh = ManuallyDrop::new(Mesh::up_network(&mesh.name, &network, &options)?);
+            if network.has_rates() {
+                eprintln!("{}: a live mesh takes its rates only from `link --rate`", shape.display());
+            }
+            print(&describe(&mesh, &network.graph.names))
         }
         Command::Exec { mesh, node, command } => {
             let (program, arguments) = command.split_first().context("no command")?;
@@ -184,6 +239,13 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Cut { a, b, one_way: true, mesh, .. } => Mesh::open(&mesh.name)?.cut_one_way(a, b),
         Command::Cut { a, b, one_way: false, mesh, .. } => Mesh::open(&mesh.name)?.cut(a, b),
+        Command::Link { a, b, flags, one_way: true, mesh } => {
+            Mesh::open(&mesh.name)?.set_link_one_way(a, b, &flags.settings())
+        }
+        Command::Link { a, b, flags, one_way: false, mesh } => {
+            Mesh::open(&mesh.name)?.set_link(a, b, &flags.settings())
+        }
+        Command::DelayLine(options) => delay_line::run(&options),
         Command::Heal { a: Some(a), b: Some(b), mesh } => Mesh::open(&mesh.name)?.heal(a, b),
         Command::Heal { mesh, .. } => Mesh::open(&mesh.name)?.heal_all(),
         Command::Down { mesh } => Mesh::open(&mesh.name).map(ManuallyDrop::into_inner).map(drop),

@@ -29,6 +29,21 @@ add rule bridge loss forward ether daddr & 01:00:00:00:00:00 == 00:00:00:00:00:0
     meta mark set numgen random mod 100 iifname . oifname . meta mark @loses drop
 ";
 
+/// The rules for lossy links, added when first needed. Each such direction has a chain of its own.
+const LINK_RULES: &str = "
+table bridge links {
+    map lossy { type ifname . ifname : verdict; }
+    chain forward { type filter hook forward priority 2; }
+}
+flush chain bridge links forward
+add rule bridge links forward iifname . oifname vmap @lossy
+";
+
+/// A frame on a lossy link draws one of this many numbers.
+const LOTS: f64 = 1e9;
+/// The priority of the tc filter for a sender is this plus the sender's number, which leaves the first to the user.
+const FILTER_PRIORITIES: u16 = 1000;
+
 #[derive(Debug)]
 pub struct Medium {
     pub netns: Netns,
@@ -41,6 +56,11 @@ pub fn port(node: u8) -> String {
 /// The address of a node's radio.
 pub fn mac(node: u8) -> Mac {
     Mac([2, 0, 0, 0, 0, node])
+}
+
+/// Returns the words by which tc names the filter for one direction.
+fn filter(from: u8, to: u8) -> String {
+    format!("dev {} egress priority {}", port(to), FILTER_PRIORITIES + u16::from(from))
 }
 
 impl Medium {
@@ -97,6 +117,38 @@ impl Medium {
 
     pub fn end_unicast_loss(&self) -> Result<()> {
         self.nft("add table bridge loss\ndelete table bridge loss")
+    }
+
+    /// Sets the shares of broadcasts and of unicasts that are lost from the first node of each pair to the second.
+    pub fn set_loss(&self, links: impl IntoIterator<Item = ((u8, u8), [f64; 2])>) -> Result<()> {
+        let mut script = String::new();
+        for ((from, to), losses) in links {
+            let (name, pair) = (format!("from{from}to{to}"), format!("\"{}\" . \"{}\"", port(from), port(to)));
+            script += &format!("add chain bridge links {name}\nflush chain bridge links {name}\n");
+            script += &format!("add element bridge links lossy {{ {pair} : jump {name} }}\n");
+            for (group_bit, loss) in [1, 0].into_iter().zip(losses) {
+                let Some(last_lot) = ((loss * LOTS).round() as u32).checked_sub(1) else { continue };
+                script += &format!(
+                    "add rule bridge links {name} ether daddr & 01:00:00:00:00:00 == 0{group_bit}:00:00:00:00:00 \
+                     numgen random mod {LOTS} <= {last_lot} drop\n"
+                );
+            }
+        }
+        if script.is_empty() { Ok(()) } else { self.nft(&(LINK_RULES.to_owned() + &script)) }
+    }
+
+    /// Sends the frames from `from` that `to` would hear to `device` instead. Cuts and losses come first.
+    pub fn divert(&self, from: u8, to: u8, device: &str) -> Result<()> {
+        self.netns.run(&format!("tc qdisc replace dev {} clsact", port(to)))?;
+        let rule = format!("u32 match u32 0 0 indev {} action mirred egress redirect dev {device}", port(from));
+        self.netns.run(&format!("tc filter add {} protocol all {rule}", filter(from, to))).map(drop)
+    }
+
+    pub fn end_diversion(&self, from: u8, to: u8) -> Result<()> {
+        if !self.netns.run(&format!("tc filter show {}", filter(from, to)))?.trim().is_empty() {
+            self.netns.run(&format!("tc filter delete {}", filter(from, to)))?;
+        }
+        Ok(())
     }
 
     fn nft(&self, script: &str) -> Result<()> {

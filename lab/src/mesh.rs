@@ -9,8 +9,10 @@ use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 use xdpmesh::cli::{XdpChoice, name_of};
 
+use crate::input::Network;
+use crate::link::LiveLinks;
 use crate::medium::{self, Medium};
-use crate::{Netns, Node, Topology, Workdir, interrupt, router_binary};
+use crate::{LinkSettings, Netns, Node, Topology, Workdir, interrupt, router_binary};
 
 /// Each node's interface to the medium.
 pub const RADIO: &str = "radio0";
@@ -24,6 +26,9 @@ struct Record {
     format_version: u32,
     #[serde(flatten)]
     topology: Topology,
+    /// The quality of each direction that the topology gives one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    qualities: Vec<((u8, u8), f64)>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -41,6 +46,7 @@ pub struct Mesh {
     topology: Topology,
     router_flags: Vec<String>,
     nodes: Vec<Node>,
+    links: LiveLinks,
     medium: Medium,
     workdir: Workdir,
 }
@@ -48,18 +54,39 @@ pub struct Mesh {
 impl Mesh {
     /// Builds a mesh, and waits until its routers are ready to route.
     pub fn up(name: &str, topology: Topology, options: &MeshOptions) -> Result<Self> {
-        let mut mesh = Self::wire(name, topology, options)?;
-        mesh.start_routers()?;
-        mesh.nodes.iter().try_for_each(Node::wait_out_hold_down)?;
-        Ok(mesh)
+        Self::wire(name, topology, options)?.started()
+    }
+
+    /// Works like [`Self::up`], and gives the links the network's qualities.
+    pub fn up_network(name: &str, network: &Network, options: &MeshOptions) -> Result<Self> {
+        Self::wire_network(name, network, options)?.started()
+    }
+
+    fn started(mut self) -> Result<Self> {
+        self.start_routers()?;
+        self.nodes.iter().try_for_each(Node::wait_out_hold_down)?;
+        Ok(self)
     }
 
     /// Builds a mesh with no routers running yet.
     pub fn wire(name: &str, topology: Topology, options: &MeshOptions) -> Result<Self> {
+        Self::wire_record(name, Record { format_version: RECORD_VERSION, topology, qualities: Vec::new() }, options)
+    }
+
+    /// Works like [`Self::wire`], and gives the links the network's qualities.
+    pub fn wire_network(name: &str, network: &Network, options: &MeshOptions) -> Result<Self> {
+        let topology = network.graph.topology()?;
+        let phys = network.phys.iter().map(|(&(from, to), phy)| ((from as u8 + 1, to as u8 + 1), phy));
+        let qualities = phys.filter_map(|(direction, phy)| Some((direction, phy.quality?))).collect();
+        Self::wire_record(name, Record { format_version: RECORD_VERSION, topology, qualities }, options)
+    }
+
+    fn wire_record(name: &str, record: Record, options: &MeshOptions) -> Result<Self> {
         let workdir = Workdir::create(name)?;
-        let record = Record { format_version: RECORD_VERSION, topology };
         fs::write(workdir.path().join(RECORD), serde_json::to_vec(&record)?)?;
         let medium = Medium::create(workdir.netns_name("air"))?;
+        let links = LiveLinks::new(&workdir, &record.qualities);
+        links.start(&medium)?;
 
         let mut router_flags = vec!["--iface".to_owned(), RADIO.to_owned()];
         if options.xdp != XdpChoice::Auto {
@@ -67,7 +94,7 @@ impl Mesh {
         }
         router_flags.extend_from_slice(&options.router_flags);
 
-        let mut mesh = Self { topology: record.topology, router_flags, nodes: Vec::new(), medium, workdir };
+        let mut mesh = Self { topology: record.topology, router_flags, nodes: Vec::new(), links, medium, workdir };
         for number in 1..=mesh.topology.nodes {
             interrupt::check()?;
             let node = Node::create(&mesh.workdir, number)?;
@@ -89,14 +116,15 @@ impl Mesh {
         let path = Workdir::path_of(name)?.join(RECORD);
         ensure!(path.exists(), "no mesh named {name} is up (see `xdpmesh-lab up` and --name)");
         let unreadable = || format!("cannot read {}", path.display());
-        let Record { format_version, topology } =
+        let Record { format_version, topology, qualities } =
             serde_json::from_slice(&fs::read(&path).with_context(unreadable)?).with_context(unreadable)?;
         ensure!(format_version <= RECORD_VERSION, "the mesh {name} was made by a newer xdpmesh-lab");
 
         let workdir = Workdir::adopt(name)?;
         let nodes = (1..=topology.nodes).map(|number| Node::adopt(&workdir, number)).collect();
         let medium = Medium { netns: Netns::adopt(workdir.netns_name("air")) };
-        Ok(ManuallyDrop::new(Self { topology, router_flags: Vec::new(), nodes, medium, workdir }))
+        let links = LiveLinks::new(&workdir, &qualities);
+        Ok(ManuallyDrop::new(Self { topology, router_flags: Vec::new(), nodes, links, medium, workdir }))
     }
 
     /// Starts all routers at once, and waits until each answers. They are then in their hold-down.
@@ -184,15 +212,34 @@ impl Mesh {
         self.medium.set_unicast_loss(&[(from, to)], percent)
     }
 
+    /// Replaces the settings of a link, in both directions. A cut stays in force.
+    pub fn set_link(&self, a: u8, b: u8, settings: &LinkSettings) -> Result<()> {
+        self.set_link_one_way(a, b, settings)?;
+        self.set_link_one_way(b, a, settings)
+    }
+
+    /// Replaces the settings for the frames from `from` to `to`.
+    pub fn set_link_one_way(&self, from: u8, to: u8, settings: &LinkSettings) -> Result<()> {
+        self.check_link(from, to)?;
+        self.links.set(&self.medium, (from, to), settings)
+    }
+
+    /// Makes a link as the topology has it. Frames that a delay or a rate still holds arrive at once.
     pub fn heal(&self, a: u8, b: u8) -> Result<()> {
         self.check_link(a, b)?;
+        [(a, b), (b, a)].into_iter().try_for_each(|direction| self.links.restore(&self.medium, direction))?;
         self.medium.set_unicast_loss(&[(a, b), (b, a)], 0)?;
         self.medium.set_hearing([(a, b), (b, a)], true)
     }
 
     pub fn heal_all(&self) -> Result<()> {
+        self.directions().try_for_each(|direction| self.links.restore(&self.medium, direction))?;
         self.medium.end_unicast_loss()?;
-        self.medium.set_hearing(self.topology.links.iter().flat_map(|&(a, b)| [(a, b), (b, a)]), true)
+        self.medium.set_hearing(self.directions(), true)
+    }
+
+    fn directions(&self) -> impl Iterator<Item = (u8, u8)> {
+        self.topology.links.iter().flat_map(|&(a, b)| [(a, b), (b, a)])
     }
 
     fn check_link(&self, a: u8, b: u8) -> Result<()> {
@@ -217,6 +264,7 @@ impl Drop for Mesh {
     fn drop(&mut self) {
         // Signal all routers first, so that they stop in parallel. Each node then waits for its own router.
         self.nodes.iter_mut().for_each(|node| node.signal(Signal::TERM));
+        self.directions().for_each(|direction| self.links.abandon(direction));
     }
 }
 

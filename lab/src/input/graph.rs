@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{Names, Text, quote};
@@ -56,14 +57,29 @@ impl TryFrom<Value> for Id {
     }
 }
 
-impl Graph {
-    /// Makes the graph that `argument` names: a shape such as `grid:5x5`, or else a file.
+/// Where a topology comes from.
+pub(super) enum Source {
+    Shape(Topology),
+    File(Text),
+}
+
+impl Source {
     pub fn named(argument: &Path, seed: u64) -> Result<Self> {
         let text = argument.to_string_lossy();
         match text.parse::<Shape>() {
-            Ok(shape) => Self::of(&Topology::new(shape, seed)),
-            Err(_) if argument.exists() || text.contains(['/', '.']) => Self::read(&Text::read(argument)?),
+            Ok(shape) => Ok(Self::Shape(Topology::new(shape, seed))),
+            Err(_) if argument.exists() || text.contains(['/', '.']) => Text::read(argument).map(Self::File),
             Err(error) => Err(error.context(format!("{} is no file, and no shape", quote(&text)))),
+        }
+    }
+}
+
+impl Graph {
+    /// Makes the graph that `argument` names: a shape such as `grid:5x5`, or else a file.
+    pub fn named(argument: &Path, seed: u64) -> Result<Self> {
+        match Source::named(argument, seed)? {
+            Source::Shape(topology) => Self::of(&topology),
+            Source::File(text) => Self::read(&text),
         }
     }
 
@@ -74,11 +90,12 @@ impl Graph {
 
     /// Reads a graph in which every link works both ways. A link from a node to itself is ignored.
     pub fn read(text: &Text) -> Result<Self> {
-        let document: Document = serde_json::from_str(&without_comments(text)?).map_err(|error| {
-            let message = error.to_string();
-            let cause = message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause);
-            anyhow!("{}: {cause} (column {})", text.place(error.line()), error.column())
-        })?;
+        Ok(Self::read_with_ends(text)?.0)
+    }
+
+    /// Also returns the source and the target of each of the file's links, in the file's order.
+    pub(super) fn read_with_ends(text: &Text) -> Result<(Self, Vec<(usize, usize)>)> {
+        let document: Document = parse(text)?;
         let ends = document.links.iter().flat_map(|link| [&link.source, &link.target]);
         let ids = document.nodes.iter().map(|node| &node.id).chain(ends.clone()).map(|id| id.0.as_str());
         let names = Names::new(ids).with_context(|| text.name.clone())?;
@@ -91,12 +108,13 @@ impl Graph {
                 quote(id)
             );
         }
-        let mut links = BTreeSet::new();
+        let (mut links, mut ends) = (BTreeSet::new(), Vec::new());
         for Link { source, target } in &document.links {
             let (a, b) = (names.place(&source.0)?, names.place(&target.0)?);
             links.extend((a != b).then_some((a.min(b), a.max(b))));
+            ends.push((a, b));
         }
-        Ok(Self { names, links })
+        Ok((Self { names, links }, ends))
     }
 
     /// Converts the graph for real routers, which are numbered from 1 in the order of their IDs.
@@ -108,6 +126,14 @@ impl Graph {
             links: self.links.iter().map(|&(a, b)| (a as u8 + 1, b as u8 + 1)).collect(),
         })
     }
+}
+
+pub(super) fn parse<T: DeserializeOwned>(text: &Text) -> Result<T> {
+    serde_json::from_str(&without_comments(text)?).map_err(|error| {
+        let message = error.to_string();
+        let cause = message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause);
+        anyhow!("{}: {cause} (column {})", text.place(error.line()), error.column())
+    })
 }
 
 /// Replaces comments with spaces, so that the lines keep their numbers.

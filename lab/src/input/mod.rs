@@ -3,6 +3,7 @@
 mod graph;
 mod movement;
 mod names;
+mod network;
 mod script;
 mod tcl;
 mod traffic;
@@ -17,6 +18,8 @@ use anyhow::{Context, Result, ensure};
 pub use self::graph::Graph;
 pub use self::movement::read_movement;
 pub use self::names::{MAX_NODES, Names};
+pub use self::network::Network;
+pub(crate) use self::script::read_script_with_phys;
 pub use self::script::{declared_nodes, read_script};
 pub use self::traffic::{read_traffic, read_traffic_with_tcp};
 

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use xdpmesh::cli::seconds;
 
 use super::{MAX_SECONDS, Names, Text, quote};
+use crate::link::Phy;
 use crate::sim::{Action, Ends, LINK_SECONDS, Path, SCRIPT_VERSION, Step, probability};
 
 /// Returns the nodes that a script declares in a `nodes` line. Such a script needs no topology.
@@ -25,7 +26,18 @@ pub fn declared_nodes(text: &Text) -> Result<Option<Names>> {
 }
 
 /// Reads a script's steps. A `link` step takes the values that it does not set from `usual`.
+///
+/// # Errors
+///
+/// A [`Step`] cannot hold a quality or a rate, so only a [`Scenario`](crate::sim::Scenario) reads a script with those.
 pub fn read_script(text: &Text, names: &Names, usual: Path) -> Result<Vec<Step>> {
+    let (steps, phys): (Vec<_>, Vec<_>) = read_script_with_phys(text, names, usual)?.into_iter().unzip();
+    ensure!(phys.iter().all(|&phy| phy == Phy::default()), "{}: quality= and rate= need a whole scenario", text.name);
+    Ok(steps)
+}
+
+/// Reads a script's steps, each with the quality and the rate that it sets.
+pub(crate) fn read_script_with_phys(text: &Text, names: &Names, usual: Path) -> Result<Vec<(Step, Phy)>> {
     let mut steps = Vec::new();
     text.for_each_line(|_, line| {
         let words: Vec<&str> = line.split_whitespace().collect();
@@ -37,7 +49,10 @@ pub fn read_script(text: &Text, names: &Names, usual: Path) -> Result<Vec<Step>>
             [keyword, count] if keyword.eq_ignore_ascii_case("nodes") => {
                 ensure!(count.parse() == Ok(names.count()), "the mesh has {} nodes", names.count());
             }
-            [at, verb, ref rest @ ..] => steps.push(Step { at: span(at)?, action: action(verb, rest, names, usual)? }),
+            [at, verb, ref rest @ ..] => {
+                let (at, (action, phy)) = (span(at)?, action(verb, rest, names, usual)?);
+                steps.push((Step { at, action }, phy));
+            }
             _ => bail!("expected a time and an action, not {}", quote(line)),
         }
         Ok(())
@@ -50,7 +65,7 @@ fn span(text: &str) -> Result<Duration> {
     seconds(0.0..=MAX_SECONDS)(text).map_err(anyhow::Error::msg).with_context(|| quote(text))
 }
 
-fn action(verb: &str, words: &[&str], names: &Names, usual: Path) -> Result<Action> {
+fn action(verb: &str, words: &[&str], names: &Names, usual: Path) -> Result<(Action, Phy)> {
     let pair = |from: &str, to: &str| {
         let pair = (names.place(from)?, names.place(to)?);
         ensure!(pair.0 != pair.1, "it names node {} twice", quote(from));
@@ -60,7 +75,7 @@ fn action(verb: &str, words: &[&str], names: &Names, usual: Path) -> Result<Acti
     let ends = |from: &str, to: &str, rest: &[&str]| {
         pair(from, to).map(|(from, to)| Ends { from, to, one_way: rest.iter().any(is_one_way) })
     };
-    Ok(match (verb.to_ascii_lowercase().as_str(), words) {
+    let action = match (verb.to_ascii_lowercase().as_str(), words) {
         ("crash", [node]) => Action::Crash(names.place(node)?),
         ("reboot", [node]) => Action::Reboot(names.place(node)?),
         ("send", [from, to]) => pair(from, to).map(|(from, to)| Action::Send { from, to, span: Duration::ZERO })?,
@@ -71,25 +86,28 @@ fn action(verb: &str, words: &[&str], names: &Names, usual: Path) -> Result<Acti
         ("cut", [from, to, rest @ ..]) if rest.iter().all(is_one_way) => Action::Cut(ends(from, to, rest)?),
         ("heal", [from, to, rest @ ..]) if rest.iter().all(is_one_way) => Action::Heal(ends(from, to, rest)?),
         ("link", [from, to, rest @ ..]) => {
-            let path =
-                rest.iter().filter(|word| !is_one_way(word)).try_fold(usual, |path, word| with_setting(path, word))?;
-            Action::Link(ends(from, to, rest)?, path)
+            let (mut path, mut phy) = (usual, Phy::default());
+            rest.iter().filter(|word| !is_one_way(word)).try_for_each(|word| apply(word, &mut path, &mut phy))?;
+            return Ok((Action::Link(ends(from, to, rest)?, path), phy));
         }
         _ => bail!(
             "expected `send A B [SECONDS]`, `link A B [one-way] [KEY=VALUE]...`, `cut A B [one-way]`, \
              `heal A B [one-way]`, `crash A` or `reboot A` after the time"
         ),
-    })
+    };
+    Ok((action, Phy::default()))
 }
 
-fn with_setting(path: Path, setting: &str) -> Result<Path> {
+fn apply(setting: &str, path: &mut Path, phy: &mut Phy) -> Result<()> {
     let (key, value) = setting.split_once('=').unwrap_or_default();
-    let path = match key.to_ascii_lowercase().as_str() {
-        "delay" => seconds(LINK_SECONDS)(value).map(|delay| Path { delay, ..path }),
-        "jitter" => seconds(LINK_SECONDS)(value).map(|jitter| Path { jitter, ..path }),
-        "loss" => probability(value).map(|loss| Path { loss, ..path }),
-        "duplication" => probability(value).map(|duplication| Path { duplication, ..path }),
-        _ => Err("expected delay=, jitter=, loss=, duplication= or one-way".into()),
+    let applied = match key.to_ascii_lowercase().as_str() {
+        "delay" => seconds(LINK_SECONDS)(value).map(|delay| path.delay = delay),
+        "jitter" => seconds(LINK_SECONDS)(value).map(|jitter| path.jitter = jitter),
+        "loss" => probability(value).map(|loss| path.loss = loss),
+        "duplication" => probability(value).map(|duplication| path.duplication = duplication),
+        "quality" => probability(value).map(|quality| phy.quality = Some(quality)),
+        "rate" => value.parse().map(|rate| phy.rate = Some(rate)),
+        _ => Err("expected delay=, jitter=, loss=, duplication=, quality=, rate= or one-way".into()),
     };
-    path.map_err(anyhow::Error::msg).with_context(|| quote(setting))
+    applied.map_err(anyhow::Error::msg).with_context(|| quote(setting))
 }

@@ -207,6 +207,52 @@ fn a_bad_topology_is_named_by_line() {
     assert_faults(GRAPH, &cases, Graph::read);
 }
 
+/// Returns the qualities from node `a` to node `b` and back, in a file with this metric and these links.
+fn qualities(metric: &str, links: &[&str]) -> [Option<f64>; 2] {
+    let links: Vec<_> = links.iter().map(|link| link.split_once(' ').unwrap()).collect();
+    let link =
+        |&(ends, keys): &(&str, &str)| format!(r#"{{"source": "{}", "target": "{}", {keys}}}"#, &ends[..1], &ends[1..]);
+    let links: Vec<_> = links.iter().map(link).collect();
+    let network = Network::read(&text(format!(r#"{{"metric": {metric}, "links": [{}]}}"#, links.join(",")))).unwrap();
+    [(0, 1), (1, 0)].map(|direction| network.phys.get(&direction)?.quality)
+}
+
+#[test]
+fn each_direction_has_its_tq() {
+    assert_eq!(qualities("null", &[r#"ab "source_tq": 0.9, "target_tq": "40%""#]), [Some(0.9), Some(0.4)]);
+    assert_eq!(qualities("null", &[r#"ba "source_tq": 0.9, "target_tq": null"#]), [None, Some(0.9)]);
+    assert_eq!(qualities("null", &[r#"ab "properties": {"tq": 0.5, "target_tq": 0}"#]), [Some(0.5), Some(0.0)]);
+    assert_eq!(qualities("null", &[r#"ab "tq": 0.5"#, r#"ab "tq": 1"#, r#"ab "tq": 0.7"#]), [None, None]);
+}
+
+#[test]
+fn a_cost_is_a_quality_only_under_etx_or_tq() {
+    assert_eq!(qualities(r#""ETX""#, &[r#"ab "cost": 4"#]), [Some(0.5); 2]);
+    assert_eq!(qualities(r#""etx_ff""#, &[r#"ab "cost": 16"#, r#"ba "cost": 4"#]), [Some(0.25), Some(0.5)]);
+    assert_eq!(qualities(r#""etx""#, &[r#"ab "cost": 0.1"#]), [None; 2]);
+    assert_eq!(qualities(r#""hops""#, &[r#"ab "cost": "any""#]), [None; 2]);
+    for [poor, perfect] in [["0.2", "1"], ["51", "255"], ["5.000", "1.000"]] {
+        let links = [format!(r#"ab "cost": {poor}"#), format!(r#"ba "cost": {perfect}"#)];
+        assert_eq!(qualities(r#""TQ""#, &[&links[0], &links[1]]), [Some(0.2), None], "{poor}");
+    }
+}
+
+#[test]
+fn a_bad_quality_or_rate_is_named_by_line() {
+    let clean = r#"{"metric": "tq", "links": [
+        {"source": 1, "target": 2, "source_tq": 0.9, "rate": "2mbit", "cost": 0.5},
+        {"source": 2, "target": 3, "bandwidth_mbit": 11, "cost": 0.25}]}"#;
+    assert_read_alike(clean, untidy(clean, "//"), Network::read);
+    let cases = [
+        ("0.9", "230", "in.txt:2: the link quality `230`: expected 0 to 1"),
+        ("\"2mbit\"", "2", "in.txt:2: the rate `2`: expected a rate in kbit"),
+        ("11", "0", "in.txt:3: the bandwidth `0`: expected a rate from 1kbit"),
+        ("0.25", "-1", "in.txt:3: the cost `-1`: expected a number from 0 up"),
+        ("0.25", "200", "in.txt: the TQs mix scales"),
+    ];
+    assert_faults(clean, &cases, Network::read);
+}
+
 #[test]
 fn a_version_1_script_reads_and_prints_back() {
     let read = |text: &Text| read_script(text, &two(), Path::SOUND);
@@ -247,7 +293,7 @@ fn a_mangled_file_is_read_or_named_in_one_line() {
     let readers: [(&str, Reader); 4] = [
         (MOVEMENT, |text| read_movement(text).map(drop)),
         (TRAFFIC, |text| read_traffic(text, &two()).map(drop)),
-        (GRAPH, |text| Graph::read(text).map(drop)),
+        (GRAPH, |text| Network::read(text).map(drop)),
         (SCRIPT, |text| read_script(text, &two(), Path::SOUND).map(drop)),
     ];
     let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);

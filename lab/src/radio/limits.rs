@@ -13,6 +13,8 @@ const MAX_NODES: usize = 2000;
 const MAX_TRANSFERS: usize = 10_000;
 /// The largest segment that leaves room for IP, TCP, all of TCP's options and DSR's source route.
 const MAX_SEGMENT: usize = 1500 - 20 - 60 - MAX_OVERHEAD;
+/// The rates of 802.11b, in bits a second.
+const RATES: [u64; 4] = [1_000_000, 2_000_000, 5_500_000, 11_000_000];
 
 pub fn check(options: &Options, scenario: Scenario) -> Result<Scenario> {
     let (setting, nodes) = (&options.setting, scenario.names.count());
@@ -26,6 +28,13 @@ pub fn check(options: &Options, scenario: Scenario) -> Result<Scenario> {
         !has(|action| matches!(action, Action::Link(_, path) if path != Path::SOUND)),
         "the radio decides a link's delay, jitter, loss and duplication, so the script cannot"
     );
+    ensure!(!scenario.medium.phys.has_scripted_quality(), "the radio decides a link's quality, so the script cannot");
+    for (_, (from, to), phy) in scenario.medium.phys.changes() {
+        if let Some(rate) = phy.rate.filter(|rate| !RATES.contains(&rate.bits_per_second())) {
+            let (from, to) = (scenario.names.id(from), scenario.names.id(to));
+            bail!("the link from {from} to {to} has {rate}, but 802.11b has only 1, 2, 5.5 and 11 Mbit/s");
+        }
+    }
 
     let reboots = has(|action| matches!(action, Action::Reboot(_)));
     let uses_mac = options.detection == Detection::Mac;

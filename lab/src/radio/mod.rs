@@ -51,7 +51,8 @@ pub fn run(options: &Options) -> Result<Report> {
     }?;
     let (setting, Outcome { tally, first_loop, tcp_bytes, search_lasts }) = (&options.setting, outcome);
     let simulator = if options.protocol.is_in_ns2() { "ns-2" } else { "ns-3" };
-    let model = format!("{simulator}'s 802.11 at {} Mbit/s.", options.bit_rate);
+    let exception = if scenario.medium.phys.has_rates() { ", except on links with a rate of their own" } else { "" };
+    let model = format!("{simulator}'s 802.11 at {} Mbit/s{exception}.", options.bit_rate);
     let report = Report {
         run: sim::Report::new(&model, name_of(options.protocol), setting, &scenario, &tally, first_loop),
         settings: options.settings(),

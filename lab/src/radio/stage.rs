@@ -54,6 +54,9 @@ pub fn open(options: &Options, scenario: &Scenario, routing: Routing) -> Result<
             Action::Send { .. } => {}
         }
     }
+    if scenario.medium.phys.has_rates() {
+        scenario.medium.phys.changes().for_each(|(at, link, phy)| bridge.set_rate(at, link, phy.rate));
+    }
     scenario.transfers.iter().for_each(|transfer| bridge.add_transfer(transfer));
     Ok(bridge)
 }

@@ -1,4 +1,4 @@
-//! Who hears whom, and how well. Frames never meet: there is no contention, queue or bit rate.
+//! Who hears whom, and how well. Frames on different links never meet: there is no contention.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use super::Track;
 use super::chance::Chance;
+use super::mac::{Attempt, Mac, Tries};
+use super::phys::Phys;
 
 pub const LINK_SECONDS: RangeInclusive<f64> = 0.0..=10.0;
 
@@ -67,11 +69,24 @@ pub struct Medium {
     set: BTreeMap<(usize, usize), Option<Path>>,
     /// Whether radios hand up frames for other stations.
     pub overhearing: bool,
+    pub(crate) phys: Phys,
+    pub(super) mac: Mac,
+}
+
+/// A frame that a node hands to its radio.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Transmission {
+    pub from: usize,
+    /// The node that the frame is addressed to, or `None` for a broadcast.
+    pub to: Option<usize>,
+    pub len: usize,
+    pub at: Duration,
+    pub chance: Chance,
 }
 
 impl Medium {
     pub fn new(reach: Reach, usual: Path, overhearing: bool) -> Self {
-        Self { reach, usual, set: BTreeMap::new(), overhearing }
+        Self { reach, usual, set: BTreeMap::new(), overhearing, phys: Phys::default(), mac: Mac::default() }
     }
 
     pub(crate) fn reach(&self) -> &Reach {
@@ -107,5 +122,58 @@ impl Medium {
         let usual = in_reach.into_iter().filter(|&to| !self.set.contains_key(&(from, to))).map(|to| (to, self.usual));
         let set = self.set.range((from, 0)..(from + 1, 0)).filter_map(|(&(_, to), &path)| Some((to, path?)));
         usual.chain(set).collect()
+    }
+
+    /// Puts a frame through the MAC. Calls `reach` for each of `hearers` that a try gets through to, with the time at
+    /// which that try ends. The path's own delay and loss come after that.
+    pub(super) fn transmit(
+        &mut self,
+        frame: Transmission,
+        hearers: Vec<(usize, Path)>,
+        mut reach: impl FnMut(usize, Path, Duration),
+    ) {
+        if self.phys.is_empty() {
+            return hearers.into_iter().for_each(|(node, path)| reach(node, path, frame.at));
+        }
+        let mut unicast = None;
+        if let Some(to) = frame.to.filter(|&to| hearers.iter().any(|&(node, _)| node == to)) {
+            // Nobody overhears a frame that a full queue has dropped.
+            let Some(tries) = self.send(frame, to) else { return };
+            unicast = Some(tries);
+        }
+        for (node, path) in hearers {
+            let end = match frame.to {
+                None => self.send(frame, node).and_then(|tries| tries.received),
+                Some(to) if to == node => unicast.and_then(|tries| tries.received),
+                Some(_) => {
+                    let quality = self.phys.at((frame.from, node), frame.at).quality.unwrap_or(1.0);
+                    (frame.luck_at(node).share() < quality).then(|| unicast.map_or(frame.at, |tries| tries.first))
+                }
+            };
+            if let Some(end) = end {
+                reach(node, path, end);
+            }
+        }
+    }
+
+    fn send(&mut self, frame: Transmission, to: usize) -> Option<Tries> {
+        let Transmission { from, len, at, .. } = frame;
+        let (phy, back) = (self.phys.at((from, to), at), self.phys.at((to, from), at));
+        // A one-way link with no quality or rate needs no acknowledgements, whatever other links have.
+        let is_unanswered = self.path(to, from, at).is_none() && !phy.is_ideal();
+        let ack_quality = frame.to.map(|_| if is_unanswered { 0.0 } else { back.quality.unwrap_or(1.0) });
+        self.mac.send(at, Attempt { direction: (from, to), phy, len, ack_quality }, frame.luck_at(to))
+    }
+
+    /// Returns the path of a frame that has waited until `now`, unless a cut or its sender's crash has lost it.
+    pub(super) fn path_after_wait(&self, frame: Transmission, to: usize, now: Duration) -> Option<Path> {
+        self.path(frame.from, to, now).filter(|_| !self.mac.has_crashed_since(frame.from, frame.at))
+    }
+}
+
+impl Transmission {
+    /// Returns the randomness of the tries, which is apart from that of the path.
+    fn luck_at(&self, node: usize) -> Chance {
+        self.chance.about([node as u64, 1])
     }
 }

@@ -7,10 +7,12 @@ pub(crate) mod capture;
 mod chance;
 mod cycle;
 pub mod lifetimes;
+mod mac;
 mod medium;
 mod mobility;
 pub(crate) mod options;
 pub(crate) mod packet;
+pub(crate) mod phys;
 mod report;
 mod scenario;
 mod script;
@@ -45,6 +47,7 @@ use crate::progress::Progress;
 /// The simulated time between checks for Ctrl-C and updates of the progress bar and the capture file.
 pub(crate) const SLICE: Duration = Duration::from_millis(100);
 const MODEL: &str = "No radio contention is modelled: frames never collide or queue.";
+const MODEL_WITH_MAC: &str = "No radio contention is modelled: each link retries and queues its frames on its own.";
 const TRACE_LINES: usize = 12;
 
 pub fn run(options: &Options) -> Result<Report> {
@@ -67,7 +70,7 @@ pub fn run(options: &Options) -> Result<Report> {
     let explain =
         |found: &TableLoop| Loop::new(found, &scenario.names, history(&scenario, variant, options.seed, found));
     Ok(Report::new(
-        MODEL,
+        if scenario.medium.phys.is_empty() { MODEL } else { MODEL_WITH_MAC },
         name_of(options.protocol),
         options,
         &scenario,

@@ -1,5 +1,6 @@
 //! Builds all that a run needs from the flags and files.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -10,8 +11,9 @@ use xdpmesh::cli::ProtocolName;
 use xdpmesh_common::source_route::MAX_OVERHEAD;
 
 use super::mobility::RandomWaypoint;
+use super::phys::Phys;
 use super::{Cbr, Medium, Options, PACKET_SIZES, Path, Reach, Setting, Step, Transfer, Variant, World};
-use crate::input::{Graph, Names, Text, declared_nodes, read_movement, read_script, read_traffic};
+use crate::input::{Graph, Names, Network, Text, declared_nodes, read_movement, read_script_with_phys, read_traffic};
 
 /// The most packets in a run, which keeps 8 bytes for each.
 const MAX_PACKETS: f64 = 1e8;
@@ -43,8 +45,14 @@ impl Scenario {
         read_flows: impl Fn(&Text, &Names) -> Result<(Vec<Cbr>, Vec<Transfer>)>,
     ) -> Result<Self> {
         let script = options.script.as_deref().map(Text::read).transpose()?;
-        let (names, reach) = place_nodes(options, script.as_ref())?;
-        let steps = script.map(|text| read_script(&text, &names, usual_path)).transpose()?.unwrap_or_default();
+        let network = options.topology.as_deref().map(|topology| Network::named(topology, options.seed)).transpose()?;
+        let (graph, phys) = network.map_or((None, BTreeMap::new()), |Network { graph, phys }| (Some(graph), phys));
+        let (names, reach) = place_nodes(options, graph, script.as_ref())?;
+        let steps =
+            script.map(|text| read_script_with_phys(&text, &names, usual_path)).transpose()?.unwrap_or_default();
+        let mut medium = Medium::new(reach, usual_path, !options.no_overhearing);
+        medium.phys = Phys::new(phys, &steps);
+        let steps: Vec<Step> = steps.into_iter().map(|(step, _)| step).collect();
         let scripted: Vec<Cbr> = steps.iter().filter_map(Step::flow).collect();
         let count = options.flows.unwrap_or(if scripted.is_empty() { 10 } else { 0 });
         let (flows, transfers) = match &options.traffic {
@@ -58,7 +66,7 @@ impl Scenario {
         };
         let packets: f64 = flows.iter().chain(&scripted).map(packets).sum();
         ensure!(packets <= MAX_PACKETS, "the flows would send {packets:.0} packets, and a run takes {MAX_PACKETS}");
-        Ok(Self { names, medium: Medium::new(reach, usual_path, !options.no_overhearing), flows, transfers, steps })
+        Ok(Self { names, medium, flows, transfers, steps })
     }
 
     pub(crate) fn checked_for(self, protocol: ProtocolName) -> Result<Self> {
@@ -87,13 +95,12 @@ fn stream(seed: u64, number: u64) -> ChaCha8Rng {
     rng
 }
 
-fn place_nodes(options: &Setting, script: Option<&Text>) -> Result<(Names, Reach)> {
+fn place_nodes(options: &Setting, graph: Option<Graph>, script: Option<&Text>) -> Result<(Names, Reach)> {
     if let Some(path) = &options.movement {
         let (names, tracks) = read_movement(&Text::read(path)?)?;
         return Ok((names, Reach::Range { tracks, metres: options.range }));
     }
-    if let Some(topology) = &options.topology {
-        let Graph { names, links } = Graph::named(topology, options.seed)?;
+    if let Some(Graph { names, links }) = graph {
         let reach = Reach::of_links(names.count(), links);
         return Ok((names, reach));
     }

@@ -10,11 +10,12 @@ use xdpmesh_routing::Instant;
 use super::agenda::Agenda;
 use super::chance::Chance;
 use super::cycle::cycle_through;
+use super::medium::Transmission;
 use super::packet::{self, Kind};
 use super::station::{Effect, Station};
 use super::tally::{TableLoop, Tally};
 use super::trails::Trails;
-use super::{Action, Cbr, Medium, Step, Variant};
+use super::{Action, Cbr, Medium, Path, Step, Variant};
 
 /// The routers' clock at time 0. If it were near 0, a timestamp that was never set would look recent.
 pub const EPOCH: Instant = Instant(Duration::from_secs(86_400));
@@ -27,10 +28,24 @@ pub type RouteChange = (Duration, usize, Vec<usize>);
 
 enum Event {
     Hear { node: usize, from: usize, frame: Rc<Vec<u8>> },
+    Transmitted { node: usize, sent: Box<Transmission>, frame: Rc<Vec<u8>> },
     Timer(usize),
     FinishWrites(usize),
     Act(Box<Action>),
     NextPacket(usize),
+}
+
+/// Carries a frame whose transmission has ended over `path` to `node`.
+fn propagate(
+    agenda: &mut Agenda<Event>,
+    now: Duration,
+    path: Path,
+    sent: Transmission,
+    node: usize,
+    frame: &Rc<Vec<u8>>,
+) {
+    let arrive = |delay| agenda.add(now + delay, false, Event::Hear { node, from: sent.from, frame: frame.clone() });
+    path.carry(sent.chance.about([node as u64]), arrive);
 }
 
 pub struct World {
@@ -105,6 +120,9 @@ impl World {
 
     pub fn finish(mut self) -> Tally {
         self.stations.iter().flatten().for_each(|station| self.tally.add_counters(station));
+        if self.outside.is_none() && !self.medium.phys.is_empty() {
+            self.tally.counters.extend(self.medium.mac.counters());
+        }
         self.tally
     }
 
@@ -123,6 +141,11 @@ impl World {
             self.now = at;
             match event {
                 Event::Hear { node, from, frame } => self.hear(node, from, Rc::unwrap_or_clone(frame)),
+                Event::Transmitted { node, sent, frame } => {
+                    if let Some(path) = self.medium.path_after_wait(*sent, node, at) {
+                        propagate(&mut self.agenda, at, path, *sent, node, &frame);
+                    }
+                }
                 Event::Timer(node) => self.ring(node),
                 Event::FinishWrites(node) => self.at(node, |station, _| station.finish_writes()),
                 Event::Act(action) => self.act(*action),
@@ -163,7 +186,10 @@ impl World {
             Action::Link(ends, path) => ends.directions().for_each(|direction| self.medium.set(direction, Some(path))),
             Action::Cut(ends) => ends.directions().for_each(|direction| self.medium.set(direction, None)),
             Action::Heal(ends) => ends.directions().for_each(|direction| self.medium.restore(direction)),
-            Action::Crash(node) => self.stations[node].take().iter().for_each(|old| self.tally.add_counters(old)),
+            Action::Crash(node) => {
+                self.medium.mac.crash(node, self.now);
+                self.stations[node].take().iter().for_each(|old| self.tally.add_counters(old));
+            }
             Action::Reboot(node) => {
                 self.act(Action::Crash(node));
                 let seed = self.chance.at(self.now).about([node as u64]).0;
@@ -241,11 +267,14 @@ impl World {
             None => self.medium.hearers(from, self.now),
         };
         let (chance, frame) = (self.chance.at(self.now).about_bytes(&bytes), Rc::new(bytes));
-        for (node, path) in hearers {
-            let arrive =
-                |delay| self.agenda.add(self.now + delay, false, Event::Hear { node, from, frame: frame.clone() });
-            path.carry(chance.about([node as u64]), arrive);
-        }
+        let sent = Transmission { from, to: packet::receiver_of(&frame), len: frame.len(), at: self.now, chance };
+        self.medium.transmit(sent, hearers, |node, path, end| {
+            if end == sent.at {
+                propagate(&mut self.agenda, end, path, sent, node, &frame);
+            } else {
+                self.agenda.add(end, false, Event::Transmitted { node, sent: sent.into(), frame: frame.clone() });
+            }
+        });
     }
 
     /// Returns whether other stations need to overhear frames of this kind. The dataplane would only count and drop the

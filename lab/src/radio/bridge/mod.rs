@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use libloading::Library;
 
 pub use self::compile::library as build;
+use crate::Rate;
 use crate::sim::packet::Kind;
 use crate::sim::{Point, Transfer};
 
@@ -99,6 +100,7 @@ functions! {
     open(&Settings);
     turn(i64, u32, f64, f64, f64, f64);
     force_link(i64, u32, u32, i32);
+    set_rate(i64, u32, u32, u32);
     switch(i64, u32, bool);
     add_transfer(i64, i64, u32, u32, u32, u32);
     transmit(u32, *const u8, usize);
@@ -147,6 +149,13 @@ impl Bridge {
     pub fn force_link(&mut self, at: Duration, (from, to): (usize, usize), works: Option<bool>) {
         // SAFETY: as in `turn`.
         unsafe { (self.call.force_link)(self.time(at), self.node(from), self.node(to), works.map_or(-1, i32::from)) }
+    }
+
+    /// Sets the rate of a link's unicasts from `at` on. It must be one of 802.11b's. `None` is the run's usual rate.
+    pub fn set_rate(&mut self, at: Duration, (from, to): (usize, usize), rate: Option<Rate>) {
+        let kbits = rate.map_or(self.settings.kbits_per_second, |rate| (rate.bits_per_second() / 1000) as u32);
+        // SAFETY: as in `turn`.
+        unsafe { (self.call.set_rate)(self.time(at), self.node(from), self.node(to), kbits) }
     }
 
     pub fn switch(&mut self, at: Duration, node: usize, is_on: bool) {
