@@ -92,6 +92,40 @@ fn a_mesh_comes_up_from_a_topology_file() -> Result<()> {
 }
 
 #[test]
+fn a_link_keeps_its_settings_between_commands_and_down_ends_its_processes() -> Result<()> {
+    let mesh = Named(unique_name("test"));
+    let topology = r#"{"links": [{"source": 1, "target": 2}, {"source": 2, "target": 3, "source_tq": 0}]}"#;
+    output_of(&mut mesh.command("up /dev/stdin"), topology)?;
+    for (line, expected) in [
+        ("link 1 2", "--loss"),
+        ("link 1 3 --loss 5%", "1 and 3 have no link"),
+        ("link 1 2 --loss 5", "expected 0 to 1, or 0% to 100%"),
+        ("link 1 2 --delay 20", "expected 0 to 10 seconds"),
+        ("link 1 2 --rate 11", "such as 5.5mbit"),
+    ] {
+        assert_fails_in_one_line(&mut mesh.command(line), expected);
+    }
+    let delay_lines = || traces_of(&mesh.0).iter().filter(|trace| trace.contains("delay-line")).count();
+
+    mesh.run("link 1 2 --delay 1ms --one-way")?;
+    assert_eq!(delay_lines(), 1);
+    mesh.run("link 1 2 --delay 10ms --jitter 1ms --rate 10mbit")?;
+    let pings = mesh.run("exec 1 ping -c 3 -i 0.1 -w 10 10.42.0.2")?;
+    let fastest = pings.rsplit(" = ").next().and_then(|times| times.split('/').next()).unwrap();
+    assert!(fastest.parse::<f64>()? >= 20.0 && delay_lines() == 2, "{pings}");
+
+    mesh.run("heal")?;
+    assert_eq!(delay_lines(), 0);
+    assert!(mesh.run("exec 2 ping -c 1 -W 0.3 10.42.0.3").is_err(), "the file's quality outlasts `heal`");
+    mesh.run("link 2 3 --quality 1 --delay 1ms")?;
+    interrupt::wait_for("a ping", PATIENCE, || Ok(mesh.run("exec 2 ping -c 1 -W 1 10.42.0.3").is_ok()))?;
+    assert_eq!(delay_lines(), 2);
+    mesh.run("down")?;
+    assert_eq!(traces_of(&mesh.0), [""; 0]);
+    Ok(())
+}
+
+#[test]
 fn a_random_mesh_is_connected() -> Result<()> {
     let mesh = Named(unique_name("test"));
     mesh.run("up random:12 --seed 3")?;

@@ -18,6 +18,7 @@ mod lab;
 mod lans;
 mod lifecycle;
 mod limits;
+mod links;
 mod loops;
 mod lossy;
 mod monitor;
