@@ -98,8 +98,8 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
         return drop_as(tables, Counter::DropNoDaemon);
     }
     let verdict = send_first_hop(config, tables, frame, choice.link);
-    // A released packet is not copied, or it could be salvaged again and again.
-    choice.leave(config, tables, frame, verdict != Verdict::DROP && !released, now);
+    // A released packet is copied too, since a spare next hop is often stale. Each salvage costs it one of its TTL.
+    choice.leave(config, tables, frame, verdict != Verdict::DROP, now);
     verdict
 }
 

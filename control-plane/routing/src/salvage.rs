@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use etherparse::checksum::Sum16BitWords;
 use xdpmesh_common::copy::NO_LINK;
-use xdpmesh_common::packet::{DataHeaders, ETH_LEN, PROTOCOL_TCP, PROTOCOL_UDP};
+use xdpmesh_common::packet::{DataHeaders, ETH_LEN, Frame, PROTOCOL_TCP, PROTOCOL_UDP};
 use xdpmesh_common::{Link, NodeAddr};
 use zerocopy::FromBytes;
 
@@ -62,16 +62,15 @@ impl Salvage {
         }
     }
 
-    /// Applies a radio's counts for `link` to the oldest copies whose fate is open.
-    pub fn note_counted(&mut self, link: Link, mut delivered: u32, mut failed: u32) {
-        self.unconfirmed.retain_mut(|kept| {
-            if kept.link != link || kept.is_reported_lost {
-                return true;
-            }
-            kept.is_reported_lost = delivered == 0 && failed > 0;
-            failed -= u32::from(kept.is_reported_lost);
-            delivered.checked_sub(1).map(|fewer| delivered = fewer).is_none()
-        });
+    /// Marks the latest `count` copies that left by `link`, because the radio has given up that many frames.
+    pub fn note_lost(&mut self, link: Link, count: u32) {
+        let open = self.unconfirmed.iter_mut().rev().filter(|kept| kept.link == link && !kept.is_reported_lost);
+        open.take(count as usize).for_each(|kept| kept.is_reported_lost = true);
+    }
+
+    /// Drops the copies that left by `link` up to `until`, unless the radio has given them up.
+    pub fn note_delivered(&mut self, link: Link, until: Instant) {
+        self.unconfirmed.retain(|kept| kept.link != link || kept.since > until || kept.is_reported_lost);
     }
 
     /// Returns the source and the destination of each packet that left by `link` and may not have arrived.
@@ -109,6 +108,12 @@ pub(crate) fn resend(cx: &mut Context<'_>, protocol: &mut dyn Protocol) -> Vec<V
             cx.node.salvage.stranded.push_back(kept);
             continue;
         }
+        // A resent packet may be copied and resent again, which the TTL bounds.
+        let Some(DataHeaders { ip, .. }) = kept.frame.view(0).filter(|headers: &&mut DataHeaders| headers.ip.ttl() > 1)
+        else {
+            continue;
+        };
+        ip.set_ttl(ip.ttl() - 1);
         cx.count(Stat::PacketsSalvaged);
         finish_checksum(&mut kept.frame);
         if is_own { own.push(kept.frame) } else { release(cx, kept.frame) }

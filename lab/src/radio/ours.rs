@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use xdpmesh_common::Link;
+use xdpmesh_common::control::KIND_ECHO_REPLY;
 use xdpmesh_routing::link::StationCounters;
+use xdpmesh_routing::wire::ControlFrame;
 
 use super::bridge::{Bridge, Event, Routing};
 use super::driver::Driver;
@@ -127,7 +129,8 @@ impl Run {
             && let Some(neighbor) = packet::receiver_of(&sent.frame)
         {
             driver.note_sent(neighbor, is_acknowledged, now);
-            if sent.is_control() {
+            // The dataplane's own replies come from no socket.
+            if sent.is_control() && !ControlFrame::parse(&sent.frame).is_ok_and(|frame| frame.kind == KIND_ECHO_REPLY) {
                 self.reports.push_back((
                     now + DRIVER_DELAY,
                     node,

@@ -13,6 +13,9 @@ const QUEUE_DELAY: Duration = Duration::from_millis(5);
 /// With no sample for so many rounds, the channel is taken to be quiet.
 const MEMORY_ROUNDS: u32 = 500;
 const CONGESTED_SLOWDOWN: u32 = 3;
+/// How long an answer may take: for each neighbour on a crowded channel, and in all on a congested one.
+const PATIENCE: [Duration; 2] = [Duration::from_millis(15), Duration::from_millis(600)];
+const MANY_NEIGHBORS: u32 = 7;
 const BACKLOG_MEMORY: Duration = Duration::from_secs(5);
 const SATURATED_SLOWDOWN: u32 = 10;
 /// A flood slows itself, and the middle of a mesh is slower than the edge that measures it.
@@ -92,6 +95,17 @@ impl Channel {
     /// Returns whether frames wait so long that losses and late answers tell of the load, and not of their link.
     pub fn is_congested(&self, now: Instant) -> bool {
         now < self.backlog_until || self.is_crowded() && self.smoothed > self.extremes.least() * CONGESTED_SLOWDOWN
+    }
+
+    /// Returns how long an answer may take here without that saying anything about its link.
+    pub(super) fn patience(&self, now: Instant) -> Duration {
+        // Among many neighbours, the first floods may jam the channel before it is measured.
+        let may_be_crowded = self.is_crowded() || self.samples < MIN_SAMPLES && self.neighbors >= MANY_NEIGHBORS;
+        match (self.is_congested(now), may_be_crowded) {
+            (true, _) => PATIENCE[1],
+            (false, true) => PATIENCE[0] * self.neighbors.min(MANY_NEIGHBORS * 2),
+            (false, false) => Duration::ZERO,
+        }
     }
 
     /// Records that data waits for the radio. Control frames overtake it, so round trips do not show that.

@@ -289,7 +289,7 @@ impl Liveness {
             LinkState::Suspect => {
                 let retry = self.last_echo
                     + doubled(self.margin().max(circumstances.patience), self.retries)
-                        .min(MAX_RETRY_GAP.max(circumstances.patience));
+                        .min(MAX_RETRY_GAP + 2 * circumstances.patience);
                 let verdict = match (self.is_silent, circumstances.is_needed) {
                     (false, _) => (self.since + SILENT_AFTER.max(3 * timeout).min(GIVE_UP_AFTER), Step::FallSilent),
                     (true, true) => (self.since + GIVE_UP_AFTER, Step::GiveUp),
@@ -317,8 +317,9 @@ impl Liveness {
         let Some(decisive) = self.unanswered.get(self.misses() - 1) else {
             return [Some((overdue.max(self.last_echo + self.margin().max(patience)), Step::Probe)), None];
         };
-        let quiet = (self.heard + REPORT_INTERVAL + self.margin()).min(overdue + ONE_WAY_PATIENCE);
-        let retry = self.last_echo + timeout.max(2 * REPORT_INTERVAL);
+        let quiet = (self.heard + REPORT_INTERVAL + self.margin() + 2 * patience)
+            .min(overdue + ONE_WAY_PATIENCE + 4 * patience);
+        let retry = self.last_echo + timeout.max(2 * REPORT_INTERVAL) + 2 * patience;
         [Some((retry, Step::Probe)), Some(((decisive.sent + timeout).max(quiet), Step::Suspect))]
     }
 

@@ -68,11 +68,15 @@ pub(crate) enum Action {
     EchoesLost(usize),
     /// Ask the radio for the station's counters.
     Poll(Link),
-    /// The radio's counters have told the fate of data frames.
-    Counted {
+    /// The radio has given up this many of the latest data frames.
+    FramesLost {
         link: Link,
-        delivered: u32,
-        failed: u32,
+        count: u32,
+    },
+    /// The radio has delivered the data frames that left until this time.
+    FramesDelivered {
+        link: Link,
+        until: Instant,
     },
     Reweigh {
         link: Link,
@@ -220,6 +224,7 @@ impl LinkMonitor {
     pub fn note_sender(&mut self, link: Link, item: Option<SenderItem>, is_broadcast: bool, now: Instant) {
         self.update(link, |neighbor, _| {
             neighbor.liveness.revive(now);
+            neighbor.liveness.note_heard(now);
             neighbor.incarnation.note_claim(item.map(|item| item.checks_admission));
             let Some(item) = item else { return };
             if is_broadcast {

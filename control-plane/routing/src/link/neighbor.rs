@@ -35,7 +35,8 @@ const RENEWAL_GAP: Duration = Duration::from_millis(50);
 /// Where the radio reports on each echo, a missing answer adds nothing until it is this late.
 const STATUS_PATIENCE: Duration = Duration::from_millis(1500);
 
-const CONGESTED_PATIENCE: Duration = Duration::from_millis(400);
+/// The radio's word ends a link only if nothing has been acknowledged for this long.
+const UNACKNOWLEDGED_FOR: Duration = Duration::from_millis(200);
 
 /// What the monitor knows of one interface.
 #[derive(Clone, Copy, Debug, Default)]
@@ -97,7 +98,8 @@ pub(super) struct Neighbor {
     pub requests: RateLimiter,
     /// The dataplane's count of frames sent, at its last report of use.
     frames_sent: Option<u32>,
-    last_unicast: Instant,
+    /// When a reply was handed to the radio, until the radio has reported on it.
+    last_unicast: Option<Instant>,
     /// When the daemon last woke from a stall.
     awake_since: Instant,
     /// A lossy link may be a next hop until this time, because a search has found nothing better.
@@ -122,7 +124,7 @@ impl Neighbor {
             mtu: None,
             requests: RateLimiter::default(),
             frames_sent: None,
-            last_unicast: now,
+            last_unicast: None,
             awake_since: Instant::default(),
             tolerated_until: None,
             tolerances: 0,
@@ -198,7 +200,7 @@ impl Neighbor {
         if !is_known && !is_needless && self.liveness.unanswered() == 0 {
             self.liveness.probe_now(1);
         }
-        self.last_unicast = now;
+        self.last_unicast = Some(now);
     }
 
     /// Returns how many data frames are missing since the last answer, if both ends count them.
@@ -262,13 +264,18 @@ impl Neighbor {
     /// Records the radio's word on a unicast control frame.
     pub fn note_status(&mut self, is_acknowledged: bool, shared: &mut Shared, now: Instant) {
         self.station.note_status(is_acknowledged);
+        let last_unicast = self.last_unicast.take();
         if is_acknowledged {
             self.liveness.note_acknowledged(now);
-            if self.liveness.unanswered() == 0 {
-                shared.channel_mut(self.link).note_round_trip(2 * (now - self.last_unicast), now);
+            if let Some(sent) = last_unicast {
+                shared.channel_mut(self.link).note_round_trip(2 * (now - sent), now);
             }
         } else if self.station.failures() == 1 {
             self.liveness.probe_now(1);
+        } else if self.liveness.last_answer().is_none_or(|at| now - at >= UNACKNOWLEDGED_FOR) {
+            if self.liveness.state() != LinkState::Down {
+                self.give_up(Failure::Unacknowledged, shared, now);
+            }
         } else if self.is_up() {
             self.suspect(shared, now);
             self.liveness.fall_silent();
@@ -283,11 +290,11 @@ impl Neighbor {
         if outcome.delivered > 0 {
             self.liveness.note_acknowledged(now);
         }
-        shared.actions.push_back(Action::Counted {
-            link: self.link,
-            delivered: outcome.delivered,
-            failed: outcome.failed,
-        });
+        if outcome.failed > 0 {
+            shared.actions.push_back(Action::FramesLost { link: self.link, count: outcome.failed });
+        } else if let Some(until) = self.station.delivered_until(now).filter(|_| self.is_up()) {
+            shared.actions.push_back(Action::FramesDelivered { link: self.link, until });
+        }
         if outcome.failed > 0 && self.is_up() {
             // This spends the budget, so a counter that is always wrong costs no more than no counter.
             self.liveness.note_use(0, now);
@@ -336,11 +343,7 @@ impl Neighbor {
     fn next_due(&self, shared: &Shared, now: Instant) -> Option<(Instant, Due)> {
         let interface = shared.interface(self.link);
         let is_congested = interface.channel.is_congested(now);
-        let patience = match (interface.reports_status, is_congested) {
-            (true, _) => STATUS_PATIENCE,
-            (false, true) => CONGESTED_PATIENCE,
-            (false, false) => interface.channel.time_to_answer(1),
-        };
+        let patience = if interface.reports_status { STATUS_PATIENCE } else { interface.channel.patience(now) };
         let vouched_until = self.station.vouched_until();
         let step = self.liveness.next_step(Circumstances {
             patience,
@@ -383,7 +386,8 @@ impl Neighbor {
                 Due::Liveness(Step::Suspect) => self.suspect(shared, now),
                 Due::Liveness(Step::FallSilent) => self.liveness.fall_silent(),
                 Due::Liveness(Step::GiveUp) | Due::LeaseEnd => {
-                    if self.last_frame > self.liveness.since() && !self.is_up() {
+                    let is_heard = self.last_frame > self.liveness.since() && !self.is_up();
+                    if is_heard && !shared.interface(self.link).channel.is_congested(now) {
                         self.distrust(shared);
                     }
                     self.give_up(Failure::Silent, shared, now);

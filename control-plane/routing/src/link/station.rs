@@ -11,6 +11,8 @@ use crate::Instant;
 const POLL_DELAY: Duration = Duration::from_millis(20);
 /// The delay doubles while frames are unaccounted for, up to this many times.
 const MAX_POLLS: u32 = 6;
+/// A driver may count a frame when it takes it, and its failure up to this much later. One more reading follows then.
+const SETTLING: Duration = Duration::from_millis(120);
 /// Frames that this many readings have not shown wait in a queue.
 const BACKLOG_POLLS: u32 = 3;
 /// A reading that is older than this is no base for the next.
@@ -67,6 +69,7 @@ pub(super) struct Station {
     /// Whether the counters have been missing, stuck or bad news since they were last good.
     is_in_doubt: bool,
     has_counted: bool,
+    last_use: Instant,
     /// When data first left after the last echo.
     unprobed_since: Option<Instant>,
     /// The frames in a row that the radio has given up.
@@ -98,6 +101,12 @@ impl Station {
         self.unprobed_since.filter(|_| is_vouching).map_or(Instant::default(), |since| since + ECHO_GAP)
     }
 
+    /// Returns the time until which all data has been delivered, if the last reading shows that.
+    pub fn delivered_until(&self, now: Instant) -> Option<Instant> {
+        let is_clean = self.has_counted && !self.is_in_doubt && self.unaccounted == 0;
+        is_clean.then(|| Instant(now.0.saturating_sub(SETTLING)))
+    }
+
     /// Returns whether the radio works, but has not got round to the frames that it was given a while ago.
     pub fn has_backlog(&self) -> bool {
         self.unaccounted > 0 && self.polls >= BACKLOG_POLLS && self.has_counted
@@ -108,6 +117,7 @@ impl Station {
         let due = if has_base { now + POLL_DELAY } else { now };
         (self.poll_at, self.polls) = (Some(self.poll_at.map_or(due, |at| at.min(due))), 0);
         self.unprobed_since.get_or_insert(now);
+        self.last_use = now;
         self.unaccounted = self.unaccounted.saturating_add(frames);
         self.frames_since_echo = self.frames_since_echo.saturating_add(frames);
     }
@@ -161,7 +171,8 @@ impl Station {
             self.failures = 0;
         }
         if self.unaccounted == 0 || self.polls >= MAX_POLLS {
-            (self.poll_at, self.unaccounted) = (None, 0);
+            self.unaccounted = 0;
+            self.poll_at = Some(self.last_use + SETTLING).filter(|&at| at > now);
         }
         outcome
     }

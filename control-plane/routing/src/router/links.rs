@@ -17,7 +17,8 @@ pub(super) fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Proto
             }
             Action::EchoesLost(count) => cx.node.stats.add(Stat::EchoesLost, count),
             Action::Poll(link) => _ = cx.node.station_queries.insert(link),
-            Action::Counted { link, delivered, failed } => cx.node.salvage.note_counted(link, delivered, failed),
+            Action::FramesLost { link, count } => cx.node.salvage.note_lost(link, count),
+            Action::FramesDelivered { link, until } => cx.node.salvage.note_delivered(link, until),
             Action::Reweigh { link, weight } => cx.node.fib.reweigh(cx.maps, cx.now, link, weight),
             Action::Suspect(link) => {
                 cx.count(Stat::LinksSuspected);
