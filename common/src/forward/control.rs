@@ -116,7 +116,8 @@ fn note_boot_id(tables: &mut impl Tables, link: Link, boot_id: BootId) {
     let now = tables.now();
     let Some(activity) = tables.link(&link).filter(|activity| activity.boot_id != boot_id) else { return };
     if core::mem::replace(&mut activity.boot_id, boot_id) != BootId::default() {
-        activity.restarted = now;
+        // Zero stands for no restart, which would otherwise look recent each time that the clock wraps.
+        activity.restarted = Millis(now.0.max(1));
         // A running daemon must learn of the restart, even from a frame for another station. The daemon's echo then
         // verifies the restart.
         next_hop::report_use(tables, link, now);
@@ -129,7 +130,7 @@ fn note_boot_id(tables: &mut impl Tables, link: Link, boot_id: BootId) {
 pub(super) fn has_restarted_unnoticed(tables: &mut impl Tables, link: Link, now: Millis) -> bool {
     let absence = tables.cpu().clock.absence;
     absence != Absence::NONE
-        && tables
-            .link(&link)
-            .is_some_and(|activity| now.is_within(absence.0.wrapping_add(UNREAD_MS), activity.restarted))
+        && tables.link(&link).is_some_and(|activity| {
+            activity.restarted.0 != 0 && now.is_within(absence.0.wrapping_add(UNREAD_MS), activity.restarted)
+        })
 }

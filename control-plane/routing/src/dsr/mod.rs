@@ -68,7 +68,13 @@ impl Dsr {
 
     /// Handles a packet (section 8.1.4), and caches its routes even if it is for another node.
     fn receive(&mut self, cx: &mut Context<'_>, packet: Packet) {
-        packet.errors.iter().for_each(|&error| self.note_error(cx, error));
+        for &error in &packet.errors {
+            self.note_error(cx, error);
+            // A request repeats its origin's errors, and does not say which of them were only suspicions.
+            if packet.request.is_none() {
+                self.routes.break_lingering(cx, error.reporter, error.unreachable);
+            }
+        }
         self.routes.note_path(&packet.trail(), cx.now);
         if let Some(request) = &packet.request {
             return self.receive_request(cx, &packet, request);

@@ -123,12 +123,16 @@ impl Routes {
     /// Removes a broken link (section 8.3.5). The next packet of each flow on it picks a new route or starts a search.
     pub fn forget_link(&mut self, cx: &mut Context<'_>, a: NodeAddr, b: NodeAddr) {
         self.cache.forget(a, b);
-        let crosses = |path: &[NodeAddr]| path.windows(2).any(|pair| pair == [a, b] || pair == [b, a]);
         let lost: Vec<NodeAddr> =
-            self.in_use.iter().filter(|(_, (_, path))| crosses(path)).map(|(&dest, _)| dest).collect();
+            self.in_use.iter().filter(|(_, (_, path))| crosses(path, a, b)).map(|(&dest, _)| dest).collect();
         lost.into_iter().for_each(|dest| self.remove(cx, dest));
-        self.lingering
-            .retain(|&dest, (link, path)| cx.is_lingering(dest) && !(crosses(path) && cx.break_lingering(dest, *link)));
+    }
+
+    /// Ends the lingering routes that cross a link which has been given up.
+    pub fn break_lingering(&mut self, cx: &mut Context<'_>, a: NodeAddr, b: NodeAddr) {
+        self.lingering.retain(|&dest, (link, path)| {
+            cx.is_lingering(dest) && !(crosses(path, a, b) && cx.break_lingering(dest, *link))
+        });
     }
 
     /// Installs a route to `dest` if the dataplane has none and the cache has one.
@@ -246,6 +250,10 @@ impl Routes {
         let (link, distance) = by_path.or(self.link_to(dest).map(|link| (link, 1)))?;
         Some(RouteDetail { label: None, hops: vec![HopDetail { link, label: 0, distance }] })
     }
+}
+
+fn crosses(path: &[NodeAddr], a: NodeAddr, b: NodeAddr) -> bool {
+    path.windows(2).any(|pair| pair == [a, b] || pair == [b, a])
 }
 
 fn within_limit(path: Option<Vec<NodeAddr>>) -> Option<Vec<NodeAddr>> {

@@ -10,8 +10,8 @@ const CROWDED_ROUND: Duration = Duration::from_millis(10);
 /// Of fewer samples, even the quickest may have waited for a CPU.
 const MIN_SAMPLES: u8 = 4;
 const QUEUE_DELAY: Duration = Duration::from_millis(5);
-/// With no sample for so many rounds, the channel is taken to be quiet.
-const MEMORY_ROUNDS: u32 = 500;
+/// With no sample for this long, the channel is taken to be quiet.
+const MEMORY: Duration = Duration::from_secs(6);
 const CONGESTED_SLOWDOWN: u32 = 3;
 /// How long an answer may take: for each neighbour on a crowded channel, and in all on a congested one.
 const PATIENCE: [Duration; 2] = [Duration::from_millis(15), Duration::from_millis(600)];
@@ -66,13 +66,15 @@ pub(crate) struct Channel {
 impl Channel {
     pub(super) fn note_round_trip(&mut self, sample: Duration, now: Instant) {
         self.extremes.note(sample, now);
-        self.smoothed = (self.smoothed * 7 + sample) / 8;
+        // Samples are rare on a congested channel, so each weighs more.
+        let weight = (now - self.last_sample).div_duration_f64(MEMORY).clamp(0.125, 0.5);
+        self.smoothed = self.smoothed.mul_f64(1.0 - weight) + sample.mul_f64(weight);
         (self.samples, self.last_sample) = (self.samples.saturating_add(1), now);
     }
 
     pub(super) fn update(&mut self, neighbors: u32, now: Instant) {
         self.neighbors = neighbors;
-        if now - self.last_sample > self.round() * MEMORY_ROUNDS {
+        if now - self.last_sample > MEMORY {
             self.smoothed = self.extremes.least();
         }
     }

@@ -8,6 +8,8 @@ use crate::Instant;
 
 /// The loss is smoothed over this many frames, or over the last second's if those are more.
 const WINDOW_FRAMES: f64 = 100.0;
+/// While nothing is measured, the window fades with this half-life, so that one test can clear a link that has mended.
+const HALF_LIFE: Duration = Duration::from_secs(2);
 /// A new link is credited with this many delivered frames, so that its first loss is no verdict.
 const PRIOR_FRAMES: f64 = 10.0;
 /// An outage counts as at most this share of the window, so that only repeated outages make a link lossy.
@@ -45,6 +47,9 @@ pub(super) struct Cost {
     lost: f64,
     is_lossy: bool,
     last_counts: Option<Counts>,
+    /// The frames that were missing at the last answer and not before. It is negative if data overtook that echo.
+    in_doubt: f64,
+    last_answer: Instant,
     /// The number of the neighbour's last broadcast, and the smoothed share of its broadcasts that were missed.
     broadcasts: Option<(u8, f64)>,
 }
@@ -99,21 +104,40 @@ impl Cost {
         };
         let (sent_frames, rate) = (f64::from(sent), f64::from(sent) / seconds);
         if rate * queued.as_secs_f64() < STANDING_QUEUE_FRAMES {
-            // An echo may overtake data, whose frames then count as lost now and as found the next time.
-            let lost = (sent_frames - f64::from(received)).max(-sent_frames);
+            let lost = self.confirm_loss(sent_frames - f64::from(received));
             self.record(sent_frames, lost, WINDOW_FRAMES.max(sent_frames / seconds), follows_outage);
+            if follows_outage {
+                self.in_doubt = self.in_doubt.min(OUTAGE_SHARE * WINDOW_FRAMES);
+            }
         }
         Some(sent.saturating_sub(received))
     }
 
+    /// An echo and the data may overtake each other. So a frame is lost only if it is missing at two answers in a row.
+    fn confirm_loss(&mut self, newly_missing: f64) -> f64 {
+        let missing = self.in_doubt + newly_missing;
+        let lost = self.in_doubt.min(missing).max(0.0);
+        // Offloads make more frames arrive than were counted out, which must not build up credit.
+        self.in_doubt = (missing - lost).max(newly_missing.min(0.0));
+        lost
+    }
+
+    /// Call it before each answer. Gaps of up to a half-life are the ordinary pace of echoes, and fade nothing.
+    pub fn age(&mut self, now: Instant) {
+        let gap = now - std::mem::replace(&mut self.last_answer, now);
+        let kept = 0.5_f64.powf(gap.saturating_sub(HALF_LIFE).div_duration_f64(HALF_LIFE));
+        (self.frames, self.lost) = (self.frames * kept, self.lost * kept);
+    }
+
     /// Starts the counts anew, so that what was lost until now is not held against the link.
     pub fn restart_counts(&mut self, counts: Option<Counts>) {
-        self.last_counts = counts;
+        (self.last_counts, self.in_doubt) = (counts, 0.0);
     }
 
     /// The neighbour finds the link lossy. Requests must avoid it at both ends, or its end would keep being offered.
-    pub fn note_warning(&mut self) {
+    pub fn note_warning(&mut self, now: Instant) {
         if !self.is_lossy {
+            self.last_answer = now;
             (self.frames, self.lost) = (WINDOW_FRAMES, WARNED_LOSS * (WINDOW_FRAMES + PRIOR_FRAMES));
             self.is_lossy = true;
         }
@@ -130,8 +154,7 @@ impl Cost {
         let scale = if is_outage { (OUTAGE_SHARE * window / lost.max(1.0)).min(1.0) } else { 1.0 };
         let (frames, lost) = (frames * scale, lost * scale);
         let kept = ((window - frames).max(0.0) / self.frames.max(1.0)).min(1.0);
-        // Lost frames that turn up later are made good, but offloads must not build up credit.
-        (self.frames, self.lost) = (self.frames * kept + frames, (self.lost * kept + lost).max(0.0));
+        (self.frames, self.lost) = (self.frames * kept + frames, self.lost * kept + lost);
         self.is_lossy = if self.is_lossy {
             self.unicast_loss() >= LOSSY[1]
         } else {
@@ -161,10 +184,31 @@ mod tests {
             run(&mut cost, 50, [10, 0], queued_ms);
             run(&mut cost, 3, [10, 2], queued_ms);
             assert!(!cost.is_lossy());
-            run(&mut cost, 7, [10, 2], queued_ms);
+            run(&mut cost, 8, [10, 2], queued_ms);
             assert!(cost.is_lossy());
             run(&mut cost, 15, [10, 0], queued_ms);
             assert!(!cost.is_lossy());
+        }
+    }
+
+    #[test]
+    fn a_burst_that_an_echo_overtakes_is_no_loss() {
+        let (mut cost, start) = (Cost::default(), Instant::default());
+        for (ms, sent, received) in [(0, 0, 0), (50, 40, 10), (100, 50, 55), (150, 60, 60), (200, 70, 70)] {
+            let counts = Counts { sent, received, at: start + Duration::from_millis(ms) };
+            cost.note_answer(Some(counts), 0, Duration::ZERO, false);
+            assert_eq!(cost.loss(), 0.0);
+        }
+    }
+
+    #[test]
+    fn one_test_clears_a_lossy_link_that_has_been_idle() {
+        for (idle_s, is_lossy) in [(1, true), (10, false)] {
+            let mut cost = Cost::default();
+            run(&mut cost, 50, [10, 3], 0);
+            cost.age(Instant(Duration::from_secs(idle_s)));
+            (0..8).for_each(|_| _ = cost.note_answer(None, 0, Duration::ZERO, false));
+            assert_eq!(cost.is_lossy(), is_lossy);
         }
     }
 

@@ -346,9 +346,9 @@ impl LinkMonitor {
     }
 
     /// Records that the neighbour finds `link` lossy.
-    pub fn note_warning(&mut self, link: Link) {
+    pub fn note_warning(&mut self, link: Link, now: Instant) {
         self.update(link, |neighbor, shared| {
-            neighbor.change_cost(cost::Cost::note_warning, shared);
+            neighbor.change_cost(|cost| cost.note_warning(now), shared);
             shared.actions.retain(|action| !matches!(action, Action::Warn(warned) if *warned == link));
         });
     }

@@ -27,7 +27,9 @@ const ANSWER_MEMORY: Duration = Duration::from_secs(10);
 /// A timer that is this late shows that the daemon was not running.
 const OVERSLEPT: Duration = Duration::from_millis(50);
 /// How long a lossy link is used, each time, before a better path is sought again.
-const TOLERANCE: [Duration; 3] = [Duration::from_secs(3), Duration::from_secs(20), Duration::from_secs(60)];
+const TOLERANCE: [Duration; 3] = [Duration::from_secs(3), Duration::from_secs(15), Duration::from_secs(60)];
+/// A link that has carried data this recently needs no test, because the data is one.
+const TESTED_BY_DATA: Duration = Duration::from_millis(200);
 /// How many echoes test a link that is down, and one that is lossy.
 const TEST_ECHOES: [u8; 2] = [2, 8];
 /// The retries of an idle echo to a router of the first release are this far apart.
@@ -187,7 +189,7 @@ impl Neighbor {
         let is_congested = shared.interface(self.link).channel.is_congested(now);
         if self.is_in_doubt() {
             self.liveness.test(if self.is_up() { 1 } else { TEST_ECHOES[0] }, is_congested, now);
-        } else if self.cost.is_lossy() && !self.is_tolerated() {
+        } else if self.cost.is_lossy() && now - self.liveness.used_until() > TESTED_BY_DATA {
             self.liveness.test(TEST_ECHOES[1], is_congested, now);
         }
     }
@@ -230,6 +232,7 @@ impl Neighbor {
 
         let received = exchange.and_then(|exchange| exchange.received());
         let counts = echo.frames_before.zip(received).map(|(sent, received)| Counts { sent, received, at: echo.sent });
+        self.cost.age(now);
         let mut cost = self.cost.clone();
         let queued = round_trip.unwrap_or_default().saturating_sub(self.round_trips.least());
         let missing = cost.note_answer(counts, lost_echoes, queued, follows_outage);

@@ -177,7 +177,9 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
 
     match content {
         Content::EchoReply { sequence } => return note_echo_reply(cx, parts, heard, sequence),
-        Content::Warning { about } if about == cx.node.config.iface(from.iface).mac => cx.node.links.note_warning(from),
+        Content::Warning { about } if about == cx.node.config.iface(from.iface).mac => {
+            cx.node.links.note_warning(from, cx.now)
+        }
         Content::Warning { .. } => {}
         Content::Messages => {
             if !overheard || items.sender.is_none_or(|sender| !sender.refuses_receiver) {

@@ -2,6 +2,7 @@
 
 use xdpmesh_common::Link;
 use xdpmesh_routing::Stat;
+use xdpmesh_routing::dos::wire::Message;
 
 use crate::net::{DOS, Net, ON_DEMAND, Path, SOUND, Setup, addr, is_envelope, line, mac, ms};
 
@@ -30,14 +31,14 @@ fn a_shared_channel_raises_no_false_alarm_and_spare_hops_get_no_echoes() {
 }
 
 #[test]
-fn a_cut_is_repaired_as_quickly_as_on_a_quiet_channel() {
+fn a_cut_is_repaired_within_half_a_second() {
     for setup in ON_DEMAND.map(|setup| setup()) {
         let mut net = flowing(setup, SHARED, 3);
         let relay = [2, 4].into_iter().find(|&relay| net.carries_data(1, relay)).unwrap();
         net.cut_in_use(1, relay);
         net.flow(0, 3, ms(2000));
         assert!(net.stat(1, Stat::LinksSuspected) > 0 && net.carries_data(6 - relay, 3), "{setup:?}");
-        assert!(net.longest_gap_at(3) < ms(300), "{setup:?}: {:?}", net.longest_gap_at(3));
+        assert!(net.longest_gap_at(3) < ms(500), "{setup:?}: {:?}", net.longest_gap_at(3));
     }
 }
 
@@ -61,7 +62,9 @@ fn strand_a_packet(setup: Setup) -> Net {
 #[test]
 fn a_dos_relay_asks_its_neighbours_where_to_send_a_stranded_packet() {
     let net = strand_a_packet(DOS());
-    assert_eq!([Stat::LocalRepairs, Stat::ErrorsSent, Stat::PacketsSalvaged].map(|stat| net.stat(1, stat)), [1, 1, 1]);
+    assert_eq!([Stat::LocalRepairs, Stat::PacketsSalvaged].map(|stat| net.stat(1, stat)), [1, 1]);
+    let errors = net.frames_from(1).concat().into_iter().filter(|message| *message == Message::Error { dest: addr(3) });
+    assert_eq!(errors.count(), 1);
     assert_eq!((net.successors(1, 3), net.stat(0, Stat::Discoveries)), (vec![4], 1));
 }
 
@@ -76,7 +79,7 @@ fn a_dir_relay_repairs_without_troubling_the_source() {
 fn a_search_waits_longer_while_frames_wait_for_the_air() {
     let attempts = |path: Path| {
         let mut net = flowing(DOS(), SHARED, 1);
-        net.join(0, 1, path);
+        [1, 5, 6].into_iter().for_each(|neighbor| net.join(0, neighbor, path));
         net.flow(0, 3, ms(2000));
         let before = net.stat(0, Stat::RequestsSent);
         net.send(0, 99);

@@ -108,35 +108,4 @@ impl Net {
     }
 }
 
-impl Net {
-    pub fn dump(&self, from: u64) {
-        let t0 = self.nodes.iter().map(|n| n.booted).min().unwrap();
-        for (at, n, f) in &self.air {
-            let t = (*at - t0).as_millis() as u64;
-            if t >= from {
-                if is_envelope(f) {
-                    println!(
-                        "{t} {n}->{} k{} {:?}",
-                        f[5],
-                        f[15],
-                        if f[15] == 16 {
-                            format!(
-                                "{:?} {:?}",
-                                Message::parse_all(&f[26..])
-                                    .unwrap()
-                                    .iter()
-                                    .map(|m| format!("{m:?}").chars().take(110).collect::<String>())
-                                    .collect::<Vec<_>>(),
-                                &f[f.len() - 6..]
-                            )
-                        } else {
-                            format!("{:?}", &f[28..f.len().min(47)])
-                        }
-                    )
-                } else {
-                    println!("{t} {n}->{} data p{} {:?}", f[5], f[23], &f[f.len() - 2..])
-                }
-            }
-        }
-    }
-}
+impl Net {}

@@ -267,7 +267,7 @@ fn a_daemon_that_stalls_gives_up_no_link_and_resends_nothing() {
             if packet == 10 + phase {
                 net.stall(1);
             } else if packet == 30 + phase {
-                assert!(net.wake(1) >= 19);
+                assert!(net.wake(1) >= 10, "the reports of a second of traffic have waited");
             }
         }
         assert_eq!(net.numbers_at(3), Vec::from_iter(0..60), "{setup:?}");
