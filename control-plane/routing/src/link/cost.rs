@@ -40,6 +40,27 @@ pub(super) struct Counts {
     pub at: Instant,
 }
 
+/// How many more frames had left than had arrived, at the last answers.
+///
+/// An echo and a burst of data may overtake each other, which makes one reading wrong. The median of three is not.
+#[derive(Clone, Copy, Debug, Default)]
+struct Shortfall {
+    /// Oldest first, and counted from the first answer.
+    readings: [f64; 3],
+    count: u8,
+}
+
+impl Shortfall {
+    /// Adds the frames that went missing between two answers. Returns by how much the median has grown, once it can.
+    fn grow(&mut self, missing: f64) -> Option<f64> {
+        let median = |[a, b, c]: [f64; 3]| a.max(b).min(a.min(b).max(c));
+        let ([_, older, last], before) = (self.readings, median(self.readings));
+        (self.readings, self.count) = ([older, last, last + missing], self.count.saturating_add(1));
+        // Offloads make more frames arrive than were counted out, which is no credit.
+        (self.count >= 3).then(|| (median(self.readings) - before).max(0.0))
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Cost {
     /// The frames in the window, and how many of them were lost.
@@ -47,8 +68,7 @@ pub(super) struct Cost {
     lost: f64,
     is_lossy: bool,
     last_counts: Option<Counts>,
-    /// The frames that were missing at the last answer and not before. It is negative if data overtook that echo.
-    in_doubt: f64,
+    shortfall: Shortfall,
     last_answer: Instant,
     /// The number of the neighbour's last broadcast, and the smoothed share of its broadcasts that were missed.
     broadcasts: Option<(u8, f64)>,
@@ -103,23 +123,15 @@ impl Cost {
             return sample.map(|_| 0);
         };
         let (sent_frames, rate) = (f64::from(sent), f64::from(sent) / seconds);
-        if rate * queued.as_secs_f64() < STANDING_QUEUE_FRAMES {
-            let lost = self.confirm_loss(sent_frames - f64::from(received));
-            self.record(sent_frames, lost, WINDOW_FRAMES.max(sent_frames / seconds), follows_outage);
-            if follows_outage {
-                self.in_doubt = self.in_doubt.min(OUTAGE_SHARE * WINDOW_FRAMES);
-            }
+        let (missing, window) = (sent_frames - f64::from(received), WINDOW_FRAMES.max(rate));
+        if rate * queued.as_secs_f64() >= STANDING_QUEUE_FRAMES {
+            self.shortfall = Shortfall::default();
+        } else if follows_outage {
+            self.record(sent_frames, missing.max(0.0), window, true);
+        } else if let Some(lost) = self.shortfall.grow(missing) {
+            self.record(sent_frames, lost, window, false);
         }
         Some(sent.saturating_sub(received))
-    }
-
-    /// An echo and the data may overtake each other. So a frame is lost only if it is missing at two answers in a row.
-    fn confirm_loss(&mut self, newly_missing: f64) -> f64 {
-        let missing = self.in_doubt + newly_missing;
-        let lost = self.in_doubt.min(missing).max(0.0);
-        // Offloads make more frames arrive than were counted out, which must not build up credit.
-        self.in_doubt = (missing - lost).max(newly_missing.min(0.0));
-        lost
     }
 
     /// Call it before each answer. Gaps of up to a half-life are the ordinary pace of echoes, and fade nothing.
@@ -129,9 +141,14 @@ impl Cost {
         (self.frames, self.lost) = (self.frames * kept, self.lost * kept);
     }
 
+    /// Undoes a verdict that the link has mended, if `before` it was lossy.
+    pub fn stay_lossy(&mut self, before: &Self) {
+        self.is_lossy |= before.is_lossy;
+    }
+
     /// Starts the counts anew, so that what was lost until now is not held against the link.
     pub fn restart_counts(&mut self, counts: Option<Counts>) {
-        (self.last_counts, self.in_doubt) = (counts, 0.0);
+        (self.last_counts, self.shortfall) = (counts, Shortfall::default());
     }
 
     /// The neighbour finds the link lossy. Requests must avoid it at both ends, or its end would keep being offered.
@@ -192,9 +209,11 @@ mod tests {
     }
 
     #[test]
-    fn a_burst_that_an_echo_overtakes_is_no_loss() {
+    fn a_burst_and_an_echo_that_overtake_each_other_are_no_loss() {
         let (mut cost, start) = (Cost::default(), Instant::default());
-        for (ms, sent, received) in [(0, 0, 0), (50, 40, 10), (100, 50, 55), (150, 60, 60), (200, 70, 70)] {
+        for (ms, sent, received) in
+            [(0, 0, 13), (50, 18, 18), (100, 28, 28), (150, 38, 38), (200, 78, 48), (250, 88, 88), (300, 98, 98)]
+        {
             let counts = Counts { sent, received, at: start + Duration::from_millis(ms) };
             cost.note_answer(Some(counts), 0, Duration::ZERO, false);
             assert_eq!(cost.loss(), 0.0);

@@ -171,6 +171,10 @@ impl Liveness {
         self.unanswered.len()
     }
 
+    pub fn awaits_answers(&self) -> bool {
+        !self.unanswered.is_empty() || !self.overtaken.is_empty()
+    }
+
     pub fn echo(&self, sequence: u32) -> Option<Echo> {
         self.unanswered.iter().chain(&self.overtaken).find(|echo| echo.sequence == sequence).copied()
     }

@@ -236,6 +236,10 @@ impl Neighbor {
         let mut cost = self.cost.clone();
         let queued = round_trip.unwrap_or_default().saturating_sub(self.round_trips.least());
         let missing = cost.note_answer(counts, lost_echoes, queued, follows_outage);
+        // A test is passed only when all its echoes are answered.
+        if self.liveness.awaits_answers() && now - self.liveness.used_until() > TESTED_BY_DATA {
+            cost.stay_lossy(&self.cost);
+        }
         // What an overloaded node or channel drops says nothing of the link.
         if now < shared.overloaded_until || shared.interface(self.link).channel.is_congested(now) {
             self.cost.restart_counts(counts);
