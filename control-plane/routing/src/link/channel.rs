@@ -66,6 +66,7 @@ pub(crate) struct Channel {
 impl Channel {
     pub(super) fn note_round_trip(&mut self, sample: Duration, now: Instant) {
         self.extremes.note(sample, now);
+        self.update(self.neighbors, now);
         // Samples are rare on a congested channel, so each weighs more.
         let weight = (now - self.last_sample).div_duration_f64(MEMORY).clamp(0.125, 0.5);
         self.smoothed = self.smoothed.mul_f64(1.0 - weight) + sample.mul_f64(weight);

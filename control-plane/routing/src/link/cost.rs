@@ -14,6 +14,8 @@ const HALF_LIFE: Duration = Duration::from_secs(2);
 const PRIOR_FRAMES: f64 = 10.0;
 /// An outage counts as at most this share of the window, so that only repeated outages make a link lossy.
 const OUTAGE_SHARE: f64 = 0.04;
+/// A link that was suspected and lost less than this share had no outage. It only lost its echoes with its data.
+const OUTAGE_LOSS: f64 = 0.7;
 /// Fewer lost frames than this are no verdict either, however few were sent.
 const MIN_LOST: f64 = 5.0;
 /// An echo crosses the link twice. Where no data is counted, each crossing stands for this many frames.
@@ -126,7 +128,7 @@ impl Cost {
         let (missing, window) = (sent_frames - f64::from(received), WINDOW_FRAMES.max(rate));
         if rate * queued.as_secs_f64() >= STANDING_QUEUE_FRAMES {
             self.shortfall = Shortfall::default();
-        } else if follows_outage {
+        } else if follows_outage && missing > OUTAGE_LOSS * sent_frames {
             self.record(sent_frames, missing.max(0.0), window, true);
         } else if let Some(lost) = self.shortfall.grow(missing) {
             self.record(sent_frames, lost, window, false);
