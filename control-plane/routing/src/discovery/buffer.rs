@@ -33,6 +33,10 @@ impl PacketBuffer {
         dropped
     }
 
+    pub fn holds(&self, dest: NodeAddr) -> bool {
+        self.frames.contains_key(&dest)
+    }
+
     /// Removes and returns the packets that wait for `dest`, oldest first.
     pub fn take(&mut self, dest: NodeAddr) -> Vec<Vec<u8>> {
         let frames = self.frames.remove(&dest).unwrap_or_default();

@@ -160,7 +160,9 @@ impl Discovery {
     pub fn release_found(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
         // A search beside a lingering route may be deep in its waits. The next packet is held, and starts a new one.
         for dest in cx.node.fib.take_broken() {
-            if self.searches.remove(&dest).is_some() {
+            if self.buffer.holds(dest) {
+                self.start(cx, dest);
+            } else if self.searches.remove(&dest).is_some() {
                 self.timers.cancel(dest);
                 end_search(cx, protocol, dest);
             }
