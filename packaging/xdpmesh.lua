@@ -25,6 +25,11 @@ field(ProtoField.string, "item", "Item")
 field(ProtoField.uint16, "mtu", "MTU")
 field(ProtoField.ipv4, "last_resort", "Sought as a last resort")
 field(ProtoField.uint32, "sequence", "Sequence number")
+field(ProtoField.uint32, "known_boot_id", "Responder's boot ID, as the requester knows it", base.HEX)
+field(ProtoField.uint32, "received", "Data frames received")
+field(ProtoField.uint8, "exchange_flags", "Flags (1 answered, 2 counted, 4 refused)", base.HEX)
+field(ProtoField.uint8, "sender_flags", "Flags (1 checks admission, 2 refuses the receiver)", base.HEX)
+field(ProtoField.uint8, "broadcast", "Number of the last broadcast")
 field(ProtoField.bytes, "nonce", "Nonce")
 field(ProtoField.bytes, "tag", "Tag")
 field(ProtoField.ether, "distrusted", "Distrusted neighbour")
@@ -56,9 +61,18 @@ xdpmesh.experts = { cut_short }
 
 -- An item has a title, then fields as name and length. They may repeat to its end, or be followed by options.
 local ERROR = { "Error", { "destination", 4 } }
-local ECHO = { [1] = { "Echo", { "sequence", 4 } }, [2] = { "Proof", { "nonce", 8, "tag", 8, "tag", 8 } } }
+local ECHO = {
+    [1] = { "Echo", { "sequence", 4 } },
+    [2] = { "Proof", { "nonce", 8, "tag", 8, "tag", 8 } },
+    [3] = { "Exchange", { "known_boot_id", 4, "received", 4, "exchange_flags", 1 } },
+}
 local NONCE = { [1] = { "Nonce", { "nonce", 8 } } }
-local COMMON = { [240] = { "MTU", { "mtu", 2 } }, [241] = { "Last resort", { "last_resort", 4 } } }
+local COMMON = {
+    [240] = { "MTU", { "mtu", 2 } },
+    [241] = { "Last resort", { "last_resort", 4 } },
+    [242] = { "Sender", { "sender_flags", 1, "broadcast", 1 } },
+    [243] = { "Suspicion", {} },
+}
 local ITEMS = {
     [1] = ECHO,
     [2] = ECHO,

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 use xdpmesh::cli::{STATE_DIR_VARIABLE, Topic};
-use xdpmesh::status::model::{Counters, Prefixes, Routes, Status};
+use xdpmesh::status::model::{Counters, Links, Prefixes, Routes, Status};
 use xdpmesh::status::query;
 
 use crate::{Netns, Workdir, interrupt};
@@ -166,6 +166,11 @@ impl Node {
 
     pub fn routes(&self) -> Result<Routes> {
         query(&self.state_dir, Topic::Routes)
+    }
+
+    /// The neighbours, with what is measured of each link.
+    pub fn links(&self) -> Result<Links> {
+        query(&self.state_dir, Topic::Neighbors)
     }
 
     pub fn prefixes(&self) -> Result<Prefixes> {

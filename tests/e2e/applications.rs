@@ -38,8 +38,8 @@ fn cross_the_grid(protocol: &str, xdp: XdpChoice, no_offloads: bool) -> Result<(
     // Only GSO aggregates are left to TC, and DSR has none.
     assert_eq!(in_tc > 0, xdp != XdpChoice::Native && !no_offloads && protocol != "dsr");
 
-    // A starved CPU can end a link, and a salvaged packet may then come back to its source.
-    assert!(copies(&mesh)? - of_the_flood <= total(&mesh, "packets_salvaged")?, "damping dropped a sound packet");
+    assert_eq!(copies(&mesh)?, of_the_flood, "damping dropped a sound packet");
+    assert_eq!(total(&mesh, "packets_salvaged")?, 0, "a packet was sent twice over sound links");
     for drops in ["drop_malformed", "drop_too_big"] {
         assert_eq!(total(&mesh, drops)?, 0, "{drops}");
     }

@@ -33,7 +33,7 @@ fn the_packets_that_start_a_discovery_arrive_in_order() -> Result<()> {
 }
 
 #[test]
-fn the_first_ping_crosses_a_cold_grid_within_two_seconds() -> Result<()> {
+fn the_first_ping_crosses_a_cold_grid_within_a_second() -> Result<()> {
     one_by_one(&ON_DEMAND, &["dos", "mraodv"], |protocol| {
         let mut mesh = Mesh::wire(&unique_name("test"), topology("grid:5x5"), &running(protocol))?;
         let launched = Instant::now();
@@ -43,7 +43,7 @@ fn the_first_ping_crosses_a_cold_grid_within_two_seconds() -> Result<()> {
         let answered = launched.elapsed();
         println!("{protocol}: all 25 were running after {running:.2?}, and the ping was answered after {answered:.2?}");
         // Leave out the time that 25 processes take to load, which depends on the machine's speed.
-        assert!(answered - running < Duration::from_secs(2));
+        assert!(answered - running < Duration::from_secs(1));
         assert!(total(&mesh, "forwarded_xdp")? >= 14);
         Ok(())
     })
@@ -84,8 +84,7 @@ fn saturating_a_slow_link_is_no_link_failure() -> Result<()> {
         // One queue overflows all the time, and the other is bloated.
         side_by_side([(20, true), (1000, false)], |(queue, no_offloads)| {
             let mesh = mesh_with("line:3", &MeshOptions { no_offloads, ..running(protocol) })?;
-            // With overhearing, a sender's ACKs queue behind its own overheard data, and it then sends its whole window
-            // at once. That can add more than the dead interval to the queue, which must end a link.
+            // With overhearing, a sender's ACKs would queue behind its own overheard data, which no radio does.
             stop_overhearing(&mesh)?;
             for (end, other) in [(1, 3), (3, 1)] {
                 let port = mesh.port(end);

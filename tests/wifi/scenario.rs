@@ -5,14 +5,14 @@ use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use xdpmesh_lab::{Node, RADIO, interrupt};
 
 use crate::radios::{Mode, Radios, mac};
 use crate::testbed::{NODES, Stream, Testbed};
 
 const PATIENCE: Duration = Duration::from_secs(60);
-/// The time allowed for the dead interval and a search. It is generous because the CPU is emulated, but still far below
+/// The time allowed to notice a cut and to search. It is generous because the CPU is emulated, but still far below
 /// a route's lifetime.
 const MAX_PAUSE: Duration = Duration::from_secs(2);
 
@@ -40,6 +40,7 @@ pub fn run(mode: Mode, protocol: &str) -> Result<()> {
     let relayed = |node: u8| radios.node(node).counter("forwarded_xdp");
     assert!(relayed(2)? + relayed(3)? >= 100 && relayed(4)? >= 100);
     cross_between_lans(first, last)?;
+    use_the_radio(hub)?;
 
     let (relay, pause) = stream.lose_relay(&radios)?;
     assert!(pause < MAX_PAUSE, "the loss of relay {relay} paused the flow for {pause:?}");
@@ -52,6 +53,21 @@ pub fn run(mode: Mode, protocol: &str) -> Result<()> {
     radios.leave(4)?;
     interrupt::wait_for("the stations to leave", PATIENCE, || Ok(hub.counter("stations_left")? >= 2))?;
     println!("test {protocol} over {mode:?} ... ok: the relay's loss paused the flow for {pause:.0?}");
+    Ok(())
+}
+
+/// Checks that `node`, which has relayed to the last node, has read its radio's counters, rate and acknowledgements.
+fn use_the_radio(node: &Node) -> Result<()> {
+    for counter in ["station_polls", "unicasts_acknowledged"] {
+        ensure!(node.counter(counter)? > 0, "{counter} is 0");
+    }
+    let links = node.links()?.neighbors;
+    let link = links.iter().find(|link| link.neighbor.mac == mac(NODES)).context("the last node is no neighbour")?;
+    let (rate, cost) = link.rate_bps.zip(link.cost_us).with_context(|| format!("no rate: {link:?}"))?;
+    assert!((500_000..=100_000_000).contains(&rate) && link.signal_dbm.is_some_and(|dbm| dbm < 0), "{link:?}");
+    // The cost is at least one transmission of 1,500 bytes at that rate.
+    assert!((0.99..3.0).contains(&(cost * rate as f64 / 12e9)), "{link:?}");
+    println!("the link's rate is {rate} bit/s, its signal {:?} dBm and its cost {cost:.0} us", link.signal_dbm);
     Ok(())
 }
 
