@@ -14,7 +14,7 @@ const QUEUE_DELAY: Duration = Duration::from_millis(5);
 const MEMORY: Duration = Duration::from_secs(6);
 const CONGESTED_SLOWDOWN: u32 = 3;
 /// How long an answer may take: for each neighbour on a crowded channel, and in all on a congested one.
-const PATIENCE: [Duration; 2] = [Duration::from_millis(15), Duration::from_millis(600)];
+const PATIENCE: [Duration; 2] = [Duration::from_millis(15), Duration::from_millis(450)];
 const MANY_NEIGHBORS: u32 = 7;
 const BACKLOG_MEMORY: Duration = Duration::from_secs(5);
 const SATURATED_SLOWDOWN: u32 = 10;

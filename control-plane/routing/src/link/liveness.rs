@@ -18,7 +18,7 @@ const FRAMES_PER_ECHO: f64 = 10.0;
 const ECHOES_PER_SECOND: f64 = 1.0;
 const MAX_SAVED_ECHOES: f64 = 2.0;
 /// On a congested channel, regular echoes and tests are at least this far apart.
-const CONGESTED_GAP: Duration = Duration::from_millis(2000);
+const CONGESTED_GAP: Duration = Duration::from_secs(4);
 
 /// The bounds on how much later than expected an answer may come.
 const MARGIN: [Duration; 2] = [Duration::from_millis(15), Duration::from_millis(100)];
@@ -294,8 +294,12 @@ impl Liveness {
                 let retry = self.last_echo
                     + doubled(self.margin().max(circumstances.patience), self.retries)
                         .min(MAX_RETRY_GAP + 2 * circumstances.patience);
-                let verdict = match (self.is_silent, circumstances.is_needed) {
-                    (false, _) => (self.since + SILENT_AFTER.max(3 * timeout).min(GIVE_UP_AFTER), Step::FallSilent),
+                // Each frame for a lost station blocks the radio's queue, which a congested channel cannot afford.
+                let timeouts = if circumstances.is_congested { 1 } else { 3 };
+                let verdict = match (self.is_silent, circumstances.is_needed && !circumstances.is_congested) {
+                    (false, _) => {
+                        (self.since + SILENT_AFTER.max(timeouts * timeout).min(GIVE_UP_AFTER), Step::FallSilent)
+                    }
                     (true, true) => (self.since + GIVE_UP_AFTER, Step::GiveUp),
                     (true, false) => (self.since, Step::GiveUp),
                 };

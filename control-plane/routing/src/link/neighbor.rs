@@ -40,6 +40,10 @@ const STATUS_PATIENCE: Duration = Duration::from_millis(1500);
 /// The radio's word ends a link only if nothing has been acknowledged for this long.
 const UNACKNOWLEDGED_FOR: Duration = Duration::from_millis(200);
 
+/// Once an echo has confirmed that a station has gone, the counters alone may end this many links. That saves the echo's
+/// retries, during which more data would queue for the station.
+const UNCHECKED_VERDICTS: u8 = 8;
+
 /// What the monitor knows of one interface.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Interface {
@@ -48,6 +52,8 @@ pub(super) struct Interface {
     pub is_radio: bool,
     /// Whether its driver reports the fate of each control frame.
     pub reports_status: bool,
+    /// How many more links its counters may end without an echo.
+    unchecked_verdicts: u8,
     /// Its bit rate, for the links that have none of their own.
     pub rate: Option<u64>,
 }
@@ -71,8 +77,12 @@ impl Shared {
         &self.interfaces[usize::from(link.iface) % MAX_IFACES]
     }
 
+    fn interface_mut(&mut self, link: Link) -> &mut Interface {
+        &mut self.interfaces[usize::from(link.iface) % MAX_IFACES]
+    }
+
     pub fn channel_mut(&mut self, link: Link) -> &mut Channel {
-        &mut self.interfaces[usize::from(link.iface) % MAX_IFACES].channel
+        &mut self.interface_mut(link).channel
     }
 }
 
@@ -271,6 +281,9 @@ impl Neighbor {
     /// Records the radio's word on a unicast control frame.
     pub fn note_status(&mut self, is_acknowledged: bool, shared: &mut Shared, now: Instant) {
         self.station.note_status(is_acknowledged);
+        if std::mem::take(&mut self.station.is_on_trial) {
+            shared.interface_mut(self.link).unchecked_verdicts = if is_acknowledged { 0 } else { UNCHECKED_VERDICTS };
+        }
         let last_unicast = self.last_unicast.take();
         if is_acknowledged {
             self.liveness.note_acknowledged(now);
@@ -291,7 +304,7 @@ impl Neighbor {
 
     pub fn note_counters(&mut self, counters: StationCounters, shared: &mut Shared, now: Instant) {
         let outcome = self.station.note_counters(counters, now);
-        if self.station.has_backlog() {
+        if self.station.has_backlog() && shared.interface(self.link).reports_status {
             shared.channel_mut(self.link).note_backlog(now);
         }
         if outcome.delivered > 0 {
@@ -302,7 +315,12 @@ impl Neighbor {
         } else if let Some(until) = self.station.delivered_until(now).filter(|_| self.is_up()) {
             shared.actions.push_back(Action::FramesDelivered { link: self.link, until });
         }
-        if outcome.failed > 0 && self.is_up() {
+        let interface = shared.interface_mut(self.link);
+        if outcome.seems_gone && self.is_up() && interface.unchecked_verdicts > 0 {
+            interface.unchecked_verdicts -= 1;
+            self.give_up(Failure::Unacknowledged, shared, now);
+        } else if outcome.failed > 0 && self.is_up() {
+            self.station.is_on_trial = outcome.seems_gone;
             // This spends the budget, so a counter that is always wrong costs no more than no counter.
             self.liveness.note_use(0, now);
         }

@@ -1,7 +1,7 @@
 //! What a radio knows of one neighbour, which costs no airtime.
 //!
-//! Drivers differ, so nothing here ends a route or resends a packet by itself. Good news only spaces the echoes out,
-//! and bad news only causes one.
+//! Drivers differ, so counters are believed only as far as echoes bear them out. Good news spaces the echoes out, and bad
+//! news causes one.
 
 use std::time::Duration;
 
@@ -25,6 +25,11 @@ const FRAMES_PER_ECHO: u32 = 50;
 const ECHO_GAP: Duration = Duration::from_secs(6);
 /// A station that has acknowledged nothing for this long while frames went to it is not vouched for.
 const MAX_INACTIVE: Duration = Duration::from_millis(200);
+
+/// A station has probably gone if its frames fail and nothing has come from it for this long.
+const GONE_AFTER: Duration = Duration::from_millis(300);
+/// Counters lag if this many more readings have missed an acknowledged control frame than have shown one.
+const LAGGING_READINGS: u8 = 2;
 
 /// A radio's counters for one station. A driver may lack any of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -54,6 +59,8 @@ impl StationCounters {
 pub(super) struct Outcome {
     pub delivered: u32,
     pub failed: u32,
+    /// Whether three counters agree that the station has gone.
+    pub seems_gone: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -69,6 +76,9 @@ pub(super) struct Station {
     /// Whether the counters have been missing, stuck or bad news since they were last good.
     is_in_doubt: bool,
     has_counted: bool,
+    lagging_readings: u8,
+    /// Whether an echo is under way to test the counters' word that the station has gone.
+    pub is_on_trial: bool,
     last_use: Instant,
     /// When data first left after the last echo.
     unprobed_since: Option<Instant>,
@@ -109,7 +119,10 @@ impl Station {
 
     /// Returns whether the radio works, but has not got round to the frames that it was given a while ago.
     pub fn has_backlog(&self) -> bool {
-        self.unaccounted > 0 && self.polls >= BACKLOG_POLLS && self.has_counted
+        self.unaccounted > 0
+            && self.polls >= BACKLOG_POLLS
+            && self.has_counted
+            && self.lagging_readings < LAGGING_READINGS
     }
 
     pub fn note_use(&mut self, frames: u32, now: Instant) {
@@ -155,10 +168,15 @@ impl Station {
             self.retries += weight * ((f64::from(retries) / f64::from(packets)).min(15.0) - self.retries);
         }
         self.has_counted |= packets > 0;
-        let outcome = Outcome {
-            delivered: packets.saturating_sub(failed).saturating_sub(control.delivered),
-            failed: failed.min(packets.max(self.unaccounted)).saturating_sub(control.failed),
-        };
+        if packets < control.delivered {
+            self.lagging_readings = (self.lagging_readings + 1).min(2 * LAGGING_READINGS);
+        } else if control.delivered > 0 {
+            self.lagging_readings = self.lagging_readings.saturating_sub(1);
+        }
+        let delivered = packets.saturating_sub(failed).saturating_sub(control.delivered);
+        let failed = failed.min(packets.max(self.unaccounted)).saturating_sub(control.failed);
+        let seems_gone = failed > 0 && delivered == 0 && new.inactive.is_some_and(|inactive| inactive >= GONE_AFTER);
+        let outcome = Outcome { delivered, failed, seems_gone };
         self.unaccounted = self.unaccounted.saturating_sub(outcome.delivered + outcome.failed);
         if packets > 0 || self.polls >= MAX_POLLS {
             let is_active =

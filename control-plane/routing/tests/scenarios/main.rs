@@ -16,6 +16,7 @@ mod lossy;
 mod mraodv;
 mod net;
 mod paper;
+mod radio;
 mod rates;
 mod restarts;
 mod salvage;
