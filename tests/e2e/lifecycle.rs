@@ -196,7 +196,8 @@ fn show_gives_tables_and_json() -> Result<()> {
 
     assert!(table("status")?.starts_with("address 10.42.0.1/16 on mesh0 state routing protocol dos xdp generic"));
     assert!(table("routes")?.contains("LABEL 10.42.0.3 10.42.0.2 radio0 2 8 "));
-    assert!(table("neighbors")?.contains("HEARD 10.42.0.2 radio0 02:00:00:00:00:02 1.00 "));
+    assert!(table("neighbors")?.contains("SIGNAL COST STATE 10.42.0.2 radio0 02:00:00:00:00:02 1.00 "));
+    assert!(table("neighbors")?.ends_with(" 0% 10000 Mbit/s - 1 us up"), "{}", table("neighbors")?);
     assert!(table("counters")?.contains(" originated 3 "));
 
     // These fields are released: more may be added, but none may be removed.
@@ -215,7 +216,10 @@ fn show_gives_tables_and_json() -> Result<()> {
     assert_eq!(keys(route), "destination label next_hops static");
     assert_eq!(keys(&route["next_hops"][0]), "expires_s hops interface label mac neighbor weight");
     assert_eq!(route["next_hops"][0]["label"], "fffffffffffffffffffffffeffffffff");
-    assert_eq!(keys(neighbor), "address distrusted interface last_heard_s mac quality round_trip_ms routes");
+    assert_eq!(
+        keys(neighbor),
+        "address cost_us distrusted interface last_heard_s loss mac quality rate_bps round_trip_ms routes signal_dbm state"
+    );
     assert_eq!((&counters["dataplane"]["delivered"], &counters["control"]["discoveries"]), (&json!(3), &json!(1)));
 
     let manual = include_str!("../../docs/reference/counters.md");

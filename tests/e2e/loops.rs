@@ -88,7 +88,8 @@ fn under_dos_the_rule_decides_how_far_a_static_loop_carries_a_packet() -> Result
     for (rule, relayed, ending) in [
         ("window", [0, 1, 1], "drop_duplicate"),
         ("last-k", [0, 1, 1], "drop_duplicate"),
-        ("off", [0, 32, 31], "drop_ttl_expired"),
+        // The TTL ends at node 3, and node 2 also relays the ICMP error about that to the source.
+        ("off", [0, 32 + 1, 31], "delivered"),
     ] {
         let mut mesh = Mesh::wire(&unique_name("test"), topology("line:3"), &MeshOptions::default())?;
         for (node, next) in [(1, 2), (2, 3), (3, 2)] {
@@ -98,6 +99,7 @@ fn under_dos_the_rule_decides_how_far_a_static_loop_carries_a_packet() -> Result
         udp_socket(mesh.node(1)?)?.send_to(b"round", "10.42.0.99:9")?;
         interrupt::wait_for("the packet's end", PATIENCE, || Ok(total(&mesh, ending)? == 1))?;
         assert_eq!(mesh.counter("forwarded_xdp")?, relayed, "{rule}");
+        assert_eq!(total(&mesh, "drop_ttl_expired")?, u64::from(rule == "off"));
         assert_eq!(mesh.node(2)?.status()?.damping, rule);
     }
     Ok(())

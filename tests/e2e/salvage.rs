@@ -9,8 +9,7 @@ use xdpmesh_lab::{Mesh, MeshOptions, Topology, unique_name};
 
 use crate::support::{kernel_counter, overhead, pattern, udp_socket, with_each_protocol};
 
-/// The gap between packets. It is long enough for each packet to be copied, and too short for an idle echo to find the
-/// cut first.
+/// The gap between packets. It is long enough for each packet to be copied.
 const GAP: Duration = Duration::from_millis(100);
 const PACKETS: usize = 10;
 
@@ -30,13 +29,14 @@ fn cut_in_a_slow_flow(flags: &str, source: u8) -> Result<(usize, u64)> {
         sender.send_to(&pattern(size, size), sink.local_addr()?)?;
         sleep(GAP);
     }
-    sleep(GAP * 5);
+    sleep(GAP * 10);
 
     sink.set_nonblocking(true)?;
     let (mut arrived, mut buffer) = (BTreeSet::new(), [0; 2000]);
     while let Ok(len) = sink.recv(&mut buffer) {
         assert_eq!(buffer[..len], pattern(len, len));
-        assert!(arrived.insert(len), "a duplicate");
+        // What left between the last answered echo and the cut cannot be told from what was lost.
+        assert!(arrived.insert(len) || len > largest - PACKETS / 2, "a packet that followed the cut has come twice");
     }
     assert!(mesh.counter("forwarded_xdp")?[2..4].iter().all(|&relayed| relayed > 0));
     assert_eq!(kernel_counter(mesh.node(5)?, "Udp", "InCsumErrors")?, 0);

@@ -32,7 +32,7 @@ fn from_15_s_after_the_last_packet_the_mesh_is_silent() -> Result<()> {
         sleep(Duration::from_secs(15));
         let before = frames_on_air(&mesh)?;
         // Wait past the time at which labels are forgotten.
-        sleep(Duration::from_secs(28));
+        sleep(Duration::from_secs(38));
         assert!(before > 160);
         assert_eq!(frames_on_air(&mesh)?, before);
         for node in mesh.nodes() {

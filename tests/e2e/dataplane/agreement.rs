@@ -9,10 +9,10 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 use xdpmesh_common::config::{Forwarding, Iface, Learning};
-use xdpmesh_common::control::{BootId, KIND_ECHO_REQUEST};
+use xdpmesh_common::control::{BootId, KIND_ECHO_REPLY, KIND_ECHO_REQUEST};
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::damping::{MAX_K, Rule};
-use xdpmesh_common::echo::{EchoKey, MTU_ITEM, PROOF_ITEM, ProvenEcho, SEQUENCE_ITEM};
+use xdpmesh_common::echo::{EchoKey, Exchange, MTU_ITEM, PROOF_ITEM, ProvenEcho, ProvenExchange, SEQUENCE_ITEM};
 use xdpmesh_common::encapsulation::Encapsulation;
 use xdpmesh_common::forward::RELEASED;
 use xdpmesh_common::packet::{ETH_LEN, Frame, Ipv4};
@@ -22,7 +22,7 @@ use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, Mac, NodeAddr};
 use xdpmesh_lab::{Netns, cpu, unique_name};
 use xdpmesh_routing::wire::ControlFrame;
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::IntoBytes;
 
 use super::edge_steps::{EdgeStep, edge_step};
 use super::rig::*;
@@ -61,7 +61,10 @@ enum Step {
     },
     Echo {
         to: Mac,
+        is_request: bool,
         boot_id: u32,
+        /// Whether the echo's exchange names this node's boot ID. An echo of the first release has no exchange.
+        knows_node: Option<bool>,
         /// The index of the key that signs the echo.
         key: Option<usize>,
         damage: Damage,
@@ -74,6 +77,7 @@ enum Step {
         /// is missing.
         relays: usize,
         draining: bool,
+        lingering: bool,
     },
     LinkFailure(Link, bool),
     Carrier(u8, bool),
@@ -88,6 +92,7 @@ struct Case {
     echoes: bool,
     watched: bool,
     keyed: bool,
+    checks_admission: bool,
     k: u8,
     steps: Vec<Step>,
 }
@@ -151,9 +156,10 @@ fn step(has_routes: bool) -> impl Strategy<Value = Step> {
         160 => (received, route, damage(), gso_size()).prop_map(|(packet, route, damage, gso_size)| Step::Receive { packet, route, damage, gso_size }),
         100 => (to(), from(), 0..3u8).prop_map(|(to, from, later)| Step::Copy { to, from, later }),
         60 => (sent, damage(), gso_size()).prop_map(|(packet, damage, gso_size)| Step::Send { packet, damage, gso_size }),
-        20 => (to(), 1..3u32, prop::option::of(0..3usize), damage()).prop_map(|(to, boot_id, key, damage)| Step::Echo { to, boot_id, key, damage }),
-        24 => (select(&PEERS[..]), hops, prop::bool::weighted(0.15), mostly(&[0, 0, 1, 3], &[14, 15]), prop::bool::weighted(0.3))
-            .prop_map(|(dest, hops, is_static, relays, draining)| Step::Route { dest, hops, is_static, relays, draining }),
+        40 => (to(), prop::bool::weighted(0.8), 1..3u32, any::<Option<bool>>(), prop::option::of(0..3usize), damage())
+            .prop_map(|(to, is_request, boot_id, knows_node, key, damage)| Step::Echo { to, is_request, boot_id, knows_node, key, damage }),
+        24 => (select(&PEERS[..]), hops, prop::bool::weighted(0.15), mostly(&[0, 0, 1, 3], &[14, 15]), prop::bool::weighted(0.3), prop::bool::weighted(0.2))
+            .prop_map(|(dest, hops, is_static, relays, draining, lingering)| Step::Route { dest, hops, is_static, relays, draining, lingering }),
         20 => (link(), prop::bool::weighted(0.8)).prop_map(|(link, failed)| Step::LinkFailure(link, failed)),
         4 => (0..2u8, any::<bool>()).prop_map(|(iface_index, up)| Step::Carrier(iface_index, up)),
         80 => edge_step().prop_map(Step::Edge),
@@ -163,13 +169,14 @@ fn step(has_routes: bool) -> impl Strategy<Value = Step> {
 }
 
 fn case(has_routes: bool) -> impl Strategy<Value = Case> {
-    (any::<[bool; 5]>(), 1..=MAX_K, prop::collection::vec(step(has_routes), 1..60)).prop_map(
-        |([second_iface, per_packet, echoes, watched, keyed], k, steps)| Case {
+    (any::<[bool; 6]>(), 1..=MAX_K, prop::collection::vec(step(has_routes), 1..60)).prop_map(
+        |([second_iface, per_packet, echoes, watched, keyed, checks_admission], k, steps)| Case {
             second_iface,
             per_packet,
             echoes,
             watched,
             keyed,
+            checks_admission,
             k,
             steps,
         },
@@ -199,13 +206,23 @@ fn damaged(mut frame: Vec<u8>, damage: Damage) -> Vec<u8> {
     frame
 }
 
-fn echo(to: Mac, boot_id: BootId, key: Option<EchoKey>) -> Vec<u8> {
-    let proof = if key.is_some() { PROOF_ITEM } else { [7, 24] };
-    let body = [&SEQUENCE_ITEM[..], &[7; 4], &MTU_ITEM, &[0; 2], &proof, &[7; 24]].concat();
-    let mut frame =
-        ControlFrame { to, from: NEXT.mac, kind: KIND_ECHO_REQUEST, sender: FAR, boot_id, body: &body }.emit();
-    let proven = ProvenEcho::mut_from_bytes(&mut frame).unwrap();
-    key.into_iter().for_each(|key| proven.tags[1].set(key.tag(proven.claim(to))));
+fn echo(to: Mac, kind: u8, boot_id: BootId, known: Option<BootId>, key: Option<EchoKey>) -> Vec<u8> {
+    let mut body = [&SEQUENCE_ITEM[..], &[7; 4], &MTU_ITEM, &[0; 2]].concat();
+    match (known, key) {
+        (None, None) => body.extend([[7, 24].as_slice(), &[7; 24]].concat()),
+        (None, Some(_)) => body.extend([&PROOF_ITEM[..], &[7; 24]].concat()),
+        (Some(known), None) => body.extend(Exchange::request(known, 0).as_bytes()),
+        (Some(known), Some(_)) => {
+            body.extend([&PROOF_ITEM[..], &[7; 24], Exchange::request(known, 16).as_bytes(), &[7; 16]].concat());
+        }
+    }
+    let mut frame = ControlFrame { to, from: NEXT.mac, kind, sender: FAR, boot_id, body: &body }.emit();
+    if let Some((key, proven)) = key.zip(frame.view::<ProvenEcho>(0)) {
+        proven.tags[1].set(key.tag(proven.claim(to)));
+    }
+    if let Some((key, whole)) = key.zip(frame.view::<ProvenExchange>(0)) {
+        whole.tags[1].set(key.tag(whole.claim(NEXT.mac)));
+    }
     frame
 }
 
@@ -226,6 +243,7 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
         config.set_per_packet(case.per_packet);
         config.set_sends_echoes(case.echoes);
         config.set_echo_keys(if case.keyed { [KEYS[0], KEYS[1]] } else { [EchoKey([0; 2]); 2] });
+        config.set_checks_admission(case.checks_admission && config.forwarding() == Forwarding::Routed);
         config.set_damping(rule, case.k);
     });
     let mut last = TRANSIT;
@@ -242,16 +260,19 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
             Step::Send { packet, damage, gso_size } => {
                 twins.run(Program::TcOut, &damaged(packet.bytes(), damage), gso_size)?;
             }
-            Step::Echo { to, boot_id, key, damage } => {
-                arrive(twins, &damaged(echo(to, BootId(boot_id), key.map(|key| KEYS[key])), damage), 0)?;
+            Step::Echo { to, is_request, boot_id, knows_node, key, damage } => {
+                let kind = if is_request { KIND_ECHO_REQUEST } else { KIND_ECHO_REPLY };
+                let known = knows_node.map(|knows| if knows { node_config().boot_id } else { BootId(9) });
+                arrive(twins, &damaged(echo(to, kind, BootId(boot_id), known, key.map(|key| KEYS[key])), damage), 0)?;
             }
-            Step::Route { dest, hops, is_static, relays, draining } => {
+            Step::Route { dest, hops, is_static, relays, draining, lingering } => {
                 let hop = |&(link, weight, left)| Hop { link, weight, expires: now.plus(left), ..Hop::default() };
                 let mut entry = match is_static {
                     true => RouteEntry::new_static(hops.iter().map(|hop| hop.0)),
                     false => RouteEntry::new(hops.iter().map(hop), now),
                 };
                 entry.set_draining(draining);
+                entry.set_lingering(lingering);
                 if twins.forwarding() == Forwarding::SourceRouted {
                     let nodes = Vec::from_iter(
                         [ME].into_iter().chain((0..relays as u32).map(|place| NodeAddr(UNKNOWN.0 + place))),

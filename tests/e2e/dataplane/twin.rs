@@ -13,6 +13,7 @@ use xdpmesh_common::counters::Counter;
 use xdpmesh_common::edge::pins::Bucket;
 use xdpmesh_common::edge::{Resize, unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive};
+use xdpmesh_common::link_counts::LinkCounts;
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::packet::{Frame, Header};
 use xdpmesh_common::tables::{CpuState, TickClock};
@@ -24,6 +25,7 @@ use super::rig::{Action, Program, Rig, id_of};
 use super::windows::KernelWindows;
 
 type Table = BTreeMap<Vec<u8>, Vec<u8>>;
+type CountBytes = [u8; size_of::<LinkCounts>()];
 type CpuBytes = [u8; size_of::<CpuState>()];
 
 /// The dataplane's clock moved during a run, so the time that it read is not known.
@@ -125,6 +127,8 @@ impl Twins {
     pub fn reset(&mut self, watched: bool) {
         self.tables(true);
         self.windows.clear();
+        let mut counts = Array::<_, CountBytes>::try_from(open(self.map_ids["LINK_COUNTS"])).unwrap();
+        counts.set(0, [0; _], 0).unwrap();
         Array::<_, [u64; 2]>::try_from(open(self.map_ids["ENTRIES_MADE"])).unwrap().set(0, [0; 2], 0).unwrap();
         self.host.routes.keys().for_each(|&dest| self.rig.0.maps.remove_route(dest));
         let maps = &mut self.rig.0.maps;
@@ -213,6 +217,9 @@ impl Twins {
         for (&dest, &entry) in &self.host.routes {
             assert_eq!(self.rig.0.maps.route(dest), Some(entry));
         }
+        for &link in self.host.links.keys() {
+            assert_eq!(self.rig.0.maps.frames_sent(link), self.host.frames_sent(link), "{link:?}");
+        }
         for (&edge, &activity) in &self.host.edges {
             assert_eq!(self.rig.0.maps.edge(edge), Some(activity));
         }
@@ -228,13 +235,14 @@ impl Twins {
     }
 
     /// Each hash table's name, and its content in the kernel and on the host.
-    fn tables(&self, clear: bool) -> [(&'static str, Table, Table); 5] {
+    fn tables(&self, clear: bool) -> [(&'static str, Table, Table); 6] {
         let host = &self.host;
         let id_counters = host.id_counters.iter().map(|(key, counter)| (key, counter.count()));
         // The sizes are those of the keys and values. The kernel's maps refuse others.
         [
             self.table::<4, 80>("LEARNED", clear, bytes_of(host.learned.clone())),
             self.table::<7, 16>("LINKS", clear, bytes_of(host.links.clone())),
+            self.table::<7, 4>("ADMITTED", clear, bytes_of(host.admitted.clone())),
             self.table::<7, 4>("LINK_FAILURES", clear, bytes_of(host.link_failures.clone())),
             self.table::<12, 8>("ID_COUNTERS", clear, bytes_of(id_counters.map(|(key, count)| (*key, count)))),
             self.table::<12, 4>("DATAGRAMS", clear, bytes_of(host.datagram_stamps.clone())),
