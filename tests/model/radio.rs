@@ -46,7 +46,7 @@ fn both_kinds_of_detection_find_the_relay_gone() {
         let [mac, echo] = ["mac", "echo"]
             .map(|kind| scripted(&format!("{MOVING} --protocol {protocol} --detection {kind}"), "1 send 0 2 25").run);
         assert!(mac.packets_received >= 99 && mac.probe_load == Some(0.0), "{}", mac.table());
-        assert!(echo.packets_received >= 97 && echo.probe_load > Some(2.0), "{}", echo.table());
+        assert!(echo.packets_received >= 97 && (1.0..2.0).contains(&echo.probe_load.unwrap()), "{}", echo.table());
         for run in [mac, echo] {
             assert!(run.counters["link_failures"] > 0 && run.counters["forwarded_xdp"] >= 95, "{:?}", run.counters);
         }
@@ -136,7 +136,8 @@ fn ecmf_does_not_flood_the_queue_behind_a_broken_link() {
 fn a_topology_and_a_script_decide_who_hears_whom() {
     let script = "1 send 1 3 25\n5 cut 2 3\n10 heal 2 3\n15 crash 2\n20 reboot 2";
     let run = scripted("--topology line:3 --detection echo", script).run;
-    assert!((45..=65).contains(&run.packets_received) && run.counters["discoveries_failed"] >= 2, "{}", run.table());
+    // 60 packets are sent while the path works. A search that outlasts an outage adds the few that it has held.
+    assert!((55..=75).contains(&run.packets_received) && run.counters["link_failures"] >= 2, "{}", run.table());
     let lossy = scripted("--topology line:2 --loss 20%", "1 send 1 2 25").run;
     assert!(lossy.packets_received >= 98 && lossy.latency_s > Some(0.003), "the MAC tries again: {}", lossy.table());
 }

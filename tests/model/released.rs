@@ -14,7 +14,7 @@ use xdpmesh_lab::{output_of, router_binary};
 use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::testing::{Effect, Host, Node, node_config};
 use xdpmesh_routing::wire::ControlFrame;
-use xdpmesh_routing::{Instant, Output, Router, Stat, aodv, dir, dos, dsr, encapsulation};
+use xdpmesh_routing::{Input, Instant, Output, Router, Stat, aodv, dir, dos, dsr, encapsulation};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/v1");
 
@@ -127,6 +127,7 @@ fn replay(protocol: ProtocolName, name: &str, key_file: Option<&str>) -> (Router
             }
         }
     }
+    Node::new(&mut router, &mut host, now).handle(Input::Timer);
     (router, answers)
 }
 
@@ -137,7 +138,7 @@ fn a_router_accepts_captured_frames_and_their_signatures() {
         let (router, answers) = replay(protocol, &name, None);
         let has_messages = router.stats().get(Stat::ControlFramesReceived) > 0;
         assert!(answers > 0 && has_messages == (protocol != ProtocolName::Ecmf), "{name}");
-        assert!(router.prefixes().is_some(), "{name}");
+        assert!(router.prefixes().is_some_and(|prefixes| !prefixes.is_empty()), "{name}");
 
         // Each of the file's two keys is enough.
         let name = format!("{name}-signed");

@@ -100,11 +100,12 @@ fn a_script_cuts_one_way_crashes_and_reboots() {
 }
 
 #[test]
-fn salvage_saves_the_packet_that_finds_a_cut() {
+fn salvage_saves_the_packets_that_find_a_cut() {
+    // So slow a flow earns an echo only after every second or third packet.
     let received = |flags| scripted(flags, "1 send 1 2 2\n2.1 cut 1 2").packets_received;
-    assert_eq!(["--topology ring:3", "--topology ring:3 --no-salvage"].map(received), [8, 7]);
-    // The packet arrives, but no echo comes back.
-    assert_eq!(scripted("--topology ring:3", "1 send 1 2 2\n2.1 cut 2 1 one-way").duplicates_received, 1);
+    assert_eq!(["--topology ring:3", "--topology ring:3 --no-salvage"].map(received), [8, 6]);
+    // The packets arrive, but no echo comes back.
+    assert_eq!(scripted("--topology ring:3", "1 send 1 2 2\n2.1 cut 2 1 one-way").duplicates_received, 3);
 }
 
 #[test]

@@ -338,7 +338,8 @@ impl Neighbor {
     /// Ends every route by the link.
     pub fn give_up(&mut self, failure: Failure, shared: &mut Shared, now: Instant) {
         let (link, neighbor) = (self.link, self.addr());
-        let was_in_use = self.routes > 0 || now - self.liveness.used_until() < IN_USE;
+        let is_reported = shared.has_mac_reports && failure == Failure::Unacknowledged;
+        let was_in_use = self.routes > 0 || is_reported || now - self.liveness.used_until() < IN_USE;
         shared.actions.push_back(if was_in_use {
             Action::GiveUp { link, neighbor, failure }
         } else {
