@@ -137,7 +137,7 @@ fn a_topology_and_a_script_decide_who_hears_whom() {
     let script = "1 send 1 3 25\n5 cut 2 3\n10 heal 2 3\n15 crash 2\n20 reboot 2";
     let run = scripted("--topology line:3 --detection echo", script).run;
     // 60 packets are sent while the path works. A search that outlasts an outage adds the few that it has held.
-    assert!((55..=75).contains(&run.packets_received) && run.counters["link_failures"] >= 2, "{}", run.table());
+    assert!((55..=75).contains(&run.packets_received) && run.counters["discoveries_failed"] >= 2, "{}", run.table());
     let lossy = scripted("--topology line:2 --loss 20%", "1 send 1 2 25").run;
     assert!(lossy.packets_received >= 98 && lossy.latency_s > Some(0.003), "the MAC tries again: {}", lossy.table());
 }
