@@ -44,6 +44,12 @@ impl Choice {
         Self { link: hop.link, notable: first_of_tick && !is_static, follows_pause }
     }
 
+    /// Has the packet copied although it is part of a burst, as the packets that the daemon has held always are.
+    #[inline(always)]
+    pub(super) fn copied_if(self, is_copied: bool) -> Self {
+        Self { notable: self.notable | is_copied, follows_pause: self.follows_pause | is_copied, ..self }
+    }
+
     /// Tells the daemon that the rewritten `frame` leaves by this hop. The copy is queued before the report, so that
     /// one echo follows both.
     #[inline(always)]

@@ -56,14 +56,18 @@ pub(super) fn receive<F: Frame + ?Sized>(
         return drop_in_transit(tables, stream.dest, now, Counter::DropTtlExpired);
     }
 
-    let Some(route) = tables.route(stream.dest) else { return miss(tables, stream.dest, now) };
+    let Some(route) = tables.route(stream.dest) else {
+        return miss(config, tables, frame, iface_index, stream.dest, now);
+    };
     let is_static = route.is_static();
-    let Some(hop) = next_hop::pick(config, route, frame, now) else { return miss(tables, stream.dest, now) };
+    let Some(hop) = next_hop::pick(config, route, frame, now) else {
+        return miss(config, tables, frame, iface_index, stream.dest, now);
+    };
     let choice = Choice::take(hop, is_static, now);
     if config.checks_admission() && !is_static {
         let Some(eth) = frame.view::<Ethernet>(0) else { return drop_as(tables, Counter::DropMalformed) };
         let from = Link { mac: eth.source, iface: iface_index };
-        if tables.admitted(&from) == BootId::default() {
+        if !is_admitted(config, tables, from) {
             return refuse(config, tables, frame, from, now);
         }
     }
@@ -99,18 +103,36 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     }
     let verdict = send_first_hop(config, tables, frame, choice.link);
     // A released packet is copied too, since a spare next hop is often stale. Each salvage costs it one of its TTL.
-    choice.leave(config, tables, frame, verdict != Verdict::DROP, now);
+    choice.copied_if(released && !is_static).leave(config, tables, frame, verdict != Verdict::DROP, now);
     verdict
 }
 
+/// The daemon gets a copy of the packet, in case a neighbour has a route for it.
 #[inline(always)]
-fn miss(tables: &mut impl Tables, dest: NodeAddr, now: Millis) -> Verdict {
+fn miss<F: Frame + ?Sized>(
+    config: &NodeConfig,
+    tables: &mut impl Tables,
+    frame: &mut F,
+    iface: u8,
+    dest: NodeAddr,
+    now: Millis,
+) -> Verdict {
     if tables.cpu().may_report_miss(dest, now) {
+        if let Some(from) = frame.view::<Ethernet>(0).map(|eth| Link { mac: eth.source, iface })
+            && is_admitted(config, tables, from)
+        {
+            copy::offer(config, tables, frame, copy::NO_LINK, now);
+        }
         report(tables, &Report::no_route(dest));
     } else {
         tables.cpu().count(Counter::ReportsLimited);
     }
     drop_as(tables, Counter::DropNoRoute)
+}
+
+#[inline(always)]
+fn is_admitted(config: &NodeConfig, tables: &mut impl Tables, from: Link) -> bool {
+    !config.checks_admission() || tables.admitted(&from) != BootId::default()
 }
 
 /// The neighbour may have its route from an earlier incarnation of this node, so relaying for it could close a loop.

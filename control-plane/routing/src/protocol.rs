@@ -111,6 +111,9 @@ pub trait Protocol {
     /// Is called while a relayed packet waits to be salvaged and the dataplane has no route for it.
     fn handle_stranded(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr) {}
 
+    /// Is called a few times while such a packet waits. The protocol may ask for a route, at most `hop_limit` hops far.
+    fn ask_nearby(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr, _hop_limit: u8) {}
+
     /// Prepares the dataplane's copy of a data frame to be sent again. Returns `None` if it must not be.
     fn copy_for_salvage(&self, frame: Vec<u8>) -> Option<Vec<u8>> {
         Some(frame)

@@ -3,7 +3,7 @@
 //! The papers' MAC hands back a packet that it cannot deliver. Here the dataplane copies the packets
 //! of slow flows, and each copy is kept until an echo that left after it is answered.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use etherparse::checksum::Sum16BitWords;
@@ -13,17 +13,18 @@ use xdpmesh_common::{Link, NodeAddr};
 use zerocopy::FromBytes;
 
 use crate::discovery::release;
-use crate::link::DEAD_INTERVAL;
 use crate::protocol::{Context, Protocol};
 use crate::time::earliest;
 use crate::{Instant, Stat};
 
 /// The most copies in each of the two queues. The oldest is evicted.
 const MAX_COPIES: usize = 64;
-/// How long a copy is kept. By then its link has answered, failed, or left all routes.
-const COPY_LIFETIME: Duration = DEAD_INTERVAL.saturating_mul(2);
-/// How long a relay waits for another route. The relay does not search, unless its protocol repairs routes anyway, and
-/// the source searches only with its next packet.
+/// How long a copy is kept. By then its link has answered or fallen silent, unless the channel is congested.
+const COPY_LIFETIME: Duration = Duration::from_secs(3);
+/// When a relay asks nearby for a route, counted from the last time, and how many hops far. By the second time the
+/// source of a slow flow has usually found a new path, which often passes close by.
+const ASKS: [(Duration, u8); 2] = [(Duration::from_millis(30), 2), (Duration::from_millis(400), 3)];
+/// How long a relay waits for another route.
 const ROUTE_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
@@ -42,6 +43,8 @@ struct Kept {
 pub(crate) struct Salvage {
     unconfirmed: VecDeque<Kept>,
     stranded: VecDeque<Kept>,
+    /// For each destination of a relayed packet that is stranded: how often the relay has asked, and when it next does.
+    asking: BTreeMap<NodeAddr, (usize, Instant)>,
 }
 
 impl Salvage {
@@ -86,7 +89,8 @@ impl Salvage {
 
     pub fn deadline(&self) -> Option<Instant> {
         let end = |queue: &VecDeque<Kept>, lifetime: Duration| queue.front().map(|kept| kept.since + lifetime);
-        earliest([end(&self.unconfirmed, COPY_LIFETIME), end(&self.stranded, ROUTE_WAIT)])
+        let ask = self.asking.values().filter(|(asked, _)| *asked < ASKS.len()).map(|&(_, at)| at).min();
+        earliest([end(&self.unconfirmed, COPY_LIFETIME), end(&self.stranded, ROUTE_WAIT), ask])
     }
 
     pub fn handle_timer(&mut self, now: Instant) {
@@ -118,7 +122,24 @@ pub(crate) fn resend(cx: &mut Context<'_>, protocol: &mut dyn Protocol) -> Vec<V
         finish_checksum(&mut kept.frame);
         if is_own { own.push(kept.frame) } else { release(cx, kept.frame) }
     }
+    ask_nearby(cx, protocol);
     own
+}
+
+fn ask_nearby(cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
+    let (mut asking, now) = (std::mem::take(&mut cx.node.salvage.asking), cx.now);
+    let stranded = &cx.node.salvage.stranded;
+    asking.retain(|dest, _| stranded.iter().any(|kept| kept.dest == *dest));
+    stranded.iter().for_each(|kept| _ = asking.entry(kept.dest).or_insert((0, now + ASKS[0].0)));
+    for (&dest, (asked, due)) in asking.iter_mut().filter(|(_, (_, due))| *due <= now) {
+        let Some(&(_, hop_limit)) = ASKS.get(*asked) else { continue };
+        if !cx.is_channel_saturated() {
+            protocol.ask_nearby(cx, dest, hop_limit);
+        }
+        *asked += 1;
+        *due = now + ASKS.get(*asked).map_or(ROUTE_WAIT, |&(wait, _)| wait);
+    }
+    cx.node.salvage.asking = asking;
 }
 
 /// A suspected link may only be slow. So a copy is resent only once its link is silent and another way is in place.

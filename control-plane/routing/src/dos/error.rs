@@ -14,7 +14,7 @@ impl Dos {
                 && (cx.may_salvage(dest, link) || cx.is_channel_crowded() && cx.has_just_sent(dest, link));
             if self.table.remove_successor(cx, dest, link) {
                 if has_stranded_packet {
-                    self.ask_neighbors(cx, dest);
+                    self.ask_neighbors(cx, dest, 1);
                 }
                 send_error(cx, dest);
             }

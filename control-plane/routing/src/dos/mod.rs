@@ -127,6 +127,10 @@ impl Protocol for Dos {
         self.table.handle_miss(cx, dest, relayed);
     }
 
+    fn ask_nearby(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
+        self.ask_neighbors(cx, dest, hop_limit);
+    }
+
     fn check_frame(&self, cx: &Context<'_>, body: &[u8]) -> Result<(), WireError> {
         parse(cx, body).map(drop)
     }

@@ -48,10 +48,10 @@ impl Dos {
         self.broadcast_request(cx, request, Duration::ZERO);
     }
 
-    /// Sends a one-hop request for a packet that a failed link has stranded here. It shares the route error's frame.
-    pub(super) fn ask_neighbors(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+    /// Sends a short request for a packet that is stranded here.
+    pub(super) fn ask_neighbors(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
         let (origin, id, label) = (cx.addr().node, cx.rng().random(), self.table.current(cx, dest).advertised());
-        let request = Request { dest, origin, id, hop_limit: 1, hops: 0, label, origin_advert: None };
+        let request = Request { dest, origin, id, hop_limit, hops: 0, label, origin_advert: None };
         cx.count(Stat::LocalRepairs);
         self.broadcast_request(cx, request, Duration::ZERO);
     }

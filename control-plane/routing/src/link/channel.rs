@@ -13,8 +13,12 @@ const QUEUE_DELAY: Duration = Duration::from_millis(5);
 /// With no sample for this long, the channel is taken to be quiet.
 const MEMORY: Duration = Duration::from_secs(6);
 const CONGESTED_SLOWDOWN: u32 = 3;
-/// How long an answer may take: for each neighbour on a crowded channel, and in all on a congested one.
+/// How long an answer may take: for each neighbour on a crowded channel, and at most on a congested one.
 const PATIENCE: [Duration; 2] = [Duration::from_millis(15), Duration::from_millis(450)];
+/// On a congested channel, an answer may take this many round trips, and echoes are this many apart.
+const PATIENT_ROUND_TRIPS: u32 = 6;
+const ROUND_TRIPS_PER_ECHO: u32 = 40;
+const MAX_ECHO_GAP: Duration = Duration::from_secs(4);
 const MANY_NEIGHBORS: u32 = 7;
 const BACKLOG_MEMORY: Duration = Duration::from_secs(5);
 const SATURATED_SLOWDOWN: u32 = 10;
@@ -104,11 +108,18 @@ impl Channel {
     pub(super) fn patience(&self, now: Instant) -> Duration {
         // Among many neighbours, the first floods may jam the channel before it is measured.
         let may_be_crowded = self.is_crowded() || self.samples < MIN_SAMPLES && self.neighbors >= MANY_NEIGHBORS;
-        match (self.is_congested(now), may_be_crowded) {
-            (true, _) => PATIENCE[1],
-            (false, true) => PATIENCE[0] * self.neighbors.min(MANY_NEIGHBORS * 2),
-            (false, false) => Duration::ZERO,
-        }
+        let of_neighbors = PATIENCE[0] * self.neighbors.min(MANY_NEIGHBORS * 2) * u32::from(may_be_crowded);
+        of_neighbors.max((self.congestion(now) * PATIENT_ROUND_TRIPS).min(PATIENCE[1]))
+    }
+
+    /// Returns how far apart a link's regular echoes must be, so that they add little to the channel's load.
+    pub(super) fn echo_gap(&self, now: Instant) -> Duration {
+        (self.congestion(now) * ROUND_TRIPS_PER_ECHO).min(MAX_ECHO_GAP)
+    }
+
+    /// Returns the smoothed round trip if the channel is congested, and otherwise zero.
+    fn congestion(&self, now: Instant) -> Duration {
+        if self.is_congested(now) { self.smoothed } else { Duration::ZERO }
     }
 
     /// Records that data waits for the radio. Control frames overtake it, so round trips do not show that.

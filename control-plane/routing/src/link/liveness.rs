@@ -17,8 +17,8 @@ const MIN_ECHO_GAP: Duration = Duration::from_millis(40);
 const FRAMES_PER_ECHO: f64 = 10.0;
 const ECHOES_PER_SECOND: f64 = 1.0;
 const MAX_SAVED_ECHOES: f64 = 2.0;
-/// On a congested channel, regular echoes and tests are at least this far apart.
-const CONGESTED_GAP: Duration = Duration::from_secs(4);
+/// On a congested channel, tests are this far apart.
+const CONGESTED_GAP: Duration = Duration::from_secs(2);
 
 /// The bounds on how much later than expected an answer may come.
 const MARGIN: [Duration; 2] = [Duration::from_millis(15), Duration::from_millis(100)];
@@ -67,7 +67,9 @@ pub(super) struct Circumstances {
     pub patience: Duration,
     /// The budget pays for no echo before this time, because other evidence is free.
     pub vouched_until: Instant,
-    /// Whether the channel has no airtime to spare, so that echoes are fewer.
+    /// Regular echoes are at least this far apart.
+    pub echo_gap: Duration,
+    /// Whether the channel has no airtime to spare.
     pub is_congested: bool,
     /// Whether routes depend on the link.
     pub is_needed: bool,
@@ -281,8 +283,7 @@ impl Liveness {
         let timeout = self.timeout().max(circumstances.patience);
         match self.state {
             LinkState::Up => {
-                let spaced =
-                    if circumstances.is_congested { self.last_echo + CONGESTED_GAP } else { Instant::default() };
+                let spaced = self.last_echo + circumstances.echo_gap;
                 let regular =
                     self.regular_echo().map(|at| (at.max(circumstances.vouched_until).max(spaced), Step::Probe));
                 regular
@@ -366,6 +367,7 @@ mod tests {
     use super::*;
 
     const NEEDED: Circumstances = Circumstances {
+        echo_gap: Duration::ZERO,
         patience: Duration::ZERO,
         vouched_until: Instant(Duration::ZERO),
         is_congested: false,

@@ -374,6 +374,8 @@ impl Neighbor {
         let step = self.liveness.next_step(Circumstances {
             patience,
             vouched_until,
+            // The radio's bad news is checked at once, since each further frame for a lost station blocks its queue.
+            echo_gap: if self.station.failures() > 0 { Duration::ZERO } else { interface.channel.echo_gap(now) },
             is_congested,
             is_needed: self.routes > 0,
         });

@@ -80,7 +80,7 @@ fn a_search_waits_longer_while_frames_wait_for_the_air() {
     let attempts = |path: Path| {
         let mut net = flowing(DOS(), SHARED, 1);
         [1, 5, 6].into_iter().for_each(|neighbor| net.join(0, neighbor, path));
-        // A congested channel gets an echo only every 4 s.
+        // A congested channel gets few echoes, so its delay takes a while to show.
         net.flow(0, 3, ms(12_000));
         let before = net.stat(0, Stat::RequestsSent);
         net.send(0, 99);

@@ -54,7 +54,8 @@ fn a_dos_relay_seeks_no_route_for_a_packet_and_lets_it_go() {
 fn a_fast_flow_is_copied_only_at_its_start() {
     let mut net = Net::new(&line(3));
     net.flow(0, 2, ms(5000));
-    assert!((0..2).all(|node| net.stat(node, Stat::PacketsCopied) <= 1));
+    assert!(net.stat(0, Stat::PacketsReleased) <= 2);
+    assert_eq!([0, 1].map(|node| net.stat(node, Stat::PacketsCopied)), [net.stat(0, Stat::PacketsReleased), 1]);
 }
 
 #[test]
@@ -65,4 +66,23 @@ fn rewriting_a_route_does_not_make_a_fast_flow_look_slow() {
     net.send(3, 2);
     net.flow(0, 2, ms(200));
     assert_eq!((net.stat(1, Stat::RepliesSent), net.stat(1, Stat::PacketsCopied)), (2, copied));
+}
+
+#[test]
+fn a_dos_relay_with_no_route_holds_the_packet_and_asks_nearby() {
+    let mut net = Net::new(&line(4));
+    net.overhearing = false;
+    net.flow(0, 3, ms(100));
+    net.run(ms(1500));
+    // Node 1 loses its route, and node 0 does not hear of that.
+    net.drops = |from, to, _| (from, to) == (1, 0);
+    net.reboot(2);
+    net.send(2, 3);
+    net.run(ms(500));
+    assert_eq!((net.successors(0, 3), net.successors(1, 3)), (vec![1], vec![]));
+    net.drops = |_, _, _| false;
+    net.send(0, 3);
+    net.run(ms(100));
+    assert_eq!([Stat::LocalRepairs, Stat::PacketsSalvaged].map(|stat| net.stat(1, stat)), [1, 1]);
+    assert_eq!(net.numbers_at(3).last(), Some(&(net.packets_sent - 1)));
 }
