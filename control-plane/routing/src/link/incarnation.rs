@@ -89,7 +89,9 @@ impl Incarnation {
         // Whoever answers an echo was alive after that echo left, and so after all who were heard before it.
         let is_living = echo_sent.is_some_and(|sent| sent >= self.since);
         let Some(known) = self.identity.filter(|&known| known != identity) else {
-            self.identity = Some(identity);
+            if self.identity.replace(identity).is_none() {
+                self.since = now;
+            }
             self.is_unsettled &= !is_living;
             return Sighting::Known;
         };
@@ -197,5 +199,16 @@ mod tests {
         assert_eq!(neighbor.lease_ends(), Some(at(10) + LEASE));
         neighbor.note_acknowledged(at(10));
         assert_eq!(neighbor.lease_ends(), None);
+    }
+
+    #[test]
+    fn a_late_answer_to_an_echo_from_before_the_first_frame_proves_nothing() {
+        let at = |ms: u64| Instant(Duration::from_millis(ms));
+        let [old, new] = [1, 2].map(|id| (NodeAddr(7), BootId(id)));
+        let mut incarnation = Incarnation::new(at(0));
+        incarnation.note_frame(new, None, at(100));
+        assert_eq!(incarnation.note_frame(old, Some(at(10)), at(200)), Sighting::Other);
+        assert!(incarnation.is_unsettled());
+        assert_eq!(incarnation.note_frame(new, None, at(300)), Sighting::Other);
     }
 }

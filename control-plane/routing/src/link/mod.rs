@@ -134,8 +134,9 @@ pub(crate) struct LinkMonitor {
 }
 
 impl LinkMonitor {
-    pub fn new(guards_labels: bool) -> Self {
-        Self { shared: Shared { guards_labels, ..Shared::default() }, ..Self::default() }
+    /// Echoes are numbered from the boot ID, so that a late answer to an earlier incarnation matches none of them.
+    pub fn new(guards_labels: bool, boot_id: BootId) -> Self {
+        Self { shared: Shared { guards_labels, last_sequence: boot_id.0, ..Shared::default() }, ..Self::default() }
     }
 
     fn update<T>(&mut self, link: Link, change: impl FnOnce(&mut Neighbor, &mut Shared) -> T) -> Option<T> {

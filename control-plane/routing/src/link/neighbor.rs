@@ -251,7 +251,9 @@ impl Neighbor {
             cost.stay_lossy(&self.cost);
         }
         // What an overloaded node or channel drops says nothing of the link.
-        if now < shared.overloaded_until || shared.interface(self.link).channel.is_congested(now) {
+        let is_loaded = now < shared.overloaded_until || shared.interface(self.link).channel.is_congested(now);
+        let is_mending = self.cost.is_lossy() && cost.unicast_loss() < self.cost.unicast_loss();
+        if is_loaded && !is_mending {
             self.cost.restart_counts(counts);
         } else {
             self.change_cost(|old| *old = cost, shared);

@@ -88,7 +88,7 @@ impl Router {
             broadcasts: Default::default(),
             station_queries: Default::default(),
             fib: Fib::new(config.forwarding()),
-            links: LinkMonitor::new(guards_labels),
+            links: LinkMonitor::new(guards_labels, config.boot_id),
             outbox: Outbox::default(),
             salvage: Salvage::default(),
             outputs: VecDeque::new(),

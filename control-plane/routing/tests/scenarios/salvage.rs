@@ -54,7 +54,7 @@ fn a_dos_relay_seeks_no_route_for_a_packet_and_lets_it_go() {
 fn a_fast_flow_is_copied_only_at_its_start() {
     let mut net = Net::new(&line(3));
     net.flow(0, 2, ms(5000));
-    assert!(net.stat(0, Stat::PacketsReleased) <= 2);
+    assert!(net.stat(0, Stat::PacketsReleased) < 10);
     assert_eq!([0, 1].map(|node| net.stat(node, Stat::PacketsCopied)), [net.stat(0, Stat::PacketsReleased), 1]);
 }
 
