@@ -56,9 +56,17 @@ fn fault_schedules_make_no_loop_and_then_every_pair_finds_a_route() {
 /// In each of these, a link's old losses, an old load on the channel or an old boot ID could keep a search from its answer.
 #[test]
 fn routes_return_in_time_after_the_faults_that_leave_stale_measurements() {
-    for (protocol, seed) in
-        [("mnh", 693), ("mnh", 6801), ("mnh", 7821), ("dir", 1649), ("mraodv", 3659), ("dos", 25_419), ("dos", 55_951)]
-    {
+    for (protocol, seed) in [
+        ("mnh", 693),
+        ("mnh", 6801),
+        ("mnh", 7821),
+        ("mnh", 17_787),
+        ("mnh", 28_922),
+        ("dir", 1649),
+        ("mraodv", 3659),
+        ("dos", 25_419),
+        ("dos", 55_951),
+    ] {
         assert_eq!(check(&format!("--protocol {protocol} --schedules 1 --seed {seed}"), 0).schedules[0].passed, 1);
     }
 }

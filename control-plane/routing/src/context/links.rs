@@ -107,6 +107,10 @@ impl Context<'_> {
         self.node.links.is_blacklisted(link)
     }
 
+    pub(crate) fn has_lossy_link(&self) -> bool {
+        self.node.links.details().any(|link| link.is_lossy)
+    }
+
     pub(crate) fn distrusted_links(&self) -> Vec<Link> {
         self.node.links.distrusted()
     }

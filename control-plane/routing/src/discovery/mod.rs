@@ -25,6 +25,8 @@ const FAILURE_HOLD_DOWN: Duration = Duration::from_millis(700);
 const RETRY_WINDOW: Duration = Duration::from_secs(3);
 /// How long that single attempt waits for a reply.
 const RETRY_WAIT: Duration = Duration::from_millis(800);
+/// About this long into a search, its attempts may cross lossy links.
+const LAST_RESORT_AFTER: Duration = Duration::from_millis(700);
 const SEARCH_RATE: Rate = Rate { per_second: 10, burst: MAX_SEARCHES as u32 };
 /// Local packets return to the fast path once none has reached the daemon for this long.
 const DRAIN_QUIET: Duration = Duration::from_millis(3);
@@ -210,7 +212,9 @@ impl Discovery {
             self.searches.insert(dest, Search::Failed);
             return self.timers.set(dest, cx.now + FAILURE_HOLD_DOWN);
         };
-        cx.set_last_resort(dest, attempts_made >= protocol.first_last_resort());
+        // A busy channel stretches the attempts, and a node whose own links are lossy cannot wait for the usual one.
+        let is_overdue = attempts_made > 0 && cx.time_to_answer(hop_limit) >= LAST_RESORT_AFTER && cx.has_lossy_link();
+        cx.set_last_resort(dest, attempts_made >= protocol.first_last_resort() || is_overdue);
         protocol.request_route(cx, dest, hop_limit);
         if attempts_made == protocol.first_last_resort() {
             cx.greet();

@@ -213,7 +213,10 @@ impl LinkMonitor {
             } else if sighting == Sighting::Other && neighbor.incarnation.is_unsettled() {
                 neighbor.liveness.probe_now(1);
             }
-            if sighting != Sighting::Stale {
+            if sighting == Sighting::Stale {
+                // If it is alive after all, its answer will show that.
+                neighbor.liveness.test(1, false, now);
+            } else {
                 neighbor.last_frame = now;
             }
             sighting
