@@ -6,6 +6,7 @@ use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_get_smp_processor_id, bpf_jiffi
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
 use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::control::BootId;
 use xdpmesh_common::copy::PacketCopy;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::damping::directory::{self, NO_WINDOW, Storage};
@@ -14,6 +15,7 @@ use xdpmesh_common::echo::EchoKey;
 use xdpmesh_common::event::{Alarm, Report, raise};
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::lease::Lease;
+use xdpmesh_common::link_counts::LinkCounts;
 use xdpmesh_common::packet::Frame;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::source_route::SourceRoute;
@@ -23,8 +25,6 @@ use xdpmesh_common::tables::{
     MAX_LINKS, REPORT_RING_BYTES, RestartState, TRACE_RING_BYTES, Tables,
 };
 use xdpmesh_common::{Link, Millis, NodeAddr};
-use xdpmesh_common::link_counts::LinkCounts;
-use xdpmesh_common::control::BootId;
 
 use crate::routes;
 use crate::windows::{COST_A_WINDOW, Windows, xdpmesh_claim};
