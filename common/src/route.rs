@@ -1,5 +1,5 @@
 //! One destination's entry in the route map. The daemon writes whole entries;
-//! the dataplane writes only their timestamps.
+//! the dataplane writes only their timestamps and one flag.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -38,6 +38,11 @@ const DRAINING: u16 = 2;
 const NEIGHBOR: u16 = 4;
 /// The protocol has dropped the route, whose last hop carries data only until a better route is found.
 const LINGERING: u16 = 8;
+/// The route is due for a refresh, if this node has traffic of its own for it.
+const STALE: u16 = 16;
+/// A packet from the destination has passed without extending a hop. It extended the next node's route through this one,
+/// which may therefore outlast this route.
+const OUTLASTED: u16 = 32;
 
 impl RouteEntry {
     /// An entry with the first [`MAX_HOPS`] of `hops`.
@@ -99,6 +104,32 @@ impl RouteEntry {
 
     pub fn set_lingering(&mut self, lingering: bool) {
         self.flags = self.flags & !LINGERING | if lingering { LINGERING } else { 0 };
+    }
+
+    pub fn is_stale(&self) -> bool {
+        self.flags & STALE != 0
+    }
+
+    pub fn set_stale(&mut self, stale: bool) {
+        self.flags = self.flags & !STALE | if stale { STALE } else { 0 };
+    }
+
+    pub fn is_outlasted(&self) -> bool {
+        self.flags & OUTLASTED != 0
+    }
+
+    #[inline(always)]
+    pub fn set_outlasted(&mut self) {
+        if self.flags & OUTLASTED == 0 {
+            self.flags |= OUTLASTED;
+        }
+    }
+
+    /// Returns whether the daemon is to be told of a packet from the mesh device that takes this route. Only this node's
+    /// own traffic is a reason to refresh it.
+    #[inline(always)]
+    pub(crate) fn wants_search(&self, is_own: bool) -> bool {
+        self.flags & (LINGERING | (u16::from(is_own) * STALE)) != 0
     }
 
     /// Whether a packet would find a next hop now.

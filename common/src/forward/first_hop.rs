@@ -61,7 +61,7 @@ pub(super) fn local_miss(tables: &mut impl Tables, released: bool) -> Verdict {
     Verdict::PASS
 }
 
-/// Tells the daemon that a local packet takes a lingering route, so that it searches for a better one.
+/// Tells the daemon that a local packet takes a lingering or stale route, so that it searches for a better one.
 #[inline(always)]
 pub(super) fn ask_for_route(tables: &mut impl Tables, dest: NodeAddr, now: Millis) {
     if tables.cpu().may_report_miss(dest, now) {

@@ -87,15 +87,16 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
     };
     let (dest, now) = (ip.dest(), tables.now());
     let released = eth.source.is(RELEASED);
+    let is_own = !released || ip.source() == config.addr.node;
     let may_overtake = may_overtake(tables, released);
     let Some(route) = tables.route(dest).filter(|route| may_overtake || !route.is_draining()) else {
         return local_miss(tables, released);
     };
     let is_static = route.is_static();
-    let is_lingering = route.is_lingering();
+    let wants_search = route.wants_search(is_own);
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return local_miss(tables, released) };
     let choice = Choice::take(hop, is_static, now);
-    if is_lingering {
+    if wants_search {
         ask_for_route(tables, dest, now);
     }
     if !is_static && control::has_restarted_unnoticed(tables, choice.link, now) {
@@ -157,6 +158,8 @@ pub(super) fn refresh(tables: &mut impl Tables, source: NodeAddr, link: Link, no
         route.touch(now);
         if route.refresh(link, now) {
             tables.cpu().count(Counter::RoutesRefreshed);
+        } else {
+            route.set_outlasted();
         }
     }
 }

@@ -17,6 +17,8 @@ use crate::{HOLD_DOWN, Instant, fragment};
 /// One try of a search: its hop limit, and how many milliseconds it waits for a reply.
 pub type Attempt = (u8, u64);
 
+/// No search goes further than this.
+pub(crate) const MAX_SEARCH_HOPS: u8 = 30;
 /// The default attempts of a search (DOS, section IV).
 pub(crate) const EXPANDING_RING: [Attempt; 5] = [(2, 60), (6, 140), (30, 500), (30, 1000), (30, 1000)];
 
@@ -113,6 +115,31 @@ pub trait Protocol {
 
     /// Is called a few times while such a packet waits. The protocol may ask for a route, at most `hop_limit` hops far.
     fn ask_nearby(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr, _hop_limit: u8) {}
+
+    /// Returns whether the protocol can choose paths by cost. Otherwise it runs as under [`crate::Metric::Hops`].
+    fn has_costs(&self) -> bool {
+        false
+    }
+
+    /// Returns whether searches must avoid lossy links even where routes go by cost.
+    fn distrusts_lossy_links(&self) -> bool {
+        false
+    }
+
+    /// Is called when the cost of `link` has changed.
+    fn handle_link_cost(&mut self, _cx: &mut Context<'_>, _link: Link) {}
+
+    /// Is called when the current frame, which came over `from`, tells the cost of its sender's route to `dest`.
+    fn handle_route_cost(&mut self, _cx: &mut Context<'_>, _from: Link, _dest: NodeAddr) {}
+
+    /// Looks for a cheaper path to `dest`, while the present route goes on carrying traffic.
+    fn refresh_route(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr) {}
+
+    /// Offers `dest` a route back to this node, along the route to it.
+    fn introduce(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr) {}
+
+    /// Is called when `link`, the spare next hop of a route in use, is about to expire.
+    fn renew_spare(&mut self, _cx: &mut Context<'_>, _dest: NodeAddr, _link: Link) {}
 
     /// Prepares the dataplane's copy of a data frame to be sent again. Returns `None` if it must not be.
     fn copy_for_salvage(&self, frame: Vec<u8>) -> Option<Vec<u8>> {

@@ -63,6 +63,13 @@ xdpmesh_common::counters! {
         StationPolls = "station_polls",
         UnicastsAcknowledged = "unicasts_acknowledged",
         UnicastsUnacknowledged = "unicasts_unacknowledged",
+        Refreshes = "refreshes",
+        RoutesImproved = "routes_improved",
+        SparesRenewed = "spares_renewed",
+        Introductions = "introductions",
+        CostUpdatesSent = "cost_updates_sent",
+        RequestsRepeated = "requests_repeated",
+        RelaysSuppressed = "relays_suppressed",
     }
 }
 

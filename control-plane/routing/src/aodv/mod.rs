@@ -20,6 +20,7 @@ use self::wire::{Datagrams, Message, Request};
 use crate::Instant;
 use crate::discovery::RequestTable;
 use crate::encapsulation::Codec;
+use crate::paths::Purpose;
 use crate::protocol::{Checkable, Context, Protocol, RouteDetail};
 use crate::time::earliest;
 use crate::wire::WireError;
@@ -98,7 +99,7 @@ impl Protocol for Aodv {
     /// flows both ways.
     fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
         let request = Request { wants_gratuitous: true, ..self.routes.new_request(cx, dest, hop_limit) };
-        broadcast_request(cx, request, Duration::ZERO);
+        broadcast_request(cx, request, cx.new_search(dest, Purpose::Find), &[], Duration::ZERO);
     }
 
     fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool) {
@@ -112,6 +113,23 @@ impl Protocol for Aodv {
 
     fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: Option<&RestartState>) -> bool {
         self.routes.resume(cx, dest, state)
+    }
+
+    fn has_costs(&self) -> bool {
+        true
+    }
+
+    fn handle_link_cost(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.routes.table.handle_link_cost(cx, link);
+    }
+
+    fn handle_route_cost(&mut self, cx: &mut Context<'_>, from: Link, dest: NodeAddr) {
+        self.routes.table.handle_route_cost(cx, from, dest);
+    }
+
+    fn refresh_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        let (request, search) = self.routes.new_refresh(cx, dest);
+        broadcast_request(cx, request, search, &[], Duration::ZERO);
     }
 
     fn handle_timer(&mut self, cx: &mut Context<'_>) {

@@ -220,11 +220,10 @@ mod tests {
     use xdpmesh_common::Mac;
 
     use super::*;
-    use crate::Instant;
 
     fn offer(entry: &mut Entry, neighbor: u8, sequence: u32, hops: u8) -> bool {
         let (link, label) = (Link { iface: 0, mac: Mac([neighbor; 6]) }, Label::of_hops(Sequence(sequence), hops));
-        entry.accept(Successor { link, label, distance: hops + 1, expires: Instant::default() }, label.one_hop_on())
+        entry.accept(Successor::by_hops(link, label, hops + 1), label.one_hop_on())
     }
 
     fn break_route(entry: &mut Entry) {

@@ -67,7 +67,7 @@ impl Aodv {
     fn send_reply(&mut self, cx: &mut Context<'_>, to: Link, dest: NodeAddr, origin: NodeAddr) -> Option<Label> {
         let (reply, label) = self.routes.offer(cx, dest, origin)?;
         cx.count(Stat::RepliesSent);
-        cx.send(to, &Message::Reply(reply).emit());
+        cx.send_reply(to, dest, Message::Reply(reply).emit());
         Some(label)
     }
 }

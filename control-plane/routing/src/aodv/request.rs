@@ -22,6 +22,7 @@ pub(super) struct Requester {
 
 impl Aodv {
     pub(super) fn receive_request(&mut self, cx: &mut Context<'_>, from: Link, request: Request) {
+        let Some(search) = cx.receive_search(from, request.dest, request.origin, request.hops) else { return };
         let (key, ends) = ((request.origin, request.id), (request.dest, request.origin));
         if let Some(spare_replies) = self.seen.get_mut(key) {
             if let Some(fewer) = spare_replies.checked_sub(1) {
@@ -36,16 +37,16 @@ impl Aodv {
         self.routes.learn_reverse_route(cx, from, &request);
         let reply_was_lost = self.requesters.get_mut(ends).is_some_and(|requester| requester.best.is_some());
         if self.answer(cx, from, &request) {
-            if reply_was_lost && !cx.is_channel_busy() {
+            if reply_was_lost && !search.is_refresh() && !cx.is_channel_busy() {
                 self.seen.insert(key, SPARE_REPLIES, cx.now);
             }
         } else {
             // The last reply may have been lost on any link of its path. Each relay tests its own link, all at once.
-            if is_network_wide(&request) && self.requesters.get_mut(ends).is_some() {
+            if is_network_wide(&request) && !search.is_refresh() && self.requesters.get_mut(ends).is_some() {
                 cx.rely_on(from);
             }
             self.requesters.insert(ends, Requester { link: from, best: None }, cx.now);
-            self.routes.relay(cx, request);
+            self.routes.relay(cx, from, request, search);
         }
     }
 

@@ -14,6 +14,7 @@ use crate::discovery::RELAY_JITTER;
 use crate::ordered::OrderedEntry;
 use crate::ordered::Successor;
 use crate::ordered::Table;
+use crate::paths::Search;
 use crate::protocol::{Context, RouteDetail};
 use crate::time::ROUTE_LIFETIME;
 use crate::wire::WireError;
@@ -65,19 +66,28 @@ impl Routes {
         }
     }
 
+    /// Builds a request for a cheaper route. Only the destination can give the newer sequence number that it asks for, with
+    /// which the reply replaces the route at each node. It offers no reverse route, which would move traffic for no gain.
+    pub fn new_refresh(&mut self, cx: &mut Context<'_>, dest: NodeAddr) -> (Request, Search) {
+        let (search, ttl) = cx.new_refresh(dest, false);
+        let request = self.new_request(cx, dest, ttl);
+        let dest_sequence = request.dest_sequence.map(Sequence::next);
+        (Request { dest_sequence, is_for_destination_only: true, offers_way_back: false, ..request }, search)
+    }
+
     /// Learns the reverse route from a request (section 6.5), under the conditions of section 6.2.
     pub fn learn_reverse_route(&mut self, cx: &mut Context<'_>, link: Link, request: &Request) {
         let label = Label::of_hops(request.origin_sequence, request.hops);
         if request.offers_way_back && cx.accepts_offer(link, request.origin, request.dest) {
-            let (distance, expires) = (request.hops.saturating_add(1), cx.end_of(REVERSE_ROUTE_LIFETIME));
-            let successor = Successor { link, label, distance, expires };
+            let distance = request.hops.saturating_add(1);
+            let successor = Successor::offered(cx, request.origin, link, label, distance, REVERSE_ROUTE_LIFETIME);
             self.table.learn(cx, request.origin, |entry| entry.accept(successor, label.one_hop_on()));
         }
     }
 
     /// Relays a request (section 6.5). The copy also advertises the reverse route, but only if this node has one that
     /// is as good as the copy says.
-    pub fn relay(&mut self, cx: &mut Context<'_>, request: Request) {
+    pub fn relay(&mut self, cx: &mut Context<'_>, from: Link, request: Request, search: Search) {
         let Some(hops) = request.hops.checked_add(1).filter(|_| request.ttl > 1) else { return };
         let claimed = Label::of_hops(request.origin_sequence, hops);
         let offer = |entry: &mut Entry| entry.valid_label().filter(|&own| own <= claimed).and_then(|_| entry.offer());
@@ -85,7 +95,7 @@ impl Routes {
         let known = self.table.current(cx, request.dest).sequence();
         let dest_sequence = request.dest_sequence.map(|asked| asked.or_newer(known)).or(known);
         let onward = Request { ttl: request.ttl - 1, hops, dest_sequence, offers_way_back, ..request };
-        broadcast_request(cx, onward, RELAY_JITTER);
+        broadcast_request(cx, onward, search, &[from], RELAY_JITTER);
     }
 
     /// Returns a reply for `origin` that offers `dest`, which may be this node, and the label that it advertises.
@@ -120,8 +130,8 @@ impl Routes {
 pub(crate) fn successor_in(cx: &Context<'_>, link: Link, reply: &Reply) -> Option<Successor<Label>> {
     let mut label = Label::of_hops(reply.dest_sequence, reply.hops);
     label.rank = reply.branch.as_ref().map_or(label.rank, |branch| branch.rank);
-    let (distance, expires) = (reply.hops.checked_add(1)?, cx.end_of(reply.lifetime));
-    (!reply.lifetime.is_zero()).then_some(Successor { link, label, distance, expires })
+    let distance = reply.hops.checked_add(1).filter(|_| !reply.lifetime.is_zero())?;
+    Some(Successor::offered(cx, reply.dest, link, label, distance, reply.lifetime))
 }
 
 pub(crate) fn parse(cx: &Context<'_>, body: &[u8]) -> Result<Option<Message>, WireError> {
@@ -145,7 +155,15 @@ fn is_for_this_node(cx: &Context<'_>, reply: &Reply) -> bool {
     reply.branch.as_ref().is_none_or(|branch| branch.step == Step::Primary && branch.named.contains(&cx.addr().node))
 }
 
-pub(crate) fn broadcast_request(cx: &mut Context<'_>, request: Request, jitter: Duration) {
+pub(crate) fn broadcast_request(
+    cx: &mut Context<'_>,
+    request: Request,
+    search: Search,
+    heard: &[Link],
+    jitter: Duration,
+) {
     cx.count(Stat::RequestsSent);
-    cx.broadcast_request(request.dest, &Message::Request(request).emit(), jitter);
+    let message = Message::Request(request).emit();
+    let message = if request.offers_way_back { cx.with_cost(message, request.origin) } else { message };
+    cx.flood(search, message, heard, jitter);
 }

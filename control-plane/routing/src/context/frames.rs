@@ -9,6 +9,9 @@ use crate::outbox::Outbox;
 use crate::wire::{self, ControlFrame, SenderItem};
 use crate::{Output, Stat, encapsulation};
 
+/// On a crowded channel every byte of a flood counts, so a frame tells of only this many links.
+const REPORTS_IF_CROWDED: usize = 2;
+
 impl Context<'_> {
     /// Broadcasts `messages` on each interface that is up, in as few frames as possible. Returns the frame count.
     pub(crate) fn broadcast_now(&mut self, kind: u8, messages: &[Vec<u8>]) -> usize {
@@ -31,10 +34,23 @@ impl Context<'_> {
         if mtu != wire::USUAL_MTU {
             body.extend(wire::mtu_item(mtu));
         }
-        for _ in 0..if self.is_distrusted(to) { LOSSY_COPIES } else { 1 } {
+        if self.uses_costs() {
+            let most = if self.is_channel_crowded() { REPORTS_IF_CROWDED } else { usize::MAX };
+            self.node.links.reports(to, most, self.now).emit(&mut body);
+        }
+        let copies = if self.uses_costs() { self.copies_for(to) } else { 1 };
+        for _ in 0..if self.is_distrusted(to) { LOSSY_COPIES } else { copies } {
             let len = self.send_frame(to, self.node.kind, &body);
             self.count(Stat::ControlFramesSent);
             self.node.stats.add(Stat::ControlBytesSent, len);
+        }
+    }
+
+    /// Pads the frame that was queued last to the MTU of its interface.
+    pub(crate) fn pad_last_frame(&mut self) {
+        if let Some(Output::Frame { iface, bytes }) = self.node.outputs.back_mut() {
+            let len = xdpmesh_common::packet::ETH_LEN + usize::from(self.node.config.link_mtu(*iface));
+            bytes.resize(len.max(bytes.len()), 0);
         }
     }
 

@@ -107,6 +107,11 @@ impl Context<'_> {
         self.node.links.is_blacklisted(link)
     }
 
+    /// Whether `link` has been suspected, and has neither passed a test nor carried data since.
+    pub(crate) fn was_suspected(&self, link: Link) -> bool {
+        self.node.links.was_suspected(link)
+    }
+
     pub(crate) fn has_lossy_link(&self) -> bool {
         self.node.links.details().any(|link| link.is_lossy)
     }

@@ -19,9 +19,10 @@ use crate::encapsulation::Codec;
 use crate::fib::Fib;
 use crate::fib::NextHop;
 use crate::icmp::{self, Problem};
-use crate::link::LinkMonitor;
 pub(crate) use crate::link::{DEAD_INTERVAL, LOSSY_COPIES};
+use crate::link::{LinkMonitor, LinkReports};
 use crate::outbox::Outbox;
+use crate::paths::Paths;
 use crate::rate::{Rate, RateLimiter};
 use crate::recent::Recent;
 use crate::salvage::Salvage;
@@ -50,6 +51,7 @@ pub(crate) struct Services {
     /// The links whose counters the caller is to read from the radio.
     pub station_queries: BTreeSet<Link>,
     pub fib: Fib,
+    pub paths: Paths,
     pub links: LinkMonitor,
     pub outbox: Outbox,
     pub salvage: Salvage,
@@ -147,6 +149,11 @@ impl Context<'_> {
         self.node.is_suspicion && self.node.fib.linger(self.maps, &mut self.node.links, self.now, dest, link)
     }
 
+    /// Returns whether the route to `dest` has lately broken while it carried traffic.
+    pub(crate) fn was_route_broken(&self, dest: NodeAddr) -> bool {
+        self.node.fib.is_missed(dest, self.now)
+    }
+
     pub(crate) fn is_lingering(&self, dest: NodeAddr) -> bool {
         self.node.fib.is_lingering(dest)
     }
@@ -213,7 +220,7 @@ impl Context<'_> {
         }
     }
 
-    fn queue(&mut self, to: Link, message: &[u8], due: Instant) {
+    pub(crate) fn queue(&mut self, to: Link, message: &[u8], due: Instant) {
         // A packet in a standard's format holds only one message.
         let room = if self.node.codec.is_some() { 0 } else { self.room(to.iface) };
         let mark: &[u8] = if self.node.is_suspicion { &wire::SUSPICION_ITEM } else { &[] };
@@ -223,7 +230,8 @@ impl Context<'_> {
     /// Returns how many bytes of messages fit one frame on `iface`.
     pub(crate) fn room(&self, iface: u8) -> usize {
         let mtu = usize::from(self.node.config.link_mtu(iface)).min(MAX_CONTROL_PACKET);
-        mtu.saturating_sub(ENVELOPE_LEN + wire::MTU_ITEM_LEN + wire::SenderItem::LEN + MAX_TRAILER_LEN)
+        let reports = if self.uses_costs() { LinkReports::MAX_LEN } else { 0 };
+        mtu.saturating_sub(ENVELOPE_LEN + wire::MTU_ITEM_LEN + wire::SenderItem::LEN + reports + MAX_TRAILER_LEN)
     }
 
     /// Returns whether a packet for `dest` left by `link` so recently that a link failure may have lost it.

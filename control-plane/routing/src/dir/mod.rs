@@ -129,9 +129,25 @@ impl Protocol for Dir {
         self.remove_link(cx, link);
     }
 
+    fn has_costs(&self) -> bool {
+        true
+    }
+
+    fn handle_link_cost(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.table.handle_link_cost(cx, link);
+    }
+
+    fn handle_route_cost(&mut self, cx: &mut Context<'_>, from: Link, dest: NodeAddr) {
+        self.table.handle_route_cost(cx, from, dest);
+    }
+
+    fn refresh_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        self.initiate_refresh(cx, dest);
+    }
+
     fn handle_timer(&mut self, cx: &mut Context<'_>) {
-        while let Some(request) = self.requests.pop_postponed(cx.now) {
-            self.relay_request(cx, request);
+        while let Some((request, search)) = self.requests.pop_postponed(cx.now) {
+            self.relay_request(cx, request, search, &[]);
         }
         self.requests.expire(cx.now);
         self.links.handle_timer(cx.now);

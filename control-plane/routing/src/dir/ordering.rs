@@ -50,7 +50,7 @@ impl fmt::Debug for Fd {
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Entry {
     feasible: Fd,
-    /// The next hops, which are all at the same distance.
+    /// The next hops. Under the hop metric they are all at the same distance.
     successors: Successors<Fd>,
     /// The neighbours that have had a reply. The list is emptied only when the table forgets the entry.
     predecessors: Vec<Link>,
@@ -97,14 +97,15 @@ impl Entry {
     }
 
     /// Accepts `new` if ADC allows (section 2.3.4). A successor at the same distance joins the present ones.
-    pub fn accept(&mut self, new: Successor<Fd>, max_fd: Fd) -> bool {
+    /// With `keeps_longer`, so does a farther one that is feasible, since it may be cheaper.
+    pub fn accept(&mut self, new: Successor<Fd>, max_fd: Fd, keeps_longer: bool) -> bool {
         if !Self::is_below(self.without, new.label, self.feasible.min(max_fd)) {
             return false;
         }
         self.lower_to(max_fd);
         self.successors.insert(new);
-        let least = self.successors.distance().unwrap_or(new.distance);
-        self.successors.retain(|successor| successor.distance == least);
+        let least = self.successors.iter().map(|successor| successor.distance).min().unwrap_or(new.distance);
+        self.successors.retain(|successor| keeps_longer || successor.distance == least);
         self.lower_to(Fd::of_hops(least));
         true
     }
@@ -162,7 +163,6 @@ impl OrderedEntry for Entry {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Instant;
 
     const TWO: Fd = Fd(2 << FRACTION_BITS);
 
@@ -171,12 +171,12 @@ mod tests {
     }
 
     fn successor(iface: u8, label: Fd, distance: u8) -> Successor<Fd> {
-        Successor { link: link(iface), label, distance, expires: Instant::default() }
+        Successor::by_hops(link(iface), label, distance)
     }
 
     fn two_hops_off() -> Entry {
         let mut entry = Entry::blank(None);
-        assert!(entry.accept(successor(0, Fd::of_hops(1), 2), Fd::INFINITY));
+        assert!(entry.accept(successor(0, Fd::of_hops(1), 2), Fd::INFINITY, false));
         entry
     }
 
@@ -195,10 +195,10 @@ mod tests {
         let mut entry = two_hops_off();
         entry.offer(link(9), Fd::INFINITY);
         let mut entry = lose_route(entry);
-        assert!(!entry.accept(successor(1, TWO, 3), TWO));
+        assert!(!entry.accept(successor(1, TWO, 3), TWO, false));
 
         let of_the_relay = Entry::blank(None).relayed_minimum(entry.feasible());
-        assert!(entry.accept(successor(1, of_the_relay, 3), TWO));
+        assert!(entry.accept(successor(1, of_the_relay, 3), TWO, false));
         assert_eq!((of_the_relay.hops(), entry.feasible()), (2, TWO));
         assert_eq!(format!("{:?}", [of_the_relay, TWO, Fd::INFINITY]), "[2-1e, 2, inf]");
     }
@@ -206,10 +206,10 @@ mod tests {
     #[test]
     fn adc_keeps_the_nearest_successors() {
         let mut entry = two_hops_off();
-        entry.accept(successor(1, Fd::of_hops(1), 3), Fd::INFINITY);
-        entry.accept(successor(2, Fd::of_hops(1), 2), Fd::INFINITY);
+        entry.accept(successor(1, Fd::of_hops(1), 3), Fd::INFINITY, false);
+        entry.accept(successor(2, Fd::of_hops(1), 2), Fd::INFINITY, false);
         assert_eq!(ifaces(&entry), [0, 2]);
-        entry.accept(successor(3, Fd::of_hops(0), 1), Fd::INFINITY);
+        entry.accept(successor(3, Fd::of_hops(0), 1), Fd::INFINITY, false);
         assert_eq!((ifaces(&entry), entry.feasible()), (vec![3], Fd::of_hops(1)));
     }
 
@@ -232,7 +232,7 @@ mod tests {
     fn rdc_gives_up_a_near_successor_that_maxfd_puts_out_of_order() {
         let (mut entry, max_fd) = (two_hops_off(), Fd::of_hops(1).just_below());
         assert_eq!(entry.offer(link(9), max_fd), None);
-        assert!(entry.accept(successor(1, max_fd.just_below(), 5), max_fd));
+        assert!(entry.accept(successor(1, max_fd.just_below(), 5), max_fd, false));
         assert_eq!((ifaces(&entry), entry.offer(link(9), max_fd)), (vec![1], Some(max_fd)));
     }
 }

@@ -26,9 +26,13 @@ impl Dir {
         // A feasible distance never exceeds the real distance, and `Entry::accept` relies on that.
         let is_sound = reply.feasible <= Fd::of_hops(reply.distance) && !reply.lifetime.is_zero();
         let Some(distance) = reply.distance.checked_add(1).filter(|_| is_sound) else { return };
-        let expires = cx.end_of(reply.lifetime);
-        let successor = Successor { link: from, label: reply.feasible, distance, expires };
-        self.table.learn(cx, reply.dest, |entry| entry.accept(successor, reply.path[index].max_fd));
+        let successor = Successor::offered(cx, reply.dest, from, reply.feasible, distance, reply.lifetime);
+        let keeps_longer = cx.uses_costs();
+        // A shorter route displaces the present one whatever it costs, so it must not come by a link in doubt.
+        let is_shorter = self.table.current(cx, reply.dest).successors().distance().is_some_and(|own| distance < own);
+        if !(is_shorter && cx.was_suspected(from)) {
+            self.table.learn(cx, reply.dest, |entry| entry.accept(successor, reply.path[index].max_fd, keeps_longer));
+        }
 
         // Forward the reply even if it brought nothing new, since the route already known serves the origin too.
         if let Some(to) = reply.path[..index].last().and_then(|hop| cx.link_to(hop.node))
@@ -54,6 +58,6 @@ impl Dir {
         }
         self.requests.note_reply(key, length, last_hop.node, cx.now);
         cx.count(Stat::RepliesSent);
-        cx.send(to, &Message::Reply(reply).emit());
+        cx.send_reply(to, reply.dest, Message::Reply(reply).emit());
     }
 }

@@ -8,6 +8,7 @@ use xdpmesh_common::route::MAX_HOPS;
 use super::wire::{PathHop, Request};
 use crate::Instant;
 use crate::discovery::RequestTable;
+use crate::paths::Search;
 use crate::time::{Timers, earliest};
 
 /// How long a copy from a suspect last hop waits for another copy. It allows for a detour of a few relays.
@@ -34,7 +35,8 @@ struct Seen {
     shortest: Option<usize>,
     /// The last hops that have had a reply.
     answered: Vec<NodeAddr>,
-    postponed: Option<Request>,
+    is_refresh: bool,
+    postponed: Option<(Request, Search)>,
 }
 
 #[derive(Clone, Debug, Default, Hash)]
@@ -56,7 +58,16 @@ impl Requests {
     /// so these neighbours may not hear this node.
     pub fn suspects(&self, key: RequestKey) -> impl Iterator<Item = NodeAddr> {
         let attempts = self.seen.range(RequestKey { id: 0, ..key }..=RequestKey { id: u32::MAX, ..key });
-        attempts.filter(move |(other, _)| **other != key).flat_map(|(_, seen)| seen.answered.iter().copied())
+        let is_retry = self.seen.get(key).is_none_or(|seen| !seen.is_refresh);
+        let others = attempts.filter(move |(other, seen)| is_retry && **other != key && !seen.is_refresh);
+        others.flat_map(|(_, seen)| seen.answered.iter().copied())
+    }
+
+    /// Records that the request is a refresh, which does not mean that an earlier reply was lost.
+    pub fn note_refresh(&mut self, key: RequestKey, now: Instant) {
+        if let Some(seen) = self.seen.get_or_default(key, now) {
+            seen.is_refresh = true;
+        }
     }
 
     /// Returns whether the origin may gain from a route of `length` through `last_hop`. An equally long route counts if
@@ -84,7 +95,7 @@ impl Requests {
 
     /// Holds `copy` in place of any earlier copy, which also came sooner in the attempt that failed. Returns false if
     /// the request table is full.
-    pub fn postpone(&mut self, key: RequestKey, copy: Request, now: Instant) -> bool {
+    pub fn postpone(&mut self, key: RequestKey, copy: (Request, Search), now: Instant) -> bool {
         let Some(seen) = self.seen.get_or_default(key, now) else { return false };
         if seen.postponed.replace(copy).is_none() {
             self.postponed.set(key, now + SUSPECT_WAIT);
@@ -92,7 +103,7 @@ impl Requests {
         true
     }
 
-    pub fn pop_postponed(&mut self, now: Instant) -> Option<Request> {
+    pub fn pop_postponed(&mut self, now: Instant) -> Option<(Request, Search)> {
         std::iter::from_fn(|| self.postponed.pop_due(now)).find_map(|key| self.seen.get_mut(key)?.postponed.take())
     }
 

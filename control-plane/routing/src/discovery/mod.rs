@@ -2,6 +2,7 @@
 //! them (DOS, section IV), and sending the packets on in order.
 
 mod buffer;
+mod distances;
 mod request_table;
 
 use std::collections::BTreeMap;
@@ -12,6 +13,7 @@ use xdpmesh_common::forward::RELEASED;
 use xdpmesh_common::packet::{DataHeaders, ETH_LEN, Ethernet, Frame};
 
 use self::buffer::PacketBuffer;
+use self::distances::Distances;
 pub(crate) use self::request_table::RequestTable;
 use crate::icmp::{MAX_QUOTE, Problem};
 use crate::protocol::{Context, Protocol};
@@ -60,6 +62,7 @@ pub(crate) struct Discovery {
     /// The start of each packet that was sent as a first attempt. The ICMP error quotes it if no answer comes.
     sent_ahead: BTreeMap<NodeAddr, Vec<u8>>,
     limiter: RateLimiter,
+    distances: Distances,
 }
 
 impl Discovery {
@@ -139,8 +142,10 @@ impl Discovery {
 
     /// Applies the limits on new searches. Known destinations get more, so that a scan cannot block a repair.
     fn may_start(&mut self, cx: &mut Context<'_>, dest: NodeAddr) -> bool {
-        let is_known =
-            cx.node.fib.is_missed(dest, cx.now) || cx.maps.learned(dest).is_some_and(|route| route.was_heard());
+        let is_known = cx.node.fib.is_missed(dest, cx.now)
+            || cx.maps.learned(dest).is_some_and(|route| route.was_heard())
+            || cx.maps.edge(dest).is_some()
+            || self.distances.get(dest, cx.now).is_some();
         let room = if is_known { 2 * MAX_SEARCHES } else { MAX_SEARCHES };
         let refusal = if self.searches.len() >= room && !self.searches.contains_key(&dest) {
             Some(Stat::DropBufferFull)
@@ -182,8 +187,16 @@ impl Discovery {
     pub fn handle_timer(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
         while let Some(dest) = self.timers.pop_due(cx.now) {
             match self.searches.remove(&dest) {
+                Some(Search::Asking { attempts_made: 0 }) => {
+                    let first = self.first_attempt(cx, protocol, dest);
+                    self.ask(cx, protocol, dest, first);
+                }
                 Some(Search::Asking { attempts_made }) => self.ask(cx, protocol, dest, attempts_made),
-                Some(Search::Draining { .. }) => end_search(cx, protocol, dest),
+                Some(Search::Draining { .. }) => {
+                    let detail = protocol.describe(dest).unwrap_or_default();
+                    self.distances.note(dest, detail.hops.iter().map(|hop| hop.distance).min().unwrap_or(1), cx.now);
+                    end_search(cx, protocol, dest);
+                }
                 Some(Search::Failed) => {
                     self.searches.insert(dest, Search::Lapsed);
                     self.timers.set(dest, cx.now + RETRY_WINDOW);
@@ -191,6 +204,12 @@ impl Discovery {
                 Some(Search::Lapsed) | None => {}
             }
         }
+    }
+
+    /// Skips the rings that were too small the last time. After a break, a node nearby often knows the rest of the way.
+    fn first_attempt(&self, cx: &Context<'_>, protocol: &dyn Protocol, dest: NodeAddr) -> usize {
+        let hops = self.distances.get(dest, cx.now).filter(|_| cx.uses_costs() && !cx.node.fib.is_missed(dest, cx.now));
+        protocol.attempts().iter().position(|&(hop_limit, _)| Some(hop_limit) >= hops).unwrap_or(0)
     }
 
     /// Repeats the present attempt of each search.

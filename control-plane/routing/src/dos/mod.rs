@@ -3,6 +3,7 @@
 
 mod error;
 mod ordering;
+mod refresh;
 mod reply;
 mod request;
 mod request_table;
@@ -111,7 +112,7 @@ impl Protocol for Dos {
         for message in messages {
             let Some(message) = filter_message(cx, from, message) else { continue };
             match message {
-                Message::Request(request) => self.receive_request(cx, from, request),
+                Message::Request(request) => self.receive_request(cx, from, overheard, request),
                 Message::Reply { dest, advert } => self.receive_reply(cx, from, overheard, dest, advert),
                 Message::Error { dest } => self.remove_successor(cx, dest, from),
             }
@@ -147,6 +148,30 @@ impl Protocol for Dos {
     fn handle_link_lost(&mut self, cx: &mut Context<'_>, link: Link) {
         self.requests.forget_link(link);
         self.remove_link(cx, link);
+    }
+
+    fn has_costs(&self) -> bool {
+        true
+    }
+
+    fn handle_link_cost(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.table.handle_link_cost(cx, link);
+    }
+
+    fn handle_route_cost(&mut self, cx: &mut Context<'_>, from: Link, dest: NodeAddr) {
+        self.table.handle_route_cost(cx, from, dest);
+    }
+
+    fn refresh_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        self.initiate_refresh(cx, dest);
+    }
+
+    fn introduce(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        self.initiate_introduction(cx, dest);
+    }
+
+    fn renew_spare(&mut self, cx: &mut Context<'_>, dest: NodeAddr, link: Link) {
+        self.initiate_renewal(cx, dest, link);
     }
 
     fn handle_timer(&mut self, cx: &mut Context<'_>) {

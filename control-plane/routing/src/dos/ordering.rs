@@ -79,6 +79,14 @@ impl Ordering {
         Some(self.advertise(requested.below(skip).max(Label(lowest.0 + 1))))
     }
 
+    /// Works like [`Self::answer`], but gives up room to keep every successor that lies low enough. The one with the
+    /// lowest label need not be the cheapest, or the one that carries the traffic.
+    pub fn answer_keeping(&mut self, requested: Label, skip: u128) -> Option<Label> {
+        let labels = self.successors.iter().map(|successor| successor.label);
+        let highest = labels.filter(|label| label.0 + 1 < requested.0).max()?;
+        Some(self.advertise(requested.below(skip).max(Label(highest.0 + 1))))
+    }
+
     /// Takes a label with which to relay an unrequested advertisement of `offered`. The label lies above all
     /// successors, so another node's flood moves no traffic.
     pub fn pass_on(&mut self, offered: Label, skip: u128) -> Option<Label> {
@@ -132,15 +140,9 @@ impl OrderedEntry for Ordering {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Instant;
 
     fn successor(iface: u8, label: u128, distance: u8) -> Successor<Label> {
-        Successor {
-            link: Link { iface, ..Link::default() },
-            label: Label(label),
-            distance,
-            expires: Instant::default(),
-        }
+        Successor::by_hops(Link { iface, ..Link::default() }, Label(label), distance)
     }
 
     fn labels(ordering: &Ordering) -> Vec<u128> {
@@ -173,6 +175,13 @@ mod tests {
         let mut ordering = at_100_over(&[50, 80, 90]);
         assert_eq!(ordering.answer(Label(90), 10), Some(Label(80)));
         assert_eq!(labels(&ordering), [50]);
+    }
+
+    #[test]
+    fn an_answer_can_keep_all_successors_below_the_request() {
+        let mut ordering = at_100_over(&[50, 80, 90]);
+        assert_eq!(ordering.answer_keeping(Label(90), 10), Some(Label(81)));
+        assert_eq!(labels(&ordering), [50, 80]);
     }
 
     #[test]

@@ -9,7 +9,9 @@ use super::Label;
 use super::wire::Request;
 use crate::Instant;
 use crate::discovery::RequestTable;
+use crate::metric::PathCost;
 use crate::ordered::hash_by_link;
+use crate::paths::{Purpose, Search};
 
 const MAX_LAST_HOPS: usize = 8;
 
@@ -34,7 +36,8 @@ impl RequestKey {
 pub(super) struct LastHop {
     pub link: Link,
     pub requested: Label,
-    pub hops: u8,
+    /// The cost from the origin to this node, by this hop.
+    pub cost: PathCost,
     pub answered: bool,
 }
 
@@ -48,6 +51,11 @@ pub(super) struct Sent {
 #[derive(Clone, Debug)]
 pub(super) struct Seen {
     pub first: Request,
+    pub search: Search,
+    /// How often this node has relayed the request.
+    pub relays: u8,
+    /// Whether the origin has asked again since.
+    pub is_superseded: bool,
     pub last_hops: Vec<LastHop>,
     /// The copy of the request that this node broadcast.
     pub sent: Option<Sent>,
@@ -61,22 +69,31 @@ pub(super) struct Seen {
 /// Last hops are shuffled before one is picked, so their order does not matter.
 impl Hash for Seen {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        let Self { first, last_hops, sent, open, reply_was_lost } = self;
-        (first, sent, open, reply_was_lost).hash(hasher);
+        let Self { first, search, relays, is_superseded, last_hops, sent, open, reply_was_lost } = self;
+        (first, search, relays, is_superseded, sent, open, reply_was_lost).hash(hasher);
         hash_by_link(last_hops, |hop| hop.link, hasher);
     }
 }
 
 impl Seen {
-    /// Adds the sender of a copy, unless it is known or the copy has passed through this node.
-    pub fn add_last_hop(&mut self, link: Link, copy: &Request) -> bool {
-        let is_cyclic = self.sent.is_some_and(|sent| copy.label < sent.label);
+    /// Adds the sender of a copy that has cost `cost`, unless it is known or the copy may have passed through this node.
+    /// A copy that `is_gain` is cheaper than all before it, so it has not, and it replaces its sender's earlier one.
+    pub fn add_last_hop(&mut self, link: Link, copy: &Request, cost: PathCost, is_gain: bool) -> bool {
+        if is_gain {
+            self.last_hops.retain(|hop| hop.link != link);
+            self.last_hops.truncate(MAX_LAST_HOPS - 1);
+        }
+        let is_cyclic = !is_gain && self.sent.is_some_and(|sent| copy.label < sent.label);
         let is_new = self.last_hops.iter().all(|hop| hop.link != link);
         let added = !is_cyclic && is_new && self.last_hops.len() < MAX_LAST_HOPS;
         if added {
-            self.last_hops.push(LastHop { link, requested: copy.label, hops: copy.hops, answered: false });
+            self.last_hops.push(LastHop { link, requested: copy.label, cost, answered: false });
         }
         added
+    }
+
+    pub fn least_cost(&self, is_counted: impl Fn(&LastHop) -> bool) -> Option<PathCost> {
+        self.last_hops.iter().filter(|hop| is_counted(hop)).map(|hop| hop.cost).min()
     }
 }
 
@@ -85,16 +102,26 @@ pub(super) type Requests = RequestTable<RequestKey, Seen>;
 impl Requests {
     /// Records a new request, after which the origin's earlier attempts need no reply. Returns `None` if the table is
     /// full.
-    pub(super) fn record(&mut self, request: Request, now: Instant) -> Option<&mut Seen> {
+    pub(super) fn record(&mut self, request: Request, search: Search, now: Instant) -> Option<&mut Seen> {
         if self.is_full() {
             return None;
         }
         let mut reply_was_lost = false;
         for earlier in self.for_dest(request.dest).filter(|seen| seen.first.origin == request.origin) {
-            earlier.open = false;
-            reply_was_lost |= earlier.last_hops.iter().any(|hop| hop.answered);
+            (earlier.open, earlier.is_superseded) = (false, true);
+            let is_retry = [earlier.search.purpose, search.purpose] == [Purpose::Find; 2];
+            reply_was_lost |= is_retry && earlier.last_hops.iter().any(|hop| hop.answered);
         }
-        let seen = Seen { first: request, last_hops: Vec::new(), sent: None, open: true, reply_was_lost };
+        let seen = Seen {
+            first: request,
+            search,
+            relays: 0,
+            is_superseded: false,
+            last_hops: Vec::new(),
+            sent: None,
+            open: true,
+            reply_was_lost,
+        };
         self.insert(RequestKey::of(&request), seen, now)
     }
 

@@ -161,12 +161,13 @@ impl Edge {
         let any_answers =
             self.watches.values().any(|watch| watch.is_active(now) && watch.standing() == Standing::Sound);
         for (&edge, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.is_active(now)) {
-            let before = (watch.standing(), watch.hops);
+            let before = (watch.standing(), watch.hops, watch.cost);
+            watch.note_cost(cx.node.paths.cost(edge));
             if watch.tick(cx.maps.edge(edge).unwrap_or_default(), any_answers, now) {
                 cx.count(Stat::ProbesSent);
                 cx.node.outputs.push_back(Output::Release(Probe::question(&cx.node.config, edge).as_bytes().to_vec()));
             }
-            self.is_stale |= before != (watch.standing(), watch.hops);
+            self.is_stale |= before != (watch.standing(), watch.hops, watch.cost);
             self.next_tick = Some(now + watch::TICK);
         }
     }
@@ -190,7 +191,7 @@ impl Edge {
         let offers: Vec<_> = offers.filter(|(prefix, _)| self.policy.takes(prefix)).collect();
 
         let edges = offers.iter().map(|(_, candidate)| candidate.edge).collect();
-        let table = table::rank(self.policy.own(), offers.into_iter());
+        let table = table::rank(self.policy.own(), offers.into_iter(), |edge| self.watches.get(&edge)?.cost);
         self.written.update(cx.maps, &table, edges);
         if self.table.as_deref() != Some(&table) {
             self.table = Some(Arc::new(table));

@@ -7,6 +7,7 @@ use xdpmesh_common::NodeAddr;
 use xdpmesh_common::edge::{MAX_OFFERS, Offer, Offers, Standing};
 
 use crate::Maps;
+use crate::metric::PathCost;
 
 /// One node's offer of a prefix. Better candidates sort first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +23,12 @@ pub struct Candidate {
 /// The candidates for each prefix, best first. This node's own prefixes have none.
 pub type Prefixes = BTreeMap<IpNet, Vec<Candidate>>;
 
-pub(super) fn rank(own: &BTreeSet<IpNet>, offers: impl Iterator<Item = (IpNet, Candidate)>) -> Prefixes {
+/// Ranks the edges by the `costs` of their routes. An edge with no known cost comes after those that have one.
+pub(super) fn rank(
+    own: &BTreeSet<IpNet>,
+    offers: impl Iterator<Item = (IpNet, Candidate)>,
+    costs: impl Fn(NodeAddr) -> Option<PathCost>,
+) -> Prefixes {
     let mut table = Prefixes::new();
     offers.for_each(|(prefix, candidate)| table.entry(prefix).or_default().push(candidate));
     table.retain(|_, candidates| candidates.iter().any(|candidate| !candidate.is_withdrawn));
@@ -30,7 +36,9 @@ pub(super) fn rank(own: &BTreeSet<IpNet>, offers: impl Iterator<Item = (IpNet, C
         // An edge that is only doubted stays in the list, so it keeps its flows and its probes.
         candidates.sort_unstable_by_key(|it| (it.is_withdrawn || it.standing == Standing::Lost, it.hops, it.edge));
         candidates.truncate(MAX_OFFERS);
-        candidates.sort_unstable();
+        candidates.sort_unstable_by_key(|it| {
+            (it.standing, it.is_withdrawn, costs(it.edge).unwrap_or(PathCost(u16::MAX)), *it)
+        });
     }
     table.extend(own.iter().map(|&prefix| (prefix, Vec::new())));
     table

@@ -6,6 +6,7 @@ use xdpmesh_common::Millis;
 use xdpmesh_common::edge::{EdgeActivity, Standing};
 
 use crate::Instant;
+use crate::metric::PathCost;
 
 pub(super) const TICK: Duration = Duration::from_millis(100);
 /// How long an edge counts as in use after the dataplane has reported it.
@@ -27,6 +28,8 @@ pub(super) const LOST_AFTER: Duration = Duration::from_secs(30);
 pub(super) struct Watch {
     /// The distance that the last probe measured.
     pub hops: Option<u8>,
+    /// The cost of the route to the edge, as of its last clear change.
+    pub cost: Option<PathCost>,
     /// How long a probe has gone unanswered. Only time in which the edge was watched counts.
     silence: Option<Duration>,
     heard: Millis,
@@ -52,6 +55,13 @@ impl Watch {
         if is_chosen {
             self.used_until = self.wanted_until;
         }
+    }
+
+    /// Takes the route's cost, unless it is about what it was. The ranking would otherwise follow its noise.
+    pub fn note_cost(&mut self, cost: Option<PathCost>) {
+        let is_news =
+            |new: &PathCost| self.cost.is_none_or(|old| *new > old.with_tolerance() || old > new.with_tolerance());
+        self.cost = cost.filter(is_news).or(self.cost);
     }
 
     /// Records that a new edition has come from the edge.

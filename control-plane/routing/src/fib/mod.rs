@@ -40,6 +40,8 @@ pub(crate) struct Fib {
     lingering: BTreeMap<NodeAddr, Lingering>,
     /// The destinations whose lingering route has failed since the router last looked.
     broken: BTreeSet<NodeAddr>,
+    /// The destinations whose route has expired since the router last looked, although neighbours still use it.
+    outlasted: BTreeSet<NodeAddr>,
     /// The sought destinations whose route was written or learned since the router last looked.
     arrived: BTreeSet<NodeAddr>,
     /// The destinations whose route broke while in use.
@@ -82,6 +84,12 @@ impl Fib {
         });
         let mut new = RouteEntry::new(entries, now.millis());
         new.set_draining(self.note_arrival(dest));
+        new.set_stale(old.is_stale() && !hops.is_empty());
+        if old.is_outlasted() && !hops.is_empty() {
+            new.set_outlasted();
+        } else if old.is_outlasted() && !old.hops().is_empty() && !old.is_usable(now.millis()) {
+            self.outlasted.insert(dest);
+        }
         if is_neighbor {
             new.set_neighbor();
         }
@@ -141,6 +149,10 @@ impl Fib {
         }
     }
 
+    pub fn set_stale(&self, maps: &mut dyn Maps, now: Instant, dest: NodeAddr, is_stale: bool) {
+        edit(maps, now, dest, |entry| entry.set_stale(is_stale));
+    }
+
     /// From the next write on, local packets for `dest` still go to the daemon.
     pub fn start_draining(&mut self, dest: NodeAddr) {
         self.draining.insert(dest);
@@ -165,6 +177,10 @@ impl Fib {
     pub fn note_arrival(&mut self, dest: NodeAddr) -> bool {
         self.arrived.extend(self.sought.get(&dest));
         self.draining.contains(&dest)
+    }
+
+    pub fn take_outlasted(&mut self) -> BTreeSet<NodeAddr> {
+        std::mem::take(&mut self.outlasted)
     }
 
     pub fn take_arrived(&mut self) -> BTreeSet<NodeAddr> {

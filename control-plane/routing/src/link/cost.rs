@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use xdpmesh_common::link_counts::OWNERSHIP_MS;
 
+use super::broadcasts::Broadcasts;
 use crate::Instant;
+use crate::metric::PathCost;
 
 /// The loss is smoothed over this many frames, or over the last second's if those are more.
 const WINDOW_FRAMES: f64 = 100.0;
@@ -26,13 +28,19 @@ const LOSSY: [f64; 2] = [0.10, 0.04];
 const WARNED_LOSS: f64 = 0.13;
 /// With this many frames waiting, a link has a standing queue. What that drops tells of the load, not of the link.
 const STANDING_QUEUE_FRAMES: f64 = 8.0;
-/// A gap in the numbers of broadcasts that is longer than this was an absence.
-const MAX_BROADCAST_GAP: u8 = 16;
+const MAX_CREDIT: f64 = 3.0;
+/// An idle link that has lost this share is tested when it is heard, since nothing else would show that it has mended.
+const WORTH_A_TEST: f64 = 0.03;
 
-const PACKET_BITS: f64 = 1500.0 * 8.0;
+pub(super) const PACKET_BITS: f64 = 1500.0 * 8.0;
 /// The rate of a link for which neither the radio nor the driver tells one.
 const NOMINAL_RATE: u64 = 54_000_000;
 const MAX_LOSS: f64 = 0.99;
+/// How often a radio is taken to try a unicast, where only broadcasts are measured.
+const MAC_TRIES: i32 = 4;
+/// A lost packet wastes the whole path's airtime and slows its sender, so a link pays this many seconds for it. That
+/// makes a link that loses 15% dearer than a dozen sound ones.
+const LOSS_PENALTY: f64 = 0.03;
 
 /// The dataplanes' counts of the data frames that had left and arrived when an echo crossed the link.
 #[derive(Clone, Copy, Debug)]
@@ -50,6 +58,8 @@ struct Shortfall {
     /// Oldest first, and counted from the first answer.
     readings: [f64; 3],
     count: u8,
+    /// By how much the median has fallen. Jitter makes it swing by a few frames, and the way back up is no loss.
+    credit: f64,
 }
 
 impl Shortfall {
@@ -58,8 +68,10 @@ impl Shortfall {
         let median = |[a, b, c]: [f64; 3]| a.max(b).min(a.min(b).max(c));
         let ([_, older, last], before) = (self.readings, median(self.readings));
         (self.readings, self.count) = ([older, last, last + missing], self.count.saturating_add(1));
-        // Offloads make more frames arrive than were counted out, which is no credit.
-        (self.count >= 3).then(|| (median(self.readings) - before).max(0.0))
+        let growth = (self.count >= 3).then(|| median(self.readings) - before - self.credit)?;
+        // Offloads make more frames arrive than were counted out, so the credit is bounded.
+        self.credit = (-growth).clamp(0.0, MAX_CREDIT);
+        Some(growth.max(0.0))
     }
 }
 
@@ -72,14 +84,13 @@ pub(super) struct Cost {
     last_counts: Option<Counts>,
     shortfall: Shortfall,
     last_answer: Instant,
-    /// The number of the neighbour's last broadcast, and the smoothed share of its broadcasts that were missed.
-    broadcasts: Option<(u8, f64)>,
+    pub broadcasts: Broadcasts,
 }
 
 impl Cost {
     /// Returns the share of frames that are lost: of unicasts once those are measured, and before that of broadcasts.
     pub fn loss(&self) -> f64 {
-        if self.frames > 0.0 { self.unicast_loss() } else { self.broadcasts.map_or(0.0, |(_, loss)| loss) }
+        if self.frames > 0.0 { self.unicast_loss() } else { 1.0 - self.broadcasts.inbound() }
     }
 
     pub fn unicast_loss(&self) -> f64 {
@@ -91,10 +102,31 @@ impl Cost {
         self.is_lossy
     }
 
-    /// Returns the expected airtime of a delivered packet. The radio sends each frame `tries` times, at `rate` bit/s.
-    pub fn airtime(&self, rate: Option<u64>, tries: f64) -> Duration {
-        let once = PACKET_BITS / rate.unwrap_or(NOMINAL_RATE).max(1) as f64;
-        Duration::from_secs_f64(once * tries / (1.0 - self.loss().min(MAX_LOSS)))
+    pub fn is_worth_a_test(&self) -> bool {
+        self.unicast_loss() >= WORTH_A_TEST
+    }
+
+    /// Returns the share of unicasts that the link is expected to lose. Broadcasts stand in until data is measured.
+    pub fn expected_loss(&self) -> f64 {
+        let guess = after_retries(self.broadcasts.outbound());
+        // One lost frame is chance, and must not move a flow.
+        let measured = ((self.lost - 1.0).max(0.0) + PRIOR_FRAMES * guess) / (self.frames + PRIOR_FRAMES);
+        measured.min(MAX_LOSS)
+    }
+
+    /// Returns the share of echoes that are expected to get no answer.
+    pub fn round_trip_loss(&self) -> f64 {
+        1.0 - (1.0 - self.expected_loss()) * (1.0 - after_retries(self.broadcasts.inbound()))
+    }
+
+    /// Returns the link's cost. The radio sends each frame `tries` times, if it counts them, at `rate` bit/s.
+    pub fn price(&self, rate: Option<u64>, tries: Option<f64>) -> PathCost {
+        price(sound_price(rate), tries.unwrap_or(tries_for(self.broadcasts.outbound())), self.expected_loss())
+    }
+
+    /// Returns the least that the link can cost towards this node, judged by the broadcasts that it loses.
+    pub fn inbound_price(&self, sound: PathCost) -> PathCost {
+        price(sound, tries_for(self.broadcasts.inbound()), after_retries(self.broadcasts.inbound()))
     }
 
     /// Learns from an answered echo, before which `lost_echoes` were lost. `queued` is how long it waited in queues.
@@ -148,6 +180,11 @@ impl Cost {
         self.is_lossy |= before.is_lossy;
     }
 
+    /// The link has passed a test, so what it lost before no longer counts.
+    pub fn forgive(&mut self) {
+        (self.frames, self.lost, self.is_lossy) = (self.frames.min(PRIOR_FRAMES), 0.0, false);
+    }
+
     /// Starts the counts anew, so that what was lost until now is not held against the link.
     pub fn restart_counts(&mut self, counts: Option<Counts>) {
         (self.last_counts, self.shortfall) = (counts, Shortfall::default());
@@ -162,13 +199,6 @@ impl Cost {
         }
     }
 
-    pub fn note_broadcast(&mut self, number: u8) {
-        let (last, loss) = self.broadcasts.unwrap_or((number.wrapping_sub(1), 0.0));
-        let missed = number.wrapping_sub(last).wrapping_sub(1);
-        let missed = if missed > MAX_BROADCAST_GAP { 0 } else { missed };
-        self.broadcasts = Some((number, (1.0 - (1.0 - loss) * 0.95_f64.powi(missed.into())) * 0.95));
-    }
-
     fn record(&mut self, frames: f64, lost: f64, window: f64, is_outage: bool) {
         let scale = if is_outage { (OUTAGE_SHARE * window / lost.max(1.0)).min(1.0) } else { 1.0 };
         let (frames, lost) = (frames * scale, lost * scale);
@@ -180,6 +210,30 @@ impl Cost {
             self.unicast_loss() >= LOSSY[0] && self.lost >= MIN_LOST
         };
     }
+}
+
+/// Returns the cost of a link at `rate` bit/s that loses nothing.
+pub(super) fn sound_price(rate: Option<u64>) -> PathCost {
+    PathCost::LEAST + PathCost::of_seconds(PACKET_BITS / rate.unwrap_or(NOMINAL_RATE).max(1) as f64)
+}
+
+/// Returns the cost of a link at `rate` bit/s that just counts as lossy.
+pub(super) fn lossy_price(rate: Option<u64>) -> PathCost {
+    price(sound_price(rate), 1.0, LOSSY[0])
+}
+
+fn price(sound: PathCost, tries: f64, loss: f64) -> PathCost {
+    let delivered = 1.0 - loss.min(MAX_LOSS);
+    PathCost::of_seconds(sound.airtime().as_secs_f64() * tries / delivered - LOSS_PENALTY * delivered.ln())
+}
+
+/// Returns the share of unicasts that are lost where this share of broadcasts is `heard`.
+fn after_retries(heard: f64) -> f64 {
+    (1.0 - heard).powi(MAC_TRIES)
+}
+
+fn tries_for(heard: f64) -> f64 {
+    (0..MAC_TRIES).map(|failures| (1.0 - heard).powi(failures)).sum()
 }
 
 #[cfg(test)]
@@ -243,8 +297,20 @@ mod tests {
     #[test]
     fn airtime_is_transmissions_over_the_rate() {
         let mut cost = Cost::default();
-        assert_eq!(cost.airtime(Some(12_000_000), 2.0), Duration::from_millis(2));
-        (0..200).step_by(2).for_each(|number| cost.note_broadcast(number));
-        assert!((1.9..2.0).contains(&(cost.airtime(Some(12_000_000), 1.0).as_secs_f64() * 1e3)), "{cost:?}");
+        assert_eq!(cost.price(Some(12_000_000), Some(2.0)).airtime(), Duration::from_micros(2400));
+        // Half the broadcasts arrive, so a unicast takes two tries, and one in 16 is lost after all.
+        (0..200).step_by(2).for_each(|number| cost.broadcasts.note(number, true, true));
+        assert!((3700..4400).contains(&cost.price(Some(12_000_000), None).airtime().as_micros()), "{cost:?}");
+    }
+
+    #[test]
+    fn a_link_that_loses_15_percent_is_dearer_than_ten_sound_ones_and_one_lost_frame_is_free() {
+        let (mut cost, sound) = (Cost::default(), sound_price(None));
+        run(&mut cost, 10, [20, 0], 0);
+        run(&mut cost, 1, [20, 1], 0);
+        run(&mut cost, 2, [20, 0], 0);
+        assert!(cost.loss() > 0.0 && cost.price(None, None) == sound);
+        run(&mut cost, 20, [20, 3], 0);
+        assert!(cost.price(None, None) > sound.times(10.0));
     }
 }

@@ -30,10 +30,10 @@ pub struct LinkDetail {
     pub is_lossy: bool,
     /// The share of frames that are lost, after the radio's own retries.
     pub loss: f64,
-    /// In bit/s, if the radio or the driver tells it.
+    /// In bit/s, if it is configured, told by the radio or the driver, or measured.
     pub rate: Option<u64>,
     pub signal_dbm: Option<i8>,
-    /// The airtime that a delivered packet of 1,500 bytes is expected to take.
+    /// The airtime that a delivered packet of 1,500 bytes is expected to take, with a penalty for loss.
     pub cost: Duration,
 }
 
@@ -44,8 +44,7 @@ impl LinkMonitor {
 
     pub fn details(&self) -> impl Iterator<Item = LinkDetail> {
         self.neighbors.iter().filter_map(|(&link, neighbor)| {
-            let counters = neighbor.station.counters();
-            let rate = counters.rate.filter(|&rate| rate > 0).or(self.shared.interface(link).rate);
+            let (counters, rate) = (neighbor.station.counters(), neighbor.rate(self.shared.interface(link)));
             Some(LinkDetail {
                 neighbor: describe(link, neighbor)?,
                 state: neighbor.liveness.state(),
@@ -53,7 +52,7 @@ impl LinkMonitor {
                 loss: neighbor.cost.loss(),
                 rate,
                 signal_dbm: counters.signal_dbm,
-                cost: neighbor.cost.airtime(rate, neighbor.station.tries()),
+                cost: neighbor.cost.price(rate, neighbor.station.tries()).airtime(),
             })
         })
     }
@@ -67,6 +66,6 @@ fn describe(link: Link, neighbor: &Neighbor) -> Option<NeighborDetail> {
         round_trip: neighbor.liveness.round_trip(),
         routes: neighbor.routes,
         last_frame: neighbor.last_frame,
-        is_distrusted: neighbor.is_distrusted(),
+        is_distrusted: !neighbor.is_up() || neighbor.cost.is_lossy(),
     })
 }

@@ -25,6 +25,8 @@ const MARGIN: [Duration; 2] = [Duration::from_millis(15), Duration::from_millis(
 const FIRST_TIMEOUT: Duration = Duration::from_millis(50);
 /// The bounds on how many echoes in a row must be overdue. A link that loses echoes is allowed more.
 const MISSES: [usize; 2] = [2, 8];
+/// The upper bound for a link that is known to be weak.
+const WEAK_LINK_MISSES: usize = 32;
 const FALSE_ALARM_CHANCE: f64 = 1e-4;
 /// The weight of history in the share of lost echoes, for each new echo.
 const ECHO_MEMORY: f64 = 0.97;
@@ -71,6 +73,8 @@ pub(super) struct Circumstances {
     pub echo_gap: Duration,
     /// Whether the channel has no airtime to spare.
     pub is_congested: bool,
+    /// The share of echoes that the link's cost leads to expect lost.
+    pub expected_loss: f64,
     /// Whether routes depend on the link.
     pub is_needed: bool,
 }
@@ -286,10 +290,7 @@ impl Liveness {
                 let spaced = self.last_echo + circumstances.echo_gap;
                 let regular =
                     self.regular_echo().map(|at| (at.max(circumstances.vouched_until).max(spaced), Step::Probe));
-                regular
-                    .into_iter()
-                    .chain(self.when_overdue(timeout, circumstances.patience).into_iter().flatten())
-                    .min()
+                regular.into_iter().chain(self.when_overdue(timeout, circumstances).into_iter().flatten()).min()
             }
             LinkState::Suspect => {
                 let retry = self.last_echo
@@ -321,9 +322,12 @@ impl Liveness {
     }
 
     /// Returns the retry and the suspicion that follow if the oldest unanswered echo stays so.
-    fn when_overdue(&self, timeout: Duration, patience: Duration) -> [Option<(Instant, Step)>; 2] {
+    fn when_overdue(&self, timeout: Duration, circumstances: Circumstances) -> [Option<(Instant, Step)>; 2] {
+        let Circumstances { patience, expected_loss, .. } = circumstances;
         let Some(overdue) = self.unanswered.front().map(|oldest| oldest.sent + timeout) else { return [None, None] };
-        let Some(decisive) = self.unanswered.get(self.misses() - 1) else {
+        let Some(decisive) =
+            self.unanswered.get(misses(self.echo_loss, MISSES[1]).max(misses(expected_loss, WEAK_LINK_MISSES)) - 1)
+        else {
             return [Some((overdue.max(self.last_echo + self.margin().max(patience)), Step::Probe)), None];
         };
         let quiet = (self.heard + REPORT_INTERVAL + self.margin() + 2 * patience)
@@ -351,11 +355,11 @@ impl Liveness {
     fn timeout(&self) -> Duration {
         self.round_trip.map_or(FIRST_TIMEOUT, |estimate| estimate.smoothed.max(estimate.latest) + self.margin())
     }
+}
 
-    fn misses(&self) -> usize {
-        let enough = |misses: &usize| self.echo_loss.powi(*misses as i32) < FALSE_ALARM_CHANCE;
-        (MISSES[0]..MISSES[1]).find(enough).unwrap_or(MISSES[1])
-    }
+/// Returns how many echoes in a row must be overdue on a link that loses this share of them.
+fn misses(loss: f64, most: usize) -> usize {
+    (MISSES[0]..most).find(|&misses| loss.powi(misses as i32) < FALSE_ALARM_CHANCE).unwrap_or(most)
 }
 
 fn doubled(span: Duration, times: u32) -> Duration {
@@ -371,6 +375,7 @@ mod tests {
         patience: Duration::ZERO,
         vouched_until: Instant(Duration::ZERO),
         is_congested: false,
+        expected_loss: 0.0,
         is_needed: true,
     };
 

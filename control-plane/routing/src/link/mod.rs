@@ -2,6 +2,8 @@
 //! (`incarnation`), does the link work (`liveness`), how good is it (`cost`), and how busy is its `channel`.
 //! docs/design/link-monitor.md describes the whole.
 
+mod bottleneck;
+mod broadcasts;
 mod channel;
 mod cost;
 mod detail;
@@ -10,7 +12,10 @@ mod liveness;
 #[cfg(feature = "memory")]
 mod mac;
 mod neighbor;
+mod pricing;
 mod station;
+mod trial;
+mod wire;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -26,7 +31,9 @@ pub use self::incarnation::DEAD_INTERVAL;
 use self::incarnation::{RENEWAL, Sighting};
 pub use self::liveness::LinkState;
 use self::neighbor::{FULL_WEIGHT, Neighbor, Shared};
+use self::pricing::Remembered;
 pub use self::station::StationCounters;
+pub(crate) use self::wire::LinkReports;
 pub use crate::limits::MAX_NEIGHBORS;
 use crate::rate::Rate;
 use crate::wire::SenderItem;
@@ -64,6 +71,8 @@ pub(crate) enum Action {
         link: Link,
         sequence: u32,
         known: BootId,
+        /// Whether to pad the echo to the link's MTU.
+        is_large: bool,
     },
     EchoesLost(usize),
     /// Ask the radio for the station's counters.
@@ -82,6 +91,8 @@ pub(crate) enum Action {
         link: Link,
         weight: u8,
     },
+    /// The link's cost has changed, or it has proved that it can take over a flow.
+    Reprice(Link),
     /// Move the routes off a link whose answers are overdue.
     Suspect(Link),
     /// Move the routes off a link that is heard but loses unicasts.
@@ -128,6 +139,7 @@ pub(crate) struct LinkMonitor {
     neighbors: BTreeMap<Link, Neighbor>,
     /// The neighbours that have changed since they last advanced.
     changed: BTreeSet<Link>,
+    remembered: BTreeMap<Link, Remembered>,
     shared: Shared,
     #[cfg(feature = "memory")]
     mac: mac::MacReports,
@@ -159,14 +171,18 @@ impl LinkMonitor {
                 return false;
             }
         }
-        self.neighbors.entry(link).or_insert_with(|| Neighbor::new(link, now));
+        if !self.neighbors.contains_key(&link) {
+            let neighbor = self.recall(link, now);
+            self.neighbors.insert(link, neighbor);
+        }
         true
     }
 
     fn forget(&mut self, is_gone: impl Fn(&Neighbor) -> bool) {
-        for (_link, _) in self.neighbors.extract_if(.., |_, neighbor| is_gone(neighbor)) {
+        for (link, neighbor) in Vec::from_iter(self.neighbors.extract_if(.., |_, neighbor| is_gone(neighbor))) {
             #[cfg(feature = "memory")]
-            self.mac.forget(_link);
+            self.mac.forget(link);
+            self.remember(link, neighbor);
         }
     }
 
@@ -226,14 +242,20 @@ impl LinkMonitor {
 
     /// Records what a protocol frame says of its sender. A router of the first release says nothing.
     pub fn note_sender(&mut self, link: Link, item: Option<SenderItem>, is_broadcast: bool, now: Instant) {
-        self.update(link, |neighbor, _| {
+        self.update(link, |neighbor, shared| {
+            neighbor.learn_rate(shared, now);
+            let was_down = neighbor.liveness.state() == LinkState::Down;
             neighbor.liveness.revive(now);
+            if was_down && neighbor.is_up() && shared.uses_costs {
+                neighbor.cost.restart_counts(None);
+            }
             neighbor.liveness.note_heard(now);
             neighbor.incarnation.note_claim(item.map(|item| item.checks_admission));
             let Some(item) = item else { return };
-            if is_broadcast {
-                neighbor.cost.note_broadcast(item.broadcasts);
-            } else if item.refuses_receiver {
+            // What an outage or a congested channel loses says nothing of the link.
+            let is_congested = shared.interface(link).channel.is_congested(now);
+            neighbor.cost.broadcasts.note(item.broadcasts, is_broadcast, !is_congested && !was_down);
+            if !is_broadcast && item.refuses_receiver {
                 neighbor.incarnation.note_refusal(true);
                 neighbor.liveness.probe_now(1);
             }
@@ -310,16 +332,16 @@ impl LinkMonitor {
     }
 
     pub fn is_distrusted(&self, link: Link) -> bool {
-        self.is(link, Neighbor::is_distrusted)
+        self.is(link, |neighbor| neighbor.is_distrusted(&self.shared))
     }
 
     /// Returns whether `link` is distrusted, and not needed as a last resort either.
     pub fn is_blacklisted(&self, link: Link) -> bool {
-        self.is(link, |neighbor| neighbor.is_distrusted() && !neighbor.is_tolerated())
+        self.is(link, |neighbor| neighbor.is_distrusted(&self.shared) && !neighbor.is_tolerated())
     }
 
     pub fn distrusted(&self) -> Vec<Link> {
-        self.neighbors.iter().filter(|(_, neighbor)| neighbor.is_distrusted()).map(|(&link, _)| link).collect()
+        self.neighbors.keys().copied().filter(|&link| self.is_distrusted(link)).collect()
     }
 
     /// Lets a lossy link be a next hop for a while. Returns false if it does not answer at all.
@@ -352,7 +374,10 @@ impl LinkMonitor {
     /// Records that the neighbour finds `link` lossy.
     pub fn note_warning(&mut self, link: Link, now: Instant) {
         self.update(link, |neighbor, shared| {
-            neighbor.change_cost(|cost| cost.note_warning(now), shared);
+            // A neighbour that tells its costs has said more than the warning does.
+            if !shared.prices_loss || neighbor.told_price.is_none() {
+                neighbor.change_cost(|cost| cost.note_warning(now), shared);
+            }
             shared.actions.retain(|action| !matches!(action, Action::Warn(warned) if *warned == link));
         });
     }

@@ -7,12 +7,16 @@ use xdpmesh_common::config::MAX_IFACES;
 use xdpmesh_common::echo::Exchange;
 use xdpmesh_common::{Link, NodeAddr};
 
+use super::bottleneck::Bottleneck;
 use super::channel::{Channel, Extremes};
-use super::cost::{Cost, Counts};
+use super::cost::{Cost, Counts, lossy_price};
 use super::incarnation::{Incarnation, RENEWAL};
 use super::liveness::{Circumstances, Echo, LinkState, Liveness, Step};
+use super::pricing::ToldPrice;
 use super::station::{Station, StationCounters};
+use super::trial::{self, Trial};
 use super::{Action, Failure};
+use crate::metric::PathCost;
 use crate::rate::RateLimiter;
 use crate::{Instant, Maps};
 
@@ -32,6 +36,12 @@ const TOLERANCE: [Duration; 3] = [Duration::from_secs(3), Duration::from_secs(15
 const TESTED_BY_DATA: Duration = Duration::from_millis(200);
 /// How many echoes test a link that is down, and one that is lossy.
 const TEST_ECHOES: [u8; 2] = [2, 8];
+/// Where routes go by cost, a link that has carried no data for this long is rated by tests alone.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
+/// The radio is asked this often for the rate of a link that is heard but not used.
+const RATE_LIFETIME: Duration = Duration::from_secs(10);
+/// A link's cost is passed on to the routes when it has changed by this factor.
+const PRICE_STEP: f64 = 1.1;
 /// The retries of an idle echo to a router of the first release are this far apart.
 const RENEWAL_GAP: Duration = Duration::from_millis(50);
 /// Where the radio reports on each echo, a missing answer adds nothing until it is this late.
@@ -56,6 +66,8 @@ pub(super) struct Interface {
     unchecked_verdicts: u8,
     /// Its bit rate, for the links that have none of their own.
     pub rate: Option<u64>,
+    /// The bit rate that the user has set for all its links.
+    pub configured_rate: Option<u64>,
 }
 
 /// What all links share.
@@ -69,6 +81,9 @@ pub(super) struct Shared {
     pub guards_labels: bool,
     /// Whether a simulator's MAC reports on each unicast, so that data needs no echoes.
     pub has_mac_reports: bool,
+    pub uses_costs: bool,
+    /// Whether a lossy link is only expensive, rather than distrusted.
+    pub prices_loss: bool,
     pub last_sequence: u32,
 }
 
@@ -77,7 +92,7 @@ impl Shared {
         &self.interfaces[usize::from(link.iface) % MAX_IFACES]
     }
 
-    fn interface_mut(&mut self, link: Link) -> &mut Interface {
+    pub fn interface_mut(&mut self, link: Link) -> &mut Interface {
         &mut self.interfaces[usize::from(link.iface) % MAX_IFACES]
     }
 
@@ -100,6 +115,17 @@ pub(super) struct Neighbor {
     pub incarnation: Incarnation,
     pub liveness: Liveness,
     pub cost: Cost,
+    pub bottleneck: Bottleneck,
+    /// The cost that the routes were last told.
+    pub price: Option<PathCost>,
+    /// What the neighbour has last told of its cost towards this node, if it routes by cost.
+    pub told_price: Option<ToldPrice>,
+    /// Whether a flow waits to move here until an echo is answered.
+    awaits_proof: bool,
+    /// Whether it was suspected and has not proved itself since. The start of heavy loss looks like a cut.
+    pub was_suspected: bool,
+    trial: Trial,
+    rate_asked: Option<Instant>,
     pub station: Station,
     round_trips: Extremes,
     pub last_frame: Instant,
@@ -128,6 +154,13 @@ impl Neighbor {
             incarnation: Incarnation::new(now),
             liveness: Liveness::new(now),
             cost: Cost::default(),
+            bottleneck: Bottleneck::default(),
+            price: None,
+            told_price: None,
+            awaits_proof: false,
+            was_suspected: false,
+            trial: Trial::default(),
+            rate_asked: None,
             station: Station::default(),
             round_trips: Extremes::default(),
             last_frame: now,
@@ -157,8 +190,53 @@ impl Neighbor {
         !self.is_up() || self.incarnation.is_unsettled()
     }
 
-    pub fn is_distrusted(&self) -> bool {
-        !self.is_up() || self.cost.is_lossy()
+    pub fn is_distrusted(&self, shared: &Shared) -> bool {
+        !self.is_up() || self.cost.is_lossy() && !shared.prices_loss
+    }
+
+    /// Returns the bit rate from the best source that has one.
+    pub fn rate(&self, interface: &Interface) -> Option<u64> {
+        let of_others = self.bottleneck.rate().into_iter().chain(interface.rate).min();
+        interface.configured_rate.or(self.station.rate()).or(of_others)
+    }
+
+    /// Asks the radio for the link's rate, which costs no airtime.
+    pub fn learn_rate(&mut self, shared: &mut Shared, now: Instant) {
+        let is_idle = now - self.liveness.used_until() > IDLE_AFTER;
+        let is_due = is_idle && self.rate_asked.is_none_or(|at| now - at >= RATE_LIFETIME);
+        if is_due && shared.uses_costs && shared.interface(self.link).is_radio {
+            self.rate_asked = Some(now);
+            shared.actions.push_back(Action::Poll(self.link));
+        }
+    }
+
+    /// Returns whether the link has lately worked both ways, and has it probed if not.
+    pub fn prove(&mut self, shared: &Shared, now: Instant) -> bool {
+        let is_proven = shared.has_mac_reports || self.has_answered_lately(now);
+        if !is_proven && !std::mem::replace(&mut self.awaits_proof, true) {
+            self.liveness.probe_now(1);
+        }
+        is_proven
+    }
+
+    pub fn is_worth_a_test(&self) -> bool {
+        self.was_suspected || self.cost.is_worth_a_test()
+    }
+
+    fn has_answered_lately(&self, now: Instant) -> bool {
+        self.liveness.last_answer().is_some_and(|at| now - at < ANSWER_MEMORY)
+    }
+
+    fn reprice(&mut self, shared: &mut Shared, now: Instant) {
+        self.bottleneck.expire(now);
+        let rate = self.rate(shared.interface(self.link));
+        let is_left = self.was_suspected && now - self.liveness.used_until() > TESTED_BY_DATA;
+        let price =
+            self.cost.price(rate, self.station.tries()).max(if is_left { lossy_price(rate) } else { PathCost(0) });
+        if self.price.is_none_or(|old| price > old.times(PRICE_STEP) || old > price.times(PRICE_STEP)) {
+            self.price = Some(price);
+            shared.actions.extend((self.routes > 0).then_some(Action::Reprice(self.link)));
+        }
     }
 
     pub fn is_tolerated(&self) -> bool {
@@ -199,6 +277,11 @@ impl Neighbor {
         let is_congested = shared.interface(self.link).channel.is_congested(now);
         if self.is_in_doubt() {
             self.liveness.test(if self.is_up() { 1 } else { TEST_ECHOES[0] }, is_congested, now);
+        } else if shared.uses_costs && !self.is_distrusted(shared) {
+            let is_idle = now - self.liveness.used_until() > IDLE_AFTER;
+            if is_idle && self.is_worth_a_test() && !is_congested && self.trial.begin(now) {
+                self.liveness.probe_now(trial::ECHOES);
+            }
         } else if self.cost.is_lossy() && now - self.liveness.used_until() > TESTED_BY_DATA {
             self.liveness.test(TEST_ECHOES[1], is_congested, now);
         }
@@ -206,7 +289,7 @@ impl Neighbor {
 
     /// A search relies on a unicast over the link, and nothing else would tell soon if the link works only one way.
     pub fn rely_on(&mut self, shared: &Shared, now: Instant) {
-        let is_known = self.liveness.last_answer().is_some_and(|at| now - at < ANSWER_MEMORY);
+        let is_known = self.has_answered_lately(now);
         let interface = shared.interface(self.link);
         let is_needless = shared.has_mac_reports || interface.reports_status || interface.channel.is_congested(now);
         if !is_known && !is_needless && self.liveness.unanswered() == 0 {
@@ -242,16 +325,35 @@ impl Neighbor {
 
         let received = exchange.and_then(|exchange| exchange.received());
         let counts = echo.frames_before.zip(received).map(|(sent, received)| Counts { sent, received, at: echo.sent });
-        self.cost.age(now);
+        if !shared.prices_loss {
+            self.cost.age(now);
+        }
         let mut cost = self.cost.clone();
         let queued = round_trip.unwrap_or_default().saturating_sub(self.round_trips.least());
         let missing = cost.note_answer(counts, lost_echoes, queued, follows_outage);
-        // A test is passed only when all its echoes are answered.
-        if self.liveness.awaits_answers() && now - self.liveness.used_until() > TESTED_BY_DATA {
+        if let Some(counts) = counts.filter(|_| round_trip.is_some()) {
+            self.bottleneck.note_answer(counts, queued, now);
+        }
+        let idle_for = echo.sent - self.liveness.used_until();
+        if self.trial.note_answer(echo.sequence) {
+            cost.forgive();
+            self.was_suspected = false;
+        } else if shared.prices_loss && idle_for > IDLE_AFTER && cost.unicast_loss() < self.cost.unicast_loss() {
+            cost = self.cost.clone();
+            cost.restart_counts(counts);
+        } else if self.liveness.awaits_answers() && now - self.liveness.used_until() > TESTED_BY_DATA {
+            // A test is passed only when all its echoes are answered.
             cost.stay_lossy(&self.cost);
         }
-        // What an overloaded node or channel drops says nothing of the link.
-        let is_loaded = now < shared.overloaded_until || shared.interface(self.link).channel.is_congested(now);
+        // A link that goes on carrying data is rated by that.
+        self.was_suspected &= echo.sent > self.liveness.used_until() || now - self.liveness.since() < IDLE_AFTER;
+        if std::mem::take(&mut self.awaits_proof) {
+            shared.actions.push_back(Action::Reprice(self.link));
+        }
+        // What an overloaded node, link or channel drops says nothing of the link.
+        let interface = shared.interface(self.link);
+        let is_full = shared.uses_costs && self.bottleneck.is_full() && self.rate(interface) == self.bottleneck.rate();
+        let is_loaded = is_full || now < shared.overloaded_until || interface.channel.is_congested(now);
         let is_mending = self.cost.is_lossy() && cost.unicast_loss() < self.cost.unicast_loss();
         if is_loaded && !is_mending {
             self.cost.restart_counts(counts);
@@ -275,7 +377,7 @@ impl Neighbor {
 
     pub fn set_quality(&mut self, quality: f64, shared: &mut Shared) {
         let weight = ((quality * f64::from(FULL_WEIGHT)).round() as u8).max(1);
-        if std::mem::replace(&mut self.weight, weight) != weight {
+        if !shared.uses_costs && std::mem::replace(&mut self.weight, weight) != weight {
             shared.actions.push_back(Action::Reweigh { link: self.link, weight });
         }
     }
@@ -330,6 +432,7 @@ impl Neighbor {
 
     fn suspect(&mut self, shared: &mut Shared, now: Instant) {
         self.liveness.enter(LinkState::Suspect, now);
+        self.was_suspected = true;
         shared.actions.push_back(Action::Suspect(self.link));
     }
 
@@ -348,6 +451,7 @@ impl Neighbor {
             Action::Forget(link)
         });
         self.incarnation.renew(now);
+        self.awaits_proof = false;
         if !shared.has_mac_reports || failure == Failure::Silent {
             self.liveness.enter(LinkState::Down, now);
         }
@@ -379,6 +483,7 @@ impl Neighbor {
             // The radio's bad news is checked at once, since each further frame for a lost station blocks its queue.
             echo_gap: if self.station.failures() > 0 { Duration::ZERO } else { interface.channel.echo_gap(now) },
             is_congested,
+            expected_loss: if shared.uses_costs { self.cost.round_trip_loss() } else { 0.0 },
             is_needed: self.routes > 0,
         });
         let step =
@@ -401,6 +506,9 @@ impl Neighbor {
     /// Does what is due. Verdicts wait for `is_timer`, before which the caller has read all waiting frames.
     pub fn advance(&mut self, maps: &dyn Maps, shared: &mut Shared, now: Instant, is_timer: bool) {
         self.note_waking(now);
+        if shared.uses_costs {
+            self.reprice(shared, now);
+        }
         let mut has_looked = false;
         while let Some((_, due)) = self.next_due(shared, now).filter(|&(at, _)| at <= now) {
             match due {
@@ -436,6 +544,7 @@ impl Neighbor {
         let (link, sequence) = (self.link, shared.last_sequence);
         self.liveness.note_sent(Echo { sequence, sent: now, frames_before: maps.frames_sent(link) });
         self.station.note_echo();
-        shared.actions.push_back(Action::SendEcho { link, sequence, known: self.incarnation.confirm() });
+        let is_large = self.trial.note_sent(sequence);
+        shared.actions.push_back(Action::SendEcho { link, sequence, known: self.incarnation.confirm(), is_large });
     }
 }

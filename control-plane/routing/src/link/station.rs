@@ -66,6 +66,7 @@ pub(super) struct Outcome {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Station {
     last: Option<(StationCounters, Instant)>,
+    earlier_rate: Option<u64>,
     poll_at: Option<Instant>,
     polls: u32,
     /// The data frames that have left, and that the counters do not show yet.
@@ -93,8 +94,14 @@ impl Station {
         self.last.map(|(counters, _)| counters).unwrap_or_default()
     }
 
-    pub fn tries(&self) -> f64 {
-        1.0 + self.retries
+    /// Returns the higher rate of the last two readings, since rate control tries a low one now and then.
+    pub fn rate(&self) -> Option<u64> {
+        self.counters().rate.max(self.earlier_rate).filter(|&rate| rate > 0)
+    }
+
+    /// Returns how often the radio sends each frame, if it counts that.
+    pub fn tries(&self) -> Option<f64> {
+        (self.has_counted && self.counters().tx_retries.is_some()).then_some(1.0 + self.retries)
     }
 
     pub fn failures(&self) -> u32 {
@@ -155,6 +162,7 @@ impl Station {
 
     pub fn note_counters(&mut self, new: StationCounters, now: Instant) -> Outcome {
         let (control, old) = (std::mem::take(&mut self.control), self.last.replace((new, now)));
+        self.earlier_rate = old.filter(|&(_, at)| now - at < BASE_LIFETIME).and_then(|(old, _)| old.rate);
         let growth = |read: fn(&StationCounters) -> Option<u32>| {
             let (old, _) = old.filter(|&(_, at)| now - at < BASE_LIFETIME)?;
             Some(read(&new)?.wrapping_sub(read(&old)?)).filter(|&growth| growth < MAX_GROWTH)

@@ -76,7 +76,8 @@ impl KeepAlive {
         self.sent.note(dest, cx.now, ANSWER_GAP);
         cx.count(Stat::KeepAlivesSent);
         // Offer a full lifetime, because this node's own successors are about to be renewed too.
-        cx.broadcast(&Message::Reply(Reply { lifetime: ROUTE_LIFETIME, branch, ..reply }).emit(), RELAY_JITTER);
+        let message = Message::Reply(Reply { lifetime: ROUTE_LIFETIME, branch, ..reply }).emit();
+        cx.broadcast(&cx.with_cost(message, reply.dest), RELAY_JITTER);
     }
 }
 

@@ -7,20 +7,19 @@ mod reply;
 mod request;
 mod request_table;
 
-use std::time::Duration;
-
 use xdpmesh_common::control::{KIND_MNH, KIND_MRAODV};
 use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
 use self::keep_alive::KeepAlive;
-use self::request_table::{Role, Search, Tree};
+use self::request_table::{Search, Tree};
 use crate::Instant;
 use crate::aodv::AodvRule;
-use crate::aodv::routes::{Routes, broadcast_request, filter_message, parse};
+use crate::aodv::routes::{Routes, filter_message, parse};
 use crate::aodv::wire::{Datagrams, Message, Request};
 use crate::discovery::RequestTable;
 use crate::encapsulation::Codec;
+use crate::paths::Purpose;
 use crate::protocol::{Attempt, Checkable, Context, Protocol, RouteDetail};
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
@@ -98,9 +97,7 @@ impl Protocol for Mraodv {
 
     fn request_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hop_limit: u8) {
         let request = Request { is_for_destination_only: true, ..self.routes.new_request(cx, dest, hop_limit) };
-        let search = Search { dest, origin: request.origin, id: request.id };
-        self.trees.get_or_default(search, cx.now).into_iter().for_each(|tree| tree.role = Role::Waiting);
-        broadcast_request(cx, request, Duration::ZERO);
+        self.initiate_request(cx, request, cx.new_search(dest, Purpose::Find));
     }
 
     fn handle_miss(&mut self, cx: &mut Context<'_>, dest: NodeAddr, relayed: bool) {
@@ -116,6 +113,28 @@ impl Protocol for Mraodv {
         let is_kept = self.routes.resume(cx, dest, state);
         self.keep_alive.watch(cx, &self.routes, dest);
         is_kept
+    }
+
+    fn has_costs(&self) -> bool {
+        true
+    }
+
+    /// Each search replaces all routes with new ones over any link that it has crossed, whatever that costs.
+    fn distrusts_lossy_links(&self) -> bool {
+        true
+    }
+
+    fn handle_link_cost(&mut self, cx: &mut Context<'_>, link: Link) {
+        self.routes.table.handle_link_cost(cx, link);
+    }
+
+    fn handle_route_cost(&mut self, cx: &mut Context<'_>, from: Link, dest: NodeAddr) {
+        self.routes.table.handle_route_cost(cx, from, dest);
+    }
+
+    fn refresh_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        let (request, search) = self.routes.new_refresh(cx, dest);
+        self.initiate_request(cx, request, search);
     }
 
     fn handle_timer(&mut self, cx: &mut Context<'_>) {

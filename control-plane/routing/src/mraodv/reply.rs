@@ -139,9 +139,9 @@ impl Mraodv {
         let message = Message::Reply(reply).emit();
         // Also unicast the reply, since a broadcast is never retried and the request's flood is still in the air.
         if let Some((link, _)) = upstream.filter(|_| is_alone) {
-            cx.send(link, &message);
+            cx.send_reply(link, search.dest, message.clone());
         }
-        cx.broadcast(&message, if is_alone { Duration::ZERO } else { RELAY_JITTER });
+        cx.broadcast(&cx.with_cost(message, search.dest), if is_alone { Duration::ZERO } else { RELAY_JITTER });
     }
 }
 

@@ -69,7 +69,10 @@ pub(super) fn read<E: OrderedEntry>(cx: &mut Context<'_>, dest: NodeAddr, state:
             && cx.resume_neighbor(link, NodeAddr(neighbor.get()), boot_id)
         {
             let expires = cx.now.nearest(hop.expires);
-            entry.successors_mut().insert(Successor { link, label: E::label(label.get()), distance, expires });
+            // Costs are not saved. The first refresh learns them again.
+            let onward = cx.assumed_cost(link, distance.saturating_sub(1));
+            let (label, cost) = (E::label(label.get()), onward + cx.link_cost(link));
+            entry.successors_mut().insert(Successor { link, label, distance, expires, onward, cost });
         }
     }
     if entry.successors().is_empty() {

@@ -3,12 +3,13 @@
 use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
-use xdpmesh_common::Link;
 use xdpmesh_common::route::MAX_HOPS;
+use xdpmesh_common::{Link, NodeAddr};
 
 use super::hash_by_link;
 use crate::Instant;
-use crate::protocol::HopDetail;
+use crate::metric::PathCost;
+use crate::protocol::{Context, HopDetail};
 
 #[derive(Clone, Copy, Debug, Hash)]
 pub(crate) struct Successor<L> {
@@ -17,13 +18,32 @@ pub(crate) struct Successor<L> {
     /// Hops to the destination, this one included.
     pub distance: u8,
     pub expires: Instant,
+    /// The cost of the neighbour's own route.
+    pub onward: PathCost,
+    /// The cost to the destination, this hop included.
+    pub cost: PathCost,
 }
 
-/// The successors to one destination, nearest first.
+impl<L> Successor<L> {
+    /// Returns the sender of the current frame as a successor to `dest`, which is `distance` hops away by it.
+    pub fn offered(cx: &Context<'_>, dest: NodeAddr, link: Link, label: L, distance: u8, lifetime: Duration) -> Self {
+        let onward = cx.offered_cost(link, dest, distance.saturating_sub(1));
+        Self { link, label, distance, expires: cx.end_of(lifetime), onward, cost: onward + cx.link_cost(link) }
+    }
+
+    /// Returns a successor whose cost is its distance.
+    #[cfg(test)]
+    pub fn by_hops(link: Link, label: L, distance: u8) -> Self {
+        let cost = PathCost(distance.into());
+        Self { link, label, distance, expires: Instant::default(), onward: cost - PathCost(1), cost }
+    }
+}
+
+/// The successors to one destination, cheapest first.
 #[derive(Clone, Debug)]
 pub(crate) struct Successors<L>(Vec<Successor<L>>);
 
-/// Ignores the order among equally near successors, which only spreads flows as long as none is evicted.
+/// Ignores the order among equally cheap successors, which only spreads flows as long as none is evicted.
 impl<L: Hash> Hash for Successors<L> {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         hash_by_link(&self.0, |successor| successor.link, hasher);
@@ -41,8 +61,9 @@ impl<L: Copy + Ord> Successors<L> {
         self.0.is_empty()
     }
 
+    /// Returns the distance by the cheapest successor.
     pub fn distance(&self) -> Option<u8> {
-        self.0.first().map(|nearest| nearest.distance)
+        self.0.first().map(|cheapest| cheapest.distance)
     }
 
     pub fn lowest(&self) -> Option<L> {
@@ -60,10 +81,10 @@ impl<L: Copy + Ord> Successors<L> {
             new.label = new.label.min(old.label);
             new.expires = new.expires.max(old.expires);
         }
-        let index = self.0.partition_point(|other| other.distance <= new.distance);
+        let index = self.0.partition_point(|other| other.cost <= new.cost);
         self.0.insert(index, new);
         if self.0.len() > MAX_HOPS {
-            // Evict the farthest successor, unless it has the lowest label, which a request may depend on.
+            // Evict the dearest successor, unless it has the lowest label, which a request may depend on.
             let is_needed = self.0[..MAX_HOPS].iter().all(|s| s.label > self.0[MAX_HOPS].label);
             self.0.remove(MAX_HOPS - usize::from(is_needed));
         }
@@ -77,6 +98,16 @@ impl<L: Copy + Ord> Successors<L> {
     /// Returns true if any successor was removed.
     pub fn retain(&mut self, keep: impl Fn(&Successor<L>) -> bool) -> bool {
         self.0.extract_if(.., |successor| !keep(successor)).count() > 0
+    }
+
+    /// Sets the cost of the successor on `link`, and that of its own route if it is `told`. Returns whether that changes it.
+    pub fn reprice(&mut self, link: Link, link_cost: PathCost, told: Option<PathCost>) -> bool {
+        let Some(successor) = self.0.iter_mut().find(|successor| successor.link == link) else { return false };
+        successor.onward = told.unwrap_or(successor.onward);
+        let old = std::mem::replace(&mut successor.cost, successor.onward + link_cost);
+        let has_changed = old != successor.cost;
+        self.0.sort_by_key(|successor| successor.cost);
+        has_changed
     }
 
     pub fn extend(&mut self, link: Link, expires: Instant) {

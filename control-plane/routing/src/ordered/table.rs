@@ -7,6 +7,7 @@ use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 
 use super::{Successor, Successors, restart};
+use crate::paths::Candidate;
 use crate::protocol::{Context, NextHop};
 use crate::time::LABEL_LIFETIME;
 use crate::time::Timers;
@@ -138,6 +139,25 @@ impl<E: OrderedEntry> Table<E> {
         self.entries.insert(dest, entry);
     }
 
+    /// Follows a change in the cost of `link`.
+    pub fn handle_link_cost(&mut self, cx: &mut Context<'_>, link: Link) {
+        let cost = cx.link_cost(link);
+        for dest in self.routed_by(link) {
+            self.current(cx, dest);
+            self.change(cx, dest, |entry| _ = entry.successors_mut().reprice(link, cost, None));
+        }
+    }
+
+    /// Takes the cost that the current frame tells for `dest`, if its sender is a successor.
+    pub fn handle_route_cost(&mut self, cx: &mut Context<'_>, from: Link, dest: NodeAddr) {
+        self.current(cx, dest);
+        if let Some(entry) = self.entries.get_mut(&dest)
+            && entry.successors_mut().reprice(from, cx.link_cost(from), Some(cx.offered_cost(from, dest, 0)))
+        {
+            publish(cx, &mut self.timers, dest, entry);
+        }
+    }
+
     pub fn routed_by(&self, link: Link) -> Vec<NodeAddr> {
         let uses_link = |entry: &E| entry.successors().iter().any(|successor| successor.link == link);
         self.entries.iter().filter(|(_, entry)| uses_link(entry)).map(|(&dest, _)| dest).collect()
@@ -164,15 +184,28 @@ impl<E: OrderedEntry> Table<E> {
     }
 }
 
-/// Installs `entry`, and marks it as touched. Only the nearest successors carry traffic.
+/// Installs `entry`, and marks it as touched. Only the cheapest successors carry traffic.
 fn publish<E: OrderedEntry>(cx: &mut Context<'_>, timers: &mut Timers<NodeAddr>, dest: NodeAddr, entry: &E) {
     // Save the restart state first, so that a later daemon never finds a route without its label.
     if cx.keeps_restart_state() {
         cx.save_restart_state(dest, Some(&restart::write(cx, entry)));
     }
-    let least = entry.successors().distance();
-    let hop = |s: &Successor<E::Label>| NextHop { link: s.link, expires: s.expires, active: Some(s.distance) == least };
-    cx.install(dest, &entry.successors().iter().map(hop).collect::<Vec<_>>());
+    let candidate = |&Successor { link, cost, distance, expires, .. }: &Successor<E::Label>| Candidate {
+        link,
+        cost,
+        distance,
+        expires,
+    };
+    let candidates = Vec::from_iter(entry.successors().iter().map(candidate));
+    let active = cx.choose_hops(dest, &candidates, entry.has_advertised());
+    let hop = |(&Candidate { link, expires, .. }, active): (&Candidate, bool)| NextHop { link, expires, active };
+    let mut hops = Vec::from_iter(candidates.iter().zip(active).map(hop));
+    if cx.uses_costs() {
+        // Flows are hashed onto the hops in their order, so a new order would move them.
+        let old = cx.route(dest).unwrap_or_default();
+        hops.sort_by_key(|hop| old.hops().iter().position(|old| old.link == hop.link).unwrap_or(usize::MAX));
+    }
+    cx.install(dest, &hops);
     timers.set(dest, next_review(entry, cx.now));
 }
 

@@ -2,6 +2,7 @@
 //! decides when each step happens.
 
 use std::hash::{Hash, Hasher};
+use std::time::Duration;
 
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
@@ -12,7 +13,7 @@ use super::Router;
 use super::links::follow_link_monitor;
 use crate::link::Action;
 use crate::protocol::Context;
-use crate::{Instant, Maps};
+use crate::{Instant, Maps, paths};
 
 impl Router {
     pub fn reseed(&mut self, seed: u64) {
@@ -22,6 +23,15 @@ impl Router {
     /// Makes one attempt of a search, with no retry.
     pub fn request_route(&mut self, now: Instant, maps: &mut dyn Maps, dest: NodeAddr, hop_limit: u8) {
         self.protocol.request_route(&mut Context { now, maps, node: &mut self.node }, dest, hop_limit);
+    }
+
+    /// Refreshes the route to `dest`, and renews each of its spare next hops.
+    pub fn refresh_route(&mut self, now: Instant, maps: &mut dyn Maps, dest: NodeAddr) {
+        let cx = &mut Context { now, maps, node: &mut self.node };
+        self.protocol.refresh_route(cx, dest);
+        for spare in cx.route(dest).unwrap_or_default().hops().iter().skip(1) {
+            self.protocol.renew_spare(cx, dest, spare.link);
+        }
     }
 
     /// Fails `link` as if the link monitor had found it silent.
@@ -63,7 +73,10 @@ impl Router {
     /// Runs the protocol's timers but not the link monitor's, and sends what waits, without its jitter.
     pub fn settle(&mut self, now: Instant, maps: &mut dyn Maps) {
         let cx = &mut Context { now, maps, node: &mut self.node };
+        let soon = now + Duration::from_secs(1);
+        super::incoming::read_delayed(cx, self.protocol.as_mut(), soon);
         self.protocol.handle_timer(cx);
+        paths::send_floods(cx, soon);
         while let Some(due) = cx.node.outbox.deadline() {
             // Numbered broadcasts would make equal frames differ.
             for (to, body) in cx.node.outbox.take_due(due) {

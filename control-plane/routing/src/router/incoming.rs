@@ -15,11 +15,11 @@ use crate::auth::{self, Audience};
 use crate::context::HeldFrame;
 use crate::discovery::Discovery;
 use crate::edge::Edge;
-use crate::link::Reception;
+use crate::link::{LinkReports, Reception};
+use crate::paths::{PathItems, Search};
 use crate::protocol::{Context, Protocol};
 use crate::wire::{self, CommonItems, ControlFrame, LinkItems, WireError};
-use crate::{Concern, Output};
-use crate::{Stat, encapsulation};
+use crate::{Concern, Instant, Output, Stat, encapsulation};
 
 /// The most frames that wait for their links to answer an echo, and how long each is worth reading.
 const MAX_HELD_FRAMES: usize = 32;
@@ -154,6 +154,7 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
         }
     };
     let (common, items) = (CommonItems::parse(frame.body)?, LinkItems::parse(frame.body)?);
+    let (reports, paths) = (LinkReports::parse(frame.body)?, PathItems::parse(frame.body)?);
     let (identity, is_messages) = ((frame.sender, frame.boot_id), matches!(content, Content::Messages));
     // A malformed frame must not pass for a new neighbour, or for a restart.
     if is_messages && (cx.node.links.identity(from) != Some(identity) || cx.node.links.is_in_doubt(from)) {
@@ -185,6 +186,9 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
             if !overheard || items.sender.is_none_or(|sender| !sender.refuses_receiver) {
                 cx.node.links.note_sender(from, items.sender, heard.audience == Audience::All, cx.now);
             }
+            if let Some(reports) = reports.filter(|_| !overheard && cx.uses_costs()) {
+                cx.node.links.note_reports(from, &reports, cx.node.config.addr.node);
+            }
             if items.sender.is_none() && cx.node.config.checks_admission() && cx.maps.admitted(from).is_none() {
                 // It runs the first release, so admitting it takes a while. That begins before it has data to send.
                 cx.node.admission.invite(from, cx.now);
@@ -201,6 +205,10 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
     }
     cx.count(Stat::ControlFramesReceived);
     if !cx.node.links.is_in_doubt(from) {
+        let has_requests = !overheard && paths.searches.iter().any(Search::is_flood);
+        if has_requests && cx.uses_costs() && cx.delay_requests(from, heard.bytes) {
+            return parts.protocol.check_frame(cx, frame.body);
+        }
         return pass_to_protocol(cx, parts.protocol, from, overheard, frame.body);
     }
     if !overheard {
@@ -219,7 +227,29 @@ fn pass_to_protocol(
     body: &[u8],
 ) -> Result<(), WireError> {
     cx.node.marked = CommonItems::parse(body)?.last_resorts;
-    cx.on_suspicion(LinkItems::parse(body)?.is_suspicion, |cx| protocol.handle_frame(cx, from, overheard, body))
+    cx.node.paths.frame = if cx.uses_costs() { PathItems::parse(body)? } else { PathItems::default() };
+    cx.on_suspicion(LinkItems::parse(body)?.is_suspicion, |cx| protocol.handle_frame(cx, from, overheard, body))?;
+    for (dest, _) in cx.node.paths.frame.costs.clone() {
+        protocol.handle_route_cost(cx, from, dest);
+    }
+    Ok(())
+}
+
+/// Reads a frame that has waited, unless it is too old or its sender has restarted since.
+fn read_held(cx: &mut Context<'_>, protocol: &mut dyn Protocol, held: &HeldFrame) -> Result<(), WireError> {
+    let frame = ControlFrame::parse(&held.bytes)?;
+    let is_current = cx.neighbor_identity(held.from) == Some((frame.sender, frame.boot_id));
+    if is_current && cx.now - held.since < HELD_FRAME_LIFETIME && !cx.node.links.is_in_doubt(held.from) {
+        pass_to_protocol(cx, protocol, held.from, false, frame.body)?;
+    }
+    Ok(())
+}
+
+/// Reads the requests whose delay ends by `due_by`. They were checked when they arrived.
+pub(super) fn read_delayed(cx: &mut Context<'_>, protocol: &mut dyn Protocol, due_by: Instant) {
+    while let Some(held) = cx.node.paths.delayed.pop_due(due_by) {
+        _ = read_held(cx, protocol, &held);
+    }
 }
 
 fn note_echo_reply(
@@ -245,13 +275,5 @@ fn note_echo_reply(
     }
     let (waited, others): (Vec<_>, Vec<_>) = cx.node.held_frames.drain(..).partition(|held| held.from == from);
     cx.node.held_frames = others.into();
-    for held in waited {
-        let frame = ControlFrame::parse(&held.bytes)?;
-        if cx.now - held.since < HELD_FRAME_LIFETIME
-            && cx.neighbor_identity(from) == Some((frame.sender, frame.boot_id))
-        {
-            pass_to_protocol(cx, parts.protocol, from, false, frame.body)?;
-        }
-    }
-    Ok(())
+    waited.iter().try_for_each(|held| read_held(cx, parts.protocol, held))
 }

@@ -11,15 +11,19 @@ use crate::{Concern, Output, Stat, wire};
 pub(super) fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &mut Discovery) {
     while let Some(action) = cx.node.links.poll_action(cx.maps, cx.now) {
         match action {
-            Action::SendEcho { link, sequence, known } => {
+            Action::SendEcho { link, sequence, known, is_large } => {
                 cx.count(Stat::EchoesSent);
                 cx.send_frame(link, KIND_ECHO_REQUEST, &wire::echo_body(sequence, known));
+                if is_large {
+                    cx.pad_last_frame();
+                }
             }
             Action::EchoesLost(count) => cx.node.stats.add(Stat::EchoesLost, count),
             Action::Poll(link) => _ = cx.node.station_queries.insert(link),
             Action::FramesLost { link, count } => cx.node.salvage.note_lost(link, count),
             Action::FramesDelivered { link, until } => cx.node.salvage.note_delivered(link, until),
             Action::Reweigh { link, weight } => cx.node.fib.reweigh(cx.maps, cx.now, link, weight),
+            Action::Reprice(link) => protocol.handle_link_cost(cx, link),
             Action::Suspect(link) => {
                 cx.count(Stat::LinksSuspected);
                 avoid(cx, protocol, link);
@@ -32,7 +36,9 @@ pub(super) fn follow_link_monitor(cx: &mut Context<'_>, protocol: &mut dyn Proto
             }
             Action::Distrust { link, neighbor } => {
                 cx.count(Stat::LinksDistrusted);
-                avoid(cx, protocol, link);
+                if cx.is_distrusted(link) {
+                    avoid(cx, protocol, link);
+                }
                 cx.node.outputs.push_back(Output::Concern { link, neighbor, concern: Concern::LosesUnicasts });
             }
             Action::Avoid(link) => avoid(cx, protocol, link),

@@ -10,6 +10,7 @@ mod prefixes;
 mod stations;
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -33,12 +34,13 @@ use crate::fib::Fib;
 use crate::icmp::Problem;
 use crate::link::{LinkDetail, LinkMonitor, NeighborDetail};
 use crate::outbox::Outbox;
+use crate::paths::{self, Paths};
 use crate::protocol::{Context, Protocol, RouteDetail};
 use crate::rate::Rate;
 use crate::recent::Recent;
 use crate::salvage::{self, Salvage};
 use crate::time::earliest;
-use crate::{Instant, Limits, Maps, Output, Stat, Stats};
+use crate::{Instant, Limits, Maps, Metric, Output, Stat, Stats};
 
 /// The rate of route errors for relayed packets with no route. Other route errors are sent once for each lost route.
 const ERROR_RATE: Rate = Rate { per_second: 200, burst: 256 };
@@ -87,6 +89,7 @@ impl Router {
             is_suspicion: false,
             broadcasts: Default::default(),
             station_queries: Default::default(),
+            paths: Paths::default(),
             fib: Fib::new(config.forwarding()),
             links: LinkMonitor::new(guards_labels, config.boot_id),
             outbox: Outbox::default(),
@@ -99,7 +102,26 @@ impl Router {
             marked: Vec::new(),
             limiters: RateLimiters::default(),
         };
-        Self { node, protocol, discovery: Discovery::default(), edge: None }
+        Self { node, protocol, discovery: Discovery::default(), edge: None }.with_metric(Metric::default())
+    }
+
+    #[must_use]
+    pub fn with_metric(mut self, metric: Metric) -> Self {
+        self.set_metric(metric);
+        self
+    }
+
+    /// Call it before any input.
+    pub fn set_metric(&mut self, metric: Metric) {
+        self.node.links.set_uses_costs(
+            metric == Metric::Airtime && self.protocol.has_costs(),
+            self.protocol.distrusts_lossy_links(),
+        );
+    }
+
+    /// Sets the bit rate of every link on `iface`, whatever its driver tells.
+    pub fn set_link_rate(&mut self, iface: u8, rate: Option<u64>) {
+        self.node.links.set_configured_rate(iface, rate);
     }
 
     #[must_use]
@@ -169,12 +191,14 @@ impl Router {
                     follow_mtus(cx);
                 }
                 follow_link_monitor(cx, protocol, &mut self.discovery);
+                incoming::read_delayed(cx, protocol, now);
                 protocol.handle_timer(cx);
                 review_lingering(cx, protocol, &self.discovery);
                 cx.node.salvage.handle_timer(now);
                 send_waiting(cx, protocol, &mut self.discovery);
                 self.discovery.handle_timer(cx, protocol);
                 follow_link_monitor(cx, protocol, &mut self.discovery);
+                paths::handle_timer(cx, protocol);
                 send_messages(cx, now);
                 self.edge.iter_mut().for_each(|edge| edge.handle_timer(cx));
             }
@@ -203,7 +227,11 @@ impl Router {
     pub fn deadline(&self) -> Option<Instant> {
         let node = &self.node;
         let of_services = earliest([node.outbox.deadline(), node.links.deadline(), node.salvage.deadline()]);
-        let of_routes = earliest([node.fib.deadline(), node.admission.deadline(node.config.checks_admission())]);
+        let of_routes = earliest([
+            node.fib.deadline(),
+            node.paths.deadline(),
+            node.admission.deadline(node.config.checks_admission()),
+        ]);
         let of_edge = self.edge.as_ref().and_then(Edge::deadline);
         earliest([of_services, of_routes, of_edge, self.discovery.deadline(), self.protocol.deadline()])
     }
@@ -237,6 +265,11 @@ impl Router {
         self.protocol.describe(dest)
     }
 
+    /// Returns the airtime that a packet takes on the cheapest route to `dest`, if routes go by cost.
+    pub fn route_cost(&self, dest: NodeAddr) -> Option<Duration> {
+        self.node.paths.cost(dest).map(|cost| cost.airtime())
+    }
+
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborDetail> {
         self.node.links.neighbors()
     }
@@ -250,6 +283,11 @@ impl Router {
 /// Sends what an input has made ready. Echoes go first, because one may have to admit the packets that follow it.
 fn send_waiting(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &mut Discovery) {
     follow_link_monitor(cx, protocol, discovery);
+    for dest in cx.node.fib.take_outlasted() {
+        if cx.uses_costs() && !cx.are_floods_dear() {
+            protocol.handle_miss(cx, dest, true);
+        }
+    }
     discovery.release_found(cx, protocol);
     salvage::resend(cx, protocol).into_iter().for_each(|frame| discovery.handle_packet(cx, protocol, frame));
 }
@@ -274,6 +312,9 @@ fn handle_event(cx: &mut Context<'_>, protocol: &mut dyn Protocol, discovery: &m
         }
         // A relayed packet takes a lingering route without a report, so this one is local.
         Event::NoRoute(dest) if cx.is_lingering(dest) => discovery.repair(cx, protocol, dest),
+        Event::NoRoute(dest) if cx.has_usable_route(dest) && cx.route(dest).is_some_and(|entry| entry.is_stale()) => {
+            paths::refresh(cx, protocol, dest);
+        }
         Event::NoRoute(_) if !cx.node.limiters.errors.allows(ERROR_RATE, cx.now) => cx.count(Stat::ErrorsLimited),
         Event::NoRoute(dest) => protocol.handle_miss(cx, dest, true),
         Event::TtlExpired { quote } => cx.send_icmp(Problem::TtlExpired, quote),

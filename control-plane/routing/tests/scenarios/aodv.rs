@@ -36,7 +36,7 @@ fn a_relay_answers_from_its_table_and_tells_the_destination() {
 
 #[test]
 fn a_break_raises_the_sequence_number_and_the_destination_follows() {
-    let mut net = aodv(&line(4));
+    let mut net = aodv(&line(4)).by_hops();
     net.flow(0, 3, ms(200));
     assert_eq!(net.label(0, 3), Some(0));
     net.cut(2, 3);

@@ -65,7 +65,7 @@ fn the_reverse_route_needs_no_flood_of_its_own() {
 
 #[test]
 fn an_unreachable_node_is_sought_five_times_and_then_once_in_a_while() {
-    let mut net = Net::new(&line(3));
+    let mut net = Net::new(&line(3)).by_hops();
     net.flow(0, 7, ms(3300));
     assert_eq!(hop_limits(&net, 0), [2, 6, 30, 30, 30]);
     assert_eq!(net.nodes[0].icmp[0][..2], [3, 1], "host unreachable");
@@ -97,7 +97,8 @@ fn two_origins_share_one_flood() {
     net.send(1, 5);
     net.run(ms(500));
     assert_eq!(net.numbers_at(5), [0, 1]);
-    assert_eq!(hop_limits(&net, 3), [4]);
+    // The other two requests are unicasts, by which the origins introduce themselves.
+    assert_eq!((hop_limits(&net, 3), net.total(Stat::Introductions)), (vec![4, 28, 28], 2));
     assert!(net.stat(2, Stat::RequestsShared) > 0);
 }
 
@@ -116,7 +117,7 @@ fn messages_for_one_receiver_share_frames_that_fit() {
     let mut net = Net::new(&line(2));
     (100..130).for_each(|dest| net.send(0, dest));
     net.run(ms(1));
-    assert_eq!(net.frames_from(0).iter().map(Vec::len).collect::<Vec<_>>(), [21, 9]);
+    assert_eq!(net.frames_from(0).iter().map(Vec::len).collect::<Vec<_>>(), [16, 14]);
 }
 
 #[test]

@@ -260,3 +260,12 @@ fn a_warm_start_keeps_the_table_until_the_neighbours_have_told_it_again() {
     }
     assert_eq!(net.prefixes(0), ["0.0.0.0/0"]);
 }
+
+#[test]
+fn new_flows_go_to_the_gateway_with_the_cheaper_route_though_it_is_farther() {
+    let mut net = Net::new(&[(0, 1), (1, 2), (0, 3), (3, 4), (4, 5)]).with_gateways(&[2, 5]);
+    net.nodes[1].router.set_link_rate(0, Some(1_000_000));
+    assert_eq!(net.gateway_of(false, 1), Some(2));
+    (2..12).for_each(|port| _ = net.gateway_of(false, port));
+    assert!((20..40).all(|port| net.gateway_of(false, port) == Some(5)));
+}

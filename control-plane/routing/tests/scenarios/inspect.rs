@@ -107,5 +107,3 @@ impl Net {
         self.bodies_from(node, KIND_DIR).flat_map(|body| dir::wire::Message::parse_all(body).unwrap()).collect()
     }
 }
-
-impl Net {}

@@ -92,8 +92,8 @@ fn a_queue_that_overflows_is_no_failure() {
 }
 
 #[test]
-fn a_lossy_link_gets_fewer_flows_and_then_none() {
-    let mut net = Net::new(&DIAMOND);
+fn under_the_hop_metric_a_lossy_link_gets_fewer_flows_and_then_none() {
+    let mut net = Net::new(&DIAMOND).by_hops();
     net.flow(0, 3, ms(100));
     let mut lightest = u8::MAX;
     for port in 0..8000 {
@@ -241,6 +241,8 @@ fn a_link_that_loses_a_fifth_is_left_within_two_seconds_whatever_its_delay_does(
 fn a_cut_is_repaired_within_300_ms_behind_a_long_queue() {
     for (delay, setup) in [12, 100, 300].into_iter().flat_map(|delay| ON_DEMAND.map(|setup| (delay, setup()))) {
         let mut net = Net::ready(&[(0, 1), (1, 4), (0, 2), (2, 3), (3, 4)], setup, 1);
+        // With a known rate, the long queue is no reason to leave the link.
+        net.nodes.iter_mut().for_each(|node| node.router.set_link_rate(0, Some(54_000_000)));
         net.flow(0, 4, ms(500));
         for grown in 1..=delay {
             net.paths.insert((1, 4), Path { delay: ms(grown), ..SOUND });

@@ -49,7 +49,7 @@ fn an_alternative_lasts_as_long_as_the_flow_and_takes_it_with_no_flood() {
         net.flow(S, 3, ms(300));
         assert_eq!(net.loss_of_flow(S, 3, ms(500)), 0.0);
         assert!(net.counter(5, Counter::ForwardedXdp) >= 100);
-        assert_eq!(net.stat(S, Stat::RequestsSent), 1);
+        assert_eq!(net.stat(S, Stat::RequestsSent) - net.stat(S, Stat::Refreshes), 1);
     }
 }
 

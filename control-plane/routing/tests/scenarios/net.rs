@@ -17,7 +17,7 @@ use xdpmesh_routing::dos::DosConfig;
 use xdpmesh_routing::dsr::DsrConfig;
 use xdpmesh_routing::mraodv::MraodvConfig;
 use xdpmesh_routing::testing::{self, Effect, Host, node_config};
-use xdpmesh_routing::{Concern, HOLD_DOWN, Input, Instant, Maps, Output, Router};
+use xdpmesh_routing::{Concern, HOLD_DOWN, Input, Instant, Maps, Metric, Output, Router};
 
 pub const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -48,6 +48,10 @@ pub struct Path {
     pub loss: f64,
     /// The loss that unicast frames suffer on top of `loss`.
     pub unicast_loss: f64,
+    /// The same for broadcasts.
+    pub broadcast_loss: f64,
+    /// How long each data frame occupies the link. Frames queue behind it, and data is dropped after 50 ms of that.
+    pub airtime: Duration,
     /// How long control frames wait behind a backlog of data, which keeps arriving meanwhile.
     pub backlog: Duration,
 }
@@ -57,6 +61,8 @@ pub const SOUND: Path = Path {
     jitter: Duration::ZERO,
     loss: 0.0,
     unicast_loss: 0.0,
+    broadcast_loss: 0.0,
+    airtime: Duration::ZERO,
     backlog: Duration::ZERO,
 };
 
@@ -125,6 +131,8 @@ pub struct Net {
     /// The key file that each node reads at its next start.
     pub keys: BTreeMap<usize, String>,
     in_flight: BTreeMap<(Instant, usize, usize), Vec<u8>>,
+    busy_until: BTreeMap<(usize, usize), Instant>,
+    metric: Metric,
     setup: Setup,
     seed: u64,
     pub packets_sent: u32,
@@ -148,6 +156,8 @@ impl Net {
             drops: |_, _, _| false,
             keys: BTreeMap::new(),
             in_flight: BTreeMap::new(),
+            busy_until: BTreeMap::new(),
+            metric: Metric::Airtime,
             setup,
             seed,
             packets_sent: 0,
@@ -165,6 +175,14 @@ impl Net {
         let mut net = Self::start(edges, setup, seed);
         net.run(HOLD_DOWN);
         net
+    }
+
+    /// Starts all routers anew with the papers' metric.
+    pub fn by_hops(mut self) -> Self {
+        self.metric = Metric::Hops;
+        (0..self.nodes.len()).for_each(|node| self.reboot(node));
+        self.run(HOLD_DOWN);
+        self
     }
 
     pub fn seeded(edges: &[(usize, usize)], seed: u64) -> Self {
@@ -194,7 +212,8 @@ impl Net {
     }
 
     fn router(&mut self, node: usize, config: NodeConfig, booted: Instant) -> Router {
-        let router = Router::new(config, self.setup.config().build(), self.rng.random(), booted);
+        let router =
+            Router::new(config, self.setup.config().build(), self.rng.random(), booted).with_metric(self.metric);
         match self.keys.get(&node) {
             Some(text) => router.with_keys(text.parse().unwrap(), self.now),
             None => router,
@@ -328,10 +347,19 @@ impl Net {
         for (&(_, to), path) in self.paths.range((from, 0)..(from + 1, 0)) {
             let is_unicast = frame[..6] != Mac::BROADCAST.0;
             let is_wanted = self.overhearing || frame[..6] == mac(to).0 || !is_unicast;
-            let loss = if is_unicast { 1.0 - (1.0 - path.loss) * (1.0 - path.unicast_loss) } else { path.loss };
+            let loss =
+                1.0 - (1.0 - path.loss) * (1.0 - if is_unicast { path.unicast_loss } else { path.broadcast_loss });
             if is_wanted && !(self.drops)(from, to, &frame) && !self.rng.random_bool(loss) {
                 let backlog = if is_control(&frame) { path.backlog } else { Duration::ZERO };
-                let at = self.now + path.delay + backlog + path.jitter.mul_f64(self.rng.random());
+                let busy_until = self.busy_until.entry((from, to)).or_default();
+                let queued = *busy_until - self.now;
+                if !is_control(&frame) && frame[..6] == mac(to).0 {
+                    if queued > ms(50) {
+                        continue;
+                    }
+                    *busy_until = self.now + queued + path.airtime;
+                }
+                let at = self.now + queued + path.delay + backlog + path.jitter.mul_f64(self.rng.random());
                 self.in_flight.insert((at, self.air.len(), to), frame.clone());
             }
         }
