@@ -30,6 +30,15 @@ field(ProtoField.uint32, "received", "Data frames received")
 field(ProtoField.uint8, "exchange_flags", "Flags (1 answered, 2 counted, 4 refused)", base.HEX)
 field(ProtoField.uint8, "sender_flags", "Flags (1 checks admission, 2 refuses the receiver)", base.HEX)
 field(ProtoField.uint8, "broadcast", "Number of the last broadcast")
+field(ProtoField.ipv4, "cost_to", "Route to")
+field(ProtoField.uint16, "cost", "Cost, in units of 20 microseconds")
+field(ProtoField.ipv4, "search_for", "Search for")
+field(ProtoField.ipv4, "search_by", "Search by")
+field(ProtoField.uint8, "purpose", "Purpose", base.DEC, { [0] = "Find", "Refresh", "Renew", "Introduce" })
+field(ProtoField.uint16, "budget", "Budget, in units of 20 microseconds")
+field(ProtoField.ipv4, "neighbor", "Neighbour")
+field(ProtoField.uint8, "heard", "Share of its broadcasts heard, in 255ths")
+field(ProtoField.ipv4, "cached", "Answered from a relay's table")
 field(ProtoField.bytes, "nonce", "Nonce")
 field(ProtoField.bytes, "tag", "Tag")
 field(ProtoField.ether, "distrusted", "Distrusted neighbour")
@@ -59,7 +68,8 @@ xdpmesh.fields = f
 local cut_short = ProtoExpert.new("xdpmesh.cut_short", "It ends in the middle of a field", expert.group.MALFORMED, expert.severity.ERROR)
 xdpmesh.experts = { cut_short }
 
--- An item has a title, then fields as name and length. They may repeat to its end, or be followed by options.
+-- An item has a title, then fields as name and length. They may repeat to its end, or be followed by options or by
+-- a tail of fields that repeat.
 local ERROR = { "Error", { "destination", 4 } }
 local ECHO = {
     [1] = { "Echo", { "sequence", 4 } },
@@ -72,6 +82,10 @@ local COMMON = {
     [241] = { "Last resort", { "last_resort", 4 } },
     [242] = { "Sender", { "sender_flags", 1, "broadcast", 1 } },
     [243] = { "Suspicion", {} },
+    [244] = { "Cost", { "cost_to", 4, "cost", 2 } },
+    [245] = { "Search", { "search_for", 4, "search_by", 4, "cost", 2, "purpose", 1 }, tail = { "budget", 2 } },
+    [246] = { "Links", { "cost", 2 }, tail = { "neighbor", 4, "heard", 1, "cost", 2 } },
+    [247] = { "Cached", { "cached", 4 } },
 }
 local ITEMS = {
     [1] = ECHO,
@@ -137,6 +151,9 @@ local function add_items(tree, bytes, at, stop, known)
             if item.repeats and rest == finish then break end
             rest = add_fields(branch, bytes, rest, finish, item[2])
         until not (rest and item.repeats)
+        while rest and item.tail and rest < finish do
+            rest = add_fields(branch, bytes, rest, finish, item.tail)
+        end
         if rest and item.options then
             add_items(branch, bytes, rest, finish, item.options)
         end

@@ -12,9 +12,11 @@ use xdpmesh_common::MeshAddr;
 use xdpmesh_common::damping::{MAX_K, Rule};
 use xdpmesh_common::tables::{MAX_LINKS, MAX_WINDOWS};
 use xdpmesh_routing::Limits;
+use xdpmesh_routing::Metric;
 use xdpmesh_routing::link::MAX_NEIGHBORS;
 
 pub use crate::config::edge_flags::EdgeArgs;
+pub use crate::config::rates::{LinkRate, bit_rate};
 pub use crate::config::statics::StaticRoute;
 pub use crate::config::values::{name_of, seconds};
 pub use crate::protocols::ProtocolName;
@@ -90,7 +92,15 @@ pub struct RunArgs {
     #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]
     pub protocol: ProtocolName,
 
-    /// What is spread over equally short paths
+    /// What makes a path better
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]
+    pub metric: MetricName,
+
+    /// An interface's real bit rate, such as wg0=20mbit, where its driver tells none or a wrong one; repeat for more
+    #[arg(long = "link-rate", value_name = "IFACE=RATE", help_heading = "Routing")]
+    pub link_rates: Vec<LinkRate>,
+
+    /// What is spread over equally good paths
     #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]
     pub multipath: Multipath,
 
@@ -231,6 +241,25 @@ pub enum XdpChoice {
     Generic,
     /// No XDP: the same decision at TC ingress, which also works everywhere
     Tc,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+#[non_exhaustive]
+pub enum MetricName {
+    /// The least airtime, by each link's rate and loss; routes in use keep being improved
+    #[default]
+    Airtime,
+    /// The fewest hops, as in the papers; a route is kept while it works
+    Hops,
+}
+
+impl From<MetricName> for Metric {
+    fn from(name: MetricName) -> Self {
+        match name {
+            MetricName::Airtime => Self::Airtime,
+            MetricName::Hops => Self::Hops,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]

@@ -19,6 +19,7 @@ use xdpmesh_routing::{Maps, Router};
 use crate::alarms::Alarms;
 use crate::cli::{RunArgs, XdpChoice, name_of};
 use crate::config::key_file::KeyFile;
+use crate::config::rates;
 use crate::config::settings::Checked;
 use crate::dataplane::{Dataplane, now};
 use crate::drain::Drain;
@@ -174,6 +175,10 @@ async fn start<'a>(
     let sockets = Sockets::open(&config)?;
     let mut router =
         Router::new(config, plan.settings.protocol(), sys::random()?, booted).with_limits(plan.settings.limits);
+    router.set_metric(args.metric.into());
+    for (iface, rate) in (0..).zip(rates::by_interface(&args.link_rates, &args.ifaces)?) {
+        router.set_link_rate(iface, rate);
+    }
     if is_resumed && !config.checks_admission() {
         router.admit_all();
     }

@@ -3,6 +3,7 @@
 pub(crate) mod edge_flags;
 mod file;
 pub(crate) mod key_file;
+pub(crate) mod rates;
 pub(crate) mod settings;
 pub(crate) mod statics;
 #[cfg(test)]

@@ -14,7 +14,7 @@ use zerocopy::IntoBytes;
 
 use crate::cli::{Multipath, ProtocolName, RunArgs, Switch, name_of};
 use crate::config::key_file::KeyFile;
-use crate::config::statics;
+use crate::config::{rates, statics};
 use crate::dataplane::TableSizes;
 use crate::protocols::Recipe;
 use crate::restart::record::Shape;
@@ -123,6 +123,7 @@ impl Checked {
     pub fn from_flags(args: &RunArgs) -> Result<Self> {
         let settings = Settings::from_flags(args)?;
         check_interface_names(&args.ifaces)?;
+        rates::by_interface(&args.link_rates, &args.ifaces)?;
         Ok(Self {
             settings,
             policy: args.edge.policy(args.address, settings.sends_echoes)?,
@@ -201,6 +202,11 @@ mod tests {
             ("--route-lifetime 3", "need --protocol ecmf"),
             ("--damping-k 4", "--damping window has no k"),
             ("--damping last-k --damping-k 15", "1..=14"),
+            ("--metric etx", "airtime, hops"),
+            ("--link-rate 20mbit", "expected IFACE=RATE"),
+            ("--link-rate w0=20", "such as 5.5mbit"),
+            ("--link-rate w1=20mbit", "\"w1\", which is no --iface"),
+            ("--link-rate w0=20mbit --link-rate w0=1gbit", "given twice for w0"),
             ("--max-routes 0", "16..=65536"),
             ("--max-streams 16k", "invalid digit"),
             ("--max-neighbors 2000", "1..=1024"),

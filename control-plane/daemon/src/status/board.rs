@@ -17,7 +17,7 @@ use xdpmesh_routing::protocol::RouteDetail;
 use xdpmesh_routing::{Instant, Maps, Router, Stat};
 
 use super::model::{
-    self, Counters, FORMAT_VERSION, InterfaceStatus, Links, Neighbor, NextHop, Prefixes, Route, Routes, Status,
+    self, Counters, FORMAT_VERSION, InterfaceStatus, Links, Neighbor, NextHop, Path, Paths, Prefixes, Route, Status,
 };
 use super::prefixes::Snapshot;
 use crate::cli::name_of;
@@ -43,7 +43,7 @@ pub struct Board {
     xdp: Mutex<String>,
     prefixes: Mutex<Snapshot>,
     interfaces: DashMap<u8, InterfaceStatus>,
-    routes: DashMap<NodeAddr, RouteDetail>,
+    routes: DashMap<NodeAddr, (RouteDetail, Option<Duration>)>,
     neighbors: DashMap<Link, LinkDetail>,
     stats: [AtomicU64; Stat::COUNT],
     send_errors: AtomicU64,
@@ -77,7 +77,7 @@ impl Board {
     pub fn publish_route(&self, dest: NodeAddr, router: &Router, maps: &impl Maps) {
         // Only a static route is in the map and unknown to the protocol.
         match router.describe_route(dest).or_else(|| maps.route(dest).map(|_| RouteDetail::default())) {
-            Some(detail) => drop(self.routes.insert(dest, detail)),
+            Some(detail) => drop(self.routes.insert(dest, (detail, router.route_cost(dest)))),
             None => drop(self.routes.remove(&dest)),
         }
     }
@@ -153,13 +153,16 @@ impl Board {
         dests.filter_map(|dest| Some((dest, self.entry(dest, maps)?))).collect()
     }
 
-    pub fn routes(&self, maps: &MapReader) -> Routes {
-        let routes = self.entries(maps).iter().map(|(&dest, entry)| self.describe(dest, entry)).collect();
-        Routes { format_version: FORMAT_VERSION, routes }
+    pub fn routes(&self, maps: &MapReader) -> Paths {
+        let path = |(&dest, entry): (&NodeAddr, &RouteEntry)| {
+            let cost = self.routes.get(&dest).and_then(|known| known.1);
+            Path { route: self.describe(dest, entry), cost_us: cost.map(|cost| cost.as_micros() as u64) }
+        };
+        Paths { format_version: FORMAT_VERSION, routes: self.entries(maps).iter().map(path).collect() }
     }
 
     pub fn describe(&self, dest: NodeAddr, entry: &RouteEntry) -> Route {
-        let detail = self.routes.get(&dest).map(|detail| detail.clone()).unwrap_or_default();
+        let detail = self.routes.get(&dest).map(|known| known.0.clone()).unwrap_or_default();
         Route {
             destination: dest.into(),
             is_static: entry.is_static(),

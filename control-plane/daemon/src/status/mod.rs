@@ -13,7 +13,9 @@ use anyhow::Result;
 pub(crate) use self::board::{Board, Identity};
 pub use self::socket::query;
 pub(crate) use self::socket::{connect, serve};
-pub use self::tables::{counters_table, links_table, neighbors_table, prefixes_table, routes_table, status_table};
+pub use self::tables::{
+    counters_table, links_table, neighbors_table, paths_table, prefixes_table, routes_table, status_table,
+};
 use crate::cli::{ShowArgs, Topic};
 
 /// # Errors
@@ -25,7 +27,7 @@ pub fn show(args: &ShowArgs) -> Result<String> {
         // The JSON is printed as the router wrote it, so that a newer router's fields are kept.
         _ if args.json => socket::fetch(dir, topic)?,
         Topic::Status => status_table(&query(dir, topic)?),
-        Topic::Routes => routes_table(&query(dir, topic)?),
+        Topic::Routes => paths_table(&query(dir, topic)?),
         Topic::Neighbors => links_table(&query(dir, topic)?),
         Topic::Counters => counters_table(&query(dir, topic)?),
         Topic::Prefixes => prefixes_table(&query(dir, topic)?),

@@ -75,6 +75,24 @@ pub struct Route {
     pub next_hops: Vec<NextHop>,
 }
 
+/// What `show routes` prints. It reads as [`Routes`] too.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Paths {
+    pub format_version: u32,
+    pub routes: Vec<Path>,
+}
+
+/// A route, with its cost if routes go by cost.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Path {
+    #[serde(flatten)]
+    pub route: Route,
+    /// The sum of the links' costs by the cheapest next hop.
+    pub cost_us: Option<u64>,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NextHop {
     pub neighbor: Option<Ipv4Addr>,

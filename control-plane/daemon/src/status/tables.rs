@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::model::{Counters, Link, Links, Neighbors, NextHop, Prefixes, Routes, Status};
+use super::model::{Counters, Link, Links, Neighbors, NextHop, Path, Paths, Prefixes, Routes, Status};
 use crate::terminal::table;
 
 fn or_dash(value: Option<impl ToString>) -> String {
@@ -36,6 +36,11 @@ pub fn status_table(status: &Status) -> String {
 }
 
 pub fn routes_table(routes: &Routes) -> String {
+    let all = routes.routes.iter().cloned().map(|route| Path { route, cost_us: None });
+    paths_table(&Paths { format_version: routes.format_version, routes: all.collect() })
+}
+
+pub fn paths_table(routes: &Paths) -> String {
     if routes.routes.is_empty() {
         return "No routes. They are found when traffic needs them.".into();
     }
@@ -48,15 +53,15 @@ pub fn routes_table(routes: &Routes) -> String {
             hop.expires_s.map_or(if is_static { "static" } else { "-" }.into(), |seconds| format!("{seconds:.1} s")),
         ]
     };
-    let rows = routes.routes.iter().flat_map(|route| {
+    let rows = routes.routes.iter().flat_map(|Path { route, cost_us }| {
         let mut hops: Vec<_> = route.next_hops.iter().map(|hop| hop_cells(hop, route.is_static)).collect();
         if hops.is_empty() {
             hops.push(["none", "-", "-", "-", "-"].map(String::from));
         }
-        hops.into_iter()
-            .map(|cells| [&[route.destination.to_string()], &cells[..], &[or_dash(route.label.as_ref())]].concat())
+        let last = [or_dash(route.label.as_ref()), or_dash(cost_us.map(|micros| format!("{micros} us")))];
+        hops.into_iter().map(move |cells| [&[route.destination.to_string()], &cells[..], &last].concat())
     });
-    table(&["DESTINATION", "VIA", "IFACE", "HOPS", "WEIGHT", "EXPIRES", "LABEL"], rows)
+    table(&["DESTINATION", "VIA", "IFACE", "HOPS", "WEIGHT", "EXPIRES", "LABEL", "COST"], rows)
 }
 
 pub fn neighbors_table(neighbors: &Neighbors) -> String {

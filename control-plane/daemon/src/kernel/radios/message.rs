@@ -28,6 +28,8 @@ const ATTR_CQM_PKT_LOSS_EVENT: u16 = 4;
 const FAMILY: &[u8; 8] = b"nl80211\0";
 /// Where a driver tells no expected throughput, this share of its bit rate is assumed, as BATMAN V does.
 const BITRATE_PER_THROUGHPUT: u64 = 3;
+/// Rate control starts at the lowest bit rate. Believing that too soon would keep all data off a new link.
+const PACKETS_TO_SETTLE: u32 = 20;
 
 /// What the kernel has said of Wi-Fi.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -138,7 +140,12 @@ fn counters(info: &[u8]) -> StationCounters {
             _ => {}
         }
     }
-    counters.rate = counters.rate.or(bitrate.map(|bitrate| bitrate / BITRATE_PER_THROUGHPUT));
+    let bitrate = bitrate.filter(|_| counters.tx_packets.is_none_or(|packets| packets >= PACKETS_TO_SETTLE));
+    // The expected throughput ignores a rate that the user has fixed.
+    counters.rate = match counters.rate {
+        Some(throughput) => Some(throughput.min(bitrate.unwrap_or(throughput))),
+        None => bitrate.map(|bitrate| bitrate / BITRATE_PER_THROUGHPUT),
+    };
     counters
 }
 
@@ -167,10 +174,21 @@ mod tests {
     fn an_odd_attribute_costs_only_itself_and_the_bit_rate_stands_in_for_the_throughput() {
         let bitrate = emit(&[(5, &540u32.to_ne_bytes())]);
         // The packets, a count of failures that is cut short, a signal of 0, and the bit rate.
-        let news = parse(&answer(&[(10, &9u32.to_ne_bytes()), (12, &[1]), (7, &[0]), (8, &bitrate)]));
+        let news = parse(&answer(&[(10, &90u32.to_ne_bytes()), (12, &[1]), (7, &[0]), (8, &bitrate)]));
         let Some(News::Counters { ifindex: 7, counters, .. }) = news else { panic!("{news:?}") };
-        assert_eq!((counters.tx_packets, counters.tx_failed, counters.signal_dbm), (Some(9), None, None));
+        assert_eq!((counters.tx_packets, counters.tx_failed, counters.signal_dbm), (Some(90), None, None));
         assert_eq!(counters.rate, Some(18_000_000));
+    }
+
+    #[test]
+    fn the_bit_rate_caps_the_throughput_once_the_station_has_had_data() {
+        let bitrate = emit(&[(5, &10u32.to_ne_bytes())]);
+        let rates = [3u32, 90].map(|packets| {
+            let news = parse(&answer(&[(10, &packets.to_ne_bytes()), (27, &8000u32.to_ne_bytes()), (8, &bitrate)]));
+            let Some(News::Counters { counters, .. }) = news else { panic!("{news:?}") };
+            counters.rate
+        });
+        assert_eq!(rates, [Some(8_000_000), Some(1_000_000)]);
     }
 
     proptest::proptest! {
