@@ -144,7 +144,7 @@ enum Command {
         #[arg(long)]
         json: bool,
         /// Also draw the results, as SVG
-        #[arg(long, value_name = "FILE.svg", value_parser = svg_path)]
+        #[arg(long, value_name = "FILE.svg", value_parser = svg_path, conflicts_with = "topology")]
         plot: Option<PathBuf>,
     },
     /// Plant a forwarding loop among real routers, and compare the damping rules on it
@@ -282,6 +282,10 @@ fn run(command: Command) -> Result<()> {
         Command::Sweep(options) => sweep::run(&options)?.lines().try_for_each(print),
         Command::Report(options) => print(&report::run(&options)?),
         Command::Bench { options, json, plot } => {
+            if let Some(topology) = &options.topology {
+                let report = bench::compare(topology, &options)?;
+                return print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() });
+            }
             let report = bench::run_parts(&options)?;
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
             save_plot(plot, || report.plot())

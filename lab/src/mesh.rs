@@ -194,6 +194,14 @@ impl Mesh {
         medium::port(number)
     }
 
+    /// Makes a unicast frame reach only its receiver from now on, as with most Wi-Fi drivers.
+    pub fn stop_overhearing(&self) -> Result<()> {
+        self.nodes.iter().map(Node::number).try_for_each(|node| {
+            let entry = format!("{} dev {}", medium::mac(node), medium::port(node));
+            self.air().run(&format!("bridge fdb replace {entry} master static")).map(drop)
+        })
+    }
+
     pub fn cut(&self, a: u8, b: u8) -> Result<()> {
         self.check_link(a, b)?;
         self.medium.set_hearing([(a, b), (b, a)], false)

@@ -98,6 +98,8 @@ fn a_relay_of_either_release_reboots_between_routers_of_the_other() -> Result<()
             let mut mesh = mixed("line:3", flags, if relay_is_released { &[2] } else { &[1, 3] })?;
             ping(mesh.node(1)?, mesh.node(3)?, 1)?;
             let (boot_id, flow) = (mesh.node(2)?.status()?.boot_id, Flow::start(mesh.node(1)?, mesh.node(3)?, 100)?);
+            // The source would salvage the flow's first packet if the relay were gone before an echo had confirmed it.
+            sleep(SECOND / 2);
             mesh.stop_router(2, Signal::KILL)?;
             mesh.node(2)?.lose_state()?;
             start(&mut mesh, 2, relay_is_released)?;

@@ -75,8 +75,8 @@ fn dos_announcements_and_echoes_are_decoded_and_a_cut_frame_is_flagged() -> Resu
     assert_has(
         &lines,
         &[
-            "16|10.42.0.1|Request,Advert for the origin,Sender|10.42.0.3|10.42.0.1|2",
-            "16|10.42.0.3|Reply,Sender|10.42.0.3",
+            "16|10.42.0.1|Request,Advert for the origin,Search,Sender,Links|10.42.0.3|10.42.0.1|2",
+            "16|10.42.0.2|Reply,Cost,Sender,Links|10.42.0.3",
             "6|10.42.0.3|Origin,IPv4 prefix,IPv6 prefix|10.42.0.3|192.168.3.0|fd00:3::|24,48",
             "6|10.42.0.1|Summary",
             "1|10.42.0.1|Echo,MTU,Exchange",
@@ -96,8 +96,8 @@ fn dir_and_signatures_are_decoded() -> Result<()> {
     assert_has(
         &decode(&mesh, &frames)?,
         &[
-            "17|10.42.0.2|Path,Request,Sender,Signature|10.42.0.3|1|10.42.0.1,10.42.0.2",
-            "17|10.42.0.3|Path,Reply,Sender,Signature|10.42.0.3|10.42.0.1,10.42.0.2,10.42.0.3",
+            "17|10.42.0.2|Path,Request,Search,Sender,Links,Signature|10.42.0.3|1|10.42.0.1,10.42.0.2",
+            "17|10.42.0.3|Path,Reply,Sender,Links,Signature|10.42.0.3|10.42.0.1,10.42.0.2,10.42.0.3",
             "4|10.42.0.1|Nonce,Signature",
             "5|10.42.0.2|Nonce,Signature",
             "1|10.42.0.1|Echo,MTU,Proof,Exchange",

@@ -10,7 +10,7 @@ use anyhow::Result;
 use socket2::{Domain, Socket, Type};
 use xdpmesh_lab::{Mesh, MeshOptions, Node, RADIO, Topology, cpu, interrupt, unique_name};
 
-use crate::support::{PATIENCE, kernel_counter, ping, stop_overhearing, total, udp_socket};
+use crate::support::{PATIENCE, kernel_counter, ping, total, udp_socket};
 
 /// A source (1), a relay (2) and three destinations, whose routes are learned and will last.
 fn fan(flags: &str) -> Result<Mesh> {
@@ -20,7 +20,7 @@ fn fan(flags: &str) -> Result<Mesh> {
     let options = MeshOptions { no_offloads: true, router_flags, ..MeshOptions::default() };
     let mesh = Mesh::up(&unique_name("test"), topology, &options)?;
     // Offering each frame to every node would double the test's time.
-    stop_overhearing(&mesh)?;
+    mesh.stop_overhearing()?;
     mesh.nodes()[2..].iter().try_for_each(|dest| ping(mesh.node(1)?, dest, 1))?;
     Ok(mesh)
 }

@@ -115,6 +115,8 @@ fn the_longest_prefix_wins_and_routes_come_and_go_beside_the_users_own() -> Resu
     mesh.stop_router(2, Signal::TERM)?;
     wait_for_routes(mesh.node(1)?, 2)?;
     assert_eq!(mesh.node(1)?.netns.ip("route show default")?.trim(), "default dev wan scope link metric 20600");
+    // Router 4 may still have a route, which loses one packet and so ends.
+    ping(&host, "10.42.0.1").unwrap_err();
     let error = ping(&host, "10.42.0.1").unwrap_err().to_string();
     assert!(error.contains("Destination Host Unreachable"), "{error}");
     Ok(())

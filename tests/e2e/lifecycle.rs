@@ -195,9 +195,10 @@ fn show_gives_tables_and_json() -> Result<()> {
     let json = |topic| Ok::<Value, anyhow::Error>(serde_json::from_str(&show(&[topic, "--json"])?)?);
 
     assert!(table("status")?.starts_with("address 10.42.0.1/16 on mesh0 state routing protocol dos xdp generic"));
-    assert!(table("routes")?.contains("LABEL 10.42.0.3 10.42.0.2 radio0 2 8 "));
+    assert!(table("routes")?.contains("LABEL COST 10.42.0.3 10.42.0.2 radio0 2 8 "));
+    assert!(table("routes")?.ends_with(" 400 us"));
     assert!(table("neighbors")?.contains("SIGNAL COST STATE 10.42.0.2 radio0 02:00:00:00:00:02 1.00 "));
-    assert!(table("neighbors")?.ends_with(" 0% 10000 Mbit/s - 1 us up"), "{}", table("neighbors")?);
+    assert!(table("neighbors")?.ends_with(" 0% 10000 Mbit/s - 200 us up"), "{}", table("neighbors")?);
     assert!(table("counters")?.contains(" originated 3 "));
 
     // These fields are released: more may be added, but none may be removed.
@@ -213,7 +214,7 @@ fn show_gives_tables_and_json() -> Result<()> {
         status["interfaces"],
         json!([{"name": "radio0", "mac": "02:00:00:00:00:01", "mtu": 1500, "carrier": true}])
     );
-    assert_eq!(keys(route), "destination label next_hops static");
+    assert_eq!(keys(route), "cost_us destination label next_hops static");
     assert_eq!(keys(&route["next_hops"][0]), "expires_s hops interface label mac neighbor weight");
     assert_eq!(route["next_hops"][0]["label"], "fffffffffffffffffffffffeffffffff");
     assert_eq!(

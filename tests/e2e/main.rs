@@ -23,6 +23,7 @@ mod loops;
 mod lossy;
 mod monitor;
 mod package;
+mod paths;
 mod restarts;
 mod returning;
 mod routing;

@@ -9,7 +9,7 @@ use xdpmesh_lab::{Flow, Mesh, MeshOptions, unique_name};
 
 use crate::support::{
     ON_DEMAND, PROTOCOLS, mesh_of, mesh_with, mesh_with_flags, one_by_one, pattern, ping, running, sampled,
-    side_by_side, stop_overhearing, tcp_echo, time_to_flow, topology, total, udp_socket, with_each_protocol,
+    side_by_side, tcp_echo, time_to_flow, topology, total, udp_socket, with_each_protocol,
 };
 
 #[test]
@@ -85,7 +85,7 @@ fn saturating_a_slow_link_is_no_link_failure() -> Result<()> {
         side_by_side([(20, true), (1000, false)], |(queue, no_offloads)| {
             let mesh = mesh_with("line:3", &MeshOptions { no_offloads, ..running(protocol) })?;
             // With overhearing, a sender's ACKs would queue behind its own overheard data, which no radio does.
-            stop_overhearing(&mesh)?;
+            mesh.stop_overhearing()?;
             for (end, other) in [(1, 3), (3, 1)] {
                 let port = mesh.port(end);
                 mesh.air()

@@ -101,14 +101,6 @@ pub fn side_by_side<T: Copy + Debug + Send>(
     })
 }
 
-/// Makes a unicast frame reach only its receiver's port from now on.
-pub fn stop_overhearing(mesh: &Mesh) -> Result<()> {
-    mesh.nodes().iter().map(Node::number).try_for_each(|node| {
-        let entry = format!("02:00:00:00:00:{node:02x} dev {}", mesh.port(node));
-        mesh.air().run(&format!("bridge fdb replace {entry} master static")).map(drop)
-    })
-}
-
 pub fn total(mesh: &Mesh, counter: &str) -> Result<u64> {
     mesh.total(counter)
 }

@@ -23,7 +23,7 @@ fn check(flags: &str, code: i32) -> Report {
 }
 
 #[test]
-fn the_quick_searches_find_no_loop() {
+fn long_the_quick_searches_find_no_loop() {
     let report = check("", 0);
     assert!(report.violation.is_none() && report.searches.iter().all(|search| !search.loops));
     assert_eq!(report.searches.len(), 3 * (3 + 11 + 11) + (3 + 3) + (3 + 11));
@@ -31,13 +31,20 @@ fn the_quick_searches_find_no_loop() {
 }
 
 #[test]
-fn they_find_a_loop_without_each_safeguard() {
+fn long_they_find_a_loop_without_each_safeguard() {
     for (protocol, rule) in WEAKENED {
         let found = check(&format!("--protocol {protocol} --without {rule}"), 1).violation.unwrap();
         assert!(found.is_loop && (4..=25).contains(&found.trace.len()), "{found:?}");
         let again = check(found.replay.strip_prefix("xdpmesh-lab check ").unwrap(), 1).violation.unwrap();
         assert_eq!(again.trace, found.trace);
     }
+}
+
+#[test]
+fn a_small_search_finds_a_loop_only_without_a_safeguard() {
+    let flags = "--protocol dos --nodes 3 --requests 2 --faults 1";
+    assert!(check(flags, 0).searches.iter().map(|search| search.states).sum::<usize>() > 1000);
+    assert!(check(&format!("{flags} --without sac"), 1).violation.unwrap().is_loop);
 }
 
 #[test]
@@ -79,7 +86,7 @@ fn mraodvs_only_reply_passes_a_distrusted_link_as_a_last_resort() {
 
 /// Each trace shows the rule as it was published, and the same search finds no loop with the fix.
 #[test]
-fn the_published_rules_of_aodv_mraodv_and_mnh_can_loop() {
+fn long_the_published_rules_of_aodv_mraodv_and_mnh_can_loop() {
     for (protocol, rule, bounds, trace) in [
         ("aodv", "error-sequence", "DA,AB,AC,BC --requests 2 --faults 1", include_str!("data/aodv-late-error.txt")),
         ("mraodv", "ioc", "DA,DB,AB --requests 1 --faults 0", include_str!("data/mraodv-reversal.txt")),

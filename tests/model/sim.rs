@@ -119,7 +119,7 @@ fn the_range_is_250_m_unless_it_is_given() {
 }
 
 #[test]
-fn a_topology_of_2000_nodes_runs() {
+fn long_a_topology_of_2000_nodes_runs() {
     // The grid is 50 by 40. Each node is linked to all within two steps, so that no two are over 25 hops apart.
     let place = |node: i32| (node % 50, node / 50);
     let are_near = |a: i32, b: i32| (place(a).0 - place(b).0).abs() <= 2 && (place(a).1 - place(b).1).abs() <= 2;

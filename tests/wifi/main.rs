@@ -1,6 +1,6 @@
 //! Meshes on Linux's own Wi-Fi stack. This program boots each kernel that it is given in QEMU, and runs itself there.
 //!
-//! `wifi [--brief] KERNEL_FOLDER...`, which `cargo xtask test-wifi` calls.
+//! `wifi [--brief|--rates] KERNEL_FOLDER...`, which `cargo xtask test-wifi` calls.
 
 mod radios;
 mod rivals;
@@ -19,7 +19,9 @@ fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["--guest", "brief"] => scenario::run(Mode::Ibss, "dos"),
+        ["--guest", "rates"] => scenario::take_the_faster_path(),
         ["--guest", "full"] => {
+            scenario::take_the_faster_path()?;
             for (mode, protocol) in [
                 (Mode::Ibss, "dos"),
                 (Mode::MeshPoint, "dos"),
@@ -34,6 +36,7 @@ fn main() -> Result<()> {
             rivals::compare("IBSS", || Radios::joined(Mode::Ibss), &rivals::ON_RADIOS)
         }
         ["--brief", kernel] => vm::run(Path::new(kernel), "brief"),
+        ["--rates", kernel] => vm::run(Path::new(kernel), "rates"),
         [] => bail!("no kernel is given: run `cargo xtask test-wifi`"),
         ref kernels => {
             kernels.iter().try_for_each(|kernel| vm::run(Path::new(kernel), "full"))?;

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use xdpmesh_lab::{Node, RADIO, interrupt};
@@ -65,8 +65,8 @@ fn use_the_radio(node: &Node) -> Result<()> {
     let link = links.iter().find(|link| link.neighbor.mac == mac(NODES)).context("the last node is no neighbour")?;
     let (rate, cost) = link.rate_bps.zip(link.cost_us).with_context(|| format!("no rate: {link:?}"))?;
     assert!((500_000..=100_000_000).contains(&rate) && link.signal_dbm.is_some_and(|dbm| dbm < 0), "{link:?}");
-    // The cost is at least one transmission of 1,500 bytes at that rate.
-    assert!((0.99..3.0).contains(&(cost * rate as f64 / 12e9)), "{link:?}");
+    // The cost is at least one transmission of 1,500 bytes at that rate, with its overhead of 200 us.
+    assert!((0.97..3.0).contains(&(cost / (200.0 + 12e9 / rate as f64))), "{link:?}");
     println!("the link's rate is {rate} bit/s, its signal {:?} dBm and its cost {cost:.0} us", link.signal_dbm);
     Ok(())
 }
@@ -109,4 +109,34 @@ fn hear_of_failed_transmissions(node: &Node, silenced: u8) -> Result<()> {
         (0..10).for_each(|_| _ = socket.send_to(&[0], "192.0.2.2:9"));
         Ok(node.counter("stations_unacknowledged")? > 0)
     })
+}
+
+/// Slows down the relay that a flow uses, and checks that the flow moves to the other one with nothing configured.
+pub fn take_the_faster_path() -> Result<()> {
+    let mut radios = Radios::joined(Mode::Ibss)?;
+    radios.start_routers(|_| Vec::new())?;
+    let mut stream = Stream::new(&radios)?;
+    let relayed =
+        || Ok::<_, anyhow::Error>([radios.node(2).counter("forwarded_xdp")?, radios.node(3).counter("forwarded_xdp")?]);
+    let mut shares = || {
+        let before = relayed()?;
+        stream.deliver(100)?;
+        relayed().map(|after| [after[0] - before[0], after[1] - before[1]])
+    };
+    shares()?;
+    let slow = usize::from(shares()?[1] > 50);
+    let slow_node = radios.node(2 + slow as u8);
+    slow_node.netns.run(&format!("iw dev {RADIO} set bitrates legacy-2.4 1"))?;
+    let started = Instant::now();
+    interrupt::wait_for("the flow to take the faster relay", PATIENCE, || Ok(shares()?[slow] == 0))?;
+    let took = started.elapsed();
+    assert!((0..5).all(|_| shares().is_ok_and(|shares| shares[slow] == 0 && shares[1 - slow] >= 99)));
+    let links = slow_node.links()?.neighbors;
+    let onward = links.iter().find(|link| link.neighbor.mac == mac(4)).context("the hub is no neighbour")?;
+    assert!(
+        onward.rate_bps.is_some_and(|rate| rate < 6_000_000) && onward.state.as_deref() == Some("up"),
+        "{onward:?}"
+    );
+    println!("test the faster path ... ok: the flow left a link of {:?} bit/s within {took:.1?}", onward.rate_bps);
+    Ok(())
 }

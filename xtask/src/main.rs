@@ -23,8 +23,9 @@ Usage: cargo xtask COMMAND
   run               Show a live mesh in network namespaces
   run -- FLAGS      Run a router on this machine, as `xdpmesh run FLAGS`
   build             Build target/release/xdpmesh and target/release/xdpmesh-lab
-  test              Run the lints and every test
+  test              Run the lints and the tests
   test -- ARGS      Run only the tests in tests/, with ARGS for the test harness
+  test-long         Run the exhaustive searches for loops, and the largest simulations
   test-wifi [6.1]   Run meshes on Linux's Wi-Fi stack in QEMU, beside batman-adv and babeld; on 6.1 and 6.12, or one
   test-compat       Run meshes of the first release's routers and today's, and compile its tests against today's crates
   dist [ARCH]       Build packages in target/packages, for x86_64 and aarch64, or one";
@@ -52,6 +53,7 @@ fn dispatch(arguments: &[OsString]) -> Result<()> {
         (Some("run"), flags) => launch("xdpmesh", "run", flags),
         (Some("test"), []) => test::all(),
         (Some("test"), filter) => test::only(filter),
+        (Some("test-long"), []) => test::long(),
         (Some("test-wifi"), series) => test::wifi(&words(series)?),
         (Some("test-compat"), filter) => compat::test(filter),
         (Some("dist"), architectures) => dist::dist(&words(architectures)?),

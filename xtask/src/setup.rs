@@ -13,6 +13,7 @@ pub type Tools = [(&'static str, &'static str)];
 pub const LAB_TOOLS: &Tools = &[("ip", "iproute2"), ("nft", "nftables"), ("ethtool", "ethtool")];
 pub const TEST_TOOLS: &Tools = &[
     ("ping", "iputils-ping"),
+    ("babeld", "babeld"),
     ("traceroute", "traceroute"),
     ("setpriv", "util-linux"),
     ("setarch", "util-linux"),

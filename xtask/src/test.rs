@@ -16,6 +16,9 @@ use crate::{build, debian, dist, setup};
 /// The oldest of the kernels, which has the strictest verifier.
 const CI_KERNEL: &str = "6.1";
 
+/// The prefix of the model tests that take too long for `cargo xtask test`.
+const LONG: &str = "::long_";
+
 /// The programs in tests/.
 struct Suites {
     e2e: PathBuf,
@@ -38,7 +41,9 @@ pub fn all() -> Result<()> {
     // Clippy is also the type check. It links nothing, so libFuzzer need not be compiled.
     let mut clippy = cargo("clippy --locked --release --workspace --all-targets --all-features -- --deny warnings");
     clippy.env("CUSTOM_LIBFUZZER_PATH", "./libunused.a");
-    let others = [ebpf_clippy, clippy, unit_tests(), in_tests(Command::new(&suites.model))];
+    let mut model = in_tests(Command::new(&suites.model));
+    model.args(["--skip", LONG]);
+    let others = [ebpf_clippy, clippy, unit_tests(), model];
     thread::scope(|scope| {
         let others = scope.spawn(|| run_when_idle(others));
         let wifi = end_to_end(&suites.e2e).and_then(|()| run(Command::new(&suites.wifi).arg("--brief").arg(kernel)));
@@ -46,6 +51,11 @@ pub fn all() -> Result<()> {
         eprint!("{output}");
         wifi.and(others)
     })
+}
+
+pub fn long() -> Result<()> {
+    let (suites, ()) = build_while(|| Ok(()))?;
+    run(in_tests(Command::new(&suites.model)).arg(LONG))
 }
 
 pub fn only(filter: &[OsString]) -> Result<()> {
@@ -112,6 +122,7 @@ fn end_to_end(suite: &Path) -> Result<()> {
         "lossy::",
         "monitor::",
         "package::",
+        "paths::",
         "restarts::",
         "returning::",
         "salvage::",

@@ -74,8 +74,8 @@ fn variants(options: &Options) -> Result<Vec<Variant>> {
     Ok(vec![Variant::new(protocol, options.without)?])
 }
 
-/// Returns the nodes, requests and faults of each quick search. Together the searches take seconds. MRAODV gets smaller
-/// ones, because its nodes have many more states.
+/// Returns the nodes, requests and faults of each quick search. Together the searches take a minute or two. MRAODV gets
+/// smaller ones, because its nodes have many more states.
 fn quick_searches(protocol: ProtocolName) -> &'static [(u8, u8, u8)] {
     match protocol {
         ProtocolName::Mraodv => &[(3, 2, 0), (3, 1, 1)],

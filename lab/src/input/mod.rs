@@ -6,6 +6,7 @@ mod names;
 mod network;
 mod script;
 mod tcl;
+mod town;
 mod traffic;
 
 use std::fs::File;

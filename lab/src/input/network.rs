@@ -97,8 +97,11 @@ impl<C> Link<C> {
 }
 
 impl Network {
-    /// Makes the network that `argument` names: a shape such as `grid:5x5`, or else a file.
+    /// Makes the network that `argument` names: a shape such as `grid:5x5` or `town:50`, or else a file.
     pub fn named(argument: &Path, seed: u64) -> Result<Self> {
+        if let Some(size) = argument.to_string_lossy().to_ascii_lowercase().strip_prefix("town:") {
+            return super::town::generate(size, seed);
+        }
         match Source::named(argument, seed)? {
             Source::Shape(topology) => Ok(Self { graph: Graph::of(&topology)?, phys: BTreeMap::new() }),
             Source::File(text) => Self::read(&text),

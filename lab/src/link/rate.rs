@@ -38,14 +38,8 @@ impl TryFrom<f64> for Rate {
 impl FromStr for Rate {
     type Err = String;
 
-    /// A bare number is refused, because it means bit/s to tc and Mbit/s to `radio --bit-rate`. So is `mbps`, which
-    /// means megabytes to tc.
     fn from_str(text: &str) -> Result<Self, String> {
-        let text = text.trim().to_ascii_lowercase();
-        let text = text.strip_suffix("/s").unwrap_or(&text);
-        let in_unit = |(unit, bits): (&str, f64)| Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * bits);
-        let bits = [("bit", 1.0), ("kbit", 1e3), ("mbit", 1e6), ("gbit", 1e9)].into_iter().find_map(in_unit);
-        bits.ok_or("expected a rate in kbit, mbit or gbit, such as 5.5mbit")?.try_into()
+        xdpmesh::cli::bit_rate(text).map(Self)
     }
 }
 

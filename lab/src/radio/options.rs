@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use clap::builder::PossibleValue;
 use clap::{Args, ValueEnum, value_parser};
-use xdpmesh::cli::{ProtocolName, name_of};
+use xdpmesh::cli::{MetricName, ProtocolName, name_of};
 
 use crate::sim::Setting;
 use crate::sim::options::{METRES, TRAFFIC, within};
@@ -107,6 +107,15 @@ impl ValueEnum for Protocol {
 }
 
 impl Options {
+    /// The papers' ways of detection come with the papers' metric.
+    pub(super) fn metric(&self) -> MetricName {
+        self.setting.metric.unwrap_or(if self.detection == Detection::Radio {
+            MetricName::Airtime
+        } else {
+            MetricName::Hops
+        })
+    }
+
     pub(super) fn carrier_sense(&self) -> f64 {
         self.carrier_sense.unwrap_or((self.setting.range * CARRIER_SENSE_RANGES * 1e3).round() / 1e3)
     }
@@ -143,6 +152,9 @@ impl Options {
             run.flow_length.inspect(|length| set("flow-length", &length.as_secs_f64()));
             set("size", &run.size);
             if self.tcp { set("tcp", &true) } else { set("rate", &run.rate) }
+        }
+        if self.metric() != MetricName::Hops && matches!(self.protocol, Protocol::Ours(_)) {
+            set("metric", &name_of(self.metric()));
         }
         run.without.inspect(|&rule| set("without", &name_of(rule)));
         let switches = [

@@ -43,7 +43,7 @@ pub fn run(options: &Options, scenario: &Scenario, variant: Variant) -> Result<O
     let setting = &options.setting;
     let bridge = stage::open(options, scenario, Routing::Ours)?;
     let mut capture = setting.pcap.as_deref().map(|path| create_capture(path, setting)).transpose()?;
-    let mut world = scenario.world(variant, setting.seed);
+    let mut world = scenario.world(variant, setting.seed).with_metric(options.metric());
     (world.outside, world.tap) = (
         Some(Outside { has_drivers: options.detection == Detection::Radio, ..Outside::default() }),
         capture.is_some().then(Vec::new),

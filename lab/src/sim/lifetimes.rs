@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};
-use xdpmesh::cli::{ProtocolName, name_of, seconds};
+use xdpmesh::cli::{MetricName, ProtocolName, name_of, seconds};
 use xdpmesh::terminal::table;
 use xdpmesh_routing::Stat;
 
@@ -161,7 +161,8 @@ fn distances(links: &[Vec<usize>], source: usize) -> BTreeMap<usize, usize> {
 
 fn play(protocol: ProtocolName, nodes: usize, placement: &Placement, seed: u64, duration: Duration) -> Result<Outcome> {
     let &Placement { ref medium, source, dest, hops, limit } = placement;
-    let mut world = World::new(Variant::new(protocol, None)?, nodes, medium.clone(), seed);
+    let mut world =
+        World::new(Variant::new(protocol, None)?, nodes, medium.clone(), seed).with_metric(MetricName::Hops);
     world.add_flow(Cbr::scripted(source, dest, Duration::ZERO, duration));
     world.run_until(COUNTED_AT);
     let routes = count_routes(&world, source, &mut BTreeMap::from([(dest, 1.0)]), dest);

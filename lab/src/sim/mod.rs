@@ -54,7 +54,7 @@ pub fn run(options: &Options) -> Result<Report> {
     let variant = Variant::of(options.protocol, options, false)?;
     let scenario = Scenario::new(options)?;
     let mut capture = options.pcap.as_deref().map(|path| create_capture(path, options)).transpose()?;
-    let mut world = scenario.world(variant, options.seed);
+    let mut world = scenario.world(variant, options.seed).with_metric(options.metric.unwrap_or_default());
     world.tap = capture.is_some().then(Vec::new);
 
     let progress = Progress::new("simulated seconds", options.duration.as_secs());

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgGroup, Args, value_parser};
-use xdpmesh::cli::{ProtocolName, seconds};
+use xdpmesh::cli::{MetricName, ProtocolName, seconds};
 
 use super::{LINK_SECONDS, PACKET_SIZES, Path, Point, Safeguard, probability};
 use crate::input::{MAX_NODES, MAX_SECONDS};
@@ -54,6 +54,9 @@ pub struct Setting {
     /// Take a safeguard away, to see the loops that it prevents
     #[arg(long, value_name = "RULE", value_enum, ignore_case = true)]
     pub without: Option<Safeguard>,
+    /// What makes a path better [default: airtime; for `radio`, hops unless --detection is radio]
+    #[arg(long, value_enum, ignore_case = true)]
+    pub metric: Option<MetricName>,
     /// DSR: answer or relay a request even if its reply was overheard
     #[arg(long)]
     pub no_reply_suppression: bool,

@@ -16,6 +16,8 @@ use super::station::{Effect, Station};
 use super::tally::{TableLoop, Tally};
 use super::trails::Trails;
 use super::{Action, Cbr, Medium, Path, Step, Variant};
+use xdpmesh::cli::MetricName;
+use xdpmesh_routing::Metric;
 
 /// The routers' clock at time 0. If it were near 0, a timestamp that was never set would look recent.
 pub const EPOCH: Instant = Instant(Duration::from_secs(86_400));
@@ -57,6 +59,7 @@ pub struct World {
     alarms: Vec<Duration>,
     medium: Medium,
     flows: Vec<Cbr>,
+    metric: Metric,
     agenda: Agenda<Event>,
     chance: Chance,
     tally: Tally,
@@ -99,6 +102,7 @@ impl World {
             alarms: vec![Duration::MAX; nodes],
             medium,
             flows: Vec::new(),
+            metric: Metric::default(),
             agenda: Agenda::new(),
             chance,
             tally: Tally::default(),
@@ -108,6 +112,15 @@ impl World {
             recent_changes: None,
             outside: None,
         }
+    }
+
+    /// Call it before the run.
+    pub(crate) fn with_metric(mut self, metric: MetricName) -> Self {
+        self.metric = metric.into();
+        for station in self.stations.iter_mut().flatten() {
+            station.router.set_metric(self.metric);
+        }
+        self
     }
 
     pub fn now(&self) -> Duration {
@@ -197,7 +210,9 @@ impl World {
             Action::Reboot(node) => {
                 self.act(Action::Crash(node));
                 let seed = self.chance.at(self.now).about([node as u64]).0;
-                self.stations[node] = Some(Station::rebooted(self.variant, node, seed, EPOCH + self.now));
+                let mut station = Station::rebooted(self.variant, node, seed, EPOCH + self.now);
+                station.router.set_metric(self.metric);
+                self.stations[node] = Some(station);
             }
         }
     }

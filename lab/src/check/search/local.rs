@@ -35,7 +35,6 @@ pub struct State {
     pub next_hops: [u8; MAX_NODES],
     pub admitted_by: u8,
     pub in_doubt: u8,
-    pub has_route: bool,
     pub has_short_timer: bool,
     pub has_late_writes: bool,
 }
@@ -158,7 +157,6 @@ impl Locals {
                 next_hops: node.next_hops(),
                 admitted_by: node.admitted_by(),
                 in_doubt: node.in_doubt(),
-                has_route: node.has_route(DESTINATION),
                 has_short_timer: node.short_timer().is_some(),
                 has_late_writes: node.has_late_writes(),
             });

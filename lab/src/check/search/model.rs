@@ -112,7 +112,7 @@ impl Model {
                 .flat_map(|other| [Move::Lose(other as u8), Move::Suspect(other as u8)]),
         );
         let others = [
-            (Move::Ask, view.may_ask && !self.locals.state(id).has_route),
+            (Move::Ask, view.may_ask),
             (Move::Expire, view.may_fail && in_use != 0),
             // A node that has sent nothing is in no route. Rebooting it would be the same as if it had heard nothing.
             (Move::Reboot, view.may_reboot && !own.sent.is_empty()),

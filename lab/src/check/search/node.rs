@@ -19,6 +19,8 @@ use crate::sim::{EPOCH, Effect, Station, Variant};
 
 pub const DESTINATION: usize = 0;
 const REBOOTED: BootId = BootId(2);
+const SLOW_NODE: usize = 1;
+const SLOW_RATE: u64 = 6_000_000;
 const HOP_LIMIT: u8 = 30;
 /// The longest timer that counts as a protocol's own wait rather than an expiry.
 const LONGEST_WAIT: Duration = Duration::from_millis(500);
@@ -28,7 +30,7 @@ pub type Frame = Rc<[u8]>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Move<F> {
     Hear(F),
-    /// Floods a request for the destination.
+    /// Floods a request for the destination. A node that has a route refreshes it, and renews its spares.
     Ask,
     /// The link monitor gives up this neighbour, rightly or not.
     Lose(u8),
@@ -79,7 +81,7 @@ impl Node {
             variant,
             place,
             now: EPOCH,
-            station: Station::running(variant, place, 1, EPOCH),
+            station: priced(Station::running(variant, place, 1, EPOCH), place),
             requests_made: 0,
             confirmed: 0,
         }
@@ -94,6 +96,9 @@ impl Node {
         let now = self.now;
         match step {
             Move::Hear(frame) => self.station.hear(now, frame.to_vec()),
+            Move::Ask if self.has_route(DESTINATION) => {
+                self.station.drive(now, |router, maps| router.refresh_route(now, maps, addr_of(DESTINATION)))
+            }
             Move::Ask => {
                 self.station.drive(now, |router, maps| router.request_route(now, maps, addr_of(DESTINATION), HOP_LIMIT))
             }
@@ -103,7 +108,9 @@ impl Node {
             Move::Expire => self.settle(now + Duration::from_millis(ROUTE_LIFETIME_MS.into())),
             Move::Wait => self.settle(self.short_timer().unwrap_or(now)),
 
-            Move::Reboot => self.station = Station::rebooted(self.variant, self.place, REBOOTED.0.into(), now),
+            Move::Reboot => {
+                self.station = priced(Station::rebooted(self.variant, self.place, REBOOTED.0.into(), now), self.place)
+            }
             Move::Suspect(neighbor) => {
                 self.station.drive(now, |router, maps| router.suspect_link(now, maps, link_to(neighbor.into())))
             }
@@ -142,7 +149,7 @@ impl Node {
         self.neighbors(Router::is_in_doubt)
     }
 
-    pub fn has_route(&self, dest: usize) -> bool {
+    fn has_route(&self, dest: usize) -> bool {
         let entry = self.station.tables().routes.get(&addr_of(dest));
         entry.is_some_and(|entry| !entry.hops().is_empty() && !entry.is_lingering())
     }
@@ -174,4 +181,10 @@ impl Node {
         self.station.router.hash_state(&mut hasher);
         hasher.finish()
     }
+}
+
+/// Makes one node's links dear, so that a longer path can be the cheaper one.
+fn priced(mut station: Station, place: usize) -> Station {
+    station.router.set_link_rate(0, (place == SLOW_NODE).then_some(SLOW_RATE));
+    station
 }
