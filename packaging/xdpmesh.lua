@@ -86,6 +86,7 @@ local COMMON = {
     [245] = { "Search", { "search_for", 4, "search_by", 4, "cost", 2, "purpose", 1 }, tail = { "budget", 2 } },
     [246] = { "Links", { "cost", 2 }, tail = { "neighbor", 4, "heard", 1, "cost", 2 } },
     [247] = { "Cached", { "cached", 4 } },
+    [248] = { "Hop costs", {}, tail = { "cost", 2 } },
 }
 local ITEMS = {
     [1] = ECHO,

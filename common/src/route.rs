@@ -43,6 +43,8 @@ const STALE: u16 = 16;
 /// A packet from the destination has passed without extending a hop. It extended the next node's route through this one,
 /// which may therefore outlast this route.
 const OUTLASTED: u16 = 32;
+/// Local packets for this neighbour take a source route, which is cheaper than its link.
+const DETOURED: u16 = 64;
 
 impl RouteEntry {
     /// An entry with the first [`MAX_HOPS`] of `hops`.
@@ -112,6 +114,16 @@ impl RouteEntry {
 
     pub fn set_stale(&mut self, stale: bool) {
         self.flags = self.flags & !STALE | if stale { STALE } else { 0 };
+    }
+
+    /// Returns whether a local packet leaves without a source route.
+    #[inline(always)]
+    pub(crate) fn sends_directly(&self) -> bool {
+        self.flags & (LASTING | DETOURED) == LASTING
+    }
+
+    pub fn set_detoured(&mut self, detoured: bool) {
+        self.flags = self.flags & !DETOURED | if detoured { DETOURED } else { 0 };
     }
 
     pub fn is_outlasted(&self) -> bool {

@@ -87,20 +87,20 @@ pub(super) fn originate<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut imp
         return drop_as(tables, Counter::DropMalformed);
     };
     let (dest, released, now) = (ip.dest(), eth.source.is(RELEASED), tables.now());
-    let may_overtake = may_overtake(tables, released);
+    let (may_overtake, is_own) = (may_overtake(tables, released), !released || ip.source() == config.addr.node);
     // The kernel cannot segment a GSO aggregate that has a DSR header. Such an aggregate is passed on instead: the
     // kernel segments it for the daemon, which sends the segments.
     let Some(route) = tables
         .route(dest)
-        .filter(|route| (may_overtake || !route.is_draining()) && (route.is_direct() || !is_aggregate))
+        .filter(|route| (may_overtake || !route.is_draining()) && (route.sends_directly() || !is_aggregate))
     else {
         return local_miss(tables, released);
     };
-    let (is_static, is_direct) = (route.is_static(), route.is_direct());
-    let is_lingering = route.is_lingering();
+    let (is_static, is_direct) = (route.is_static(), route.sends_directly());
+    let wants_search = route.wants_search(is_own);
     let Some(hop) = next_hop::pick(config, route, frame, now) else { return local_miss(tables, released) };
     let mut choice = Choice::take(hop, is_static, now);
-    if is_lingering {
+    if wants_search {
         ask_for_route(tables, dest, now);
     }
     if !is_static && control::has_restarted_unnoticed(tables, choice.link, now) {

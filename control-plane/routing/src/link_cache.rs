@@ -86,7 +86,7 @@ impl LinkCache {
         self.links.remove(&(b, a));
     }
 
-    fn neighbors_of(&self, node: NodeAddr, now: Instant) -> impl Iterator<Item = NodeAddr> {
+    pub fn neighbors_of(&self, node: NodeAddr, now: Instant) -> impl Iterator<Item = NodeAddr> {
         let links = self.links.range((node, NodeAddr(0))..=(node, NodeAddr(u32::MAX)));
         links.filter(move |&(_, &expires)| now < expires).map(|(&(_, other), _)| other)
     }

@@ -134,6 +134,11 @@ impl Context<'_> {
         self.node.fib.install(self.maps, &mut self.node.links, self.now, neighbor, &[hop], true);
     }
 
+    /// Sets whether local packets for `neighbor` take the source route in its restart state.
+    pub(crate) fn set_detoured(&mut self, neighbor: NodeAddr, is_detoured: bool) {
+        self.node.fib.set_detoured(self.maps, self.now, neighbor, is_detoured);
+    }
+
     pub fn uninstall(&mut self, dest: NodeAddr) {
         self.node.fib.remove(self.maps, &mut self.node.links, dest);
     }

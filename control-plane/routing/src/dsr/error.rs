@@ -8,6 +8,8 @@ use xdpmesh_common::{Link, NodeAddr};
 use super::reply::reply_packet;
 use super::wire::{LinkError, MAX_ERRORS, MAX_HOPS, Packet};
 use super::{Dsr, has_no_repeat};
+use crate::metric::PathCost;
+use crate::paths::RISE;
 use crate::protocol::Context;
 use crate::{Instant, Stat};
 
@@ -22,6 +24,8 @@ pub(super) struct Relayed {
     from: Link,
     /// The path from this node to the node that wrote the source route.
     reverse_route: Vec<NodeAddr>,
+    /// What the source is taken to believe that the next link costs.
+    told: PathCost,
 }
 
 impl Dsr {
@@ -37,7 +41,9 @@ impl Dsr {
         }
         let this = path.iter().position(|&node| node == cx.addr().node);
         if let Some(&next) = path.get(receiver + 1).filter(|_| this == Some(receiver) && seen.fate != Fate::Overheard) {
-            let relayed = Relayed { from: seen.from, reverse_route: path[..=receiver].iter().rev().copied().collect() };
+            let told = self.relayed.get((next, path[0])).map_or_else(|| cx.best_link_cost(), |known| known.told);
+            let reverse_route = path[..=receiver].iter().rev().copied().collect();
+            let relayed = Relayed { from: seen.from, reverse_route, told };
             if seen.fate == Fate::Stranded {
                 return self.send_error(cx, &relayed, next);
             }
@@ -45,6 +51,7 @@ impl Dsr {
                 cx.on_suspicion(true, |cx| self.send_error(cx, &relayed, next));
             }
             self.relayed.insert((next, path[0]), relayed, cx.now);
+            self.tell_cost(cx, next);
         }
         // Keys do not cover data, so anyone could have written this route.
         if cx.has_keys() || seen.fate == Fate::Stranded {
@@ -67,6 +74,26 @@ impl Dsr {
             self.shortened.note(route[0], cx.now, GRATUITOUS_HOLDOFF);
             cx.count(Stat::RepliesGratuitous);
             reply_packet(route, index, None).iter().for_each(|reply| self.send_routed(cx, reply, Some(from)));
+        }
+    }
+
+    /// Tells the sources of the flows through `next` if its link costs much more than they believe. The message is a
+    /// gratuitous reply for the path as far as `next`.
+    pub(super) fn tell_cost(&mut self, cx: &mut Context<'_>, next: NodeAddr) {
+        let Some(link) = self.routes.link_to(next).filter(|_| cx.uses_costs() && !cx.is_channel_busy()) else { return };
+        let (cost, mut misled) = (cx.link_cost(link), Vec::new());
+        for relayed in self.relayed.range_mut((next, NodeAddr(0))..=(next, NodeAddr(u32::MAX))) {
+            if cost > relayed.told.times(RISE) {
+                relayed.told = cost;
+                misled.push(relayed.clone());
+            }
+        }
+        for Relayed { from, reverse_route, .. } in misled {
+            let route = Vec::from_iter(reverse_route.iter().rev().copied().chain([next]));
+            if let Some(reply) = reply_packet(&route, reverse_route.len() - 1, None) {
+                cx.count(Stat::CostUpdatesSent);
+                self.send_routed(cx, &reply, Some(from));
+            }
         }
     }
 

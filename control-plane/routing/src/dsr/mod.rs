@@ -1,6 +1,8 @@
 //! DSR: Johnson, Hu and Maltz, RFC 4728, with Seet, Lee and Lau, "DSR with non-optimal route suppression for MANETs".
 //! The dataplane writes and follows the source routes. docs/design/dsr.md lists where this departs from them.
 
+mod choice;
+mod costs;
 mod data;
 mod error;
 mod reply;
@@ -23,6 +25,7 @@ use self::routes::Routes;
 use self::wire::{LinkError, MAX_HOPS, OptionPackets, Packet};
 use crate::discovery::RequestTable;
 use crate::encapsulation::Codec;
+use crate::paths::Purpose;
 use crate::protocol::{Attempt, Context, Protocol, RouteDetail};
 use crate::recent::Recent;
 use crate::time::{Timers, earliest};
@@ -32,6 +35,8 @@ use crate::{Instant, Stat};
 const FLOOD: u8 = MAX_HOPS as u8;
 /// The attempts of a search. The first is the ring-zero search, with the RFC's `NonpropRequestTimeout`.
 const ATTEMPTS: [Attempt; 5] = [(1, 30), (FLOOD, 220), (FLOOD, 450), (FLOOD, 1000), (FLOOD, 1000)];
+/// A lossy link gets several copies of a packet. A relay passes on one, and looks this far back for the others.
+const COPIES_WITHIN: (Duration, usize) = (Duration::from_millis(20), 16);
 
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -58,16 +63,18 @@ pub struct Dsr {
     errors: VecDeque<(Instant, LinkError)>,
     /// The sources that have just had a gratuitous reply.
     shortened: Recent,
+    /// The latest packets that this node has passed on, oldest first.
+    forwarded: VecDeque<(Instant, Packet)>,
 }
 
 impl Dsr {
     pub fn new(config: DsrConfig) -> Self {
-        let (requests, delays, relayed, errors, shortened) = Default::default();
-        Self { config, routes: Routes::new(), last_id: None, requests, delays, relayed, errors, shortened }
+        let (requests, delays, relayed, errors, shortened, forwarded) = Default::default();
+        Self { config, routes: Routes::new(), last_id: None, requests, delays, relayed, errors, shortened, forwarded }
     }
 
     /// Handles a packet (section 8.1.4), and caches its routes even if it is for another node.
-    fn receive(&mut self, cx: &mut Context<'_>, packet: Packet) {
+    fn receive(&mut self, cx: &mut Context<'_>, from: Link, packet: Packet) {
         for &error in &packet.errors {
             self.note_error(cx, error);
             // A request repeats its origin's errors, and does not say which of them were only suspicions.
@@ -76,32 +83,48 @@ impl Dsr {
             }
         }
         self.routes.note_path(&packet.trail(), cx.now);
+        self.routes.note_costs(cx, &packet.listed_path());
         if let Some(request) = &packet.request {
-            return self.receive_request(cx, &packet, request);
+            return self.receive_request(cx, from, &packet, request);
         }
         let is_for_this_node = packet.next_hop() == cx.addr().node;
         if let Some(reply) = &packet.reply {
-            self.routes.note_path(&[&[packet.dest], &reply.route[..]].concat(), cx.now);
+            self.routes.note_path(&packet.listed_path(), cx.now);
             if !is_for_this_node {
                 cx.count(Stat::RepliesOverheard);
                 self.note_reply(cx, packet.dest, reply);
             }
         }
-        if is_for_this_node && packet.left > 0 && packet.ttl > 1 {
+        if is_for_this_node && packet.left > 0 && packet.ttl > 1 && !self.is_copy(cx, &packet) {
             self.send_routed(cx, &Packet { ttl: packet.ttl - 1, left: packet.left - 1, ..packet }, None);
         }
     }
 
-    /// Sends a packet to its next hop, over `link` if given. A reply is broadcast, so that any radio overhears it.
+    fn is_copy(&mut self, cx: &Context<'_>, packet: &Packet) -> bool {
+        let (span, most) = COPIES_WITHIN;
+        let is_copy = self.forwarded.iter().any(|(at, earlier)| earlier == packet && cx.now - *at < span);
+        if cx.uses_costs() && !is_copy {
+            self.forwarded.push_back((cx.now, packet.clone()));
+            self.forwarded.drain(..self.forwarded.len().saturating_sub(most));
+        }
+        is_copy
+    }
+
+    /// Sends a packet to its next hop, over `link` if given. A reply is broadcast, so that any radio overhears it, unless
+    /// the link needs the retries of a unicast.
     fn send_routed(&mut self, cx: &mut Context<'_>, packet: &Packet, link: Option<Link>) {
         let Some(link) = link.or(self.routes.link_to(packet.next_hop())).or_else(|| cx.link_to(packet.next_hop()))
         else {
             return;
         };
-        if packet.reply.is_some() {
+        if let Some(&target) = packet.reply.as_ref().and_then(|reply| reply.route.last()) {
+            let message = self.routes.with_costs(cx, packet.emit(), &packet.listed_path());
             cx.count(Stat::RepliesSent);
+            if cx.needs_unicast(link, target) {
+                return cx.send_reply(link, target, message);
+            }
             cx.rely_on(link);
-            cx.broadcast(&packet.emit(), Duration::ZERO);
+            cx.broadcast(&message, Duration::ZERO);
         } else {
             cx.count(Stat::ErrorsSent);
             cx.send(link, &packet.emit());
@@ -153,7 +176,7 @@ impl Protocol for Dsr {
     fn handle_frame(&mut self, cx: &mut Context<'_>, from: Link, _: bool, body: &[u8]) -> Result<(), WireError> {
         if let Some(packet) = parse(cx, body)?.filter(|packet| is_accepted(cx, from, packet)) {
             self.routes.note_neighbor(cx, from);
-            self.receive(cx, packet);
+            self.receive(cx, from, packet);
             self.routes.follow_news(cx);
         }
         Ok(())
@@ -167,8 +190,25 @@ impl Protocol for Dsr {
         self.routes.set_sought(dest, true);
         self.routes.supply(cx, dest);
         if !cx.has_usable_route(dest) {
-            self.initiate_request(cx, dest, hop_limit);
+            self.initiate_request(cx, cx.new_search(dest, Purpose::Find), hop_limit);
         }
+    }
+
+    fn has_costs(&self) -> bool {
+        true
+    }
+
+    fn handle_link_cost(&mut self, cx: &mut Context<'_>, link: Link) {
+        let Some(neighbor) = self.routes.neighbor_on(link) else { return };
+        self.tell_cost(cx, neighbor);
+        self.routes.reprice(cx, neighbor);
+        self.routes.has_news = true;
+        self.routes.follow_news(cx);
+    }
+
+    fn refresh_route(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        let (search, hop_limit) = cx.new_refresh(dest, false);
+        self.initiate_request(cx, search, hop_limit.min(FLOOD));
     }
 
     fn handle_search_ended(&mut self, _: &mut Context<'_>, dest: NodeAddr) {

@@ -9,48 +9,58 @@ use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::wire::MAX_HOPS;
+use super::costs::HopCosts;
 use crate::context::DEAD_INTERVAL;
-use crate::link_cache::{LinkCache, Paths};
+use crate::link_cache::LinkCache;
 use crate::protocol::{Context, HopDetail, NextHop, RouteDetail};
 use crate::time::ROUTE_LIFETIME;
 use crate::time::{Timers, earliest};
 use crate::{Instant, Stat};
 
 /// How long a link is cached after a packet has last named it. A stale link costs more than a search does.
-const LINK_LIFETIME: Duration = Duration::from_secs(5);
+pub(super) const LINK_LIFETIME: Duration = Duration::from_secs(5);
 /// How long a neighbour is kept. It outlasts a link, since other nodes offer its link from their caches.
 const NEIGHBOR_LIFETIME: Duration = Duration::from_secs(60);
 /// A neighbour's restart state ends with its boot ID.
 const BOOT_ID_AT: usize = size_of::<RestartState>() - size_of::<BootId>();
 
 #[derive(Clone, Copy, Debug)]
-struct Neighbor {
-    link: Link,
+pub(super) struct Neighbor {
+    pub link: Link,
     boot_id: BootId,
-    heard: Instant,
+    pub heard: Instant,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Routes {
-    cache: LinkCache,
-    neighbors: BTreeMap<NodeAddr, Neighbor>,
-    /// The installed route to each destination that is not a neighbour. Each path includes both ends.
-    in_use: BTreeMap<NodeAddr, (Link, Vec<NodeAddr>)>,
+    pub cache: LinkCache,
+    pub costs: HopCosts,
+    pub neighbors: BTreeMap<NodeAddr, Neighbor>,
+    /// The installed route to each destination that has relays. Each path includes both ends.
+    pub in_use: BTreeMap<NodeAddr, (Link, Vec<NodeAddr>)>,
     /// The former entries of `in_use` that may still linger in the dataplane.
     lingering: BTreeMap<NodeAddr, (Link, Vec<NodeAddr>)>,
     /// When to review each neighbour and each route in use.
     reviews: Timers<NodeAddr>,
     /// The destinations being searched for. The limit on searches bounds their number.
-    sought: BTreeSet<NodeAddr>,
-    /// Whether a link has been learned since the routes in use were last chosen.
-    has_news: bool,
+    pub sought: BTreeSet<NodeAddr>,
+    /// Whether a link or a cost has been learned since the routes in use were last chosen.
+    pub has_news: bool,
 }
 
 impl Routes {
     pub fn new() -> Self {
-        let (neighbors, in_use, lingering, reviews, sought) = Default::default();
-        Self { cache: LinkCache::new(LINK_LIFETIME), neighbors, in_use, lingering, reviews, sought, has_news: false }
+        let (costs, neighbors, in_use, lingering, reviews, sought) = Default::default();
+        Self {
+            cache: LinkCache::new(LINK_LIFETIME),
+            costs,
+            neighbors,
+            in_use,
+            lingering,
+            reviews,
+            sought,
+            has_news: false,
+        }
     }
 
     pub fn link_to(&self, node: NodeAddr) -> Option<Link> {
@@ -61,15 +71,10 @@ impl Routes {
         self.neighbors.iter().find(|(_, known)| known.link == link).map(|(&node, _)| node)
     }
 
-    /// Returns the shortest cached path to `dest`, including both ends.
-    pub fn best(&self, cx: &Context<'_>, dest: NodeAddr) -> Option<Vec<NodeAddr>> {
-        within_limit(self.paths(cx).to(dest))
-    }
-
-    /// Returns the shortest paths from this node. Only neighbours that it has recently heard count as first hops.
-    fn paths(&self, cx: &Context<'_>) -> Paths<'_> {
-        let fresh = self.neighbors.iter().filter(|(_, neighbor)| cx.now - neighbor.heard < LINK_LIFETIME);
-        self.cache.paths_from(cx.addr().node, fresh.map(|(&node, _)| node), cx.now)
+    /// Returns the path that local packets for `dest` take, including both ends.
+    pub fn path_to(&self, cx: &Context<'_>, dest: NodeAddr) -> Option<Vec<NodeAddr>> {
+        let direct = || self.neighbors.contains_key(&dest).then(|| vec![cx.addr().node, dest]);
+        self.in_use.get(&dest).map(|(_, path)| path.clone()).or_else(direct)
     }
 
     pub fn note_path(&mut self, path: &[NodeAddr], now: Instant) {
@@ -97,12 +102,14 @@ impl Routes {
         for old in stale.map(|(_, known)| known.link).collect::<Vec<_>>() {
             self.forget_neighbor(cx, old);
         }
+        let detour = self.in_use.remove(&node).filter(|_| cx.uses_costs());
         cx.install_neighbor(node, link);
-        let mut state = restart_state_of(link, &[]);
-        state[BOOT_ID_AT..].copy_from_slice(boot_id.as_bytes());
-        cx.save_restart_state(node, Some(&state));
-        self.in_use.remove(&node);
         self.add_neighbor(node, Neighbor { link, boot_id, heard: cx.now });
+        self.save(cx, node);
+        match detour {
+            Some((_, path)) => self.install(cx, path),
+            None => self.reprice(cx, node),
+        }
     }
 
     fn add_neighbor(&mut self, node: NodeAddr, neighbor: Neighbor) {
@@ -116,7 +123,12 @@ impl Routes {
         let node = self.neighbor_on(link);
         let lost: Vec<NodeAddr> =
             self.in_use.iter().filter(|(_, (by, _))| *by == link).map(|(&dest, _)| dest).collect();
-        lost.into_iter().chain(node).for_each(|dest| self.remove(cx, dest));
+        lost.into_iter().for_each(|dest| self.remove_path(cx, dest));
+        let detour = self.in_use.remove(&node?);
+        self.remove(cx, node?);
+        if let Some((_, path)) = detour {
+            self.install(cx, path);
+        }
         node
     }
 
@@ -125,7 +137,7 @@ impl Routes {
         self.cache.forget(a, b);
         let lost: Vec<NodeAddr> =
             self.in_use.iter().filter(|(_, (_, path))| crosses(path, a, b)).map(|(&dest, _)| dest).collect();
-        lost.into_iter().for_each(|dest| self.remove(cx, dest));
+        lost.into_iter().for_each(|dest| self.remove_path(cx, dest));
     }
 
     /// Ends the lingering routes that cross a link which has been given up.
@@ -148,30 +160,51 @@ impl Routes {
         _ = if is_sought { self.sought.insert(dest) } else { self.sought.remove(&dest) };
     }
 
-    /// Installs the routes that newly learned links complete for a search, or make shorter.
-    pub fn follow_news(&mut self, cx: &mut Context<'_>) {
-        if !std::mem::take(&mut self.has_news) || self.sought.is_empty() && self.in_use.is_empty() {
-            return;
+    /// Makes local packets take `path`. A neighbour keeps its route entry, which relayed packets need.
+    pub fn install(&mut self, cx: &mut Context<'_>, path: Vec<NodeAddr>) {
+        let (first, dest) = match path[..] {
+            [_, neighbor] => return self.end_detour(cx, neighbor),
+            [_, first, .., dest] => (first, dest),
+            _ => return,
+        };
+        let Some(link) = self.link_to(first).filter(|_| self.has_room(cx, dest)) else { return };
+        let expires = cx.now + ROUTE_LIFETIME;
+        self.in_use.insert(dest, (link, path));
+        // Write the source route first, since the dataplane reads it as soon as the route entry asks for it.
+        self.save(cx, dest);
+        if self.neighbors.contains_key(&dest) {
+            cx.set_detoured(dest, true);
+        } else {
+            cx.install(dest, &[NextHop { link, expires, active: true }]);
         }
-        let mut paths = self.paths(cx);
-        let wanted = self.sought.iter().chain(self.in_use.keys()).filter_map(|&dest| within_limit(paths.to(dest)));
-        for path in wanted.collect::<Vec<_>>() {
-            if path.last().and_then(|dest| self.in_use.get(dest)).is_none_or(|(_, old)| path.len() < old.len()) {
-                self.install(cx, path);
-            }
+        self.reviews.set(dest, expires);
+        self.reprice(cx, dest);
+    }
+
+    fn end_detour(&mut self, cx: &mut Context<'_>, neighbor: NodeAddr) {
+        if self.in_use.remove(&neighbor).is_some() {
+            cx.set_detoured(neighbor, false);
+            self.save(cx, neighbor);
+            self.reprice(cx, neighbor);
         }
     }
 
-    /// Installs `path`, unless it is a single hop, since a neighbour already has a route entry.
-    fn install(&mut self, cx: &mut Context<'_>, path: Vec<NodeAddr>) {
-        let [_, first, .., dest] = path[..] else { return };
-        let Some(link) = self.link_to(first).filter(|_| self.has_room(cx, dest)) else { return };
-        let expires = cx.now + ROUTE_LIFETIME;
-        // Write the source route first, since the dataplane reads it as soon as the route entry exists.
-        cx.save_restart_state(dest, Some(&restart_state_of(link, &path[..path.len() - 1])));
-        cx.install(dest, &[NextHop { link, expires, active: true }]);
-        self.in_use.insert(dest, (link, path));
-        self.reviews.set(dest, expires);
+    /// Writes the restart state of `dest`: its source route, and its boot ID if it is a neighbour.
+    fn save(&self, cx: &mut Context<'_>, dest: NodeAddr) {
+        let route = self.in_use.get(&dest).map(|(link, path)| SourceRoute::new(*link, &path[..path.len() - 1]));
+        let neighbor = self.neighbors.get(&dest);
+        let Some(route) = route.or(neighbor.map(|neighbor| SourceRoute::new(neighbor.link, &[]))) else { return };
+        let mut state: RestartState = [0; _];
+        state[..size_of::<SourceRoute>()].copy_from_slice(route.as_bytes());
+        if let Some(neighbor) = neighbor {
+            state[BOOT_ID_AT..].copy_from_slice(neighbor.boot_id.as_bytes());
+        }
+        cx.save_restart_state(dest, Some(&state));
+    }
+
+    /// Ends the source route to `dest`. Packets for a neighbour then take its link.
+    fn remove_path(&mut self, cx: &mut Context<'_>, dest: NodeAddr) {
+        if self.neighbors.contains_key(&dest) { self.end_detour(cx, dest) } else { self.remove(cx, dest) }
     }
 
     fn has_room(&self, cx: &mut Context<'_>, dest: NodeAddr) -> bool {
@@ -196,17 +229,19 @@ impl Routes {
         self.lingering.retain(|&dest, _| cx.is_lingering(dest));
         self.lingering.extend(self.in_use.remove_entry(&dest).filter(|_| lingers));
         self.reviews.cancel(dest);
+        self.reprice(cx, dest);
     }
 
     pub fn resume(&mut self, cx: &mut Context<'_>, dest: NodeAddr, state: &RestartState) -> bool {
         let (Ok((route, _)), Some(mut entry)) = (SourceRoute::ref_from_prefix(state), cx.route(dest)) else {
             return false;
         };
-        if entry.is_direct() {
+        if let Some(link) = entry.hops().first().map(|hop| hop.link).filter(|_| entry.is_direct()) {
             let boot_id = BootId::read_from_bytes(&state[BOOT_ID_AT..]).unwrap_or_default();
-            cx.resume_neighbor(route.link, dest, boot_id);
-            self.add_neighbor(dest, Neighbor { link: route.link, boot_id, heard: cx.now });
-        } else {
+            cx.resume_neighbor(link, dest, boot_id);
+            self.add_neighbor(dest, Neighbor { link, boot_id, heard: cx.now });
+        }
+        if !entry.is_direct() || route.relays() > 0 {
             let path = (0..=route.relays()).map(|index| route.node(index)).chain([dest]).collect();
             self.in_use.insert(dest, (route.link, path));
             self.reviews.set(dest, cx.now);
@@ -214,6 +249,7 @@ impl Routes {
         entry.set_draining(false);
         entry.set_lingering(false);
         cx.maps.set_route(dest, entry);
+        self.has_news = true;
         true
     }
 
@@ -222,7 +258,10 @@ impl Routes {
             let hop = cx.route(dest).and_then(|entry| entry.hops().first().copied()).unwrap_or_default();
             // Each packet that leaves by a hop moves its expiry.
             let expires = cx.now.nearest(hop.expires).min(cx.now + ROUTE_LIFETIME);
-            let end = match self.neighbors.get(&dest) {
+            if expires <= cx.now && self.neighbors.contains_key(&dest) {
+                self.end_detour(cx, dest);
+            }
+            let end = match self.neighbors.get(&dest).filter(|_| !self.in_use.contains_key(&dest)) {
                 Some(neighbor) => {
                     (neighbor.heard + NEIGHBOR_LIFETIME).max(expires + (NEIGHBOR_LIFETIME - ROUTE_LIFETIME))
                 }
@@ -254,14 +293,4 @@ impl Routes {
 
 fn crosses(path: &[NodeAddr], a: NodeAddr, b: NodeAddr) -> bool {
     path.windows(2).any(|pair| pair == [a, b] || pair == [b, a])
-}
-
-fn within_limit(path: Option<Vec<NodeAddr>>) -> Option<Vec<NodeAddr>> {
-    path.filter(|path| path.len() <= MAX_HOPS + 1)
-}
-
-fn restart_state_of(link: Link, nodes: &[NodeAddr]) -> RestartState {
-    let mut state: RestartState = [0; _];
-    state[..size_of::<SourceRoute>()].copy_from_slice(SourceRoute::new(link, nodes).as_bytes());
-    state
 }

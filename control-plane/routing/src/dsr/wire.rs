@@ -75,6 +75,15 @@ impl Packet {
         [&[self.source], passed].concat()
     }
 
+    /// Returns the path that a request has taken or that a reply offers, from the search's initiator on.
+    pub(super) fn listed_path(&self) -> Vec<NodeAddr> {
+        match (&self.request, &self.reply) {
+            (Some(_), _) => self.trail(),
+            (None, Some(reply)) => [&[self.dest], &reply.route[..]].concat(),
+            (None, None) => Vec::new(),
+        }
+    }
+
     /// Returns the next node on the source route. The result means nothing for a request.
     pub fn next_hop(&self) -> NodeAddr {
         self.relays.get(self.relays.len() - self.left).copied().unwrap_or(self.dest)

@@ -153,6 +153,10 @@ impl Fib {
         edit(maps, now, dest, |entry| entry.set_stale(is_stale));
     }
 
+    pub fn set_detoured(&self, maps: &mut dyn Maps, now: Instant, dest: NodeAddr, is_detoured: bool) {
+        edit(maps, now, dest, |entry| entry.set_detoured(is_detoured));
+    }
+
     /// From the next write on, local packets for `dest` still go to the daemon.
     pub fn start_draining(&mut self, dest: NodeAddr) {
         self.draining.insert(dest);

@@ -235,7 +235,9 @@ impl Neighbor {
             self.cost.price(rate, self.station.tries()).max(if is_left { lossy_price(rate) } else { PathCost(0) });
         if self.price.is_none_or(|old| price > old.times(PRICE_STEP) || old > price.times(PRICE_STEP)) {
             self.price = Some(price);
-            shared.actions.extend((self.routes > 0).then_some(Action::Reprice(self.link)));
+            // A source route's link carries data although no route entry names it.
+            let is_in_use = self.routes > 0 || shared.uses_costs && now - self.liveness.used_until() <= IDLE_AFTER;
+            shared.actions.extend(is_in_use.then_some(Action::Reprice(self.link)));
         }
     }
 

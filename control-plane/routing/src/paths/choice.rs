@@ -49,6 +49,18 @@ impl Choice {
         self.held_until = cx.now + AFTER_A_MOVE.0;
     }
 
+    /// Returns whether a route with a single path, which costs `present`, is to change to one that costs `offered`.
+    pub fn moves(&mut self, cx: &mut Context<'_>, dest: NodeAddr, present: PathCost, offered: PathCost) -> bool {
+        if cx.now < self.settles || !cx.route(dest).is_some_and(|entry| is_in_use(&entry, cx.now)) {
+            return offered < present;
+        }
+        let moves = offered.times(self.gain(cx.now)) < present;
+        if moves {
+            self.note_move(cx);
+        }
+        moves
+    }
+
     /// Returns for each of `hops` whether it is to carry traffic. This node last sent a refresh at `refreshed`.
     pub fn choose(
         &mut self,
@@ -85,6 +97,6 @@ impl Choice {
     }
 }
 
-pub(super) fn is_in_use(entry: &RouteEntry, now: Instant) -> bool {
+pub(crate) fn is_in_use(entry: &RouteEntry, now: Instant) -> bool {
     entry.hops().iter().any(|hop: &Hop| hop.used.is_within(IN_USE_MS, now.millis()))
 }

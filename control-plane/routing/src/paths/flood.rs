@@ -81,7 +81,7 @@ impl Context<'_> {
         let told = self.node.paths.frame.searches.iter().rfind(|search| (search.dest, search.origin) == (dest, origin));
         let assumed = Search { dest, origin, purpose: Purpose::Find, cost: self.assumed_cost(from, hops) };
         let search = told.copied().unwrap_or(assumed);
-        let link = if self.uses_costs() { self.node.links.inbound_price(from) } else { PathCost(1) };
+        let link = self.inbound_cost(from);
         let onward = if dest == self.addr().node { PathCost(0) } else { PathCost::LEAST };
         Some(Search { cost: search.cost + link, ..search }).filter(|search| !search.exceeds_budget_with(onward))
     }
@@ -92,10 +92,9 @@ impl Context<'_> {
             return false;
         }
         let is_waiting = self.node.paths.floods.pending.get(&(search.dest, search.origin));
-        let best_link = self.node.links.least_inbound_price().unwrap_or(PathCost::LEAST);
         search.is_refresh()
             || is_waiting.is_some_and(|it| it.broadcasts == 0)
-            || known - cost > best_link.times(WORTH_RELAYING)
+            || known - cost > self.best_link_cost().times(WORTH_RELAYING)
     }
 
     /// Broadcasts a request after a random wait of up to `jitter`. It replaces an earlier copy that is still waiting.
@@ -154,6 +153,13 @@ impl Context<'_> {
             self.node.paths.floods.repeated.insert(to);
         }
         self.send(to, &self.with_cost(message, dest));
+    }
+
+    /// Returns whether a broadcast is too likely to be lost to carry a reply for `dest` over `link`.
+    pub(crate) fn needs_unicast(&self, link: Link, dest: NodeAddr) -> bool {
+        let links = &self.node.links;
+        self.uses_costs()
+            && (self.is_last_resort(dest) || links.copies_for(link) > 1 || links.weak_links().contains(&link))
     }
 
     /// Returns how many times to send the next protocol frame for `to`.

@@ -13,15 +13,15 @@ use std::collections::BTreeMap;
 
 use xdpmesh_common::{Link, NodeAddr};
 
-pub(crate) use self::choice::Candidate;
 use self::choice::Choice;
+pub(crate) use self::choice::{Candidate, is_in_use};
 use self::delayed::Delayed;
 use self::flood::Floods;
 #[cfg(feature = "memory")]
 pub(crate) use self::flood::send_due as send_floods;
 use self::refresh::Refresh;
-pub(crate) use self::refresh::{handle_timer, refresh};
-pub(crate) use self::wire::{PathItems, Purpose, Search};
+pub(crate) use self::refresh::{RISE, handle_timer, refresh};
+pub(crate) use self::wire::{PathItems, Purpose, Search, put_hop_costs};
 use crate::Instant;
 use crate::metric::PathCost;
 use crate::protocol::Context;
@@ -70,6 +70,21 @@ impl Context<'_> {
         if self.uses_costs() { self.node.links.price(link) } else { PathCost(1) }
     }
 
+    /// Returns what the neighbour on `link` pays for sending to this node.
+    pub(crate) fn inbound_cost(&self, link: Link) -> PathCost {
+        if self.uses_costs() { self.node.links.inbound_price(link) } else { PathCost(1) }
+    }
+
+    /// Returns the cost of this node's best link.
+    pub(crate) fn best_link_cost(&self) -> PathCost {
+        self.node.links.least_inbound_price().unwrap_or(PathCost::LEAST)
+    }
+
+    /// Returns the cost of each hop of the path that the current frame's message lists.
+    pub(crate) fn told_hop_costs(&self) -> &[Option<PathCost>] {
+        &self.node.paths.frame.hop_costs
+    }
+
     /// Returns the cost of `hops` beyond `link` that nobody has told. They are taken to be like that link.
     pub(crate) fn assumed_cost(&self, link: Link, hops: u8) -> PathCost {
         if self.uses_costs() { self.node.links.sound_price(link) } else { PathCost(1) }.times(hops.into())
@@ -93,20 +108,43 @@ impl Context<'_> {
     /// `is_advertised` says whether neighbours may depend on the route.
     pub(crate) fn choose_hops(&mut self, dest: NodeAddr, hops: &[Candidate], is_advertised: bool) -> Vec<bool> {
         let least = hops.iter().map(|hop| hop.cost).min();
-        let Some(cost) = least.filter(|_| self.uses_costs()) else {
-            let paths = &mut self.node.paths;
-            paths.routes.remove(&dest);
-            paths.refreshes.cancel(dest);
-            paths.spares.cancel(dest);
+        let Some(mut route) = self.route_by(dest, hops) else {
             return hops.iter().map(|hop| Some(hop.cost) == least).collect();
-        };
-        let mut route = match self.node.paths.routes.get(&dest) {
-            Some(&known) => Route { cost, ..known },
-            None => Route { cost, choice: Choice::new(self.now), refresh: Refresh::start(self, dest, hops) },
         };
         let active = route.choice.choose(self, dest, hops, route.refresh.last);
         route.refresh.follow(self, dest, hops, is_advertised);
         self.node.paths.routes.insert(dest, route);
         active
+    }
+
+    /// Records the one path that the protocol itself has chosen for `dest`, or that it has none.
+    pub(crate) fn follow_path(&mut self, dest: NodeAddr, path: Option<Candidate>) {
+        if let Some(mut route) = self.route_by(dest, path.as_slice()) {
+            route.refresh.follow(self, dest, path.as_slice(), false);
+            self.node.paths.routes.insert(dest, route);
+        }
+    }
+
+    /// Returns whether the route to `dest` is to leave that path for one that costs `offered`.
+    pub(crate) fn moves_to(&mut self, dest: NodeAddr, offered: PathCost) -> bool {
+        let Some(mut route) = self.node.paths.routes.get(&dest).copied() else { return true };
+        let moves = route.choice.moves(self, dest, route.cost, offered);
+        self.node.paths.routes.insert(dest, route);
+        moves
+    }
+
+    /// Returns the state of the route that has `hops`. Forgets it if it has none, or if routes do not go by cost.
+    fn route_by(&mut self, dest: NodeAddr, hops: &[Candidate]) -> Option<Route> {
+        let Some(cost) = hops.iter().map(|hop| hop.cost).min().filter(|_| self.uses_costs()) else {
+            let paths = &mut self.node.paths;
+            paths.routes.remove(&dest);
+            paths.refreshes.cancel(dest);
+            paths.spares.cancel(dest);
+            return None;
+        };
+        Some(match self.node.paths.routes.get(&dest) {
+            Some(&known) => Route { cost, ..known },
+            None => Route { cost, choice: Choice::new(self.now), refresh: Refresh::start(self, dest, hops) },
+        })
     }
 }

@@ -30,7 +30,7 @@ const DEAR_ROUTE: f64 = 2.0;
 /// A new route that costs this many times what its hops could is refreshed at once.
 const POOR_ROUTE: f64 = 4.0;
 /// A cost has risen once it is this many times what it was.
-const RISE: f64 = 1.3;
+pub(crate) const RISE: f64 = 1.3;
 /// A smaller fall than this factor is taken for noise, so that the way back up causes no refresh.
 const FALL: f64 = 1.5;
 /// A spare next hop is renewed this long before it expires.
@@ -89,7 +89,7 @@ impl Refresh {
 
 /// Returns whether each of `hops` costs over `factor` times what it would with this node's best link all the way.
 fn costs_more_than(cx: &Context<'_>, hops: &[Candidate], factor: f64) -> bool {
-    let best_link = cx.node.links.least_inbound_price().unwrap_or(PathCost::LEAST);
+    let best_link = cx.best_link_cost();
     let least = |hop: &Candidate| best_link.min(cx.node.links.sound_price(hop.link));
     hops.iter().all(|hop| hop.cost > least(hop).times(factor * f64::from(hop.distance)))
 }

@@ -9,6 +9,7 @@ use crate::wire::{WireError, items, put_item};
 const COST: u8 = 244;
 const SEARCH: u8 = 245;
 const CACHED: u8 = 247;
+const HOP_COSTS: u8 = 248;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Purpose {
@@ -85,6 +86,8 @@ pub(crate) struct PathItems {
     pub searches: Vec<Search>,
     /// The destinations whose replies come from a relay's table.
     pub cached: Vec<NodeAddr>,
+    /// The cost of each hop of the path that the frame's message lists, where the sender knows it.
+    pub hop_costs: Vec<Option<PathCost>>,
 }
 
 impl PathItems {
@@ -95,6 +98,12 @@ impl PathItems {
                 COST => found.costs.push((NodeAddr(value.try_get_u32()?), PathCost(value.try_get_u16()?))),
                 SEARCH => found.searches.extend(Search::parse(value)?),
                 CACHED => found.cached.push(NodeAddr(value.try_get_u32()?)),
+                HOP_COSTS => {
+                    while !value.is_empty() {
+                        let cost = PathCost(value.try_get_u16()?);
+                        found.hop_costs.push((cost.0 > 0).then_some(cost.max(PathCost::LEAST)));
+                    }
+                }
                 _ => {}
             }
         }
@@ -111,6 +120,10 @@ pub(super) fn put_cost(out: &mut Vec<u8>, dest: NodeAddr, cost: PathCost) {
 
 pub(super) fn put_cached(out: &mut Vec<u8>, dest: NodeAddr) {
     put_item(out, CACHED, |value| value.put_u32(dest.0));
+}
+
+pub(crate) fn put_hop_costs(out: &mut Vec<u8>, costs: impl Iterator<Item = Option<PathCost>>) {
+    put_item(out, HOP_COSTS, |value| costs.for_each(|cost| value.put_u16(cost.unwrap_or_default().0)));
 }
 
 #[cfg(test)]
@@ -134,7 +147,10 @@ mod tests {
             put_cost(&mut body, dest, cost);
             put_cached(&mut body, origin);
             searches.iter().for_each(|search| search.emit(&mut body));
-            assert_eq!(PathItems::parse(&body), Ok(PathItems { costs: vec![(dest, cost)], searches, cached: vec![origin] }));
+            let hop_costs = vec![Some(cost.max(PathCost::LEAST)), None];
+            put_hop_costs(&mut body, hop_costs.iter().copied());
+            assert_eq!(PathItems::parse(&[&[HOP_COSTS, value.len() as u8], &value[..]].concat()).is_ok(), value.len() % 2 == 0);
+            assert_eq!(PathItems::parse(&body), Ok(PathItems { costs: vec![(dest, cost)], searches, cached: vec![origin], hop_costs }));
             for (kind, least) in [(COST, 6), (SEARCH, 11), (CACHED, 4)] {
                 let parsed = PathItems::parse(&[&[kind, value.len() as u8], &value[..]].concat());
                 assert!(if value.len() < least { parsed.is_err() } else { value.len() < 13 || parsed.is_ok() });

@@ -6,7 +6,7 @@ use rand::RngExt;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_routing::Stat;
 
-use crate::net::{DIAMOND, DOS, Net, ORDERED, Path, SOUND, addr, grid, is_control, line, mac, ms};
+use crate::net::{DIAMOND, DOS, Net, ON_DEMAND, Path, SOUND, addr, grid, is_control, line, mac, ms};
 
 const TRIANGLE: [(usize, usize); 3] = [(0, 2), (0, 1), (1, 2)];
 
@@ -22,7 +22,7 @@ fn moves(net: &Net, node: usize) -> Vec<Duration> {
 
 #[test]
 fn a_flow_returns_to_a_healed_path_and_loses_nothing() {
-    for setup in ORDERED.map(|setup| setup()) {
+    for setup in ON_DEMAND.map(|setup| setup()) {
         let mut net = Net::ready(&ring(8), setup, 1);
         net.flow(0, 2, ms(1000));
         net.cut_in_use(0, 1);
@@ -48,7 +48,7 @@ fn under_the_hop_metric_a_working_path_is_kept() {
 
 #[test]
 fn a_configured_rate_steers_the_route() {
-    for setup in ORDERED.map(|setup| setup()) {
+    for setup in ON_DEMAND.map(|setup| setup()) {
         let mut net = Net::ready(&[(0, 1), (1, 4), (0, 2), (2, 3), (3, 4)], setup, 1);
         net.nodes[1].router.set_link_rate(0, Some(1_000_000));
         net.flow(0, 4, ms(2100));
@@ -59,7 +59,7 @@ fn a_configured_rate_steers_the_route() {
 
 #[test]
 fn a_slow_link_shows_its_rate_under_load_and_is_left() {
-    for setup in ORDERED.map(|setup| setup()) {
+    for setup in ON_DEMAND.map(|setup| setup()) {
         let mut net = Net::ready(&TRIANGLE, setup, 1);
         net.join(0, 2, Path { airtime: ms(6), ..SOUND });
         assert!(net.loss_of_flow(0, 2, ms(3000)) > 0.0);
@@ -83,7 +83,7 @@ fn a_link_that_drops_only_large_frames_is_not_tried_again_at_each_refresh() {
 
 #[test]
 fn a_link_far_from_the_source_that_starts_to_lose_a_fifth_is_avoided_within_two_seconds() {
-    for setup in ORDERED.map(|setup| setup()) {
+    for setup in ON_DEMAND.map(|setup| setup()) {
         let mut net = Net::ready(&ring(10), setup, 1);
         net.flow(0, 4, ms(20_000));
         assert!(net.carries_data(3, 4));
@@ -96,7 +96,7 @@ fn a_link_far_from_the_source_that_starts_to_lose_a_fifth_is_avoided_within_two_
 
 #[test]
 fn between_two_equal_paths_that_its_load_makes_dear_a_flow_moves_at_most_once_a_minute() {
-    for (setup, seed) in ORDERED.into_iter().flat_map(|setup| (0..3).map(move |seed| (setup(), seed))) {
+    for (setup, seed) in ON_DEMAND.into_iter().flat_map(|setup| (0..3).map(move |seed| (setup(), seed))) {
         let mut net = Net::ready(&DIAMOND, setup, seed);
         DIAMOND.into_iter().for_each(|(a, b)| net.join(a, b, Path { airtime: ms(6), ..SOUND }));
         assert!(net.loss_of_flow(0, 3, ms(240_000)) > 0.1, "the flow must overload its path");

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::net::{DOS, Net, Path, SOUND, Setup, ms};
+use crate::net::{DOS, DSR, Net, Path, SOUND, Setup, ms};
 
 /// A link that delivers this share of broadcasts, on a radio that tries each unicast four times.
 pub fn fading(quality: f64) -> Path {
@@ -73,11 +73,13 @@ fn measure(nodes: usize, setup: Setup, seed: u64) -> (f64, f64, u128) {
 #[test]
 fn dos_delivers_nearly_what_the_best_paths_would() {
     let results = [(40, 1), (50, 2), (70, 3), (100, 4)].map(|(nodes, seed)| measure(nodes, DOS(), seed));
-    assert!(results.iter().all(|&(cold, warm, p95)| cold >= 0.8 && warm >= 0.92 && p95 <= 50), "{results:?}");
+    // The links' own losses move one town's share by 0.015 either way, so the mean has the tighter bound.
+    assert!(results.iter().all(|&(cold, warm, p95)| cold >= 0.9 && warm >= 0.9 && p95 <= 50), "{results:?}");
+    assert!(results.iter().map(|&(_, warm, _)| warm).sum::<f64>() / 4.0 >= 0.95, "{results:?}");
 }
 
 #[test]
 fn the_other_protocols_with_costs_come_close() {
-    let results = [Setup::Dir, Setup::Aodv, Setup::Mraodv { mnh: false }].map(|setup| measure(50, setup, 2));
+    let results = [Setup::Dir, Setup::Aodv, Setup::Mraodv { mnh: false }, DSR()].map(|setup| measure(50, setup, 2));
     assert!(results.iter().all(|&(_, warm, _)| warm >= 0.85), "{results:?}");
 }

@@ -2,7 +2,7 @@
 
 use xdpmesh_routing::Stat;
 
-use crate::net::{DOS, Net, ORDERED, Path, SOUND, line, ms};
+use crate::net::{DOS, DSR, Net, ORDERED, Path, SOUND, line, ms};
 
 #[test]
 fn first_packets_cross_five_hops_that_lose_a_quarter_of_their_broadcasts() {
@@ -23,7 +23,7 @@ fn first_packets_cross_five_hops_that_lose_a_quarter_of_their_broadcasts() {
 
 #[test]
 fn a_chain_that_loses_a_fifth_on_each_hop_delivers_what_its_links_let_through() {
-    for (setup, seed) in ORDERED[..3].iter().flat_map(|setup| (0..8).map(move |seed| (setup(), seed))) {
+    for (setup, seed) in ORDERED[..3].iter().chain([&DSR]).flat_map(|setup| (0..8).map(move |seed| (setup(), seed))) {
         let mut net = Net::ready(&line(6), setup, seed);
         line(6).into_iter().for_each(|(a, b)| net.join(a, b, Path { loss: 0.2, ..SOUND }));
         let share = (1.0 - net.loss_of_flow(0, 5, ms(30_000))) / 0.8_f64.powi(5);
