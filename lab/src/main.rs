@@ -140,6 +140,8 @@ enum Command {
     Bench {
         #[command(flatten)]
         options: bench::Options,
+        #[command(flatten)]
+        rival: bench::RivalOptions,
         /// Print JSON instead of tables
         #[arg(long)]
         json: bool,
@@ -172,6 +174,8 @@ enum Command {
         #[arg(long)]
         json: bool,
         #[command(flatten)]
+        extras: sim::Extras,
+        #[command(flatten)]
         options: sim::Options,
     },
     /// Simulate it on ns-3's 802.11 model, or run the protocols of ns-3 and ns-2 for comparison
@@ -179,6 +183,8 @@ enum Command {
         /// Print JSON instead of a table
         #[arg(long)]
         json: bool,
+        #[command(flatten)]
+        extras: sim::Extras,
         #[command(flatten)]
         options: radio::Options,
     },
@@ -268,22 +274,22 @@ fn run(command: Command) -> Result<()> {
             let report = sim::lifetimes::run(&options)?;
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })
         }
-        Command::Sim { options, json } => {
-            let report = sim::run(&options)?;
+        Command::Sim { options, extras, json } => {
+            let report = sim::run_with(&options, extras)?;
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
             fail_on_loop(options.protocol, &report)
         }
-        Command::Radio { options, json } => {
-            let report = radio::run(&options)?;
+        Command::Radio { options, extras, json } => {
+            let report = radio::run_with(&options, extras)?;
             print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() })?;
             let radio::Protocol::Ours(protocol) = options.protocol else { return Ok(()) };
             fail_on_loop(protocol, &report.run)
         }
         Command::Sweep(options) => sweep::run(&options)?.lines().try_for_each(print),
         Command::Report(options) => print(&report::run(&options)?),
-        Command::Bench { options, json, plot } => {
-            if let Some(topology) = &options.topology {
-                let report = bench::compare(topology, &options)?;
+        Command::Bench { options, rival, json, plot } => {
+            if let Some(topology) = &rival.topology {
+                let report = bench::compare(topology, &rival)?;
                 return print(&if json { serde_json::to_string_pretty(&report)? } else { report.table() });
             }
             let report = bench::run_parts(&options)?;

@@ -11,7 +11,7 @@ fn bench(flags: &str) -> Result<Report> {
 }
 
 #[test]
-fn the_benchmark_measures_each_forwarder_and_each_part() -> Result<()> {
+fn long_the_benchmark_measures_each_forwarder_and_each_part() -> Result<()> {
     let folder = Workdir::create(&unique_name("test"))?;
     let plot = folder.path().join("bench.svg");
     let report = bench(&format!("--seconds 0.1 --plot {}", plot.display()))?;

@@ -74,7 +74,7 @@ fn false_drops(mesh: &Mesh, is_done: impl Fn() -> Result<bool>) -> Result<u64> {
 }
 
 #[test]
-fn no_false_drop_in_ten_million_packets() -> Result<()> {
+fn long_no_false_drop_in_ten_million_packets() -> Result<()> {
     // First prove that this load reorders packets, with a rule that tolerates no reordering.
     let strict = fan("--damping last-k --damping-k 1")?;
     assert!(false_drops(&strict, || Ok(total(&strict, "drop_duplicate")? > 1000))? > 900);

@@ -16,7 +16,7 @@ use crate::{build, debian, dist, setup};
 /// The oldest of the kernels, which has the strictest verifier.
 const CI_KERNEL: &str = "6.1";
 
-/// The prefix of the model tests that take too long for `cargo xtask test`.
+/// The prefix of the tests that take too long for `cargo xtask test`.
 const LONG: &str = "::long_";
 
 /// The programs in tests/.
@@ -54,8 +54,7 @@ pub fn all() -> Result<()> {
 }
 
 pub fn long() -> Result<()> {
-    let (suites, ()) = build_while(|| Ok(()))?;
-    run(in_tests(Command::new(&suites.model)).arg(LONG))
+    only(&[LONG.into()])
 }
 
 pub fn only(filter: &[OsString]) -> Result<()> {
@@ -140,7 +139,7 @@ fn end_to_end(suite: &Path) -> Result<()> {
         (in_threads(3).and_then(|mut tests| run(tests.args(LIGHT))), waiting.join())
     });
     light.and(waiting.map_err(|_| anyhow!("the waiting tests have panicked"))?)?;
-    run(in_threads(1)?.args(LIGHT.iter().chain([&WAITING]).map(|module| format!("--skip={module}"))))
+    run(in_threads(1)?.args(LIGHT.iter().chain([&WAITING, &LONG]).map(|module| format!("--skip={module}"))))
 }
 
 /// Builds the programs and packages while `fetch` runs, since `fetch` mostly waits for the network and the disk.

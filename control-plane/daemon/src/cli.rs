@@ -16,7 +16,8 @@ use xdpmesh_routing::Metric;
 use xdpmesh_routing::link::MAX_NEIGHBORS;
 
 pub use crate::config::edge_flags::EdgeArgs;
-pub use crate::config::rates::{LinkRate, bit_rate};
+pub use crate::config::extras::{CommandLine, RunExtras};
+pub use crate::config::rates::bit_rate;
 pub use crate::config::statics::StaticRoute;
 pub use crate::config::values::{name_of, seconds};
 pub use crate::protocols::ProtocolName;
@@ -64,6 +65,7 @@ pub enum Command {
 }
 
 #[derive(Debug, Args)]
+#[command(args = RunExtras::flags())]
 pub struct RunArgs {
     /// An interface that reaches other mesh nodes; repeat for up to 8
     #[arg(long = "iface", value_name = "IF", required = true)]
@@ -91,14 +93,6 @@ pub struct RunArgs {
     /// How routes are found; the same on every node
     #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]
     pub protocol: ProtocolName,
-
-    /// What makes a path better
-    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]
-    pub metric: MetricName,
-
-    /// An interface's real bit rate, such as wg0=20mbit, where its driver tells none or a wrong one; repeat for more
-    #[arg(long = "link-rate", value_name = "IFACE=RATE", help_heading = "Routing")]
-    pub link_rates: Vec<LinkRate>,
 
     /// What is spread over equally good paths
     #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]

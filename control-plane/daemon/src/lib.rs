@@ -21,4 +21,4 @@ mod testing;
 
 pub use kernel::sys::link_address;
 pub use restart::down::down;
-pub use run::run;
+pub use run::{run, run_with};

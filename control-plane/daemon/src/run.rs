@@ -14,12 +14,11 @@ use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::LAYOUT_VERSION;
 use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::link::RESUME_INTERVAL;
-use xdpmesh_routing::{Maps, Router};
+use xdpmesh_routing::{Maps, Metric, Router};
 
 use crate::alarms::Alarms;
-use crate::cli::{RunArgs, XdpChoice, name_of};
+use crate::cli::{RunArgs, RunExtras, XdpChoice, name_of};
 use crate::config::key_file::KeyFile;
-use crate::config::rates;
 use crate::config::settings::Checked;
 use crate::dataplane::{Dataplane, now};
 use crate::drain::Drain;
@@ -45,17 +44,25 @@ use crate::status::{self, Board, Identity, metrics};
 /// # Errors
 /// If the router cannot start or go on. What it had set up is gone by then.
 pub fn run(args: &RunArgs) -> Result<()> {
+    run_with(args, &RunExtras::default())
+}
+
+/// Does what [`run`] does, with the later flags too.
+///
+/// # Errors
+/// As for [`run`].
+pub fn run_with(args: &RunArgs, extras: &RunExtras) -> Result<()> {
     crate::log::start(args.verbose);
     memory::share_one_heap();
     preflight::kernel()?;
     preflight::privileges()?;
-    let checked = Checked::from_flags(args)?;
+    let checked = Checked::from_flags(args, extras)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(set_up_and_route(args, checked))
 }
 
 async fn set_up_and_route(args: &RunArgs, checked: Checked) -> Result<()> {
-    let Checked { settings, policy, static_routes, key_file } = checked;
+    let Checked { settings, policy, static_routes, key_file, metric, link_rates } = checked;
     // Signals are caught first, so that one that comes during set-up waits until set-up can be undone as a whole.
     let stop = stop_signal()?;
     let mut state_dir = StateDir::claim(&args.state_dir)?;
@@ -88,7 +95,7 @@ async fn set_up_and_route(args: &RunArgs, checked: Checked) -> Result<()> {
             shape: plan.shape.clone(),
             maps: loaded.dataplane.programs.map_ids.clone(),
         };
-        let prepared = Prepared { static_routes, policy, uplink, listener, metrics };
+        let prepared = Prepared { static_routes, metric, link_rates, policy, uplink, listener, metrics };
         let mut event_loop = start(&plan, loaded, prepared, &record, &netlink, &mut device).await?;
         let mut stop = std::pin::pin!(stop);
         if let Some(stop) = event_loop.wait_for_interface(&mut netlink, &mut stop, args.wait).await? {
@@ -130,6 +137,8 @@ async fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<In
 /// The parts that are made before the dataplane, so that a failure in them leaves nothing to undo.
 struct Prepared {
     static_routes: Vec<(NodeAddr, RouteEntry)>,
+    metric: Metric,
+    link_rates: Vec<Option<u64>>,
     policy: Option<Policy>,
     uplink: Uplink,
     listener: UnixListener,
@@ -139,7 +148,7 @@ struct Prepared {
 async fn start<'a>(
     plan: &Plan<'_>,
     loaded: Loaded,
-    Prepared { static_routes, policy, uplink, listener, metrics }: Prepared,
+    Prepared { static_routes, metric, link_rates, policy, uplink, listener, metrics }: Prepared,
     record: &Record,
     netlink: &Netlink,
     device: &'a mut MeshDevice,
@@ -175,8 +184,8 @@ async fn start<'a>(
     let sockets = Sockets::open(&config)?;
     let mut router =
         Router::new(config, plan.settings.protocol(), sys::random()?, booted).with_limits(plan.settings.limits);
-    router.set_metric(args.metric.into());
-    for (iface, rate) in (0..).zip(rates::by_interface(&args.link_rates, &args.ifaces)?) {
+    router.set_metric(metric);
+    for (iface, rate) in (0..).zip(link_rates) {
         router.set_link_rate(iface, rate);
     }
     if is_resumed && !config.checks_admission() {

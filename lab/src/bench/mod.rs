@@ -13,7 +13,6 @@ mod ring;
 mod rival;
 mod tcp;
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -26,7 +25,7 @@ use self::figure::{Experiment, interleave};
 pub use self::figure::{Figure, Quantity};
 pub use self::footprint::Footprint;
 pub use self::report::{Rate, Report};
-pub use self::rival::{Comparison, Outcome, compare};
+pub use self::rival::{Comparison, Outcome, RivalOptions, compare};
 use crate::progress::Progress;
 
 /// The protocols to measure. MNH is left out because it runs MRAODV's code.
@@ -53,32 +52,11 @@ pub struct Options {
     /// The parts to run [default: all]
     #[arg(long, value_name = "PART,...", value_enum, value_delimiter = ',', ignore_case = true)]
     pub only: Vec<Part>,
-
-    /// Instead of the parts above, compare with babeld on a NetJSON or meshnet-lab file, or a shape such as town:50
-    #[arg(long, value_name = "FILE|SHAPE", conflicts_with_all = ["only", "rounds", "seconds"], help_heading = RIVAL)]
-    pub topology: Option<PathBuf>,
-
-    /// How long the routers run before the first packet; babeld needs that to rate its links
-    #[arg(long, value_name = "SECONDS", default_value = "90", value_parser = seconds(0.0..=3600.0))]
-    #[arg(requires = "topology", help_heading = RIVAL)]
-    pub settle: Duration,
-
-    /// How many packets each pair sends in a round, one a second
-    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..=3600))]
-    #[arg(requires = "topology", help_heading = RIVAL)]
-    pub packets: u32,
-
-    /// Chooses the pairs, and the links of a random shape
-    #[arg(long, default_value_t = 1, requires = "topology", help_heading = RIVAL)]
-    pub seed: u64,
 }
-
-const RIVAL: &str = "Beside babeld";
 
 /// Measures the closed ring alone.
 pub fn run(rounds: u32, span: Duration) -> Result<Report> {
-    let (topology, settle, packets, seed) = Default::default();
-    run_parts(&Options { rounds, seconds: span, only: vec![Part::Ring], topology, settle, packets, seed })
+    run_parts(&Options { rounds, seconds: span, only: vec![Part::Ring] })
 }
 
 pub fn run_parts(options: &Options) -> Result<Report> {

@@ -23,7 +23,7 @@ pub use self::options::{Capture, Detection, Options, Protocol};
 pub use self::result::Report;
 use crate::input::read_traffic_with_tcp;
 use crate::progress::Progress;
-use crate::sim::{Cbr, Loop, Path, SLICE, Scenario, Step, Tally, Transfer, Variant};
+use crate::sim::{Cbr, Extras, Loop, Path, SLICE, Scenario, Step, Tally, Transfer, Variant};
 use crate::{interrupt, sim};
 
 /// The TCP window that cbrgen sets, in segments.
@@ -39,11 +39,16 @@ struct Outcome {
 
 /// Does one run. A process can do only one run in ns-3.
 pub fn run(options: &Options) -> Result<Report> {
+    run_with(options, Extras::default())
+}
+
+pub fn run_with(options: &Options, extras: Extras) -> Result<Report> {
     let scenario = scenario(options)?;
     let output = options.output.as_deref().map(result::Output::create).transpose()?;
     let outcome = match options.protocol {
         Protocol::Ours(name) => {
-            ours::run(options, &scenario, Variant::of(name, &options.setting, options.detection == Detection::Mac)?)
+            let variant = Variant::of(name, &options.setting, options.detection == Detection::Mac)?;
+            ours::run(options, &scenario, variant, options.metric(extras))
         }
         Protocol::Ns3Aodv => theirs::run(options, &scenario, Routing::Aodv),
         Protocol::Ns3Dsr => theirs::run(options, &scenario, Routing::Dsr),
@@ -56,7 +61,7 @@ pub fn run(options: &Options) -> Result<Report> {
     let model = format!("{simulator}'s 802.11 at {} Mbit/s{exception}.", options.bit_rate);
     let report = Report {
         run: sim::Report::new(&model, name_of(options.protocol), setting, &scenario, &tally, first_loop),
-        settings: options.settings(),
+        settings: options.settings_with(extras),
         goodput_bps: (!scenario.transfers.is_empty()).then(|| 8.0 * tcp_bytes as f64 / setting.duration.as_secs_f64()),
         search_lasts_s: search_lasts.map(|span| span.as_secs_f64()),
     };

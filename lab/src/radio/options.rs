@@ -8,8 +8,8 @@ use clap::builder::PossibleValue;
 use clap::{Args, ValueEnum, value_parser};
 use xdpmesh::cli::{MetricName, ProtocolName, name_of};
 
-use crate::sim::Setting;
 use crate::sim::options::{METRES, TRAFFIC, within};
+use crate::sim::{Extras, Setting};
 
 /// The carrier-sense range as a multiple of the radio range. ns-2 has 550 m and 250 m.
 const CARRIER_SENSE_RANGES: f64 = 2.2;
@@ -108,12 +108,8 @@ impl ValueEnum for Protocol {
 
 impl Options {
     /// The papers' ways of detection come with the papers' metric.
-    pub(super) fn metric(&self) -> MetricName {
-        self.setting.metric.unwrap_or(if self.detection == Detection::Radio {
-            MetricName::Airtime
-        } else {
-            MetricName::Hops
-        })
+    pub(super) fn metric(&self, extras: Extras) -> MetricName {
+        extras.metric.unwrap_or(if self.detection == Detection::Radio { MetricName::Airtime } else { MetricName::Hops })
     }
 
     pub(super) fn carrier_sense(&self) -> f64 {
@@ -123,6 +119,10 @@ impl Options {
     /// Returns every setting that decides the result, except the seed, keyed by flag. Runs with equal settings are
     /// samples of one figure.
     pub fn settings(&self) -> BTreeMap<String, String> {
+        self.settings_with(Extras::default())
+    }
+
+    pub(crate) fn settings_with(&self, extras: Extras) -> BTreeMap<String, String> {
         let Self { setting: run, .. } = self;
         let mut settings = BTreeMap::new();
         let mut set = |flag: &str, value: &dyn ToString| _ = settings.insert(flag.to_owned(), value.to_string());
@@ -153,8 +153,8 @@ impl Options {
             set("size", &run.size);
             if self.tcp { set("tcp", &true) } else { set("rate", &run.rate) }
         }
-        if self.metric() != MetricName::Hops && matches!(self.protocol, Protocol::Ours(_)) {
-            set("metric", &name_of(self.metric()));
+        if self.metric(extras) != MetricName::Hops && matches!(self.protocol, Protocol::Ours(_)) {
+            set("metric", &name_of(self.metric(extras)));
         }
         run.without.inspect(|&rule| set("without", &name_of(rule)));
         let switches = [

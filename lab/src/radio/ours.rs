@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use anyhow::Result;
+use xdpmesh::cli::MetricName;
 use xdpmesh_common::Link;
 use xdpmesh_common::control::KIND_ECHO_REPLY;
 use xdpmesh_routing::link::StationCounters;
@@ -39,11 +40,11 @@ struct Run {
     reports: VecDeque<(Duration, usize, Report)>,
 }
 
-pub fn run(options: &Options, scenario: &Scenario, variant: Variant) -> Result<Outcome> {
+pub fn run(options: &Options, scenario: &Scenario, variant: Variant, metric: MetricName) -> Result<Outcome> {
     let setting = &options.setting;
     let bridge = stage::open(options, scenario, Routing::Ours)?;
     let mut capture = setting.pcap.as_deref().map(|path| create_capture(path, setting)).transpose()?;
-    let mut world = scenario.world(variant, setting.seed).with_metric(options.metric());
+    let mut world = scenario.world(variant, setting.seed).with_metric(metric);
     (world.outside, world.tap) = (
         Some(Outside { has_drivers: options.detection == Detection::Radio, ..Outside::default() }),
         capture.is_some().then(Vec::new),

@@ -31,7 +31,7 @@ use self::capture::Capture;
 pub use self::cycle::cycle_through;
 pub use self::medium::{LINK_SECONDS, Medium, Path, Reach, probability};
 pub use self::mobility::{Point, Track};
-pub use self::options::{Options, Setting};
+pub use self::options::{Extras, Options, Setting};
 pub use self::packet::receiver_of;
 pub use self::report::{Loop, Report, loop_sentence};
 pub use self::scenario::Scenario;
@@ -51,10 +51,15 @@ const MODEL_WITH_MAC: &str = "No radio contention is modelled: each link retries
 const TRACE_LINES: usize = 12;
 
 pub fn run(options: &Options) -> Result<Report> {
+    run_with(options, Extras::default())
+}
+
+pub fn run_with(options: &Options, extras: Extras) -> Result<Report> {
     let variant = Variant::of(options.protocol, options, false)?;
     let scenario = Scenario::new(options)?;
     let mut capture = options.pcap.as_deref().map(|path| create_capture(path, options)).transpose()?;
-    let mut world = scenario.world(variant, options.seed).with_metric(options.metric.unwrap_or_default());
+    let new_world = || scenario.world(variant, options.seed).with_metric(extras.metric.unwrap_or_default());
+    let mut world = new_world();
     world.tap = capture.is_some().then(Vec::new);
 
     let progress = Progress::new("simulated seconds", options.duration.as_secs());
@@ -67,8 +72,7 @@ pub fn run(options: &Options) -> Result<Report> {
         progress.set(world.now().as_secs());
     }
     let tally = world.finish();
-    let explain =
-        |found: &TableLoop| Loop::new(found, &scenario.names, history(&scenario, variant, options.seed, found));
+    let explain = |found: &TableLoop| Loop::new(found, &scenario.names, history(new_world(), &scenario.names, found));
     Ok(Report::new(
         if scenario.medium.phys.is_empty() { MODEL } else { MODEL_WITH_MAC },
         name_of(options.protocol),
@@ -88,11 +92,10 @@ pub(crate) fn create_capture(path: &std::path::Path, options: &Setting) -> Resul
 }
 
 /// Replays the run up to a loop, and lists how the loop's nodes came by their routes.
-fn history(scenario: &Scenario, variant: Variant, seed: u64, found: &TableLoop) -> Vec<String> {
-    let mut world = scenario.world(variant, seed);
+fn history(mut world: World, names: &Names, found: &TableLoop) -> Vec<String> {
     world.journal = Some((found.dest, Vec::new()));
     world.run_until(found.at + Duration::from_nanos(1));
-    trace(&world, &scenario.names, found)
+    trace(&world, names, found)
 }
 
 /// Lists the last route changes of the loop's nodes, from the world's journal.

@@ -39,6 +39,15 @@ impl Deref for Options {
     }
 }
 
+/// The flags of `sim` and `radio` that came after the first release. [`Setting`] is built field by field, and cannot grow.
+#[derive(Clone, Copy, Debug, Default, Args)]
+#[non_exhaustive]
+pub struct Extras {
+    /// What makes a path better [default: airtime; for `radio`, hops unless --detection is radio]
+    #[arg(long, value_enum, ignore_case = true)]
+    pub metric: Option<MetricName>,
+}
+
 /// What `sim` and `radio` share.
 #[derive(Clone, Debug, Args)]
 #[command(group(ArgGroup::new("placed").args(["movement", "topology"])))]
@@ -54,9 +63,6 @@ pub struct Setting {
     /// Take a safeguard away, to see the loops that it prevents
     #[arg(long, value_name = "RULE", value_enum, ignore_case = true)]
     pub without: Option<Safeguard>,
-    /// What makes a path better [default: airtime; for `radio`, hops unless --detection is radio]
-    #[arg(long, value_enum, ignore_case = true)]
-    pub metric: Option<MetricName>,
     /// DSR: answer or relay a request even if its reply was overheard
     #[arg(long)]
     pub no_reply_suppression: bool,

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use xdpmesh::cli::ProtocolName;
-use xdpmesh_routing::Instant;
+use xdpmesh::cli::{MetricName, ProtocolName};
+use xdpmesh_routing::{Instant, Metric};
 
 use super::agenda::Agenda;
 use super::chance::Chance;
@@ -16,8 +16,6 @@ use super::station::{Effect, Station};
 use super::tally::{TableLoop, Tally};
 use super::trails::Trails;
 use super::{Action, Cbr, Medium, Path, Step, Variant};
-use xdpmesh::cli::MetricName;
-use xdpmesh_routing::Metric;
 
 /// The routers' clock at time 0. If it were near 0, a timestamp that was never set would look recent.
 pub const EPOCH: Instant = Instant(Duration::from_secs(86_400));

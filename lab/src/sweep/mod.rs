@@ -43,7 +43,7 @@ pub struct Options {
 /// Runs the sweep, and returns the text to print.
 pub fn run(options: &Options) -> Result<String> {
     let mut runs = plan::read(&options.scenario, &options.set)?;
-    let key = |run: &Run| (run.options.settings(), run.options.setting.seed);
+    let key = |run: &Run| (run.settings.clone(), run.options.setting.seed);
     let mut planned = BTreeSet::new();
     runs.retain(|run| planned.insert(key(run)));
     fs::create_dir_all(&options.out).with_context(|| format!("cannot make {}", options.out.display()))?;
@@ -74,7 +74,7 @@ pub fn run(options: &Options) -> Result<String> {
 }
 
 fn words(program: &Path, run: &Run, folder: &Path) -> Vec<String> {
-    let settings = run.options.settings();
+    let settings = &run.settings;
     let name = format!(
         "{}-{:016x}-{}.json",
         settings["protocol"],

@@ -25,11 +25,15 @@ type Values = BTreeMap<String, Vec<String>>;
 struct Line {
     #[command(flatten)]
     options: radio::Options,
+    #[command(flatten)]
+    extras: crate::sim::Extras,
 }
 
 pub struct Run {
     pub flags: Vec<String>,
     pub options: radio::Options,
+    /// Every setting that decides the result, except the seed.
+    pub settings: BTreeMap<String, String>,
 }
 
 /// Reads the runs of a scenario file. `changes`, such as `seed=1,2,3`, replace what the file says.
@@ -43,19 +47,19 @@ pub fn read(path: &Path, changes: &[String]) -> Result<Vec<Run>> {
         let count = values.values().fold(1, |count: usize, list| count.saturating_mul(list.len()));
         ensure!(count <= MAX_RUNS - runs.len(), "{place}: a sweep takes {MAX_RUNS} runs");
         for flags in combinations(&values) {
-            let options = parse(&flags).with_context(|| format!("{place}: {}", flags.join(" ")))?;
-            runs.push(Run { flags, options });
+            let Line { options, extras } = parse(&flags).with_context(|| format!("{place}: {}", flags.join(" ")))?;
+            runs.push(Run { flags, settings: options.settings_with(extras), options });
         }
     }
     Ok(runs)
 }
 
-fn parse(flags: &[String]) -> Result<radio::Options> {
+fn parse(flags: &[String]) -> Result<Line> {
     let cause = |error: clap::Error| {
         anyhow!("{}", error.to_string().split("\n\n").next().unwrap_or_default().replace("error: ", ""))
     };
-    let Line { options } = Line::try_parse_from(flags).map_err(cause)?;
-    radio::check(&options).map(|()| options)
+    let line = Line::try_parse_from(flags).map_err(cause)?;
+    radio::check(&line.options).map(|()| line)
 }
 
 fn change_of(text: &str) -> Result<(String, Vec<String>)> {

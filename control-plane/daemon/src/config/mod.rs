@@ -1,6 +1,7 @@
 //! The config file. Each key stands for a flag of `xdpmesh run`, and becomes one, so the two cannot differ.
 
 pub(crate) mod edge_flags;
+pub(crate) mod extras;
 mod file;
 pub(crate) mod key_file;
 pub(crate) mod rates;
@@ -19,7 +20,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
 
 use self::file::{Entry, Value};
-use crate::cli::RunArgs;
+use crate::cli::{RunArgs, RunExtras};
 use crate::config::settings::Checked;
 use crate::terminal::cause_of;
 
@@ -63,8 +64,9 @@ pub fn check(path: &Path) -> Result<String> {
     let check = || {
         check_required(&flags)?;
         let matches = run_command().try_get_matches_from(flags.values().flatten());
-        let args = matches.and_then(|matches| RunArgs::from_arg_matches(&matches));
-        Checked::from_flags(&args.map_err(|error| anyhow!(cause_of(&error)))?)
+        let args = matches.and_then(|it| Ok((RunArgs::from_arg_matches(&it)?, RunExtras::from_arg_matches(&it)?)));
+        let (args, extras) = args.map_err(|error| anyhow!(cause_of(&error)))?;
+        Checked::from_flags(&args, &extras)
     };
     check().with_context(|| path.display().to_string())?;
     let words = flags.values().flatten().map(|word| format!(" {}", quoted(&word.to_string_lossy())));

@@ -19,7 +19,7 @@ pub fn bit_rate(text: &str) -> Result<u64, String> {
 }
 
 #[derive(Clone, Debug)]
-pub struct LinkRate {
+pub(crate) struct LinkRate {
     iface: String,
     bits_per_second: u64,
 }

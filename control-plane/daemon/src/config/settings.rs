@@ -7,12 +7,13 @@ use xdpmesh_common::config::{Learning, NodeConfig};
 use xdpmesh_common::damping::{DEFAULT_K, Rule};
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::MAX_LEARNED;
+use xdpmesh_routing::Metric;
 use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::protocol::Protocol;
 use xdpmesh_routing::{Limits, MAX_SEARCHES};
 use zerocopy::IntoBytes;
 
-use crate::cli::{Multipath, ProtocolName, RunArgs, Switch, name_of};
+use crate::cli::{Multipath, ProtocolName, RunArgs, RunExtras, Switch, name_of};
 use crate::config::key_file::KeyFile;
 use crate::config::{rates, statics};
 use crate::dataplane::TableSizes;
@@ -117,18 +118,22 @@ pub struct Checked {
     pub policy: Option<Policy>,
     pub static_routes: Vec<(NodeAddr, RouteEntry)>,
     pub key_file: Option<KeyFile>,
+    pub metric: Metric,
+    /// The rate that is set for each interface.
+    pub link_rates: Vec<Option<u64>>,
 }
 
 impl Checked {
-    pub fn from_flags(args: &RunArgs) -> Result<Self> {
+    pub fn from_flags(args: &RunArgs, extras: &RunExtras) -> Result<Self> {
         let settings = Settings::from_flags(args)?;
         check_interface_names(&args.ifaces)?;
-        rates::by_interface(&args.link_rates, &args.ifaces)?;
         Ok(Self {
             settings,
             policy: args.edge.policy(args.address, settings.sends_echoes)?,
             static_routes: statics::entries(&args.statics, args.address, &args.ifaces)?,
             key_file: args.key_file.as_deref().map(KeyFile::read).transpose()?,
+            metric: extras.metric.into(),
+            link_rates: rates::by_interface(&extras.link_rates, &args.ifaces)?,
         })
     }
 }
@@ -169,12 +174,13 @@ mod tests {
     use clap::Parser;
 
     use super::*;
-    use crate::cli::{Cli, Command};
+    use crate::cli::{Command, CommandLine};
 
     fn settings(flags: &str) -> Result<Settings> {
         let line = format!("xdpmesh run --iface w0 --address 10.42.0.1/16 {flags}");
-        let Command::Run(args) = Cli::try_parse_from(line.split_whitespace())?.command else { unreachable!() };
-        Checked::from_flags(&args).map(|checked| checked.settings)
+        let line = CommandLine::try_parse_from(line.split_whitespace())?;
+        let Command::Run(args) = line.cli.command else { unreachable!() };
+        Checked::from_flags(&args, &line.extras).map(|checked| checked.settings)
     }
 
     #[test]

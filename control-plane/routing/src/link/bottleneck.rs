@@ -4,6 +4,8 @@
 
 use std::time::Duration;
 
+use xdpmesh_common::link_counts::OWNERSHIP_MS;
+
 use super::cost::{Counts, PACKET_BITS};
 use crate::Instant;
 
@@ -52,6 +54,11 @@ impl Bottleneck {
     /// errs towards a higher rate.
     pub fn note_answer(&mut self, counts: Counts, queued: Duration, now: Instant) {
         let Some(last) = self.last.replace(counts).filter(|last| last.at < counts.at) else { return };
+        // The neighbour's count starts anew after its restart, and after a long pause.
+        let has_fallen = counts.received.wrapping_sub(last.received).cast_signed() < 0;
+        if has_fallen || (counts.at - last.at).as_millis() >= (OWNERSHIP_MS / 2).into() {
+            return self.sample = None;
+        }
         let waiting = f64::from(counts.sent.wrapping_sub(last.sent)) * queued.div_duration_f64(counts.at - last.at);
         let is_at_least = |(delay, frames): (Duration, f64)| queued >= delay && waiting >= frames;
         let next = (Reading { counts, answered: now }, is_at_least(STANDING));
@@ -93,6 +100,17 @@ mod tests {
         let fresh = |frames, queued_ms| run(&mut Bottleneck::default(), frames, queued_ms);
         assert_eq!([fresh([21, 20], 50), fresh([20, 20], 400)], [Some(2400); 2]);
         assert_eq!([fresh([20, 20], 50), fresh([20, 15], 1), fresh([1, 1], 400)], [None; 3]);
+    }
+
+    #[test]
+    fn a_count_that_starts_anew_leaves_the_rate_alone() {
+        let mut link = Bottleneck::default();
+        run(&mut link, [21, 20], 50);
+        run(&mut link, [10, 10], 0);
+        let last = link.last.unwrap();
+        let at = last.at + Duration::from_millis(400);
+        link.note_answer(Counts { sent: last.sent + 10, received: 0, at }, Duration::ZERO, at);
+        assert_eq!(run(&mut link, [10, 10], 0), Some(2400));
     }
 
     #[test]

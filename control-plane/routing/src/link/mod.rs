@@ -221,6 +221,7 @@ impl LinkMonitor {
             if sighting == Sighting::Other {
                 shared.actions.push_back(Action::GiveUp { link, neighbor: earlier, failure: Failure::Restarted });
                 neighbor.change_cost(|cost| *cost = Default::default(), shared);
+                neighbor.told_price = None;
                 neighbor.liveness.enter(LinkState::Up, now);
                 neighbor.liveness.forget_echoes_before(answers);
             }
@@ -233,7 +234,7 @@ impl LinkMonitor {
                 // If it is alive after all, its answer will show that.
                 neighbor.liveness.test(1, false, now);
             } else {
-                neighbor.last_frame = now;
+                (neighbor.last_frame, neighbor.recalled) = (now, None);
             }
             sighting
         });

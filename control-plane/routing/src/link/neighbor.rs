@@ -120,6 +120,8 @@ pub(super) struct Neighbor {
     pub price: Option<PathCost>,
     /// What the neighbour has last told of its cost towards this node, if it routes by cost.
     pub told_price: Option<ToldPrice>,
+    /// The address of a forgotten neighbour that is being tested, and when it was last heard. A frame from it ends this.
+    pub recalled: Option<(NodeAddr, Instant)>,
     /// Whether a flow waits to move here until an echo is answered.
     awaits_proof: bool,
     /// Whether it was suspected and has not proved itself since. The start of heavy loss looks like a cut.
@@ -157,6 +159,7 @@ impl Neighbor {
             bottleneck: Bottleneck::default(),
             price: None,
             told_price: None,
+            recalled: None,
             awaits_proof: false,
             was_suspected: false,
             trial: Trial::default(),
@@ -178,7 +181,7 @@ impl Neighbor {
     }
 
     pub fn addr(&self) -> NodeAddr {
-        self.incarnation.identity().unwrap_or_default().0
+        self.incarnation.identity().map(|(addr, _)| addr).or(self.recalled.map(|(addr, _)| addr)).unwrap_or_default()
     }
 
     pub fn is_up(&self) -> bool {

@@ -166,7 +166,8 @@ impl LinkMonitor {
     /// Keeps the cost of a neighbour that is being forgotten, if its link is poor.
     pub(super) fn remember(&mut self, link: Link, neighbor: Neighbor) {
         let (addr, price) = (neighbor.addr(), neighbor.price.unwrap_or_default());
-        let (since, Neighbor { cost, bottleneck, .. }) = (neighbor.last_frame, neighbor);
+        let since = neighbor.recalled.map_or(neighbor.last_frame, |(_, heard)| heard);
+        let Neighbor { cost, bottleneck, .. } = neighbor;
         if cost.is_worth_a_test() || cost.broadcasts.is_weak_either_way() || bottleneck.rate().is_some() {
             self.remembered.insert(link, Remembered { cost, bottleneck, addr, price, since });
         }
@@ -182,6 +183,7 @@ impl LinkMonitor {
         let mut neighbor = Neighbor::new(link, now);
         if let Some(old) = self.remembered.remove(&link).filter(|old| self.uses_costs() && now - old.since < MEMORY) {
             (neighbor.cost, neighbor.bottleneck) = (old.cost, old.bottleneck);
+            neighbor.recalled = Some((old.addr, old.since));
         }
         neighbor
     }

@@ -158,3 +158,22 @@ fn a_server_need_not_flood_to_answer_clients_that_relays_have_told_the_way() {
     assert!(net.total(Stat::Introductions) >= 50, "{}", net.total(Stat::Introductions));
     assert!(net.stat(0, Stat::Discoveries) <= 3, "{}", net.stat(0, Stat::Discoveries));
 }
+
+#[test]
+fn a_poor_neighbor_that_has_left_is_tested_for_ten_minutes_only() {
+    let mut net = Net::new(&[(0, 1), (1, 2), (2, 3), (0, 4)]);
+    net.join(0, 4, Path { loss: 0.2, ..SOUND });
+    net.flow(0, 4, ms(3000));
+    net.run(ms(15_000));
+    net.cut(0, 4);
+    let mut frames_for_it = |minutes| {
+        net.air.clear();
+        for _ in 0..minutes * 60 {
+            net.send(0, 3);
+            net.run(ms(1000));
+        }
+        net.air.iter().filter(|(_, _, frame)| frame[..6] == mac(4).0).count()
+    };
+    assert!(frames_for_it(12) > 0);
+    assert_eq!(frames_for_it(12), 0);
+}

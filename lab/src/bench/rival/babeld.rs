@@ -2,7 +2,7 @@
 
 use std::process::{Child, Command, Stdio};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
 use crate::{Mesh, Node, RADIO, interrupt};
 
@@ -21,6 +21,16 @@ pub(super) fn check_installed() -> Result<()> {
 
 pub(super) fn start(mesh: &Mesh) -> Result<Vec<Daemon>> {
     mesh.nodes().iter().map(start_on).collect()
+}
+
+/// A daemon that has exited would pass for a router that delivers nothing.
+pub(super) fn check_running(daemons: &mut [Daemon]) -> Result<()> {
+    for (number, Daemon(child)) in (1..).zip(daemons) {
+        if let Some(status) = child.try_wait()? {
+            bail!("babeld on node {number} has ended with {status}");
+        }
+    }
+    Ok(())
 }
 
 fn start_on(node: &Node) -> Result<Daemon> {

@@ -3,7 +3,7 @@
 mod babeld;
 mod traffic;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
@@ -12,15 +12,39 @@ use rand::SeedableRng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};
+use xdpmesh::cli::seconds;
 use xdpmesh::terminal::table;
 
-use super::Options;
 use crate::input::Network;
 use crate::link::MAX_TRIES;
 use crate::{LinkSettings, Mesh, MeshOptions, interrupt, unique_name};
 
 const FORMAT_VERSION: u32 = 1;
 const PAIRS: usize = 40;
+
+#[derive(Clone, Debug, clap::Args)]
+#[non_exhaustive]
+pub struct RivalOptions {
+    /// Instead of the parts above, compare with babeld on a NetJSON or meshnet-lab file, or a shape such as town:50
+    #[arg(long, value_name = "FILE|SHAPE", conflicts_with_all = ["only", "rounds", "seconds"], help_heading = RIVAL)]
+    pub topology: Option<PathBuf>,
+
+    /// How long the routers run before the first packet; babeld needs that to rate its links
+    #[arg(long, value_name = "SECONDS", default_value = "90", value_parser = seconds(0.0..=3600.0))]
+    #[arg(requires = "topology", help_heading = RIVAL)]
+    pub settle: Duration,
+
+    /// How many packets each pair sends in a round, one a second
+    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..=3600))]
+    #[arg(requires = "topology", help_heading = RIVAL)]
+    pub packets: u32,
+
+    /// Chooses the pairs, and the links of a random shape
+    #[arg(long, default_value_t = 1, requires = "topology", help_heading = RIVAL)]
+    pub seed: u64,
+}
+
+const RIVAL: &str = "Beside babeld";
 
 /// The results. Fields are only ever added.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,7 +91,7 @@ impl Comparison {
 }
 
 /// Compares the routers on `topology`, which is a file or a shape.
-pub fn compare(topology: &Path, options: &Options) -> Result<Comparison> {
+pub fn compare(topology: &Path, options: &RivalOptions) -> Result<Comparison> {
     let network = Network::named(topology, options.seed)?;
     let nodes = network.graph.topology()?.nodes.into();
     babeld::check_installed()?;
@@ -81,10 +105,11 @@ pub fn compare(topology: &Path, options: &Options) -> Result<Comparison> {
     let expected = pairs.iter().map(|&(from, to)| best[from][to]).sum::<f64>() * packets as f64;
 
     let theirs = wire("babeld", &network)?;
-    let _daemons = babeld::start(&theirs)?;
+    let mut daemons = babeld::start(&theirs)?;
     let mut ours = wire("xdpmesh", &network)?;
     ours.start_routers()?;
     interrupt::sleep(options.settle)?;
+    babeld::check_running(&mut daemons)?;
     let measure = |router: &str, mesh: &Mesh| -> Result<Outcome> {
         let run = traffic::run(mesh, &pairs, packets)?;
         let [first_round, second_round] = run.delays.each_ref().map(|delays| delays.len() as f64 / expected);
@@ -105,6 +130,7 @@ pub fn compare(topology: &Path, options: &Options) -> Result<Comparison> {
             .into_iter()
             .collect::<Result<_>>()
     })?;
+    babeld::check_running(&mut daemons)?;
     let (links, packets) = (network.graph.links.len(), packets * pairs.len());
     Ok(Comparison { format_version: FORMAT_VERSION, nodes, links, packets, best_paths_deliver: expected, routers })
 }

@@ -1,0 +1,61 @@
+//! The flags of `xdpmesh run` that came after the first release. Other programs may build a [`RunArgs`] field by field,
+//! so that type cannot grow.
+
+use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches, Parser};
+
+use super::rates::LinkRate;
+#[cfg(doc)]
+use crate::cli::RunArgs;
+use crate::cli::{Cli, MetricName};
+
+#[derive(Clone, Debug, Default, Args)]
+#[non_exhaustive]
+pub struct RunExtras {
+    /// What makes a path better
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]
+    pub metric: MetricName,
+
+    /// An interface's real bit rate, such as wg0=20mbit, where its driver tells none or a wrong one; repeat for more
+    #[arg(long = "link-rate", value_name = "IFACE=RATE", help_heading = "Routing")]
+    pub(crate) link_rates: Vec<LinkRate>,
+}
+
+impl RunExtras {
+    /// Returns the flags, which the help lists after the others under their heading.
+    pub(crate) fn flags() -> Vec<Arg> {
+        Self::augment_args(Command::new("run")).get_arguments().map(|arg| arg.clone().display_order(None)).collect()
+    }
+}
+
+/// The whole command line.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct CommandLine {
+    pub cli: Cli,
+    /// The defaults, unless the command is `run`.
+    pub extras: RunExtras,
+}
+
+impl Parser for CommandLine {}
+
+impl CommandFactory for CommandLine {
+    fn command() -> Command {
+        Cli::command()
+    }
+
+    fn command_for_update() -> Command {
+        Cli::command_for_update()
+    }
+}
+
+impl FromArgMatches for CommandLine {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let extras = matches.subcommand_matches("run").map(RunExtras::from_arg_matches).transpose()?;
+        Ok(Self { cli: Cli::from_arg_matches(matches)?, extras: extras.unwrap_or_default() })
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        self.cli.update_from_arg_matches(matches)?;
+        matches.subcommand_matches("run").map_or(Ok(()), |run| self.extras.update_from_arg_matches(run))
+    }
+}
