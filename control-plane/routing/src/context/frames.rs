@@ -34,7 +34,7 @@ impl Context<'_> {
         if mtu != wire::USUAL_MTU {
             body.extend(wire::mtu_item(mtu));
         }
-        if self.uses_costs() {
+        if self.uses_costs() && !self.is_channel_overloaded() {
             let most = if self.is_channel_crowded() { REPORTS_IF_CROWDED } else { usize::MAX };
             self.node.links.reports(to, most, self.now).emit(&mut body);
         }

@@ -145,6 +145,15 @@ impl Context<'_> {
         self.node.links.channels().any(|channel| channel.is_busy() || channel.is_congested(self.now))
     }
 
+    pub(crate) fn is_channel_overloaded(&self) -> bool {
+        self.node.links.channels().any(|channel| channel.is_overloaded(self.now))
+    }
+
+    /// Whether frames beyond the protocol's own would probably do more harm than good.
+    pub(crate) fn must_spare_airtime(&self) -> bool {
+        self.is_channel_busy() || self.is_channel_overloaded()
+    }
+
     /// Whether the channel carries all that it can.
     pub(crate) fn is_channel_saturated(&self) -> bool {
         self.node.links.channels().any(|channel| channel.is_saturated())

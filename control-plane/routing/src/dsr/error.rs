@@ -80,7 +80,9 @@ impl Dsr {
     /// Tells the sources of the flows through `next` if its link costs much more than they believe. The message is a
     /// gratuitous reply for the path as far as `next`.
     pub(super) fn tell_cost(&mut self, cx: &mut Context<'_>, next: NodeAddr) {
-        let Some(link) = self.routes.link_to(next).filter(|_| cx.uses_costs() && !cx.is_channel_busy()) else { return };
+        let Some(link) = self.routes.link_to(next).filter(|_| cx.uses_costs() && !cx.must_spare_airtime()) else {
+            return;
+        };
         let (cost, mut misled) = (cx.link_cost(link), Vec::new());
         for relayed in self.relayed.range_mut((next, NodeAddr(0))..=(next, NodeAddr(u32::MAX))) {
             if cost > relayed.told.times(RISE) {

@@ -21,6 +21,11 @@ const ROUND_TRIPS_PER_ECHO: u32 = 40;
 const MAX_ECHO_GAP: Duration = Duration::from_secs(4);
 const MANY_NEIGHBORS: u32 = 7;
 const BACKLOG_MEMORY: Duration = Duration::from_secs(5);
+/// Congestion among many neighbours comes in waves, so they stay sparing for this long after one.
+const OVERLOAD_MEMORY: Duration = Duration::from_secs(30);
+/// A round trip within this shows a neighbour nearby, and is remembered for that long.
+const NEARBY: (Duration, Duration) = (Duration::from_millis(8), Duration::from_secs(600));
+
 const SATURATED_SLOWDOWN: u32 = 10;
 /// A flood slows itself, and the middle of a mesh is slower than the edge that measures it.
 const ROUND_TRIPS_PER_HOP: u32 = 8;
@@ -65,6 +70,10 @@ pub(crate) struct Channel {
     samples: u8,
     last_sample: Instant,
     backlog_until: Instant,
+    nearby_until: Instant,
+    overloaded_until: Instant,
+    /// Whether the driver reports the fate of each control frame.
+    pub(super) reports_status: bool,
 }
 
 impl Channel {
@@ -75,6 +84,12 @@ impl Channel {
         let weight = (now - self.last_sample).div_duration_f64(MEMORY).clamp(0.125, 0.5);
         self.smoothed = self.smoothed.mul_f64(1.0 - weight) + sample.mul_f64(weight);
         (self.samples, self.last_sample) = (self.samples.saturating_add(1), now);
+        if sample <= NEARBY.0 {
+            self.nearby_until = now + NEARBY.1;
+        }
+        if self.is_blind_cell() && self.is_congested(now) {
+            self.overloaded_until = now + OVERLOAD_MEMORY;
+        }
     }
 
     pub(super) fn update(&mut self, neighbors: u32, now: Instant) {
@@ -101,7 +116,25 @@ impl Channel {
 
     /// Returns whether frames wait so long that losses and late answers tell of the load, and not of their link.
     pub fn is_congested(&self, now: Instant) -> bool {
-        now < self.backlog_until || self.is_crowded() && self.smoothed > self.extremes.least() * CONGESTED_SLOWDOWN
+        // A queue that never empties raises the least round trip too. Many neighbours do not all move far away at once.
+        let never_empties = self.is_blind_cell() && self.extremes.least() > NEARBY.0 && now < self.nearby_until;
+        let is_slowed = self.smoothed > self.extremes.least() * CONGESTED_SLOWDOWN;
+        now < self.backlog_until || self.is_crowded() && (is_slowed || never_empties)
+    }
+
+    /// Returns whether many neighbours share the channel, and only round trips tell of its load.
+    fn is_blind_cell(&self) -> bool {
+        !self.reports_status && self.neighbors >= MANY_NEIGHBORS
+    }
+
+    /// Returns whether such a channel has lately been congested. Extra frames in a lull would bring the next wave.
+    pub fn is_overloaded(&self, now: Instant) -> bool {
+        now < self.overloaded_until
+    }
+
+    /// Returns whether the channel's load may explain a lost frame.
+    pub(super) fn hides_loss(&self, now: Instant) -> bool {
+        self.is_congested(now) || self.is_overloaded(now)
     }
 
     /// Returns how long an answer may take here without that saying anything about its link.
@@ -148,6 +181,20 @@ mod tests {
             let now = Instant(Duration::from_millis(100 * tenth));
             channel.note_round_trip(Duration::from_millis(sample), now);
             channel.update(5, now);
+        }
+    }
+
+    #[test]
+    fn among_many_neighbors_a_queue_that_never_empties_stays_congestion_but_distance_is_none() {
+        for (first, is_load) in [([3, 4], true), ([40, 60], false)] {
+            let (mut channel, at) = (Channel::default(), |tenth: u64| Instant(Duration::from_millis(100 * tenth)));
+            channel.update(12, at(0));
+            for tenth in 0..900 {
+                let millis = if tenth < 50 { first } else { [40, 60] }[tenth as usize % 2];
+                channel.note_round_trip(Duration::from_millis(millis), at(tenth));
+            }
+            assert_eq!([channel.is_congested(at(900)), channel.is_overloaded(at(1100))], [is_load; 2]);
+            assert!(!channel.is_overloaded(at(1200)));
         }
     }
 

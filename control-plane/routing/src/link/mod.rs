@@ -197,7 +197,7 @@ impl LinkMonitor {
     pub fn set_interface(&mut self, iface: u8, is_radio: bool, rate: Option<u64>) {
         let interface = &mut self.shared.interfaces[usize::from(iface) % MAX_IFACES];
         (interface.is_radio, interface.rate) = (is_radio, rate);
-        interface.reports_status &= is_radio;
+        interface.channel.reports_status &= is_radio;
     }
 
     pub fn identity(&self, link: Link) -> Option<(NodeAddr, BootId)> {
@@ -254,7 +254,7 @@ impl LinkMonitor {
             neighbor.incarnation.note_claim(item.map(|item| item.checks_admission));
             let Some(item) = item else { return };
             // What an outage or a congested channel loses says nothing of the link.
-            let is_congested = shared.interface(link).channel.is_congested(now);
+            let is_congested = shared.interface(link).channel.hides_loss(now);
             neighbor.cost.broadcasts.note(item.broadcasts, is_broadcast, !is_congested && !was_down);
             if !is_broadcast && item.refuses_receiver {
                 neighbor.incarnation.note_refusal(true);
@@ -411,7 +411,7 @@ impl LinkMonitor {
 
     /// Records the radio's word on a unicast control frame. Returns whether it is the first loss in a row.
     pub fn note_status(&mut self, link: Link, is_acknowledged: bool, now: Instant) -> bool {
-        self.shared.interfaces[usize::from(link.iface) % MAX_IFACES].reports_status = true;
+        self.shared.interfaces[usize::from(link.iface) % MAX_IFACES].channel.reports_status = true;
         self.update(link, |neighbor, shared| neighbor.note_status(is_acknowledged, shared, now));
         !is_acknowledged && self.is(link, |neighbor| neighbor.station.failures() == 1)
     }

@@ -60,8 +60,6 @@ pub(super) struct Interface {
     pub channel: Channel,
     /// Whether its driver has counters for each station.
     pub is_radio: bool,
-    /// Whether its driver reports the fate of each control frame.
-    pub reports_status: bool,
     /// How many more links its counters may end without an echo.
     unchecked_verdicts: u8,
     /// Its bit rate, for the links that have none of their own.
@@ -284,7 +282,8 @@ impl Neighbor {
             self.liveness.test(if self.is_up() { 1 } else { TEST_ECHOES[0] }, is_congested, now);
         } else if shared.uses_costs && !self.is_distrusted(shared) {
             let is_idle = now - self.liveness.used_until() > IDLE_AFTER;
-            if is_idle && self.is_worth_a_test() && !is_congested && self.trial.begin(now) {
+            let is_loaded = shared.interface(self.link).channel.hides_loss(now);
+            if is_idle && self.is_worth_a_test() && !is_loaded && self.trial.begin(now) {
                 self.liveness.probe_now(trial::ECHOES);
             }
         } else if self.cost.is_lossy() && now - self.liveness.used_until() > TESTED_BY_DATA {
@@ -296,7 +295,8 @@ impl Neighbor {
     pub fn rely_on(&mut self, shared: &Shared, now: Instant) {
         let is_known = self.has_answered_lately(now);
         let interface = shared.interface(self.link);
-        let is_needless = shared.has_mac_reports || interface.reports_status || interface.channel.is_congested(now);
+        let is_needless =
+            shared.has_mac_reports || interface.channel.reports_status || interface.channel.is_congested(now);
         if !is_known && !is_needless && self.liveness.unanswered() == 0 {
             self.liveness.probe_now(1);
         }
@@ -358,7 +358,7 @@ impl Neighbor {
         // What an overloaded node, link or channel drops says nothing of the link.
         let interface = shared.interface(self.link);
         let is_full = shared.uses_costs && self.bottleneck.is_full() && self.rate(interface) == self.bottleneck.rate();
-        let is_loaded = is_full || now < shared.overloaded_until || interface.channel.is_congested(now);
+        let is_loaded = is_full || now < shared.overloaded_until || interface.channel.hides_loss(now);
         let is_mending = self.cost.is_lossy() && cost.unicast_loss() < self.cost.unicast_loss();
         if is_loaded && !is_mending {
             self.cost.restart_counts(counts);
@@ -413,7 +413,7 @@ impl Neighbor {
 
     pub fn note_counters(&mut self, counters: StationCounters, shared: &mut Shared, now: Instant) {
         let outcome = self.station.note_counters(counters, now);
-        if self.station.has_backlog() && shared.interface(self.link).reports_status {
+        if self.station.has_backlog() && shared.interface(self.link).channel.reports_status {
             shared.channel_mut(self.link).note_backlog(now);
         }
         if outcome.delivered > 0 {
@@ -480,7 +480,7 @@ impl Neighbor {
     fn next_due(&self, shared: &Shared, now: Instant) -> Option<(Instant, Due)> {
         let interface = shared.interface(self.link);
         let is_congested = interface.channel.is_congested(now);
-        let patience = if interface.reports_status { STATUS_PATIENCE } else { interface.channel.patience(now) };
+        let patience = if interface.channel.reports_status { STATUS_PATIENCE } else { interface.channel.patience(now) };
         let vouched_until = self.station.vouched_until();
         let step = self.liveness.next_step(Circumstances {
             patience,
@@ -488,7 +488,11 @@ impl Neighbor {
             // The radio's bad news is checked at once, since each further frame for a lost station blocks its queue.
             echo_gap: if self.station.failures() > 0 { Duration::ZERO } else { interface.channel.echo_gap(now) },
             is_congested,
-            expected_loss: if shared.uses_costs { self.cost.round_trip_loss() } else { 0.0 },
+            expected_loss: if shared.uses_costs && !interface.channel.is_overloaded(now) {
+                self.cost.round_trip_loss()
+            } else {
+                0.0
+            },
             is_needed: self.routes > 0,
         });
         let step =

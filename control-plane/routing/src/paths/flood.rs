@@ -94,7 +94,7 @@ impl Context<'_> {
         let is_waiting = self.node.paths.floods.pending.get(&(search.dest, search.origin));
         search.is_refresh()
             || is_waiting.is_some_and(|it| it.broadcasts == 0)
-            || known - cost > self.best_link_cost().times(WORTH_RELAYING)
+            || !self.is_channel_overloaded() && known - cost > self.best_link_cost().times(WORTH_RELAYING)
     }
 
     /// Broadcasts a request after a random wait of up to `jitter`. It replaces an earlier copy that is still waiting.
@@ -149,7 +149,7 @@ impl Context<'_> {
 
     /// Sends a reply that offers this node's route to `dest`.
     pub(crate) fn send_reply(&mut self, to: Link, dest: NodeAddr, message: Vec<u8>) {
-        if self.uses_costs() && self.is_last_resort(dest) && !self.is_channel_busy() {
+        if self.uses_costs() && self.is_last_resort(dest) && !self.must_spare_airtime() {
             self.node.paths.floods.repeated.insert(to);
         }
         self.send(to, &self.with_cost(message, dest));
@@ -165,7 +165,7 @@ impl Context<'_> {
     /// Returns how many times to send the next protocol frame for `to`.
     pub(crate) fn copies_for(&mut self, to: Link) -> usize {
         let is_repeated = self.node.paths.floods.repeated.remove(&to);
-        if self.is_channel_busy() {
+        if self.must_spare_airtime() {
             1
         } else {
             self.node.links.copies_for(to).max(if is_repeated { REPEATS.0.into() } else { 1 })
@@ -183,7 +183,7 @@ impl Context<'_> {
     }
 
     fn allows_extra_frame(&mut self) -> bool {
-        !self.is_channel_busy() && self.node.paths.floods.extras.allows(EXTRA_RATE, self.now)
+        !self.must_spare_airtime() && self.node.paths.floods.extras.allows(EXTRA_RATE, self.now)
     }
 }
 

@@ -76,7 +76,7 @@ impl Refresh {
             let earliest = self.last.map_or(cx.now, |last| last + MIN_GAP);
             let due = cx.node.paths.refreshes.get(dest).map_or(earliest, |due| due.min(earliest));
             cx.node.paths.refreshes.set(dest, due);
-            if is_advertised && !cx.is_channel_busy() {
+            if is_advertised && !cx.must_spare_airtime() {
                 let mut item = Vec::new();
                 put_cost(&mut item, dest, cost);
                 cx.count(Stat::CostUpdatesSent);
