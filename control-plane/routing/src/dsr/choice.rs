@@ -53,7 +53,11 @@ impl Routes {
             let Some(&dest) = path.last() else { continue };
             let is_better = match self.path_to(cx, dest) {
                 None => true,
-                Some(old) if cx.uses_costs() => path != old && cx.moves_to(dest, self.cost_of(cx, &path)),
+                Some(old) if cx.uses_costs() => {
+                    // A guess at a link's cost is no reason to take a working flow the longer way.
+                    let is_priced = hops_of(&path).all(|hop| self.known_cost(cx, hop).is_some());
+                    path != old && (is_priced || path.len() < old.len()) && cx.moves_to(dest, self.cost_of(cx, &path))
+                }
                 Some(old) => path.len() < old.len(),
             };
             if is_better {

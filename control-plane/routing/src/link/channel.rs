@@ -22,7 +22,7 @@ const MAX_ECHO_GAP: Duration = Duration::from_secs(4);
 const MANY_NEIGHBORS: u32 = 7;
 const BACKLOG_MEMORY: Duration = Duration::from_secs(5);
 /// Congestion among many neighbours comes in waves, so they stay sparing for this long after one.
-const OVERLOAD_MEMORY: Duration = Duration::from_secs(30);
+const OVERLOAD_MEMORY: Duration = Duration::from_secs(120);
 /// A round trip within this shows a neighbour nearby, and is remembered for that long.
 const NEARBY: (Duration, Duration) = (Duration::from_millis(8), Duration::from_secs(600));
 
@@ -194,7 +194,7 @@ mod tests {
                 channel.note_round_trip(Duration::from_millis(millis), at(tenth));
             }
             assert_eq!([channel.is_congested(at(900)), channel.is_overloaded(at(1100))], [is_load; 2]);
-            assert!(!channel.is_overloaded(at(1200)));
+            assert!(!channel.is_overloaded(at(2100)));
         }
     }
 
