@@ -28,7 +28,8 @@ impl Routes {
             return paths;
         }
         let usual = self.usual_cost(cx);
-        let cheapest = Cheapest::search(this, |node| {
+        let limit = paths.iter().map(|path| self.cost_of(cx, path)).max().unwrap_or_default();
+        let cheapest = Cheapest::search(this, limit, |node| {
             let priced = |next: NodeAddr| (next, self.hop_cost(cx, (node, next), usual));
             if node == this {
                 first_hops.clone().map(priced).collect()
@@ -36,7 +37,10 @@ impl Routes {
                 self.cache.neighbors_of(node, cx.now).map(priced).collect()
             }
         });
-        let choose = |(dest, shortest)| cheapest.to(dest).filter(is_within_limit).unwrap_or(shortest);
+        let choose = |(dest, shortest): (NodeAddr, Vec<NodeAddr>)| {
+            let is_cheaper = |path: &Vec<NodeAddr>| self.cost_of(cx, path) < self.cost_of(cx, &shortest);
+            cheapest.to(dest).filter(is_within_limit).filter(is_cheaper).unwrap_or(shortest)
+        };
         dests.into_iter().zip(paths).map(choose).collect()
     }
 

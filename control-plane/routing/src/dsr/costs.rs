@@ -52,12 +52,16 @@ pub(super) fn hops_of(path: &[NodeAddr]) -> impl Iterator<Item = Hop> {
 pub(super) struct Cheapest(BTreeMap<NodeAddr, Option<NodeAddr>>);
 
 impl Cheapest {
-    /// Runs Dijkstra's algorithm. `links_of` returns a node's neighbours, with the cost to each.
-    pub fn search(start: NodeAddr, links_of: impl Fn(NodeAddr) -> Vec<(NodeAddr, PathCost)>) -> Self {
+    /// Runs Dijkstra's algorithm. `links_of` returns a node's neighbours, with the cost to each. Only the paths that
+    /// cost less than `limit` are sure to be found, which keeps the work small when a flood has filled the cache.
+    pub fn search(start: NodeAddr, limit: PathCost, links_of: impl Fn(NodeAddr) -> Vec<(NodeAddr, PathCost)>) -> Self {
         let (mut before, mut frontier) = (BTreeMap::new(), BinaryHeap::from([Reverse((PathCost(0), start, None))]));
         while let Some(Reverse((cost, node, from))) = frontier.pop() {
             if let Entry::Vacant(vacant) = before.entry(node) {
                 vacant.insert(from);
+                if cost + PathCost::LEAST >= limit {
+                    continue;
+                }
                 frontier
                     .extend(links_of(node).into_iter().map(|(next, more)| Reverse((cost + more, next, Some(node)))));
             }
@@ -77,6 +81,13 @@ impl Cheapest {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_search_reads_no_links_beyond_its_limit() {
+        let links_of = |node: NodeAddr| vec![(NodeAddr(node.0 + 1), PathCost::LEAST)];
+        let found = Cheapest::search(NodeAddr(0), PathCost::LEAST.times(3.5), links_of);
+        assert_eq!((found.to(NodeAddr(3)).map(|path| path.len()), found.0.len()), (Some(4), 4));
+    }
 
     #[test]
     fn costs_are_bounded_and_expire() {
