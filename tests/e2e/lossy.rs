@@ -58,7 +58,9 @@ fn a_lossy_link_that_is_the_only_one_stays_in_use() -> Result<()> {
         sleep(Duration::from_secs(9));
         let report = flow.finish()?;
         println!("{protocol}: {report:?}");
-        assert!((0.15..0.5).contains(&loss_of(report)));
+        // ECMF floods while it distrusts the link, and this link loses no broadcast.
+        let least = if protocol == "ecmf" { 0.03 } else { 0.15 };
+        assert!((least..0.5).contains(&loss_of(report)));
         assert!(mesh.node(2)?.counter("forwarded_xdp")? > report.received as u64);
         Ok(())
     })
