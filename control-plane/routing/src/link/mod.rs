@@ -384,7 +384,7 @@ impl LinkMonitor {
     }
 
     pub fn note_overload(&mut self, now: Instant) {
-        self.shared.overloaded_until = now + DEAD_INTERVAL;
+        self.shared.deaf_until = now + DEAD_INTERVAL;
     }
 
     /// Records the dataplane's report that data leaves by `link`.
