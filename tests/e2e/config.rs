@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::Result;
 use xdpmesh_lab::{Mesh, MeshOptions, Workdir, output_of, router_binary, unique_name};
 
-use crate::hosts::prefixes_of;
+use crate::hosts::{prefixes_of, wait_for_prefix};
 use crate::support::{assert_fails_in_one_line, ping, topology};
 
 fn xdpmesh(words: &str) -> Command {
@@ -29,6 +29,8 @@ fn a_router_runs_from_a_file_and_a_flag_replaces_its_key() -> Result<()> {
     ping(mesh.node(1)?, mesh.node(2)?, 1)?;
     let status = mesh.node(1)?.status()?;
     assert_eq!((&*status.protocol, status.keys, status.interfaces.len()), ("dir", 1, 1));
+    // A ping does not wait for announcements, which are sent after a random delay.
+    wait_for_prefix(mesh.node(1)?, "fd00::/8 2:announced")?;
     assert_eq!(prefixes_of(mesh.node(1)?)?, ["172.16.0.0/12 1:announced", "fd00::/8 2:announced"]);
     Ok(())
 }
