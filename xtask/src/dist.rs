@@ -76,7 +76,7 @@ pub fn dist(wanted: &[&str]) -> Result<()> {
         );
     }
     // No package contains the big-endian dataplane, but it must still compile for big-endian routers.
-    run(toolchain.cargo_for("build", &target_dir()?, "bpfeb-unknown-none").args(["--bin", "dataplane"]))
+    run(toolchain.cargo_for("build", &target_dir()?, "bpfeb-unknown-none").args(["--bin", "dataplane*"]))
 }
 
 fn build(architecture: &Architecture, toolchain: &Toolchain) -> Result<PathBuf> {

@@ -28,9 +28,12 @@ pub(crate) use self::inherited::{Heartbeat, InheritedMaps, MapIds};
 pub use self::maps::{KernelMaps, MapReader, Plain};
 pub use self::watch::Watch;
 
-static PACKED_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/dataplane.deflate"));
-
-// Each array lists the programs in the order of `Forwarding`.
+// Each array is in the order of `Forwarding`.
+static PACKED_OBJECTS: [&[u8]; 3] = [
+    include_bytes!(concat!(env!("OUT_DIR"), "/dataplane.deflate")),
+    include_bytes!(concat!(env!("OUT_DIR"), "/dataplane_learning.deflate")),
+    include_bytes!(concat!(env!("OUT_DIR"), "/dataplane_source_routed.deflate")),
+];
 pub(crate) const RELAY: [&str; 3] = ["xdpmesh_relay", "xdpmesh_l_relay", "xdpmesh_s_relay"];
 pub(crate) const INBOUND: [&str; 3] = ["xdpmesh_in", "xdpmesh_l_in", "xdpmesh_s_in"];
 const OUTBOUND: [&str; 3] = ["xdpmesh_out", "xdpmesh_l_out", "xdpmesh_s_out"];
@@ -161,7 +164,8 @@ fn make_maps(config: &NodeConfig, sizes: TableSizes, chaining_secret: u32) -> Re
     }
     loader.map_max_entries("NOTES", sizes.notes);
     loader.override_global("PIN_BUCKETS", &pin_buckets, true).map_max_entries("PINS", pin_buckets);
-    let object = decompress_to_vec(PACKED_OBJECT).ok().context("the BPF programs in this binary are damaged")?;
+    let packed = PACKED_OBJECTS[config.forwarding() as usize];
+    let object = decompress_to_vec(packed).ok().context("the BPF programs in this binary are damaged")?;
     loader.load(&object).context("unsupported kernel, or too little memory: cannot create the BPF maps")
 }
 

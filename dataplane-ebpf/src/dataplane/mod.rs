@@ -1,10 +1,7 @@
 //! Binds the forwarding decision to XDP and TC.
 //!
-//! Each program exists once for each forwarding method, so that no method pays for another's code in registers or in
-//! verifier work.
-
-#![no_std]
-#![no_main]
+//! Each forwarding method is a binary of its own that includes this module. No method then pays for another's code in
+//! registers or in verifier work, and the daemon needs memory to parse only one.
 
 mod edge;
 mod maps;
@@ -14,7 +11,6 @@ mod windows;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::bpf_redirect;
-use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use aya_log_ebpf::debug;
 use xdpmesh_common::config::{Forwarding, NodeConfig};
@@ -23,37 +19,37 @@ use xdpmesh_common::forward::{Hook, Verdict, flood, originate_by, receive_by};
 use xdpmesh_common::source_route::MAX_OVERHEAD;
 use xdpmesh_ebpf::{TcFrame, XdpFrame};
 
-use crate::maps::Maps;
+use self::maps::Maps;
 
+/// Defines the three programs of a forwarding method.
 macro_rules! programs {
-    ($forwarding:expr, $relay:ident, $inbound:ident, $outbound:ident) => {
-        #[xdp]
+    ($forwarding:ident, $relay:ident, $inbound:ident, $outbound:ident) => {
+        const FORWARDING: xdpmesh_common::config::Forwarding = xdpmesh_common::config::Forwarding::$forwarding;
+
+        #[aya_ebpf::macros::xdp]
         #[inline(always)]
-        fn $relay(ctx: XdpContext) -> u32 {
-            relay(&ctx, $forwarding)
+        fn $relay(ctx: aya_ebpf::programs::XdpContext) -> u32 {
+            dataplane::relay(&ctx, FORWARDING)
         }
 
-        #[classifier]
+        #[aya_ebpf::macros::classifier]
         #[inline(always)]
-        fn $inbound(ctx: TcContext) -> i32 {
-            inbound(&ctx, $forwarding)
+        fn $inbound(ctx: aya_ebpf::programs::TcContext) -> i32 {
+            dataplane::inbound(&ctx, FORWARDING)
         }
 
-        #[classifier]
+        #[aya_ebpf::macros::classifier]
         #[inline(always)]
-        fn $outbound(ctx: TcContext) -> i32 {
-            outbound(&ctx, $forwarding)
+        fn $outbound(ctx: aya_ebpf::programs::TcContext) -> i32 {
+            dataplane::outbound(&ctx, FORWARDING)
         }
     };
 }
-
-programs!(Forwarding::Routed, xdpmesh_relay, xdpmesh_in, xdpmesh_out);
-programs!(Forwarding::Learning, xdpmesh_l_relay, xdpmesh_l_in, xdpmesh_l_out);
-programs!(Forwarding::SourceRouted, xdpmesh_s_relay, xdpmesh_s_in, xdpmesh_s_out);
+pub(crate) use programs;
 
 /// Runs in XDP on each mesh interface, where it relays packets and answers echoes.
 #[inline(always)]
-fn relay(ctx: &XdpContext, forwarding: Forwarding) -> u32 {
+pub fn relay(ctx: &XdpContext, forwarding: Forwarding) -> u32 {
     let Some((config, mut maps)) = Maps::open() else {
         return XDP_PASS;
     };
@@ -68,7 +64,7 @@ fn relay(ctx: &XdpContext, forwarding: Forwarding) -> u32 {
 
 /// Runs at the TC ingress of each mesh interface, where it delivers packets and relays those that XDP could not.
 #[inline(always)]
-fn inbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
+pub fn inbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
     let Some((config, mut maps, mut frame)) = open(ctx, forwarding) else {
         return TC_ACT_UNSPEC;
     };
@@ -80,7 +76,7 @@ fn inbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
 
 /// Runs at the TC egress of the mesh device, where it wraps and originates local packets.
 #[inline(always)]
-fn outbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
+pub fn outbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
     let Some((config, mut maps, mut frame)) = open(ctx, forwarding) else {
         return TC_ACT_UNSPEC;
     };

@@ -26,8 +26,8 @@ use xdpmesh_common::tables::{
 };
 use xdpmesh_common::{Link, Millis, NodeAddr};
 
-use crate::routes;
-use crate::windows::{COST_A_WINDOW, Windows, xdpmesh_claim};
+use super::routes;
+use super::windows::{COST_A_WINDOW, Windows, xdpmesh_claim};
 
 #[map]
 static CONFIG: Array<NodeConfig> = Array::with_max_entries(1, 0);

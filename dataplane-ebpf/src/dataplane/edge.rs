@@ -10,7 +10,7 @@ use xdpmesh_common::edge::{Address, EdgeActivity, EdgeTables, MAX_ANNOUNCED, MAX
 use xdpmesh_common::tables::Tables;
 use xdpmesh_common::{Millis, NodeAddr};
 
-use crate::maps::Maps;
+use super::maps::Maps;
 
 // These maps have room for twice the limit, since the daemon adds new entries before it removes old ones.
 #[map]
