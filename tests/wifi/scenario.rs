@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use xdpmesh_lab::{Node, RADIO, interrupt};
+use xdpmesh_lab::{Node, RADIO, interrupt, output_of, router_binary};
 
 use crate::radios::{Mode, Radios, mac};
 use crate::testbed::{NODES, Stream, Testbed};
@@ -111,6 +111,23 @@ fn hear_of_failed_transmissions(node: &Node, silenced: u8) -> Result<()> {
     })
 }
 
+/// Returns what each router and its radio know of their links, to explain a failure.
+fn describe(radios: &Radios) -> String {
+    let describe_node = |node: &Node| -> Result<String> {
+        let show = |topic: &str| {
+            let mut command = node.command(router_binary()?)?;
+            output_of(command.args(["show", topic]), "")
+        };
+        let stations = node.netns.run(&format!("iw dev {RADIO} station dump"))?;
+        let rates: Vec<&str> = stations
+            .lines()
+            .filter(|line| ["Station", "tx ", "expected"].iter().any(|word| line.contains(word)))
+            .collect();
+        Ok(format!("node {}\n{}{}{}\n", node.number(), show("neighbors")?, show("routes")?, rates.join("\n")))
+    };
+    radios.nodes().iter().map(|node| describe_node(node).unwrap_or_else(|error| format!("{error:#}\n"))).collect()
+}
+
 /// Slows down the relay that a flow uses, and checks that the flow moves to the other one with nothing configured.
 pub fn take_the_faster_path() -> Result<()> {
     let mut radios = Radios::joined(Mode::Ibss)?;
@@ -128,7 +145,8 @@ pub fn take_the_faster_path() -> Result<()> {
     let slow_node = radios.node(2 + slow as u8);
     slow_node.netns.run(&format!("iw dev {RADIO} set bitrates legacy-2.4 1"))?;
     let started = Instant::now();
-    interrupt::wait_for("the flow to take the faster relay", PATIENCE, || Ok(shares()?[slow] == 0))?;
+    interrupt::wait_for("the flow to take the faster relay", PATIENCE, || Ok(shares()?[slow] == 0))
+        .with_context(|| format!("relay {} is slow\n{}", slow_node.number(), describe(&radios)))?;
     let took = started.elapsed();
     assert!((0..5).all(|_| shares().is_ok_and(|shares| shares[slow] == 0 && shares[1 - slow] >= 99)));
     let links = slow_node.links()?.neighbors;
