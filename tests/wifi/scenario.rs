@@ -15,6 +15,9 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// The time allowed to notice a cut and to search. It is generous because the CPU is emulated, but still far below
 /// a route's lifetime.
 const MAX_PAUSE: Duration = Duration::from_secs(2);
+/// The emulated CPU makes round trips so slow that routers may take the channel for crowded. A route is then refreshed
+/// only once a minute, and not at all while the channel seems saturated.
+const TWO_REFRESHES: Duration = Duration::from_secs(130);
 
 fn lan_addresses(node: u8) -> [String; 2] {
     [format!("192.168.{node}.1"), format!("fd00:{node}::1")]
@@ -145,7 +148,7 @@ pub fn take_the_faster_path() -> Result<()> {
     let slow_node = radios.node(2 + slow as u8);
     slow_node.netns.run(&format!("iw dev {RADIO} set bitrates legacy-2.4 1"))?;
     let started = Instant::now();
-    interrupt::wait_for("the flow to take the faster relay", PATIENCE, || Ok(shares()?[slow] == 0))
+    interrupt::wait_for("the flow to take the faster relay", TWO_REFRESHES, || Ok(shares()?[slow] == 0))
         .with_context(|| format!("relay {} is slow\n{}", slow_node.number(), describe(&radios)))?;
     let took = started.elapsed();
     assert!((0..5).all(|_| shares().is_ok_and(|shares| shares[slow] == 0 && shares[1 - slow] >= 99)));

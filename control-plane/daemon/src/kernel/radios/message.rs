@@ -28,7 +28,8 @@ const ATTR_CQM_PKT_LOSS_EVENT: u16 = 4;
 const FAMILY: &[u8; 8] = b"nl80211\0";
 /// Where a driver tells no expected throughput, this share of its bit rate is assumed, as BATMAN V does.
 const BITRATE_PER_THROUGHPUT: u64 = 3;
-/// Rate control starts at the lowest bit rate. Believing that too soon would keep all data off a new link.
+/// Rate control starts at the lowest bit rate, and expects its throughput. Believing either too soon would keep all data
+/// off a new link, so that its rate would never rise.
 const PACKETS_TO_SETTLE: u32 = 20;
 
 /// What the kernel has said of Wi-Fi.
@@ -140,9 +141,9 @@ fn counters(info: &[u8]) -> StationCounters {
             _ => {}
         }
     }
-    let bitrate = bitrate.filter(|_| counters.tx_packets.is_none_or(|packets| packets >= PACKETS_TO_SETTLE));
-    // The expected throughput ignores a rate that the user has fixed.
     counters.rate = match counters.rate {
+        _ if counters.tx_packets.is_some_and(|packets| packets < PACKETS_TO_SETTLE) => None,
+        // The expected throughput ignores a rate that the user has fixed.
         Some(throughput) => Some(throughput.min(bitrate.unwrap_or(throughput))),
         None => bitrate.map(|bitrate| bitrate / BITRATE_PER_THROUGHPUT),
     };
@@ -181,14 +182,14 @@ mod tests {
     }
 
     #[test]
-    fn the_bit_rate_caps_the_throughput_once_the_station_has_had_data() {
+    fn no_rate_counts_until_the_station_has_had_data_and_then_the_bit_rate_caps_the_throughput() {
         let bitrate = emit(&[(5, &10u32.to_ne_bytes())]);
         let rates = [3u32, 90].map(|packets| {
             let news = parse(&answer(&[(10, &packets.to_ne_bytes()), (27, &8000u32.to_ne_bytes()), (8, &bitrate)]));
             let Some(News::Counters { counters, .. }) = news else { panic!("{news:?}") };
             counters.rate
         });
-        assert_eq!(rates, [Some(8_000_000), Some(1_000_000)]);
+        assert_eq!(rates, [None, Some(1_000_000)]);
     }
 
     proptest::proptest! {
