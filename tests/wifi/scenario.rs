@@ -39,9 +39,14 @@ pub fn run(mode: Mode, protocol: &str) -> Result<()> {
     assert_eq!((first.status()?.xdp.as_str(), hub.counter("stations_joined")?), ("generic", 3));
 
     let mut stream = Stream::new(&radios)?;
+    // A relay's daemon may carry the first packets, while its neighbours confirm its boot ID.
     stream.deliver(100)?;
     let relayed = |node: u8| radios.node(node).counter("forwarded_xdp");
-    assert!(relayed(2)? + relayed(3)? >= 100 && relayed(4)? >= 100);
+    let by_hop = || Ok::<_, anyhow::Error>([relayed(2)? + relayed(3)?, relayed(4)?]);
+    let before = by_hop()?;
+    stream.deliver(100)?;
+    let after = by_hop()?;
+    assert!(after[0] >= before[0] + 100 && after[1] >= before[1] + 100, "{before:?} became {after:?}");
     cross_between_lans(first, last)?;
     use_the_radio(hub)?;
 

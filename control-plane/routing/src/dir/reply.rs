@@ -28,9 +28,13 @@ impl Dir {
         let Some(distance) = reply.distance.checked_add(1).filter(|_| is_sound) else { return };
         let successor = Successor::offered(cx, reply.dest, from, reply.feasible, distance, reply.lifetime);
         let keeps_longer = cx.uses_costs();
-        // A shorter route displaces the present one whatever it costs, so it must not come by a link in doubt.
-        let is_shorter = self.table.current(cx, reply.dest).successors().distance().is_some_and(|own| distance < own);
-        if !(is_shorter && cx.was_suspected(from)) {
+        // A shorter route displaces the present one whatever it costs, so it must not come by a link in doubt. But a
+        // successor that has asked for a route itself is in more doubt than that.
+        let entry = self.table.current(cx, reply.dest);
+        let has_asked = |link: Link| reply.path[..index].iter().any(|hop| cx.link_to(hop.node) == Some(link));
+        let displaces_sound_route = entry.successors().distance().is_some_and(|own| distance < own)
+            && !entry.successors().iter().all(|present| has_asked(present.link));
+        if !(displaces_sound_route && cx.was_suspected(from)) {
             self.table.learn(cx, reply.dest, |entry| entry.accept(successor, reply.path[index].max_fd, keeps_longer));
         }
 
