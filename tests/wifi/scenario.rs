@@ -16,7 +16,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// a route's lifetime.
 const MAX_PAUSE: Duration = Duration::from_secs(2);
 /// The emulated CPU makes round trips so slow that routers may take the channel for crowded. A route is then refreshed
-/// only once a minute, and not at all while the channel seems saturated.
+/// only once a minute, and a refresh is left out while the channel seems saturated.
 const TWO_REFRESHES: Duration = Duration::from_secs(130);
 
 fn lan_addresses(node: u8) -> [String; 2] {

@@ -81,9 +81,10 @@ impl Context<'_> {
         let told = self.node.paths.frame.searches.iter().rfind(|search| (search.dest, search.origin) == (dest, origin));
         let assumed = Search { dest, origin, purpose: Purpose::Find, cost: self.assumed_cost(from, hops) };
         let search = told.copied().unwrap_or(assumed);
-        let link = self.inbound_cost(from);
+        let search = Search { cost: search.cost + self.inbound_cost(from), ..search };
+        self.correct_budget(&search);
         let onward = if dest == self.addr().node { PathCost(0) } else { PathCost::LEAST };
-        Some(Search { cost: search.cost + link, ..search }).filter(|search| !search.exceeds_budget_with(onward))
+        Some(search).filter(|search| !search.exceeds_budget_with(onward))
     }
 
     /// Returns whether a copy of `search` that has cost `cost` is worth more messages than one that has cost `known`.

@@ -9,8 +9,9 @@ use rand::RngExt;
 use xdpmesh_common::NodeAddr;
 use xdpmesh_common::route::Hop;
 
+use super::Route;
 use super::choice::{Candidate, is_in_use};
-use super::wire::put_cost;
+use super::wire::{Purpose, Search, put_cost};
 use crate::metric::PathCost;
 use crate::protocol::{Context, Protocol};
 use crate::rate::Rate;
@@ -27,7 +28,7 @@ const REFRESH_RATE: Rate = Rate { per_second: 2, burst: 6 };
 const MIN_GAP: Duration = Duration::from_millis(400);
 /// Where floods are dear, a rise causes a refresh only if the route costs this many times what its hops could.
 const DEAR_ROUTE: f64 = 2.0;
-/// A new route that costs this many times what its hops could is refreshed at once.
+/// A route that costs this many times what its hops could is refreshed at once, and is reported even on a busy channel.
 const POOR_ROUTE: f64 = 4.0;
 /// A cost has risen once it is this many times what it was.
 pub(crate) const RISE: f64 = 1.3;
@@ -46,6 +47,8 @@ pub(super) struct Refresh {
     needs_introduction: bool,
     /// The cost at the last rise or fall.
     reference: PathCost,
+    /// When the next cost update may be repeated. It is `None` unless neighbours may have missed a rise.
+    repeat_from: Option<Instant>,
 }
 
 impl Refresh {
@@ -58,6 +61,7 @@ impl Refresh {
             gap,
             last: None,
             needs_introduction: false,
+            repeat_from: None,
             reference: hops.iter().map(|hop| hop.cost).min().unwrap_or_default(),
         }
     }
@@ -66,7 +70,7 @@ impl Refresh {
     pub fn follow(&mut self, cx: &mut Context<'_>, dest: NodeAddr, hops: &[Candidate], is_advertised: bool) {
         let Some(cost) = hops.iter().map(|hop| hop.cost).min() else { return };
         if cost.times(FALL) < self.reference {
-            self.reference = cost;
+            (self.reference, self.repeat_from) = (cost, None);
         }
         if cost > self.reference.times(RISE)
             && cx.route(dest).is_some_and(|entry| is_in_use(&entry, cx.now))
@@ -76,15 +80,20 @@ impl Refresh {
             let earliest = self.last.map_or(cx.now, |last| last + MIN_GAP);
             let due = cx.node.paths.refreshes.get(dest).map_or(earliest, |due| due.min(earliest));
             cx.node.paths.refreshes.set(dest, due);
-            if is_advertised && !cx.must_spare_airtime() {
-                let mut item = Vec::new();
-                put_cost(&mut item, dest, cost);
-                cx.count(Stat::CostUpdatesSent);
-                cx.broadcast(&item, Duration::ZERO);
+            self.repeat_from = is_advertised.then_some(cx.now + MIN_GAP);
+            if is_advertised && (!cx.must_spare_airtime() || costs_more_than(cx, hops, POOR_ROUTE)) {
+                send_cost_update(cx, dest, cost);
             }
         }
         schedule_renewal(cx, dest, hops.iter().map(|hop| hop.expires).collect());
     }
+}
+
+fn send_cost_update(cx: &mut Context<'_>, dest: NodeAddr, cost: PathCost) {
+    let mut item = Vec::new();
+    put_cost(&mut item, dest, cost);
+    cx.count(Stat::CostUpdatesSent);
+    cx.broadcast(&item, Duration::ZERO);
 }
 
 /// Returns whether each of `hops` costs over `factor` times what it would with this node's best link all the way.
@@ -113,6 +122,22 @@ impl Context<'_> {
     /// Counts a refresh that this node is to send or relay. Returns whether it is within the rate.
     pub(super) fn allows_refresh(&mut self) -> bool {
         self.node.paths.refresh_limiter.allows(REFRESH_RATE, self.now)
+    }
+
+    /// Repeats a cost update if the budget of `search` shows that its origin has missed it. That origin would otherwise
+    /// keep its route for good, because no other path beats the cost that it believes in.
+    pub(super) fn correct_budget(&mut self, search: &Search) {
+        let (dest, now) = (search.dest, self.now);
+        let Some(route) = self.node.paths.routes.get(&dest).copied() else { return };
+        let Purpose::Refresh { budget } = search.purpose else { return };
+        if route.refresh.repeat_from.is_some_and(|from| from <= now)
+            && search.cost + route.cost > budget.times(RISE)
+            && self.route(dest).is_some_and(|entry| is_in_use(&entry, now))
+        {
+            let refresh = Refresh { repeat_from: Some(now + MIN_GAP), ..route.refresh };
+            self.node.paths.routes.insert(dest, Route { refresh, ..route });
+            send_cost_update(self, dest, route.cost);
+        }
     }
 
     /// Records that `dest` has not heard of this node's new route to it, and so probably has none back.

@@ -42,6 +42,16 @@ fn a_cut_is_repaired_within_half_a_second() {
     }
 }
 
+#[test]
+fn a_source_on_a_busy_channel_hears_at_once_of_a_link_that_has_become_very_slow() {
+    let mut net = flowing(DOS(), Path { jitter: ms(16), ..SHARED }, 8);
+    let cost = |net: &Net| net.nodes[0].router.route_cost(addr(3)).unwrap();
+    assert!(cost(&net) < ms(3) && net.total(Stat::Refreshes) <= 1, "{:?}", cost(&net));
+    net.nodes[1].router.set_link_rate(0, Some(1_000_000));
+    net.flow(0, 3, ms(1000));
+    assert!(cost(&net) > ms(12), "{:?}", cost(&net));
+}
+
 /// Strands a packet at node 1, whose only remaining way on is node 4, through which it knows no route.
 fn strand_a_packet(setup: Setup) -> Net {
     let mut net = Net::ready(&EDGES, setup, 1);

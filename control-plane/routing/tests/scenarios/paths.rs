@@ -6,7 +6,7 @@ use rand::RngExt;
 use xdpmesh_common::counters::Counter;
 use xdpmesh_routing::Stat;
 
-use crate::net::{DIAMOND, DOS, Net, ON_DEMAND, Path, SOUND, addr, grid, is_control, line, mac, ms};
+use crate::net::{DIAMOND, DOS, Net, ON_DEMAND, Path, SOUND, Setup, addr, grid, is_control, line, mac, ms};
 
 const TRIANGLE: [(usize, usize); 3] = [(0, 2), (0, 1), (1, 2)];
 
@@ -91,6 +91,23 @@ fn a_link_far_from_the_source_that_starts_to_lose_a_fifth_is_avoided_within_two_
         assert!(net.loss_of_flow(0, 4, ms(2000)) > 0.0);
         assert_eq!(net.loss_of_flow(0, 4, ms(5000)), 0.0, "{setup:?}");
         assert!(net.total(Stat::CostUpdatesSent) > 0);
+    }
+}
+
+#[test]
+fn a_source_that_has_missed_a_cost_update_learns_the_cost_from_its_next_refresh() {
+    for setup in [DOS(), Setup::Dir, Setup::Aodv, Setup::Mraodv { mnh: false }] {
+        let mut net = Net::ready(&ring(10), setup, 1);
+        net.overhearing = false;
+        net.flow(0, 4, ms(30_000));
+        assert!(net.carries_data(2, 3));
+        net.drops = |from, _, frame| from == 3 && frame[0] == 0xff;
+        net.nodes[3].router.set_link_rate(0, Some(1_000_000));
+        net.flow(0, 4, ms(2000));
+        assert!(net.stat(3, Stat::CostUpdatesSent) > 0 && net.active_hops(0, 4) == [1], "{setup:?}");
+        net.drops = |_, _, _| false;
+        assert_eq!(net.loss_of_flow(0, 4, ms(62_000)), 0.0, "{setup:?}");
+        assert_eq!(net.active_hops(0, 4), [9], "{setup:?}");
     }
 }
 
