@@ -105,7 +105,10 @@ fn a_relay_of_either_release_reboots_between_routers_of_the_other() -> Result<()
             start(&mut mesh, 2, relay_is_released)?;
             assert_ne!(mesh.node(2)?.status()?.boot_id, boot_id);
             time_to_flow(mesh.node(1)?, mesh.node(3)?)?;
-            ping(mesh.node(3)?, mesh.node(1)?, 10)?;
+            ping(mesh.node(3)?, mesh.node(1)?, 10).with_context(|| {
+                let counters = Vec::from_iter(mesh.nodes().iter().map(Node::counters));
+                format!("the relay is released: {relay_is_released}; {counters:?}")
+            })?;
             assert_eq!(flow.finish()?.duplicates, 0);
             assert!(mesh.node(2)?.counter("forwarded_xdp")? >= 18);
             assert_eq!(mesh.total("drop_ttl_expired")?, 0);
