@@ -105,6 +105,9 @@ fn a_relay_of_either_release_reboots_between_routers_of_the_other() -> Result<()
             start(&mut mesh, 2, relay_is_released)?;
             assert_ne!(mesh.node(2)?.status()?.boot_id, boot_id);
             time_to_flow(mesh.node(1)?, mesh.node(3)?)?;
+            // A relay admits each neighbour on its own. It holds refused packets only within its allowance of copies,
+            // which the flow has just drawn on.
+            time_to_flow(mesh.node(3)?, mesh.node(1)?)?;
             ping(mesh.node(3)?, mesh.node(1)?, 10).with_context(|| {
                 let counters = Vec::from_iter(mesh.nodes().iter().map(Node::counters));
                 format!("the relay is released: {relay_is_released}; {counters:?}")
