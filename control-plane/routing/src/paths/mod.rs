@@ -33,6 +33,8 @@ use crate::time::{Timers, earliest};
 struct Route {
     /// The cost by the cheapest next hop.
     cost: PathCost,
+    /// Whether that next hop is the destination.
+    is_direct: bool,
     choice: Choice,
     refresh: Refresh,
 }
@@ -135,16 +137,17 @@ impl Context<'_> {
 
     /// Returns the state of the route that has `hops`. Forgets it if it has none, or if routes do not go by cost.
     fn route_by(&mut self, dest: NodeAddr, hops: &[Candidate]) -> Option<Route> {
-        let Some(cost) = hops.iter().map(|hop| hop.cost).min().filter(|_| self.uses_costs()) else {
+        let Some(cheapest) = hops.iter().min_by_key(|hop| hop.cost).filter(|_| self.uses_costs()) else {
             let paths = &mut self.node.paths;
             paths.routes.remove(&dest);
             paths.refreshes.cancel(dest);
             paths.spares.cancel(dest);
             return None;
         };
+        let (cost, is_direct) = (cheapest.cost, cheapest.distance == 1);
         Some(match self.node.paths.routes.get(&dest) {
-            Some(&known) => Route { cost, ..known },
-            None => Route { cost, choice: Choice::new(self.now), refresh: Refresh::start(self, dest, hops) },
+            Some(&known) => Route { cost, is_direct, ..known },
+            None => Route { cost, is_direct, choice: Choice::new(self.now), refresh: Refresh::start(self, dest, hops) },
         })
     }
 }

@@ -174,8 +174,9 @@ pub(crate) fn refresh(cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: N
     (route.refresh.gap, route.refresh.last) = ((2 * route.refresh.gap).min(MAX_GAP), Some(cx.now));
     cx.node.paths.routes.insert(dest, route);
     schedule(cx, dest, route.refresh.gap);
-    // No detour can beat a path that costs no more than two of the best links.
-    if route.cost > PathCost::LEAST.times(2.0).with_tolerance() && !cx.is_channel_saturated() {
+    // A detour has at least two links, so none can beat a direct link that costs no more than two of the best.
+    let is_unbeatable = route.is_direct && route.cost <= PathCost::LEAST.times(2.0).with_tolerance();
+    if !is_unbeatable && !cx.is_channel_saturated() {
         cx.count(Stat::Refreshes);
         protocol.refresh_route(cx, dest);
     }

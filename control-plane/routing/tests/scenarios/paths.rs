@@ -36,6 +36,23 @@ fn a_flow_returns_to_a_healed_path_and_loses_nothing() {
 }
 
 #[test]
+fn a_flow_over_two_cables_moves_to_a_healed_direct_one_and_then_needs_no_refresh() {
+    for setup in ON_DEMAND.map(|setup| setup()) {
+        let mut net = Net::ready(&TRIANGLE, setup, 1);
+        net.nodes.iter_mut().for_each(|node| node.router.set_link_rate(0, Some(10_000_000_000)));
+        net.cut(0, 2);
+        net.flow(0, 2, ms(1000));
+        assert_eq!(net.nodes[0].router.route_cost(addr(2)), Some(2 * Duration::from_micros(200)), "{setup:?}");
+        net.join(0, 2, SOUND);
+        assert_eq!(net.loss_of_flow(0, 2, ms(10_000)), 0.0, "{setup:?}");
+        assert_eq!(net.active_hops(0, 2), [2], "{setup:?}");
+        let refreshes = net.stat(0, Stat::Refreshes);
+        net.flow(0, 2, ms(70_000));
+        assert_eq!(net.stat(0, Stat::Refreshes), refreshes, "{setup:?}");
+    }
+}
+
+#[test]
 fn under_the_hop_metric_a_working_path_is_kept() {
     let mut net = Net::new(&ring(8)).by_hops();
     net.cut(0, 1);
