@@ -36,22 +36,27 @@ fn beliefs(mesh: &Mesh) -> Result<String> {
     mesh.nodes()[..3].iter().map(of_node).collect()
 }
 
-/// Runs a flow while the stranger sends `frames`. While a daemon is kept from the CPU, the dataplane accepts any new
-/// boot ID, so such a run is repeated.
-fn flow_beside(mesh: &Mesh, stranger: &Stranger, frames: &[Vec<u8>]) -> Result<FlowReport> {
-    let stalls = || mesh.nodes()[..3].iter().map(|node| node.counter("drop_no_daemon")).sum::<Result<u64>>();
-    for _ in 0..3 {
-        let (before, flow) = (stalls()?, Flow::start(mesh.node(1)?, mesh.node(3)?, 500)?);
+/// Runs a flow while the stranger sends `frames`, and returns its report with the beliefs before and after. A run is
+/// repeated if a source has refreshed its route, or if a daemon was kept from the CPU, since the dataplane then accepts
+/// any new boot ID.
+fn flow_beside(mesh: &Mesh, stranger: &Stranger, frames: &[Vec<u8>]) -> Result<(FlowReport, [String; 2])> {
+    let total = |name| mesh.nodes()[..3].iter().map(|node| node.counter(name)).sum::<Result<u64>>();
+    let upsets = || anyhow::Ok([total("drop_no_daemon")?, total("refreshes")?]);
+    for _ in 0..5 {
+        let earlier = upsets()?;
+        // The frames of a refresh that is under way must arrive first.
+        sleep(Duration::from_millis(200));
+        let (before, flow) = (beliefs(mesh)?, Flow::start(mesh.node(1)?, mesh.node(3)?, 500)?);
         for frame in frames {
             assert!(stranger.send(frame));
             sleep(Duration::from_micros(100));
         }
-        let report = flow.finish()?;
-        if stalls()? == before {
-            return Ok(report);
+        let (report, after) = (flow.finish()?, beliefs(mesh)?);
+        if upsets()? == earlier {
+            return Ok((report, [before, after]));
         }
     }
-    anyhow::bail!("the dataplane has accepted a forged boot ID each time")
+    anyhow::bail!("each run has met a refresh, or the dataplane has accepted a forged boot ID")
 }
 
 #[test]
@@ -80,7 +85,6 @@ fn no_forged_or_replayed_message_changes_a_route_across_restarts_too() -> Result
             // The stranger hears frames that its victims missed, and those stay valid for a second, so wait that out.
             frames.extend(stranger.recorded());
             sleep(Duration::from_millis(1100));
-            let before = beliefs(&mesh)?;
             let (far, boot_id) =
                 (NodeAddr::from(mesh.node(3)?.address()), u32::from_str_radix(&mesh.node(2)?.status()?.boot_id, 16)?);
             let forged = [
@@ -88,8 +92,8 @@ fn no_forged_or_replayed_message_changes_a_route_across_restarts_too() -> Result
                 frame_of(2, !boot_id, protocol, &[]),
                 frame_of(STRANGER, 1, protocol, &request(protocol, far, NodeAddr::new(10, 42, 0, 1), 1)),
             ];
-            let report = flow_beside(&mesh, &stranger, &[&frames[..], &forged, &frames].concat())?;
-            assert_eq!(beliefs(&mesh)?, before, "{restart}");
+            let (report, [before, after]) = flow_beside(&mesh, &stranger, &[&frames[..], &forged, &frames].concat())?;
+            assert_eq!(after, before, "{restart}");
             assert_eq!(report.received, report.sent, "{restart}");
             let near = mesh.node(1)?;
             assert!(near.counter("drop_unauthentic")? >= 3 && near.counter("drop_replayed")? > 0);
