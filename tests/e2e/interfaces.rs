@@ -6,8 +6,8 @@ use xdpmesh::cli::XdpChoice;
 use xdpmesh_lab::{MeshOptions, Node, Workdir, interrupt, unique_name};
 
 use crate::support::{
-    ON_DEMAND, PATIENCE, PROTOCOLS, mesh_with, overhead, ping, running, sampled, side_by_side, tcp_echo, udp_echo,
-    with_each_protocol,
+    ON_DEMAND, PATIENCE, PROTOCOLS, mesh_with, overhead, ping, running, sampled, side_by_side, tcp_echo, time_to_flow,
+    udp_echo, with_each_protocol,
 };
 
 struct Line {
@@ -113,6 +113,9 @@ fn a_lost_carrier_drops_its_routes_and_a_changed_link_is_followed() -> Result<()
         let mtu = format!("mtu {}", 1400 - overhead(protocol));
         interrupt::wait_for("the new MTU", PATIENCE, || Ok(far.netns.ip("link show dev mesh0")?.contains(&mtu)))?;
         interrupt::wait_for("the carrier", PATIENCE, || Ok(relay.status()?.interfaces[1].carrier))?;
+        // Each end learns of the change in its own time, and packets that cross the link until then may be lost.
+        time_to_flow(near, far)?;
+        time_to_flow(far, near)?;
         ping(near, far, 3)
     })
 }

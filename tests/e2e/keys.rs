@@ -23,11 +23,14 @@ fn key_file(workdir: &Workdir, name: &str, text: &str) -> Result<String> {
 
 /// Returns the routes and counters that a frame would change if a router accepted it.
 fn beliefs(mesh: &Mesh) -> Result<String> {
+    let relay = mesh.node(2)?.address();
     let of_node = |node: &Node| {
+        // No flow keeps a route to the relay alive, so one may expire at any time.
         let hops = node
             .routes()?
             .routes
             .into_iter()
+            .filter(|route| route.destination != relay)
             .flat_map(|route| route.next_hops.into_iter().map(move |hop| (route.destination, hop.mac)));
         let counters = ["control_frames_received", "neighbor_restarts", "link_failures", "discoveries"]
             .map(|name| node.counter(name).unwrap());
