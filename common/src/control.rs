@@ -8,6 +8,8 @@ use crate::packet::Ethernet;
 
 /// IEEE 802's first EtherType for local experiments.
 pub const ETHERTYPE_CONTROL: u16 = 0x88b5;
+/// The packet mark of a control frame from a VLAN. The kernel drops the tag before the daemon's socket sees the frame.
+pub const TAGGED_MARK: u32 = 0x88b5_8100;
 pub const WIRE_VERSION: u8 = 1;
 
 /// The kind of a protocol that has no control frames. It is never sent.

@@ -183,12 +183,16 @@ impl EdgeTables for MemoryTables {
 
     fn pinned(&mut self, flow: Flow) -> u32 {
         let now = self.now;
-        pins::find(self.bucket(flow), flow, now)
+        match pins::find(self.bucket(flow), flow, now) {
+            pins::NONE => pins::find(self.bucket(flow.alternate()), flow, now),
+            pinned => pinned,
+        }
     }
 
     fn pin(&mut self, flow: Flow, edge: NodeAddr) -> bool {
         let now = self.now;
-        pins::store(self.bucket(flow), flow, edge, now)
+        let [first, second] = [flow, flow.alternate()].map(|flow| pins::room(self.bucket(flow), flow, now));
+        pins::store(self.bucket(if second > first { flow.alternate() } else { flow }), flow, edge, now)
     }
 }
 

@@ -43,9 +43,9 @@ pub trait EdgeTables: Tables {
     fn offers(&mut self, addr: &Address) -> Option<&Offers>;
     /// Returns the activity record of `node`. Only the daemon creates these records.
     fn edge(&mut self, node: NodeAddr) -> Option<&mut EdgeActivity>;
-    /// Runs [`pins::find`] on the flow's bucket.
+    /// Runs [`pins::find`] on the flow's bucket, and then on that of its [`Flow::alternate`].
     fn pinned(&mut self, flow: Flow) -> u32;
-    /// Runs [`pins::store`] on the flow's bucket.
+    /// Runs [`pins::store`] on the one of those two buckets that has more [`pins::room`].
     fn pin(&mut self, flow: Flow, edge: NodeAddr) -> bool;
 }
 
@@ -61,7 +61,7 @@ pub trait Resize: Frame {
 pub struct EdgeActivity {
     /// When a wrapped packet or a probe's answer last came from the edge.
     pub heard: Millis,
-    /// When the daemon was last told that the edge was chosen among several.
+    /// When the daemon was last told that packets go to the edge.
     pub reported: Millis,
     /// The number of hops that the last probe took to reach the edge, or 0.
     pub hops: u32,

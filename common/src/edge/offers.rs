@@ -7,6 +7,10 @@ use crate::NodeAddr;
 
 pub const MAX_OFFERS: usize = 8;
 
+/// These stand in place of a standing, in an offer that has no edge.
+const BARRED: u32 = 4;
+const OWN_TOO: u32 = 5;
+
 /// The health of an edge. The more a flow would lose by moving, the longer it stays with a failing edge: behind NAT, a
 /// move ends a TCP connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,6 +48,18 @@ impl Offers {
         Self::new_zeroed()
     }
 
+    /// Returns the entry for an address that is not this node's, and that no packet may reach through the mesh.
+    pub fn barred() -> Self {
+        Self::of([Offer { edge: NodeAddr(0), standing: BARRED }])
+    }
+
+    /// Makes the prefix this node's own too, for what comes out of the mesh. That takes the place of the last offer.
+    #[must_use]
+    pub fn and_own(mut self) -> Self {
+        self.0[MAX_OFFERS - 1] = Offer { edge: NodeAddr(0), standing: OWN_TOO };
+        self
+    }
+
     /// Keeps the first [`MAX_OFFERS`] offers of `ranked`.
     pub fn of(ranked: impl IntoIterator<Item = Offer>) -> Self {
         let mut offers = Self::new_zeroed();
@@ -57,6 +73,11 @@ impl Offers {
 
     #[inline(always)]
     pub fn is_own(&self) -> bool {
+        self.0[0].edge.0 | self.0[0].standing == 0 || self.0[MAX_OFFERS - 1].standing == OWN_TOO
+    }
+
+    #[inline(always)]
+    pub(super) fn is_empty(&self) -> bool {
         self.0[0].edge.0 == 0
     }
 

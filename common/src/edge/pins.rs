@@ -1,6 +1,9 @@
 //! Which edge each flow uses. A pin is one word, so it needs no lock. It holds 24 bits of the flow's hash, the low 24
 //! bits of the edge's address (enough to tell all nodes apart), and 16 bits of time.
+//!
+//! A flow has two buckets, and takes the emptier. With one, the first buckets would overflow in a half-empty table.
 
+use crate::hash::scramble;
 use crate::word::{load_whole, opaque, store_whole};
 use crate::{Millis, NodeAddr};
 
@@ -12,7 +15,7 @@ const LOW_24: u32 = 0xff_ffff;
 const TICK_MS: u32 = 4096;
 /// After five idle minutes, a flow that is not TCP counts as new. Linux's NAT forgets such a flow sooner.
 const DATAGRAM_TICKS: u16 = 73;
-/// Evicting a flow counts as a loss if the flow was seen within this many ticks.
+/// A flow that was seen within this many ticks is never evicted.
 const ACTIVE_TICKS: u16 = 4;
 /// TCP pins age this many times more slowly, so that a burst of DNS queries does not evict an idle login.
 const TCP_PATIENCE: u64 = 64;
@@ -38,6 +41,14 @@ impl Flow {
     #[inline(always)]
     pub fn bucket(self, buckets: u32) -> u32 {
         (((self.0 >> 32) * u64::from(buckets)) >> 32) as u32
+    }
+
+    /// Returns the same flow, with its other bucket.
+    #[inline(always)]
+    #[must_use]
+    pub fn alternate(self) -> Self {
+        const LOW_32: u64 = u32::MAX as u64;
+        Self(self.0 & LOW_32 | scramble(self.0) & !LOW_32)
     }
 
     #[inline(always)]
@@ -90,14 +101,14 @@ pub fn find(bucket: &mut Bucket, flow: Flow, now: Millis) -> u32 {
     NONE
 }
 
-/// Pins `flow` to `edge`, and evicts the idlest flow if necessary. Returns false if the evicted flow was in use.
+/// Rates `bucket` as a home for `flow`. A bucket that has the flow is best, then the emptier, then the one with the idler
+/// pin. The lowest bits are the index of the pin to replace.
 #[inline(always)]
-pub fn store(bucket: &mut Bucket, flow: Flow, edge: NodeAddr, now: Millis) -> bool {
-    // The search has no branches, because the verifier would follow every order of the pins. The low bits of `idlest`
-    // hold the pin's index.
+pub fn room(bucket: &Bucket, flow: Flow, now: Millis) -> u64 {
+    // The search has no branches, because the verifier would follow every order of the pins.
     let is_negative = |value: u64| opaque(value) >> 63;
     let is_zero = |value: u64| opaque(is_negative(value.wrapping_sub(1)));
-    let mut idlest = 0;
+    let (mut idlest, mut empty) = (0, 0);
     for (index, word) in (0..).zip(bucket.iter()) {
         let pin = load_whole(word);
         let (tag, age) = (pin >> 40, u64::from(age(pin, now)));
@@ -105,11 +116,28 @@ pub fn store(bucket: &mut Bucket, flow: Flow, edge: NodeAddr, now: Millis) -> bo
         let idleness = is_zero(tag ^ flow.tag()) << 24 | is_zero(tag) << 23 | (age * weight);
         let gain = (idleness * BUCKET_PINS as u64 + index).wrapping_sub(idlest);
         idlest = opaque(idlest + gain * opaque(1 - is_negative(gain)));
+        empty = opaque(empty + is_zero(tag));
     }
-    let word = &mut bucket[idlest as usize % BUCKET_PINS];
+    let has_flow = (idlest / BUCKET_PINS as u64) >> 24;
+    has_flow << 40 | empty << 32 | idlest
+}
+
+/// Pins `flow` to `edge`, and evicts the idlest flow if necessary. If that one is in use, it stays and this returns false.
+#[inline(always)]
+pub fn store(bucket: &mut Bucket, flow: Flow, edge: NodeAddr, now: Millis) -> bool {
+    store_in(bucket, room(bucket, flow, now), flow, edge, now)
+}
+
+/// Does what [`store`] does, for a bucket whose [`room`] is known.
+#[inline(always)]
+pub fn store_in(bucket: &mut Bucket, room: u64, flow: Flow, edge: NodeAddr, now: Millis) -> bool {
+    let word = &mut bucket[room as usize % BUCKET_PINS];
     let old = load_whole(word);
-    store_whole(word, flow.0 << 40 | u64::from(short(edge)) << 16 | u64::from(tick(now)));
-    old == 0 || flow.owns(old) || age(old, now) > ACTIVE_TICKS
+    let is_free = old == 0 || flow.owns(old) || age(old, now) > ACTIVE_TICKS;
+    if is_free {
+        store_whole(word, flow.0 << 40 | u64::from(short(edge)) << 16 | u64::from(tick(now)));
+    }
+    is_free
 }
 
 #[cfg(test)]
@@ -146,6 +174,19 @@ mod tests {
             assert_eq!([250, 500].map(|at| find(&mut bucket, flow(1, is_tcp), seconds(at))), [short(EDGE); 2]);
             assert_eq!(find(&mut bucket, flow(1, is_tcp), seconds(810)), expected);
         }
+    }
+
+    #[test]
+    fn a_table_that_is_three_quarters_full_has_room_and_a_flood_moves_no_live_flow() {
+        use crate::edge::EdgeTables;
+        let mut tables = crate::memory::MemoryTables::default();
+        let flow = |number: u32| Flow::new(scramble(number.into()), false);
+        let live = 0..MAX_FLOWS / 4 * 3;
+        assert!(live.clone().all(|number| tables.pin(flow(number), EDGE)));
+        let other = NodeAddr::new(10, 42, 0, 6);
+        let refused = (MAX_FLOWS..4 * MAX_FLOWS).filter(|&number| !tables.pin(flow(number), other)).count();
+        assert!(refused >= 2 * MAX_FLOWS as usize);
+        assert!(live.clone().all(|number| tables.pinned(flow(number)) == short(EDGE)));
     }
 
     #[test]

@@ -13,9 +13,12 @@ use crate::packet::{
 use crate::trace::FROM_MESH_DEVICE;
 
 const NO_EDGE: NodeAddr = NodeAddr(0);
+/// The destination is known, and does not lie across the mesh.
+const UNREACHABLE: NodeAddr = NodeAddr(u32::MAX);
 
 /// Wraps a frame that leaves by the mesh device, if it is to or from an announced prefix.
 /// After [`Verdict::PASS`], the frame goes on to [`crate::forward::originate`], whether or not it was wrapped.
+/// After [`Verdict::DELIVER`] it goes to the daemon, which tells its sender that the destination is unreachable.
 #[inline(always)]
 pub fn wrap<F: Resize + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTables, frame: &mut F) -> Verdict {
     let size = frame.size();
@@ -37,6 +40,11 @@ pub fn wrap<F: Resize + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTable
     if edge == NO_EDGE {
         return Verdict::PASS;
     }
+    if edge == UNREACHABLE {
+        let (now, dropped) = (tables.now(), drop_as(tables, Counter::DropNotMesh));
+        finish(tables, frame, FROM_MESH_DEVICE, dropped);
+        return if tables.cpu().may_report_error(now) { Verdict::DELIVER } else { dropped };
+    }
     let verdict = if add_outer(config, frame, edge, is_ipv6) {
         tables.cpu().count(Counter::Wrapped);
         Verdict::PASS
@@ -46,8 +54,8 @@ pub fn wrap<F: Resize + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTable
     finish(tables, frame, FROM_MESH_DEVICE, verdict)
 }
 
-/// Chooses the edge for the packet's destination, but never another node for this node's own prefix. A packet that is
-/// wrapped again therefore goes to a longer prefix, and cannot loop.
+/// Chooses the edge for the packet's destination. A prefix that this node serves has none, so a packet that is wrapped
+/// again goes to a longer prefix, and cannot loop.
 #[inline(always)]
 fn choose_edge<F: Resize + ?Sized>(
     config: &NodeConfig,
@@ -67,14 +75,17 @@ fn choose_edge<F: Resize + ?Sized>(
     }
     let Conversation { flow, opens } = Conversation::of(config, frame, ETH_LEN, is_ipv6, true);
     let pinned = if opens { pins::NONE } else { tables.pinned(flow) };
-    let Some(offers) = tables.offers(&dest).filter(|offers| !offers.is_own()) else { return NO_EDGE };
-    let (edge, has_choice, now) = (offers.choose(flow, pinned), offers.has_choice(), tables.now());
+    let Some(offers) = tables.offers(&dest) else { return NO_EDGE };
+    if offers.is_empty() {
+        return UNREACHABLE;
+    }
+    let (edge, now) = (offers.choose(flow, pinned), tables.now());
     // The flow is pinned even if there is only one edge, because a nearer edge may appear. Repeated SYNs may take
     // different edges, so the first reply decides a new connection's edge.
     if pins::short(edge) != pinned && !tables.pin(flow, if opens { NO_EDGE } else { edge }) {
         raise(tables, Counter::FullFlows, edge, now);
     }
-    if has_choice && tables.edge(edge).is_some_and(|activity| activity.reported.take_turn(USE_INTERVAL_MS, now)) {
+    if tables.edge(edge).is_some_and(|activity| activity.reported.take_turn(USE_INTERVAL_MS, now)) {
         report(tables, &Report::edge_in_use(edge));
     }
     edge

@@ -1,5 +1,7 @@
 //! The protocol task, which feeds inputs to the router and carries out its outputs.
 
+use std::fs::File;
+use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,20 +10,20 @@ use tracing::{debug, info, warn};
 use xdpmesh_common::config::{ECHO_INTERVAL_MS, Iface, NodeConfig};
 use xdpmesh_common::lease::UNREAD_MS;
 use xdpmesh_common::{Link, Mac, NodeAddr};
+use xdpmesh_routing::edge::is_for_outside;
 use xdpmesh_routing::{Input, Instant, Maps, Output, Router};
 use zerocopy::IntoBytes;
 
 use crate::alarms::Alarms;
+use crate::cli::name_of;
 use crate::dataplane::{Heartbeat, KernelMaps, now, time_suspended};
 use crate::drain::{Drain, MAX_FRAME, Upcall};
 use crate::edge::{EdgeIo, Wakeup};
-use crate::kernel::device::MeshDevice;
-use crate::kernel::interfaces::Interfaces;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::preflight;
 use crate::kernel::radios::{News, Radios};
+use crate::kernel::reconciler::{self, MeshInterface, Report};
 use crate::kernel::sockets::Sockets;
-use crate::kernel::sys;
 use crate::monitor::Hub;
 use crate::status::Board;
 
@@ -41,7 +43,7 @@ pub enum Stop {
     HandOver,
 }
 
-pub struct EventLoop<'a> {
+pub struct EventLoop {
     pub router: Router,
     /// The configuration that was last written to the dataplane.
     pub config: NodeConfig,
@@ -50,8 +52,10 @@ pub struct EventLoop<'a> {
     pub renews_from: Instant,
     pub sockets: Sockets,
     pub drain: Drain,
-    pub device: &'a mut MeshDevice,
-    pub interfaces: Interfaces,
+    pub tap: File,
+    pub reconciler: reconciler::Handle,
+    /// The reconciler's last report.
+    pub machine: Report,
     pub board: Arc<Board>,
     pub hub: Hub,
     pub alarms: Alarms,
@@ -59,30 +63,32 @@ pub struct EventLoop<'a> {
     pub radios: Radios,
 }
 
-impl EventLoop<'_> {
+impl EventLoop {
     /// Returns once one of the interfaces exists, or with the signal that came first.
     pub async fn wait_for_interface(
         &mut self,
-        netlink: &mut Netlink,
         mut stop: impl Future<Output = Stop> + Unpin,
         patience: Duration,
     ) -> Result<Option<Stop>> {
         let deadline = now() + patience;
-        while !self.interfaces.any_exists() {
+        while !self.machine.interfaces.iter().any(MeshInterface::is_used) {
             if deadline <= now() {
-                return Err(preflight::no_interface(&self.interfaces.all[0].name, &netlink.interfaces().await?));
+                return Err(preflight::no_interface(
+                    &self.machine.interfaces[0].name,
+                    &Netlink::connect()?.interfaces()?,
+                ));
             }
             self.heartbeat.renew(now());
             tokio::select! {
                 stop = &mut stop => return Ok(Some(stop)),
-                deleted = netlink.changed() => self.follow_interfaces(netlink, &deleted).await?,
+                report = self.reconciler.changed() => self.follow_machine(report?)?,
                 () = sleep((deadline - now()).min(self.heartbeat.grace / RENEWALS)) => {}
             }
         }
         Ok(None)
     }
 
-    pub async fn run(mut self, netlink: &mut Netlink, mut stop: impl Future<Output = Stop> + Unpin) -> Result<Stop> {
+    pub async fn run(mut self, mut stop: impl Future<Output = Stop> + Unpin) -> Result<Stop> {
         let mut buffer = vec![0; MAX_FRAME];
         let (mut slept, mut last_report) = (time_suspended(), Instant::default());
         let (mut is_edge_ready, mut leaves_at, mut ending) = (false, None, Stop::Remove);
@@ -95,17 +101,17 @@ impl EventLoop<'_> {
             self.read_tx_statuses(&mut buffer);
             last_report = if upcalls > 0 { now() } else { last_report };
             is_edge_ready = is_edge_ready
-                && self.edge.read(&mut self.router, &mut self.maps, &self.device.tap, &self.sockets, &mut buffer);
+                && self.edge.read(&mut self.router, &mut self.maps, &self.tap, &self.sockets, &mut buffer);
             self.flush()?;
             if self.router.deadline().is_some_and(|deadline| deadline <= now()) {
                 self.handle(Input::Timer);
                 self.flush()?;
             }
-            if self.edge.follow(&self.router, self.device)? {
+            if let Some(table) = self.edge.follow(&self.router)? {
+                self.reconciler.want_routes(table);
                 self.board.publish_prefixes(&self.router);
             }
-            let has_routes = self.edge.write_routes(netlink, &self.config).await;
-            let more_waiting = frames == BATCH || upcalls == BATCH || is_edge_ready || has_routes;
+            let more_waiting = frames == BATCH || upcalls == BATCH || is_edge_ready;
             let renewal = self.renew_lease(woke, last_report);
             self.alarms.follow(self.router.stats(), now());
             self.board.publish(&self.router);
@@ -116,7 +122,7 @@ impl EventLoop<'_> {
             tokio::select! {
                 biased;
                 stop = &mut stop, if leaves_at.is_none() => (ending, leaves_at) = (stop, Some(self.prepare_for(stop))),
-                deleted = netlink.changed() => self.follow_interfaces(netlink, &deleted).await?,
+                report = self.reconciler.changed() => self.follow_machine(report?)?,
                 news = self.radios.next() => self.follow_radios(&news),
                 wakeup = self.edge.ready() => match wakeup {
                     Wakeup::Uplink { is_up } => self.follow_uplink(is_up),
@@ -128,7 +134,7 @@ impl EventLoop<'_> {
             }
         }
         if let Stop::HandOver = ending {
-            self.drain.finish().into_iter().for_each(|frame| self.handle(Input::LocalPacket(frame)));
+            self.drain.finish().into_iter().for_each(|frame| self.handle_packet(frame));
             self.flush()?;
         }
         Ok(ending)
@@ -174,9 +180,8 @@ impl EventLoop<'_> {
 
     /// Tells the router each interface's speed, and asks which are radios.
     pub fn describe_interfaces(&mut self) {
-        for (iface, interface) in (0..).zip(&self.interfaces.all).filter(|(_, interface)| interface.iface.ifindex != 0)
-        {
-            self.router.describe_interface(iface, false, sys::link_speed(&interface.name));
+        for (iface, interface) in (0..).zip(&self.machine.interfaces).filter(|(_, interface)| interface.is_used()) {
+            self.router.describe_interface(iface, false, interface.speed);
             self.radios.ask_about_interface(interface.iface.ifindex);
         }
     }
@@ -219,6 +224,17 @@ impl EventLoop<'_> {
         self.router.handle(now(), &mut self.maps, input);
     }
 
+    /// Handles a frame that the dataplane has passed up from the mesh device.
+    fn handle_packet(&mut self, frame: Vec<u8>) {
+        if !is_for_outside(self.config.addr, &frame) {
+            return self.handle(Input::LocalPacket(frame));
+        }
+        let error = self.router.answer_unreachable(now(), &mut self.maps, &frame);
+        if error.is_some_and(|error| self.tap.write(&error).is_err()) {
+            self.board.count_send_error();
+        }
+    }
+
     /// Handles a batch of control frames, and returns how many it has read.
     fn read_frames(&mut self, buffer: &mut [u8]) -> usize {
         for count in 0..BATCH {
@@ -236,7 +252,7 @@ impl EventLoop<'_> {
         for count in 0..BATCH {
             match self.drain.next() {
                 None => return Ok(count),
-                Some(Upcall::Packet(frame)) => self.handle(Input::LocalPacket(frame)),
+                Some(Upcall::Packet(frame)) => self.handle_packet(frame),
                 Some(Upcall::Report(report)) => report.event().into_iter().for_each(|e| self.handle(Input::Event(e))),
                 Some(Upcall::Alarm(alarm)) => self.alarms.note(alarm, now()),
                 Some(Upcall::Copy(link, frame)) => self.router.handle_copy(now(), link, frame),
@@ -251,6 +267,7 @@ impl EventLoop<'_> {
         if self.router.config().as_bytes() != self.config.as_bytes() {
             self.config = *self.router.config();
             self.maps.set_config(&self.config)?;
+            self.reconciler.want_device(&self.config);
         }
         for dest in self.maps.take_written()? {
             self.board.publish_route(dest, &self.router, &self.maps);
@@ -269,14 +286,18 @@ impl EventLoop<'_> {
     }
 
     fn carry_out(&mut self, output: Output) -> std::io::Result<()> {
-        let (config, interfaces) = (&self.config, &self.interfaces.all);
+        let (config, interfaces) = (&self.config, &self.machine.interfaces);
         let name = |iface_index: u8| interfaces.get(usize::from(iface_index)).map_or("", |interface| &interface.name);
         match output {
             Output::Frame { iface, mut bytes } => _ = self.sockets.send_frame(config, iface, &mut bytes)?,
             Output::Release(frame) => _ = self.sockets.send_data(config.mesh_device.ifindex, &frame)?,
             Output::Icmp { to, message } => _ = self.sockets.send_icmp(to, &message)?,
             Output::LinkLost { link, neighbor, failure } => {
-                info!("dropped the routes through {} on {}: {failure}", name_of(link, neighbor), name(link.iface));
+                info!(
+                    "dropped the routes through {} on {}: {failure}",
+                    neighbor_name(link, neighbor),
+                    name(link.iface)
+                );
             }
             Output::BadFrame { iface, error } => debug!("dropped a control frame on {}: {error}", name(iface)),
             Output::Concern { link, neighbor, concern } => {
@@ -290,10 +311,24 @@ impl EventLoop<'_> {
         Ok(())
     }
 
-    async fn follow_interfaces(&mut self, netlink: &Netlink, deleted: &[u32]) -> Result<()> {
-        let inputs =
-            self.interfaces.follow(netlink, self.device, deleted).await.inspect_err(|error| warn!("{error:#}"));
-        let (old_mtu, inputs) = (self.config.mesh_device.mtu, inputs.unwrap_or_default());
+    /// Tells the router what has changed on the machine.
+    pub fn follow_machine(&mut self, report: Report) -> Result<()> {
+        let old = std::mem::replace(&mut self.machine, report);
+        old.interfaces.iter().zip(&self.machine.interfaces).for_each(|(old, new)| log_change(old, new));
+        if old.mode != self.machine.mode {
+            info!("the XDP mode is now {}", name_of(self.machine.mode));
+        }
+        let mut inputs = Vec::new();
+        for (position, &MeshInterface { iface, carrier, .. }) in (0..).zip(&self.machine.interfaces) {
+            let known = self.config.iface(position);
+            // The neighbours on an interface that was replaced are not those of the new one.
+            if carrier && known.ifindex != iface.ifindex && self.config.has_carrier(position) {
+                inputs.push(Input::IfaceChanged { position, iface: known, carrier: false });
+            }
+            if (known, self.config.has_carrier(position)) != (iface, carrier) {
+                inputs.push(Input::IfaceChanged { position, iface, carrier });
+            }
+        }
         // Queued frames are read first, since one from before the carrier loss would otherwise bring its neighbour
         // back.
         if inputs.iter().any(|input| matches!(input, Input::IfaceChanged { carrier: false, .. })) {
@@ -303,19 +338,25 @@ impl EventLoop<'_> {
             self.describe_interfaces();
         }
         inputs.into_iter().for_each(|input| self.handle(input));
+        self.router.set_underlay(self.machine.underlay.clone());
         self.flush()?;
-        self.board.publish_interfaces(&self.interfaces);
-        if self.config.mesh_device.mtu != old_mtu {
-            let set = netlink.set_mtu(self.config.mesh_device).await;
-            set.unwrap_or_else(|error| warn!("cannot set the MTU of the mesh device: {error:#}"));
-            self.edge.note_mtu_change(self.device, &self.config);
-        }
-        self.edge.note_interface_change();
+        self.board.publish_interfaces(&self.machine);
         Ok(())
     }
 }
 
-fn name_of(link: Link, neighbor: NodeAddr) -> String {
+fn log_change(old: &MeshInterface, new: &MeshInterface) {
+    let state = if new.carrier { "up" } else { "down" };
+    if old.is_used() && !new.is_present {
+        info!("{} is gone; it is used again once it is back", old.name);
+    } else if new.is_used() && new.iface.ifindex != old.iface.ifindex {
+        info!("{} is there, and {state}", new.name);
+    } else if new.is_used() && new.carrier != old.carrier {
+        info!("{} is {state}", new.name);
+    }
+}
+
+fn neighbor_name(link: Link, neighbor: NodeAddr) -> String {
     if neighbor == NodeAddr::default() { link.mac.to_string() } else { neighbor.to_string() }
 }
 

@@ -11,6 +11,7 @@ mod kernel;
 mod log;
 pub mod manual;
 pub mod monitor;
+mod problems;
 pub mod protocols;
 mod restart;
 mod run;

@@ -1,10 +1,12 @@
 //! `xdpmesh run`: checks, sets up, routes, and leaves the machine as it was.
 
-use std::net::TcpListener;
-use std::os::unix::net::UnixListener;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
+use std::thread::Scope;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 use xdpmesh_common::NodeAddr;
@@ -20,20 +22,23 @@ use crate::alarms::Alarms;
 use crate::cli::{RunArgs, RunExtras, XdpChoice, name_of};
 use crate::config::key_file::KeyFile;
 use crate::config::settings::Checked;
-use crate::dataplane::{Dataplane, now};
+use crate::dataplane::{Dataplane, MapReader, now};
 use crate::drain::Drain;
-use crate::edge::{EdgeIo, Uplink};
+use crate::edge::{self, EdgeIo, Uplink};
 use crate::event_loop::{EventLoop, Stop};
 use crate::kernel::device::MeshDevice;
+use crate::kernel::hooks::{recorded_xdp_holder, xdp_holder};
 use crate::kernel::installed::Installed;
-use crate::kernel::interfaces::{self, Interfaces};
 use crate::kernel::memory;
 use crate::kernel::netlink::{Interface, Netlink};
 use crate::kernel::preflight;
 use crate::kernel::radios::Radios;
+use crate::kernel::reconciler::{Device, MeshInterface, Reconciler, Wanted};
 use crate::kernel::sockets::Sockets;
 use crate::kernel::sys;
 use crate::monitor::Hub;
+use crate::problems::Problems;
+use crate::restart::keeper::{self, Keeper};
 use crate::restart::record::{self, Record};
 use crate::restart::state_dir::StateDir;
 use crate::restart::takeover::{Loaded, Plan};
@@ -42,7 +47,8 @@ use crate::status::{self, Board, Identity, metrics};
 /// Routes until Ctrl-C, SIGTERM or SIGHUP, or until SIGUSR1, which leaves the dataplane to the next daemon.
 ///
 /// # Errors
-/// If the router cannot start or go on. What it had set up is gone by then.
+/// If the router cannot start or go on. What it had set up is gone by then, but a dataplane that it failed to take
+/// over goes on forwarding.
 pub fn run(args: &RunArgs) -> Result<()> {
     run_with(args, &RunExtras::default())
 }
@@ -58,19 +64,21 @@ pub fn run_with(args: &RunArgs, extras: &RunExtras) -> Result<()> {
     preflight::privileges()?;
     let checked = Checked::from_flags(args, extras)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(set_up_and_route(args, checked))
+    let _context = runtime.enter();
+    set_up_and_route(&runtime, args, checked)
 }
 
-async fn set_up_and_route(args: &RunArgs, checked: Checked) -> Result<()> {
-    let Checked { settings, policy, static_routes, key_file, metric, link_rates } = checked;
+fn set_up_and_route(runtime: &Runtime, args: &RunArgs, checked: Checked) -> Result<()> {
+    let Checked { settings, policy, tunnel_peers, static_routes, key_file, metric, link_rates } = checked;
     // Signals are caught first, so that one that comes during set-up waits until set-up can be undone as a whole.
     let stop = stop_signal()?;
     let mut state_dir = StateDir::claim(&args.state_dir)?;
     let metrics = args.metrics.map(metrics::listen).transpose()?;
-    let uplink = Uplink::start(&args.edge).await;
-    let mut netlink = Netlink::connect()?;
-    let (interfaces, orphans) = survey(args, &netlink, state_dir.owner).await?;
-    let listener = state_dir.listen(args.status_group)?;
+    let problems = Problems::default();
+    let uplink = runtime.block_on(Uplink::start(&args.edge, problems.clone()));
+    let netlink = Netlink::connect()?;
+    let (interfaces, orphans) = survey(args, &netlink, state_dir.owner)?;
+    let listener = keeper::try_listen(&mut state_dir, args.status_group)?;
     state_dir.inherit_folders(Record::read(&args.state_dir).map_or(0, |record| record.folders_made));
 
     let plan = Plan {
@@ -83,41 +91,66 @@ async fn set_up_and_route(args: &RunArgs, checked: Checked) -> Result<()> {
         owner: state_dir.owner,
     };
     memory::release();
-    let (mut device, loaded) = plan.load(&netlink, orphans).await?;
+    let (mut device, loaded) = plan.load(&netlink, orphans)?;
     memory::release();
-    let result = async {
-        let record = Record {
-            format_version: record::FORMAT_VERSION,
-            layout_version: LAYOUT_VERSION,
-            boot_id: loaded.config.boot_id.0,
-            booted_ms: loaded.booted.0.as_millis() as u64,
-            folders_made: state_dir.folders_made(),
-            shape: plan.shape.clone(),
-            maps: loaded.dataplane.programs.map_ids.clone(),
-        };
-        let prepared = Prepared { static_routes, metric, link_rates, policy, uplink, listener, metrics };
-        let mut event_loop = start(&plan, loaded, prepared, &record, &netlink, &mut device).await?;
-        let mut stop = std::pin::pin!(stop);
-        if let Some(stop) = event_loop.wait_for_interface(&mut netlink, &mut stop, args.wait).await? {
-            return Ok(stop);
+    let record = Record {
+        format_version: record::FORMAT_VERSION,
+        layout_version: LAYOUT_VERSION,
+        boot_id: loaded.config.boot_id.0,
+        booted_ms: loaded.booted.0.as_millis() as u64,
+        folders_made: state_dir.folders_made(),
+        shape: plan.shape.clone(),
+        maps: loaded.dataplane.programs.map_ids.clone(),
+    };
+    let keeper =
+        Keeper { state_dir: &mut state_dir, group: args.status_group, record, listener, problems: problems.clone() };
+    let prepared = Prepared { static_routes, metric, link_rates, policy, tunnel_peers, uplink, metrics, problems };
+    let mut is_inherited = loaded.is_resumed;
+    let result = std::thread::scope(|scope| {
+        let (event_loop, reader) = start(scope, &plan, loaded, prepared, &mut device)?;
+        is_inherited = false;
+        let (board, hub) = (Arc::clone(&event_loop.board), event_loop.hub.clone());
+        runtime.block_on(async {
+            tokio::select! {
+                biased;
+                error = keeper.run(|listener| status::serve(listener, board, reader, hub)) => Err(error),
+                stop = route(args, event_loop, key_file.as_ref(), stop) => stop,
+            }
+        })
+    });
+    match result {
+        Ok(Stop::HandOver) => {
+            info!("stopped; forwarding goes on for {:?}, or until a new daemon takes over", args.grace)
         }
-        announce(args, &event_loop, key_file.as_ref());
-        memory::release();
-        event_loop.run(&mut netlink, stop).await
+        Err(_) if is_inherited => {}
+        _ => {
+            // A record that stays behind names another boot ID than any device, so it does no harm.
+            Record::remove(&args.state_dir).unwrap_or_else(|error| warn!("{error:#}"));
+            device.remove(&netlink);
+            result.iter().for_each(|_| info!("stopped"));
+        }
     }
-    .await;
-    if let Ok(Stop::HandOver) = result {
-        info!("stopped; forwarding goes on for {:?}, or until a new daemon takes over", args.grace);
-        return Ok(());
+    result.map(drop)
+}
+
+async fn route(
+    args: &RunArgs,
+    mut event_loop: EventLoop,
+    key_file: Option<&KeyFile>,
+    stop: impl Future<Output = Stop>,
+) -> Result<Stop> {
+    let mut stop = std::pin::pin!(stop);
+    if let Some(stop) = event_loop.wait_for_interface(&mut stop, args.wait).await? {
+        return Ok(stop);
     }
-    let forgotten = Record::remove(&args.state_dir);
-    device.remove(&netlink).await;
-    result.and(forgotten).inspect(|()| info!("stopped"))
+    announce(args, &event_loop, key_file);
+    memory::release();
+    event_loop.run(stop).await
 }
 
 /// Checks and returns the interfaces, together with the mesh devices that have no daemon and are in this router's way.
-async fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<Interface>, Vec<MeshDevice>)> {
-    let (present, mut addresses) = (netlink.interfaces().await?, netlink.addresses().await?);
+fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<MeshInterface>, Vec<MeshDevice>)> {
+    let (present, addresses) = (netlink.interfaces()?, netlink.addresses()?);
     let find = |name: &String| present.iter().find(|interface| interface.name == *name);
     let found: Vec<&Interface> = args.ifaces.iter().filter_map(find).collect();
     let orphans = MeshDevice::orphans(&present, |device: &Interface, installed: &Installed| {
@@ -125,13 +158,24 @@ async fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<In
             || found.iter().any(|interface| installed.interfaces.contains_key(&interface.iface.ifindex))
             || addresses
                 .iter()
-                .any(|&(ifindex, addr)| ifindex == device.iface.ifindex && args.address.contains(addr.into()))
+                .any(|it| it.ifindex == device.iface.ifindex && args.address.contains(it.net.addr().into()))
     });
-    found.iter().try_for_each(|interface| preflight::interface(interface, &present, &Vec::from_iter(&orphans)))?;
-    addresses.retain(|&(ifindex, _)| orphans.iter().all(|device| device.iface.ifindex != ifindex));
-    preflight::address_is_free(args.address, &addresses, &present)?;
-    let interfaces = args.ifaces.iter().map(|name| find(name).cloned().unwrap_or_else(|| interfaces::missing(name)));
-    Ok((interfaces.collect(), orphans))
+    let is_orphan = |ifindex: u32| orphans.iter().any(|device| device.iface.ifindex == ifindex);
+    for interface in found {
+        let is_recorded =
+            orphans.iter().any(|device| device.installed.interfaces.contains_key(&interface.iface.ifindex));
+        let holder = if is_recorded { recorded_xdp_holder(interface, None) } else { xdp_holder(interface, None) };
+        preflight::interface(interface, &present)?;
+        preflight::is_free(interface, holder, present.iter().filter(|other| !is_orphan(other.iface.ifindex)))?;
+    }
+    for address in addresses.iter().filter(|address| !is_orphan(address.ifindex)) {
+        preflight::address_is_free(args.address, address, &present)?;
+    }
+    let describe = |name: &String| match find(name) {
+        Some(&Interface { iface, carrier, .. }) => MeshInterface { iface, carrier, ..MeshInterface::missing(name) },
+        None => MeshInterface::missing(name),
+    };
+    Ok((args.ifaces.iter().map(describe).collect(), orphans))
 }
 
 /// The parts that are made before the dataplane, so that a failure in them leaves nothing to undo.
@@ -140,19 +184,19 @@ struct Prepared {
     metric: Metric,
     link_rates: Vec<Option<u64>>,
     policy: Option<Policy>,
+    tunnel_peers: Vec<IpAddr>,
     uplink: Uplink,
-    listener: UnixListener,
     metrics: Option<TcpListener>,
+    problems: Problems,
 }
 
-async fn start<'a>(
+fn start<'a>(
+    scope: &'a Scope<'a, '_>,
     plan: &Plan<'_>,
     loaded: Loaded,
-    Prepared { static_routes, metric, link_rates, policy, uplink, listener, metrics }: Prepared,
-    record: &Record,
-    netlink: &Netlink,
+    Prepared { static_routes, metric, link_rates, policy, tunnel_peers, uplink, metrics, problems }: Prepared,
     device: &'a mut MeshDevice,
-) -> Result<EventLoop<'a>> {
+) -> Result<(EventLoop, Arc<MapReader>)> {
     let (Loaded { dataplane, config, booted, is_resumed }, args) = (loaded, plan.args);
     let Dataplane { mut programs, mut maps, reader, reports } = dataplane;
     programs.forward_diagnostics()?;
@@ -170,17 +214,19 @@ async fn start<'a>(
     static_routes.into_iter().for_each(|(dest, entry)| maps.set_route(dest, entry));
     let drain = Drain::start(device.tap.try_clone()?, reports, copies)?;
 
-    let interfaces = Interfaces::attach(plan.interfaces.to_vec(), programs, args.xdp, netlink, device).await?;
-    netlink
-        .configure(config.mesh_device, args.address)
-        .await
-        .with_context(|| format!("cannot set up {}", device.name))?;
-    if config.forwarding() == Forwarding::SourceRouted {
-        netlink
-            .forbid_aggregates(config.mesh_device)
-            .await
-            .with_context(|| format!("cannot set up {}", device.name))?;
-    }
+    let wanted = Wanted {
+        addr: args.address,
+        names: args.ifaces.clone(),
+        xdp: args.xdp,
+        is_source_routed: config.forwarding() == Forwarding::SourceRouted,
+        own: policy.as_ref().map(|policy| policy.own().clone()).unwrap_or_default(),
+        tunnel_peers,
+        device: Device::of(&config),
+        routes: (!is_resumed || policy.is_none()).then(BTreeSet::new),
+    };
+    let (tap, name) = (device.tap.try_clone()?, device.name.clone());
+    let reconciler = Reconciler::set_up(device, programs, wanted)?;
+    let machine = reconciler.report().clone();
     let sockets = Sockets::open(&config)?;
     let mut router =
         Router::new(config, plan.settings.protocol(), sys::random()?, booted).with_limits(plan.settings.limits);
@@ -199,15 +245,15 @@ async fn start<'a>(
         let state = maps.restart_state(dest);
         router.resume(now(), &mut maps, dest, state.as_ref());
     }
-    let (has_uplink, mut edge) = (uplink.is_up(), EdgeIo::new(uplink, netlink, &config, &maps).await?);
+    let (has_uplink, edge) = (uplink.is_up(), EdgeIo::new(uplink, &config, &maps)?);
     match policy {
         Some(policy) => router.start_edge(now(), &mut maps, policy, has_uplink),
-        None => edge.clear(&mut maps),
+        None => edge::clear(&mut maps),
     }
 
     let identity = Identity {
         config,
-        device: device.name.clone(),
+        device: name,
         protocol: router.protocol_name(),
         multipath: name_of(args.multipath),
         started: if is_resumed { started } else { booted },
@@ -216,7 +262,7 @@ async fn start<'a>(
         grace: args.grace,
         keys: plan.keys.map_or(0, |keys| keys.count()),
     };
-    let (board, reader) = (Arc::new(Board::new(identity, &interfaces)), Arc::new(reader));
+    let (board, reader) = (Arc::new(Board::new(identity, &machine, problems.clone())), Arc::new(reader));
     let hub = Hub::start(Arc::clone(&board), Arc::clone(&reader), watch)?;
     // Until the inherited hops have answered, the dataplane must go on guarding against their restarts.
     let renews_from = if is_resumed { now() + RESUME_INTERVAL } else { booted };
@@ -229,8 +275,9 @@ async fn start<'a>(
         renews_from,
         sockets,
         drain,
-        device,
-        interfaces,
+        tap,
+        reconciler: reconciler.spawn(scope, problems)?,
+        machine: machine.clone(),
         board,
         hub,
         alarms,
@@ -238,23 +285,31 @@ async fn start<'a>(
         radios: Radios::listen(),
     };
     event_loop.describe_interfaces();
-    event_loop.flush()?;
-    // The record is written before the status is served, so that a router that appears to be up can be taken over.
-    record.write(&args.state_dir)?;
+    // The interfaces may have changed since the dataplane was loaded.
+    event_loop.follow_machine(machine)?;
     metrics.map(|listener| metrics::serve(listener, Arc::clone(&event_loop.board), Arc::clone(&reader))).transpose()?;
-    status::serve(listener, Arc::clone(&event_loop.board), reader, event_loop.hub.clone())?;
-    Ok(event_loop)
+    Ok((event_loop, reader))
 }
 
-fn announce(args: &RunArgs, event_loop: &EventLoop<'_>, key_file: Option<&KeyFile>) {
+fn announce(args: &RunArgs, event_loop: &EventLoop, key_file: Option<&KeyFile>) {
     let (Identity { device, protocol, config, is_resumed, .. }, mode) =
-        (&event_loop.board.identity, event_loop.interfaces.mode);
+        (&event_loop.board.identity, event_loop.machine.mode);
     let hook = if mode == XdpChoice::Tc { "TC".to_owned() } else { format!("{} XDP", name_of(mode)) };
     info!("routing {} on {device} over {}, with {protocol} and {hook}", args.address, args.ifaces.join(", "));
     if *is_resumed {
         info!("took over the earlier daemon's dataplane, with its routes");
     }
-    event_loop.interfaces.log_unusable();
+    for interface in &event_loop.machine.interfaces {
+        if let Some(problem) = status::problems::of_interface(interface) {
+            warn!("{}", problem.message);
+        }
+        if interface.is_veth && mode == XdpChoice::Native {
+            info!(
+                "{} is a veth: native XDP gets through only if its peer has GRO on or an XDP program",
+                interface.name
+            );
+        }
+    }
     if config.learns() && args.damping == Rule::Off {
         warn!("with damping off, a flood multiplies at every hop until its TTL ends");
     }

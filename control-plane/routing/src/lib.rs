@@ -9,6 +9,7 @@
 mod admission;
 pub mod aodv;
 mod auth;
+mod concerns;
 mod context;
 mod deprecated;
 pub mod dir;
@@ -44,6 +45,7 @@ mod time;
 pub mod wire;
 
 pub use auth::{KeyError, Keys};
+pub use concerns::OpenConcern;
 #[expect(deprecated, reason = "it is a released name")]
 pub use deprecated::carrier;
 pub use discovery::MAX_SEARCHES;

@@ -40,6 +40,10 @@ pub enum Concern {
     SharedAddress,
     #[error("is heard, but unicasts between here and there are lost: it is used only where no other path exists")]
     LosesUnicasts,
+    #[error("has another prefix length, /{0}: give every node's --address the same one")]
+    OtherPrefixLength(u8),
+    #[error("has an address outside this router's prefix, and is ignored: give every node an --address in one prefix")]
+    OutsidePrefix,
 }
 
 impl Concern {

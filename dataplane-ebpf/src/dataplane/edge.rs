@@ -32,14 +32,32 @@ fn bucket(flow: Flow) -> Option<&'static mut Bucket> {
 // These are global functions, so that the verifier checks each only once.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn xdpmesh_pinned(flow: u64, now: u32) -> u32 {
+pub extern "C" fn xdpmesh_find(flow: u64, now: u32) -> u32 {
     bucket(Flow(flow)).map_or(pins::NONE, |bucket| pins::find(bucket, Flow(flow), Millis(now)))
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
+pub extern "C" fn xdpmesh_pinned(flow: u64, now: u32) -> u32 {
+    match xdpmesh_find(flow, now) {
+        pins::NONE => xdpmesh_find(Flow(flow).alternate().0, now),
+        pinned => pinned,
+    }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn xdpmesh_room(flow: u64, now: u32) -> u64 {
+    bucket(Flow(flow)).map_or(0, |bucket| pins::room(bucket, Flow(flow), Millis(now)))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
 pub extern "C" fn xdpmesh_pin(flow: u64, edge: u32, now: u32) -> u32 {
-    bucket(Flow(flow)).is_none_or(|bucket| pins::store(bucket, Flow(flow), NodeAddr(edge), Millis(now))).into()
+    let (flow, alternate) = (Flow(flow), Flow(flow).alternate());
+    let (first, second) = (xdpmesh_room(flow.0, now), xdpmesh_room(alternate.0, now));
+    let (flow, room) = if second > first { (alternate, second) } else { (flow, first) };
+    bucket(flow).is_none_or(|bucket| pins::store_in(bucket, room, flow, NodeAddr(edge), Millis(now))).into()
 }
 
 impl EdgeTables for Maps {

@@ -14,6 +14,7 @@ use aya_ebpf::helpers::bpf_redirect;
 use aya_ebpf::programs::{TcContext, XdpContext};
 use aya_log_ebpf::debug;
 use xdpmesh_common::config::{Forwarding, NodeConfig};
+use xdpmesh_common::control::{ETHERTYPE_CONTROL, TAGGED_MARK};
 use xdpmesh_common::edge::{unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate_by, receive_by};
 use xdpmesh_common::source_route::MAX_OVERHEAD;
@@ -65,6 +66,9 @@ pub fn relay(ctx: &XdpContext, forwarding: Forwarding) -> u32 {
 /// Runs at the TC ingress of each mesh interface, where it delivers packets and relays those that XDP could not.
 #[inline(always)]
 pub fn inbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
+    if passes_as_tagged(ctx) {
+        return TC_ACT_UNSPEC;
+    }
     let Some((config, mut maps, mut frame)) = open(ctx, forwarding) else {
         return TC_ACT_UNSPEC;
     };
@@ -80,11 +84,27 @@ pub fn outbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
     let Some((config, mut maps, mut frame)) = open(ctx, forwarding) else {
         return TC_ACT_UNSPEC;
     };
-    if wrap(config, &mut maps, &mut frame) == Verdict::DROP {
-        return TC_ACT_SHOT;
+    match wrap(config, &mut maps, &mut frame) {
+        Verdict::DROP => return TC_ACT_SHOT,
+        Verdict::DELIVER => return TC_ACT_UNSPEC,
+        _ => {}
     }
     let verdict = originate_by(forwarding, config, &mut maps, &mut frame);
     carry_out(forwarding, config, &mut maps, &mut frame, verdict)
+}
+
+/// Returns whether the frame belongs to a VLAN. By now the kernel has moved its tag out of the frame.
+#[inline(always)]
+fn passes_as_tagged(ctx: &TcContext) -> bool {
+    const VLAN_ID: u32 = 0xfff;
+    // SAFETY: the context is valid while the program runs.
+    let skb = unsafe { &mut *ctx.skb.skb };
+    // A tag with the ID 0 carries only a priority.
+    let is_tagged = skb.vlan_present != 0 && skb.vlan_tci & VLAN_ID != 0;
+    if is_tagged && skb.protocol == u32::from(ETHERTYPE_CONTROL.to_be()) {
+        skb.mark = TAGGED_MARK;
+    }
+    is_tagged
 }
 
 #[inline(always)]

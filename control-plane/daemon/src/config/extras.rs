@@ -1,6 +1,8 @@
 //! The flags of `xdpmesh run` that came after the first release. Other programs may build a [`RunArgs`] field by field,
 //! so that type cannot grow.
 
+use std::net::IpAddr;
+
 use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches, Parser};
 
 use super::rates::LinkRate;
@@ -18,6 +20,14 @@ pub struct RunExtras {
     /// An interface's real bit rate, such as wg0=20mbit, where its driver tells none or a wrong one; repeat for more
     #[arg(long = "link-rate", value_name = "IFACE=RATE", help_heading = "Routing")]
     pub(crate) link_rates: Vec<LinkRate>,
+
+    /// Other routers prefer the gateway with the highest priority that works, however far it is [default: 0]
+    #[arg(long, value_name = "N", help_heading = "LANs and gateways")]
+    pub(crate) gateway_priority: Option<u16>,
+
+    /// The far end of a user-space tunnel that carries a mesh link; it is never routed into the mesh; repeat for more
+    #[arg(long = "tunnel-peer", value_name = "ADDR", help_heading = "LANs and gateways")]
+    pub(crate) tunnel_peers: Vec<IpAddr>,
 }
 
 impl RunExtras {

@@ -1,5 +1,7 @@
 //! The flags that say how a router forwards, checked against each other.
 
+use std::net::IpAddr;
+
 use anyhow::{Result, bail, ensure};
 use xdpmesh_common::NodeAddr;
 use xdpmesh_common::config::MAX_IFACES;
@@ -17,6 +19,7 @@ use crate::cli::{Multipath, ProtocolName, RunArgs, RunExtras, Switch, name_of};
 use crate::config::key_file::KeyFile;
 use crate::config::{rates, statics};
 use crate::dataplane::TableSizes;
+use crate::kernel::underlay::MAX_PEERS;
 use crate::protocols::Recipe;
 use crate::restart::record::Shape;
 use crate::restart::state_dir::fingerprint;
@@ -116,6 +119,7 @@ pub struct Checked {
     pub settings: Settings,
     /// The announcement policy, or `None` for a router that takes no part in announcements.
     pub policy: Option<Policy>,
+    pub tunnel_peers: Vec<IpAddr>,
     pub static_routes: Vec<(NodeAddr, RouteEntry)>,
     pub key_file: Option<KeyFile>,
     pub metric: Metric,
@@ -127,9 +131,16 @@ impl Checked {
     pub fn from_flags(args: &RunArgs, extras: &RunExtras) -> Result<Self> {
         let settings = Settings::from_flags(args)?;
         check_interface_names(&args.ifaces)?;
+        let policy = args.edge.policy(args.address, settings.sends_echoes)?;
+        ensure!(
+            extras.gateway_priority.is_none() || !args.edge.announce.is_empty(),
+            "--gateway-priority needs --announce"
+        );
+        ensure!(extras.tunnel_peers.len() <= MAX_PEERS, "--tunnel-peer may be given at most {MAX_PEERS} times");
         Ok(Self {
             settings,
-            policy: args.edge.policy(args.address, settings.sends_echoes)?,
+            policy: policy.map(|policy| policy.with_priority(extras.gateway_priority.unwrap_or(0))).transpose()?,
+            tunnel_peers: extras.tunnel_peers.clone(),
             static_routes: statics::entries(&args.statics, args.address, &args.ifaces)?,
             key_file: args.key_file.as_deref().map(KeyFile::read).transpose()?,
             metric: extras.metric.into(),

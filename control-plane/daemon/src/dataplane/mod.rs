@@ -34,7 +34,7 @@ static PACKED_OBJECTS: [&[u8]; 3] = [
     include_bytes!(concat!(env!("OUT_DIR"), "/dataplane_learning.deflate")),
     include_bytes!(concat!(env!("OUT_DIR"), "/dataplane_source_routed.deflate")),
 ];
-pub(crate) const RELAY: [&str; 3] = ["xdpmesh_relay", "xdpmesh_l_relay", "xdpmesh_s_relay"];
+const RELAY: [&str; 3] = ["xdpmesh_relay", "xdpmesh_l_relay", "xdpmesh_s_relay"];
 pub(crate) const INBOUND: [&str; 3] = ["xdpmesh_in", "xdpmesh_l_in", "xdpmesh_s_in"];
 const OUTBOUND: [&str; 3] = ["xdpmesh_out", "xdpmesh_l_out", "xdpmesh_s_out"];
 

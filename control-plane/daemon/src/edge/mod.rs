@@ -1,4 +1,4 @@
-//! The I/O for subnets and gateways: kernel routes, the sockets that the tunnel needs, and the check of the uplink.
+//! The I/O for subnets and gateways: the sockets that the tunnel needs, and the check of the uplink.
 
 mod sockets;
 mod uplink;
@@ -9,7 +9,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::Result;
-use ipnet::IpNet;
 use tracing::debug;
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_routing::edge::Prefixes;
@@ -18,9 +17,6 @@ use xdpmesh_routing::{Maps, Router};
 use self::sockets::{Arrival, TunnelSockets};
 pub(crate) use self::uplink::Uplink;
 use crate::dataplane::now;
-use crate::kernel::device::MeshDevice;
-use crate::kernel::netlink::Netlink;
-use crate::kernel::prefix_routes::PrefixRoutes;
 use crate::kernel::sockets::Sockets;
 
 /// How many packets are read from one socket before the others get their turn.
@@ -36,7 +32,6 @@ pub(crate) enum Wakeup {
 
 pub(crate) struct EdgeIo {
     uplink: Uplink,
-    routes: PrefixRoutes,
     followed: Option<Arc<Prefixes>>,
     /// The tunnel's sockets. They are opened only once a prefix is known, because they also get a copy of all traffic
     /// to the user's own tunnels.
@@ -44,51 +39,20 @@ pub(crate) struct EdgeIo {
 }
 
 impl EdgeIo {
-    pub async fn new(uplink: Uplink, netlink: &Netlink, config: &NodeConfig, maps: &dyn Maps) -> Result<Self> {
-        let is_warm = !maps.prefixes().is_empty();
-        let left = if is_warm { netlink.routes_into(config.mesh_device.ifindex).await? } else { Default::default() };
-        let sockets = is_warm.then(|| TunnelSockets::open(config)).transpose()?;
-        Ok(Self { uplink, routes: PrefixRoutes::new(left), followed: None, sockets })
+    pub fn new(uplink: Uplink, config: &NodeConfig, maps: &dyn Maps) -> Result<Self> {
+        let sockets = (!maps.prefixes().is_empty()).then(|| TunnelSockets::open(config)).transpose()?;
+        Ok(Self { uplink, followed: None, sockets })
     }
 
-    /// Removes the prefixes and edges that an earlier daemon has left, for a router that takes no part in
-    /// announcements.
-    pub fn clear(&mut self, maps: &mut dyn Maps) {
-        maps.prefixes().into_keys().for_each(|prefix| maps.set_prefix(prefix, None));
-        maps.edges().into_iter().for_each(|edge| maps.set_edge(edge, false));
-        self.routes.want(Default::default());
-    }
-
-    /// Follows the router's prefix table. Returns true if the table has changed.
-    pub fn follow(&mut self, router: &Router, device: &MeshDevice) -> Result<bool> {
+    /// Follows the router's prefix table, and returns it if it has changed.
+    pub fn follow<'a>(&mut self, router: &'a Router) -> Result<Option<&'a Prefixes>> {
         let is_new = |table: &&Arc<Prefixes>| self.followed.as_ref().is_none_or(|old| !Arc::ptr_eq(old, table));
-        let Some(table) = router.prefixes().filter(is_new) else { return Ok(false) };
-        if has_ipv6(table) && !self.followed.as_deref().is_some_and(has_ipv6) {
-            device.enable_ipv6(router.config());
-        }
+        let Some(table) = router.prefixes().filter(is_new) else { return Ok(None) };
         if self.sockets.is_none() && !table.is_empty() {
             self.sockets = Some(TunnelSockets::open(router.config())?);
         }
-        self.routes.want(table.iter().filter(|(_, others)| !others.is_empty()).map(|(&prefix, _)| prefix).collect());
         self.followed = Some(Arc::clone(table));
-        Ok(true)
-    }
-
-    /// Schedules the routes for rewriting: the kernel drops them when the device goes down, and they include its MTU.
-    pub fn note_interface_change(&mut self) {
-        self.routes.renew();
-    }
-
-    /// Restores IPv6 after an MTU change, which resets the device's IPv6 MTU, and below 1280 all its IPv6 settings.
-    pub fn note_mtu_change(&self, device: &MeshDevice, config: &NodeConfig) {
-        if self.followed.as_deref().is_some_and(has_ipv6) {
-            device.enable_ipv6(config);
-        }
-    }
-
-    /// Writes a batch of kernel routes. Returns true if more are waiting.
-    pub async fn write_routes(&mut self, netlink: &Netlink, config: &NodeConfig) -> bool {
-        self.routes.write_some(netlink, config).await
+        Ok(Some(table))
     }
 
     pub async fn ready(&mut self) -> Wakeup {
@@ -138,6 +102,8 @@ impl EdgeIo {
     }
 }
 
-fn has_ipv6(table: &Prefixes) -> bool {
-    table.keys().any(|prefix| matches!(prefix, IpNet::V6(_)))
+/// Removes the prefixes and edges that an earlier daemon has left, for a router that takes no part in announcements.
+pub(crate) fn clear(maps: &mut dyn Maps) {
+    maps.prefixes().into_keys().for_each(|prefix| maps.set_prefix(prefix, None));
+    maps.edges().into_iter().for_each(|edge| maps.set_edge(edge, false));
 }

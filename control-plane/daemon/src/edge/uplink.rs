@@ -1,34 +1,39 @@
 //! Runs `--uplink-check`.
 
-use std::process::Stdio;
+use std::collections::VecDeque;
+use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process_group};
+use tokio::net::unix::pipe::Receiver;
 use tokio::process::{Child, Command};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
-use tracing::{info, warn};
 
 use crate::config::edge_flags::EdgeArgs;
+use crate::problems::{Problems, Source};
+use crate::status::model::Problem;
 
 /// The time limit of one check, chosen so that a dead uplink is withdrawn within 2 s of the check's start.
 const TIME_LIMIT: Duration = Duration::from_millis(1500);
+/// How much of the end of a check's output is kept.
+const MAX_OUTPUT: usize = 240;
 
 pub struct Uplink(watch::Receiver<bool>);
 
 impl Uplink {
     /// Returns after the first check, so that a dead uplink is never announced, nor a live one withdrawn by a restart.
-    pub async fn start(args: &EdgeArgs) -> Self {
+    pub async fn start(args: &EdgeArgs, problems: Problems) -> Self {
         let (state, receiver) = watch::channel(true);
         if let Some(line) = args.uplink_check.clone() {
             let (interval, mut started) = (args.uplink_interval(), Instant::now());
-            publish(&state, check(&line).await);
+            publish(&state, &problems, check(&line).await);
             tokio::spawn(async move {
                 loop {
                     sleep_until(started + interval).await;
                     started = Instant::now();
-                    publish(&state, check(&line).await);
+                    publish(&state, &problems, check(&line).await);
                 }
             });
         }
@@ -45,24 +50,63 @@ impl Uplink {
     }
 }
 
-fn publish(state: &watch::Sender<bool>, result: Result<()>) {
-    if state.send_if_modified(|is_up| std::mem::replace(is_up, result.is_ok()) != result.is_ok()) {
-        match result {
-            Ok(()) => info!("the uplink is back, and is announced again"),
-            Err(error) => warn!("the uplink is withdrawn: {error:#}"),
-        }
-    }
+fn publish(state: &watch::Sender<bool>, problems: &Problems, result: Result<()>) {
+    state.send_if_modified(|is_up| std::mem::replace(is_up, result.is_ok()) != result.is_ok());
+    let problem = result.err().map(|error| Problem::new("uplink", "", &format!("the uplink is withdrawn: {error:#}")));
+    problems.set(Source::Uplink, Vec::from_iter(problem));
 }
 
 async fn check(line: &str) -> Result<()> {
+    let (reader, writer) = std::io::pipe()?;
     let mut shell = Command::new("/bin/sh");
-    shell.args(["-c", line]).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).process_group(0);
+    shell.args(["-c", line]).stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer).process_group(0);
     let mut running = Running(shell.spawn().context("cannot run /bin/sh")?);
-    let ended = timeout(TIME_LIMIT, running.0.wait()).await.ok();
-    let status = ended.with_context(|| format!("--uplink-check has not ended within {TIME_LIMIT:?}"))??;
-    let hint = if status.code() == Some(127) { ", as when a program is not found" } else { "" };
-    ensure!(status.success(), "--uplink-check has ended with {status}{hint}");
-    Ok(())
+    // `shell` keeps the pipe open, so reading it never ends before the check does.
+    let (pipe, mut output) = (Receiver::from_owned_fd(reader.into())?, VecDeque::new());
+    let fault = match timeout(TIME_LIMIT, wait(&mut running.0, &pipe, &mut output)).await.ok().transpose()? {
+        Some(status) if status.success() => return Ok(()),
+        Some(status) if status.code() == Some(127) => {
+            format!("has ended with {status}, as when a program is not found")
+        }
+        Some(status) => format!("has ended with {status}"),
+        None => format!("has not ended within {TIME_LIMIT:?}"),
+    };
+    let output = String::from_utf8_lossy(output.make_contiguous());
+    match Vec::from_iter(output.split_whitespace()).join(" ") {
+        words if words.is_empty() => bail!("--uplink-check {fault}"),
+        words => bail!("--uplink-check {fault}, and printed: {words}"),
+    }
+}
+
+/// Waits for the check to end, and keeps the end of its output.
+async fn wait(child: &mut Child, pipe: &Receiver, output: &mut VecDeque<u8>) -> std::io::Result<ExitStatus> {
+    /// A pipe holds this many reads.
+    const PIPE_READS: usize = 16;
+    let mut buffer = [0; 4096];
+    let mut keep = |bytes: &[u8]| {
+        output.extend(bytes);
+        output.drain(..output.len().saturating_sub(MAX_OUTPUT));
+    };
+    loop {
+        tokio::select! {
+            biased;
+            status = child.wait() => {
+                // tokio may not have seen the last bytes yet.
+                for _ in 0..PIPE_READS {
+                    let Ok(len) = rustix::io::read(pipe, &mut buffer) else { break };
+                    keep(&buffer[..len]);
+                }
+                return status;
+            }
+            _ = pipe.readable() => {
+                if let Ok(len) = pipe.try_read(&mut buffer) {
+                    keep(&buffer[..len]);
+                }
+                // A check that prints without end must leave the protocol its turn.
+                tokio::task::yield_now().await;
+            }
+        }
+    }
 }
 
 /// A running check. Dropping it kills the command and all that the command has started. tokio then reaps the shell.

@@ -15,6 +15,7 @@ const PREFIX: &str = "xdpmesh 1 ";
 pub struct Changes {
     pub clsact_added: bool,
     pub offload_disabled: bool,
+    pub vlan_offload_disabled: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,9 +29,9 @@ pub struct Installed {
 
 impl Installed {
     /// Returns whether any mesh device among `present` records programs installed on `interface`.
-    pub fn covers(interface: &Interface, present: &[Interface]) -> bool {
+    pub fn covers<'a>(interface: &Interface, present: impl IntoIterator<Item = &'a Interface>) -> bool {
         present
-            .iter()
+            .into_iter()
             .filter_map(|device| Self::parse(&device.alias))
             .any(|installed| installed.interfaces.contains_key(&interface.iface.ifindex))
     }
@@ -44,7 +45,11 @@ impl Installed {
             let (ifindex, letters) = word.split_once(':')?;
             Some((
                 ifindex.parse().ok()?,
-                Changes { clsact_added: letters.contains('c'), offload_disabled: letters.contains('o') },
+                Changes {
+                    clsact_added: letters.contains('c'),
+                    offload_disabled: letters.contains('o'),
+                    vlan_offload_disabled: letters.contains('v'),
+                },
             ))
         });
         Some(Self { owner, boot_id, interfaces: interfaces.collect() })
@@ -56,7 +61,8 @@ impl fmt::Display for Installed {
         write!(out, "{PREFIX}{:016x} {:08x}", self.owner, self.boot_id.0)?;
         self.interfaces.iter().try_for_each(|(ifindex, changes)| {
             let letter = |is_set: bool, letter: &'static str| if is_set { letter } else { "" };
-            write!(out, " {ifindex}:{}{}", letter(changes.clsact_added, "c"), letter(changes.offload_disabled, "o"))
+            write!(out, " {ifindex}:{}{}", letter(changes.clsact_added, "c"), letter(changes.offload_disabled, "o"))?;
+            out.write_str(letter(changes.vlan_offload_disabled, "v"))
         })
     }
 }
@@ -68,7 +74,7 @@ mod tests {
     #[test]
     fn a_version_1_alias_opens() {
         let alias = "xdpmesh 1 00000000000000ab 0000cdef 3: 17:co";
-        let both = Changes { clsact_added: true, offload_disabled: true };
+        let both = Changes { clsact_added: true, offload_disabled: true, vlan_offload_disabled: false };
         let installed = Installed {
             owner: 0xab,
             boot_id: BootId(0xcdef),
@@ -83,7 +89,7 @@ mod tests {
         #![proptest_config(crate::testing::seeded())]
 
         #[test]
-        fn any_alias_that_opens_survives_being_written(tail in "[0-9a-f]{1,17} [0-9a-f]{1,9}( [0-9]{0,11}:?[coz]{0,3}){0,4}.?") {
+        fn any_alias_that_opens_survives_being_written(tail in "[0-9a-f]{1,17} [0-9a-f]{1,9}( [0-9]{0,11}:?[covz]{0,4}){0,4}.?") {
             let installed = Installed::parse(&format!("{PREFIX}{tail}"));
             proptest::prop_assert_eq!(installed.as_ref().and_then(|installed| Installed::parse(&installed.to_string())), installed);
         }

@@ -1,15 +1,12 @@
-//! What must hold before the router changes anything on the machine.
-
-use std::net::Ipv4Addr;
+//! What must hold before the router changes anything on the machine. The reconciler makes the same checks later.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustix::thread::{CapabilitySet, capabilities};
 use xdpmesh_common::MeshAddr;
 
-use crate::kernel::device::MeshDevice;
-use crate::kernel::hooks::has_our_xdp;
+use crate::kernel::hooks::Holder;
 use crate::kernel::installed::Installed;
-use crate::kernel::netlink::Interface;
+use crate::kernel::netlink::{Address, Interface};
 use crate::kernel::version::{kernel_is_at_least, release};
 
 /// The smallest usable MTU. It fits the longest control message, and is what every IPv4 host must accept.
@@ -47,26 +44,44 @@ pub fn no_interface(name: &str, present: &[Interface]) -> anyhow::Error {
     anyhow!("no interface named {name} (Ethernet and Wi-Fi interfaces here: {usable})")
 }
 
-/// Checks that a router can use `interface`. An interface that a device in `ours` has recorded counts as free.
-pub fn interface(interface: &Interface, present: &[Interface], ours: &[&MeshDevice]) -> Result<()> {
+/// Checks that `interface` can carry a mesh.
+pub fn interface(interface: &Interface, present: &[Interface]) -> Result<()> {
     let Interface { name, iface, .. } = interface;
-    let is_ours = ours.iter().any(|device| device.installed.interfaces.contains_key(&iface.ifindex));
-    // Our program may be unrecorded, if the interface has been in another namespace or its mesh device was deleted.
-    let may_replace = interface.xdp.is_none() || has_our_xdp(interface).unwrap_or(is_ours);
-    let is_free = may_replace && (is_ours || !Installed::covers(interface, present));
     ensure!(interface.is_ethernet, "{name} is not an Ethernet or Wi-Fi interface");
     ensure!(iface.mtu >= MIN_MTU, "{name} has an MTU of {}, and a mesh needs {MIN_MTU}", iface.mtu);
-    ensure!(is_free, "{name} is in use: another router, or another XDP program, is attached to it");
-    Ok(())
+    is_no_port(interface, present).map_err(|error| anyhow!("{error}: give that to --iface instead"))
+}
+
+/// Refuses a port of a bridge or a bond, because the router's sockets get none of its frames.
+pub fn is_no_port(interface: &Interface, present: &[Interface]) -> Result<()> {
+    let Some(master) = interface.master else { return Ok(()) };
+    bail!("{} is a port of the bridge or bond {}", interface.name, name_of(master, present));
+}
+
+/// Checks that no other program, and no mesh device among `others`, has `interface`. `xdp` holds its XDP hook.
+pub fn is_free<'a>(
+    interface: &Interface,
+    xdp: Option<Holder>,
+    others: impl IntoIterator<Item = &'a Interface>,
+) -> Result<()> {
+    let name = &interface.name;
+    ensure!(!Installed::covers(interface, others), "{name} is in use: another router is attached to it");
+    // Our program may be unrecorded, if the interface has been in another namespace or its mesh device was deleted.
+    let Some(Holder::Other(program)) = xdp else { return Ok(()) };
+    bail!("{name} is in use: {program} holds its XDP hook");
 }
 
 /// Refuses a mesh prefix that contains an assigned address. The kernel would have two routes into the mesh, and might
 /// pick the wrong one.
-pub fn address_is_free(mesh: MeshAddr, assigned: &[(u32, Ipv4Addr)], present: &[Interface]) -> Result<()> {
-    if let Some((ifindex, addr)) = assigned.iter().find(|(_, addr)| mesh.contains((*addr).into())) {
-        let owner = present.iter().find(|interface| interface.iface.ifindex == *ifindex);
-        let owner = owner.map_or("another interface", |interface| &interface.name);
-        bail!("--address {mesh} overlaps {addr} on {owner}: remove that address, or choose another prefix");
-    }
+pub fn address_is_free(mesh: MeshAddr, assigned: &Address, present: &[Interface]) -> Result<()> {
+    let (addr, owner) = (assigned.net.addr(), name_of(assigned.ifindex, present));
+    ensure!(
+        !mesh.contains(addr.into()),
+        "--address {mesh} overlaps {addr} on {owner}: remove that address, or choose another prefix"
+    );
     Ok(())
+}
+
+fn name_of(ifindex: u32, present: &[Interface]) -> &str {
+    present.iter().find(|it| it.iface.ifindex == ifindex).map_or("another interface", |it| &it.name)
 }

@@ -1,17 +1,18 @@
-//! Picks the daemon's frames from all that arrive, for a protocol whose messages are IP packets.
+//! Picks the daemon's frames from all that arrive. Those of a VLAN are not the mesh's.
 //!
-//! One socket receives both these packets and the envelopes, so that they keep their order: a signed frame that is
+//! If a protocol's messages are IP packets, one socket receives both these packets and the envelopes, so that they keep their order: a signed frame that is
 //! overtaken counts as a replay.
 
 use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET, BPF_W};
 use socket2::SockFilter;
 use xdpmesh_common::config::NodeConfig;
-use xdpmesh_common::control::{ETHERTYPE_CONTROL, KIND_ECHO_REPLY, KIND_ECHO_REQUEST};
+use xdpmesh_common::control::{ETHERTYPE_CONTROL, KIND_ECHO_REPLY, KIND_ECHO_REQUEST, TAGGED_MARK};
 use xdpmesh_common::encapsulation::{AODV_PORTS, Encapsulation};
 use xdpmesh_common::packet::{ETH_LEN, ETHERTYPE_IPV4, PROTOCOL_UDP};
 use xdpmesh_common::source_route::{HEADER_AT, OPTION_SOURCE_ROUTE, PROTOCOL_DSR};
 
 const PACKET_TYPE: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32;
+const MARK: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_MARK) as u32;
 const HAS_VLAN_TAG: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG_PRESENT) as u32;
 
 /// One test: the field's size and offset, the comparison and its operand, and the jumps on a match and on a mismatch.
@@ -24,6 +25,15 @@ enum Then {
     Skip(u8),
     Take,
     Leave,
+}
+
+/// Builds the program for a socket that gets only envelopes. It comes after TC, which has marked those of a VLAN. One
+/// that a VLAN interface has taken is addressed to this host again, and may be another router's.
+pub fn for_envelopes() -> Vec<SockFilter> {
+    assemble(&[
+        (BPF_W, MARK, BPF_JEQ, TAGGED_MARK, Then::Next, Then::Take),
+        (BPF_W, PACKET_TYPE, BPF_JEQ, libc::PACKET_OTHERHOST.into(), Then::Leave, Then::Take),
+    ])
 }
 
 /// Builds a classic BPF program that agrees with [`xdpmesh_common::encapsulation::is_message`]. Returns `None` if the

@@ -34,7 +34,6 @@ pub struct Sockets {
 }
 
 impl Sockets {
-    /// The node's address must be assigned already.
     pub fn open(config: &NodeConfig) -> Result<Self> {
         let control = open_control(config).context("cannot open a packet socket")?;
         control.set_priority(CONTROL_PRIORITY)?;
@@ -44,6 +43,8 @@ impl Sockets {
             .or_else(|_| control.set_recv_buffer_size(BUFFER_BYTES))?;
 
         let icmp = raw(Domain::IPV4, Some(Protocol::ICMPV4)).context("cannot open an ICMP socket")?;
+        // Someone may have removed the address just now.
+        icmp.set_freebind_v4(true)?;
         icmp.bind(&ip_address(config.addr.node))?;
         // This socket is never read.
         icmp.set_recv_buffer_size(0)?;
@@ -95,6 +96,8 @@ fn open_control(config: &NodeConfig) -> io::Result<Socket> {
         socket.attach_filter(&filter)?;
         sys::ignore_outgoing(&socket)?;
         ethertype = libc::ETH_P_ALL as u16;
+    } else {
+        socket.attach_filter(&socket_filter::for_envelopes())?;
     }
     socket.bind(&sys::link_address(0, ethertype))?;
     Ok(socket)
@@ -106,7 +109,7 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_reuse_address(true)?;
     socket.set_freebind_v4(true)?;
     socket.bind(&address.into())?;
-    socket.listen(16)?;
+    socket.listen(128)?;
     Ok(socket.into())
 }
 

@@ -107,20 +107,35 @@ fn ethtool_value(interface: &str, command: u32, value: u32) -> io::Result<u32> {
     let mut argument = [command, value];
     let mut request = interface_request(interface);
     request.ifr_ifru.ifru_data = argument.as_mut_ptr().cast();
-    // SAFETY: both commands used here take a `struct ethtool_value`, which is two u32s.
+    // SAFETY: every command used here takes a `struct ethtool_value`, which is two u32s.
     unsafe { ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as libc::Ioctl, &mut request)? };
     Ok(argument[1])
 }
 
-/// Like `ethtool -K INTERFACE tx on|off`. Returns the setting that it had.
-pub fn set_checksum_offload(interface: &str, on: bool) -> io::Result<bool> {
-    const ETHTOOL_GTXCSUM: u32 = 0x16;
-    const ETHTOOL_STXCSUM: u32 = 0x17;
-    let was_on = ethtool_value(interface, ETHTOOL_GTXCSUM, 0)? != 0;
-    if was_on != on {
-        ethtool_value(interface, ETHTOOL_STXCSUM, on.into())?;
-    }
-    Ok(was_on)
+// These numbers are from linux/ethtool.h.
+const ETHTOOL_GTXCSUM: u32 = 0x16;
+const ETHTOOL_STXCSUM: u32 = 0x17;
+const ETHTOOL_GFLAGS: u32 = 0x25;
+const ETHTOOL_SFLAGS: u32 = 0x26;
+const ETH_FLAG_RXVLAN: u32 = 1 << 8;
+
+pub fn has_checksum_offload(interface: &str) -> io::Result<bool> {
+    Ok(ethtool_value(interface, ETHTOOL_GTXCSUM, 0)? != 0)
+}
+
+/// Like `ethtool -K INTERFACE tx on|off`.
+pub fn set_checksum_offload(interface: &str, on: bool) -> io::Result<()> {
+    ethtool_value(interface, ETHTOOL_STXCSUM, on.into()).map(drop)
+}
+
+pub fn has_vlan_offload(interface: &str) -> io::Result<bool> {
+    Ok(ethtool_value(interface, ETHTOOL_GFLAGS, 0)? & ETH_FLAG_RXVLAN != 0)
+}
+
+/// Like `ethtool -K INTERFACE rxvlan on|off`.
+pub fn set_vlan_offload(interface: &str, on: bool) -> io::Result<()> {
+    let others = ethtool_value(interface, ETHTOOL_GFLAGS, 0)? & !ETH_FLAG_RXVLAN;
+    ethtool_value(interface, ETHTOOL_SFLAGS, others | if on { ETH_FLAG_RXVLAN } else { 0 }).map(drop)
 }
 
 /// Returns the speed in bit/s that `ethtool INTERFACE` shows, if the driver knows one.
@@ -152,6 +167,15 @@ fn set_option(socket: &Socket, level: libc::c_int, name: libc::c_int, value: u32
     let len = size_of_val(&value) as libc::socklen_t;
     // SAFETY: the kernel reads at most `len` bytes, and every option used here takes a number.
     checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), len) }.into())
+}
+
+/// Builds the address at which the kernel picks a netlink socket's port.
+pub fn netlink_address() -> SockAddr {
+    let mut storage = SockAddrStorage::zeroed();
+    // SAFETY: `sockaddr_nl` is one of the platform's socket addresses.
+    unsafe { storage.view_as::<libc::sockaddr_nl>() }.nl_family = libc::AF_NETLINK as libc::sa_family_t;
+    // SAFETY: the storage holds an address of that family and length.
+    unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_nl>() as libc::socklen_t) }
 }
 
 /// Builds the address that a packet socket sends to or binds to.

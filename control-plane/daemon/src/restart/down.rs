@@ -9,8 +9,8 @@ use rustix::net::sockopt::socket_peercred;
 use rustix::process::{Signal, kill_process};
 
 use crate::cli::DownArgs;
-use crate::kernel::device::MeshDevice;
-use crate::kernel::hooks::{detach, has_our_xdp};
+use crate::kernel::device::{MeshDevice, remove_rules};
+use crate::kernel::hooks::{Holder, detach, xdp_holder};
 use crate::kernel::installed::{Changes, Installed};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::preflight;
@@ -29,35 +29,30 @@ pub fn down(args: &DownArgs) -> Result<()> {
     preflight::privileges()?;
     let mut state_dir = stop_daemon(&args.state_dir)?;
     let record = Record::read(&args.state_dir).ok();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(async {
-        let netlink = Netlink::connect()?;
-        let orphans =
-            MeshDevice::orphans(&netlink.interfaces().await?, |_, installed| installed.owner == state_dir.owner);
-        ensure!(
-            !orphans.is_empty() || !record.as_ref().is_some_and(is_loaded),
-            "the router's mesh device is not here: run this in the router's network namespace"
-        );
-        for orphan in orphans {
-            ensure!(orphan.remove(&netlink).await, "not all could be removed");
-        }
-        remove_strays(&netlink, record.as_ref().map_or(&[], |record| &record.shape.interfaces)).await
-    })?;
+    let netlink = Netlink::connect()?;
+    let orphans = MeshDevice::orphans(&netlink.interfaces()?, |_, installed| installed.owner == state_dir.owner);
+    ensure!(
+        !orphans.is_empty() || !record.as_ref().is_some_and(is_loaded),
+        "the router's mesh device is not here: run this in the router's network namespace"
+    );
+    for orphan in orphans {
+        ensure!(orphan.remove(&netlink), "not all could be removed");
+    }
+    remove_strays(&netlink, record.as_ref().map_or(&[], |record| &record.shape.interfaces))?;
     state_dir.inherit_folders(record.map_or(0, |record| record.folders_made));
     state_dir.remove_old_socket().context("cannot remove the status socket")?;
     Record::remove(&args.state_dir)
 }
 
-/// Removes programs that no mesh device records, because someone has deleted the device.
-async fn remove_strays(netlink: &Netlink, names: &[String]) -> Result<()> {
-    let present = netlink.interfaces().await?;
+/// Removes the programs and rules that no mesh device records, because someone has deleted the device.
+fn remove_strays(netlink: &Netlink, names: &[String]) -> Result<()> {
+    let present = netlink.interfaces()?;
     for interface in present.iter().filter(|interface| names.contains(&interface.name)) {
-        if !Installed::covers(interface, &present) && (interface.xdp.is_none() || has_our_xdp(interface) == Some(true))
-        {
-            detach(netlink, interface, Changes::default()).await?;
+        if !Installed::covers(interface, &present) && !matches!(xdp_holder(interface, None), Some(Holder::Other(_))) {
+            detach(netlink, interface, Changes::default(), None)?;
         }
     }
-    Ok(())
+    remove_rules(netlink, present.iter())
 }
 
 /// Whether the recorded dataplane is still loaded. Only the mesh device's program keeps the restart state map alive.

@@ -58,9 +58,14 @@ impl Record {
     /// either.
     pub fn write(&self, state_dir: &Path) -> Result<()> {
         let (path, json) = (path_in(state_dir), serde_json::to_vec_pretty(self)?);
+        // After a warm start it is usually the same, and then needs no room on the disk.
+        if fs::read(&path).is_ok_and(|old| old == json) {
+            return Ok(());
+        }
         let draft = path.with_extension("new");
         fs::write(&draft, json)
             .and_then(|()| fs::rename(&draft, &path))
+            .inspect_err(|_| _ = fs::remove_file(&draft))
             .with_context(|| format!("cannot write {}", path.display()))
     }
 

@@ -55,6 +55,10 @@ impl StateDir {
         File::open(path).is_ok_and(|dir| matches!(dir.try_lock(), Err(TryLockError::WouldBlock)))
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     pub fn folders_made(&self) -> usize {
         self.created.len()
     }

@@ -12,9 +12,10 @@ use xdpmesh_routing::{HOLD_DOWN, Instant, Keys};
 use crate::cli::RunArgs;
 use crate::config::settings::Settings;
 use crate::dataplane::{Dataplane, InheritedMaps, TableSizes, now};
-use crate::kernel::device::MeshDevice;
+use crate::kernel::device::{MeshDevice, remove_rules};
 use crate::kernel::installed::Installed;
-use crate::kernel::netlink::{Interface, Netlink};
+use crate::kernel::netlink::Netlink;
+use crate::kernel::reconciler::MeshInterface;
 use crate::kernel::sys;
 use crate::restart::record::{Record, Shape};
 
@@ -23,7 +24,7 @@ pub struct Plan<'a> {
     pub args: &'a RunArgs,
     pub settings: Settings,
     pub keys: Option<&'a Keys>,
-    pub interfaces: &'a [Interface],
+    pub interfaces: &'a [MeshInterface],
     pub sizes: TableSizes,
     pub shape: Shape,
     pub owner: u64,
@@ -41,7 +42,7 @@ pub struct Loaded {
 impl Plan<'_> {
     /// Loads the dataplane, and removes the `orphans` that it does not take over. If the kernel refuses the new
     /// programs, the orphan that would have been taken over goes on forwarding.
-    pub async fn load(&self, netlink: &Netlink, mut orphans: Vec<MeshDevice>) -> Result<(MeshDevice, Loaded)> {
+    pub fn load(&self, netlink: &Netlink, mut orphans: Vec<MeshDevice>) -> Result<(MeshDevice, Loaded)> {
         let mut resumed = None;
         if let Some(index) = orphans.iter().position(|device| device.installed.owner == self.owner) {
             match self.inherit(&orphans[index]) {
@@ -56,11 +57,12 @@ impl Plan<'_> {
         }
         for orphan in orphans {
             info!("removing {} and its programs, which an earlier router has left", orphan.name);
-            ensure!(orphan.remove(netlink).await, "cannot remove what an earlier router has left");
+            ensure!(orphan.remove(netlink), "cannot remove what an earlier router has left");
         }
+        remove_rules(netlink, netlink.interfaces()?.iter())?;
         match resumed {
             Some(resumed) => Ok(resumed),
-            None => self.start_cold(netlink).await,
+            None => self.start_cold(netlink),
         }
     }
 
@@ -85,16 +87,15 @@ impl Plan<'_> {
         Ok((inherited, config, booted))
     }
 
-    async fn start_cold(&self, netlink: &Netlink) -> Result<(MeshDevice, Loaded)> {
+    fn start_cold(&self, netlink: &Netlink) -> Result<(MeshDevice, Loaded)> {
         // The dataplane takes 0 to mean "no boot ID".
         let (boot_id, booted) = (BootId((sys::random()? as u32).max(1)), now());
-        let device =
-            MeshDevice::create(netlink, Installed { owner: self.owner, boot_id, interfaces: [].into() }).await?;
+        let device = MeshDevice::create(netlink, Installed { owner: self.owner, boot_id, interfaces: [].into() })?;
         let config = self.config(device.iface, boot_id);
         match Dataplane::load_sized(&config, self.sizes) {
             Ok(dataplane) => Ok((device, Loaded { dataplane, config, booted, is_resumed: false })),
             Err(error) => {
-                device.remove(netlink).await;
+                device.remove(netlink);
                 Err(error)
             }
         }

@@ -14,16 +14,18 @@ use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, NodeAddr};
 use xdpmesh_routing::link::{LinkDetail, LinkState};
 use xdpmesh_routing::protocol::RouteDetail;
-use xdpmesh_routing::{Instant, Maps, Router, Stat};
+use xdpmesh_routing::{Instant, Maps, OpenConcern, Router, Stat};
 
 use super::model::{
-    self, Counters, FORMAT_VERSION, InterfaceStatus, Links, Neighbor, NextHop, Path, Paths, Prefixes, Route, Status,
+    self, Counters, FORMAT_VERSION, Health, InterfaceStatus, Links, Neighbor, NextHop, Path, Paths, Ranking, Route,
+    Status,
 };
 use super::prefixes::Snapshot;
+use super::problems;
 use crate::cli::name_of;
 use crate::dataplane::{MapReader, now};
-use crate::kernel::interfaces::Interfaces;
-use crate::kernel::netlink::Interface;
+use crate::kernel::reconciler::{MeshInterface, Report};
+use crate::problems::{Problems, Source};
 
 /// What does not change while the router runs.
 pub struct Identity {
@@ -41,8 +43,10 @@ pub struct Identity {
 pub struct Board {
     pub identity: Identity,
     xdp: Mutex<String>,
+    problems: Problems,
+    concerns: Mutex<Vec<OpenConcern>>,
     prefixes: Mutex<Snapshot>,
-    interfaces: DashMap<u8, InterfaceStatus>,
+    interfaces: DashMap<u8, MeshInterface>,
     routes: DashMap<NodeAddr, (RouteDetail, Option<Duration>)>,
     neighbors: DashMap<Link, LinkDetail>,
     stats: [AtomicU64; Stat::COUNT],
@@ -50,10 +54,12 @@ pub struct Board {
 }
 
 impl Board {
-    pub fn new(identity: Identity, interfaces: &Interfaces) -> Self {
+    pub fn new(identity: Identity, machine: &Report, problems: Problems) -> Self {
         let board = Self {
             identity,
             xdp: Mutex::default(),
+            problems,
+            concerns: Mutex::default(),
             prefixes: Mutex::default(),
             interfaces: DashMap::new(),
             routes: DashMap::new(),
@@ -61,16 +67,14 @@ impl Board {
             stats: [const { AtomicU64::new(0) }; Stat::COUNT],
             send_errors: AtomicU64::new(0),
         };
-        board.publish_interfaces(interfaces);
+        board.publish_interfaces(machine);
         board
     }
 
-    pub fn publish_interfaces(&self, interfaces: &Interfaces) {
-        *self.xdp.lock().unwrap_or_else(PoisonError::into_inner) = name_of(interfaces.mode);
-        for (iface_index, Interface { name, iface, carrier, .. }) in (0..).zip(&interfaces.all) {
-            let status =
-                InterfaceStatus { name: name.clone(), mac: iface.mac.to_string(), mtu: iface.mtu, carrier: *carrier };
-            self.interfaces.insert(iface_index, status);
+    pub fn publish_interfaces(&self, machine: &Report) {
+        *self.xdp.lock().unwrap_or_else(PoisonError::into_inner) = name_of(machine.mode);
+        for (iface_index, interface) in (0..).zip(&machine.interfaces) {
+            self.interfaces.insert(iface_index, interface.clone());
         }
     }
 
@@ -84,9 +88,10 @@ impl Board {
 
     pub fn publish_prefixes(&self, router: &Router) {
         *self.prefixes.lock().unwrap_or_else(PoisonError::into_inner) = Snapshot::of(router);
+        self.problems.set(Source::Announcers, problems::of_announcers(router));
     }
 
-    pub fn prefixes(&self) -> Prefixes {
+    pub fn prefixes(&self) -> Ranking {
         let snapshot = self.prefixes.lock().unwrap_or_else(PoisonError::into_inner).clone();
         snapshot.describe(self.identity.config.addr.node)
     }
@@ -99,11 +104,23 @@ impl Board {
             self.neighbors.insert(detail.neighbor.link, detail);
         }
         self.neighbors.retain(|link, _| known.contains(link));
+        *self.concerns.lock().unwrap_or_else(PoisonError::into_inner) = router.concerns().collect();
         Stat::ALL.iter().zip(&self.stats).for_each(|(&stat, value)| value.store(router.stats().get(stat), Relaxed));
     }
 
     pub fn count_send_error(&self) {
         self.send_errors.fetch_add(1, Relaxed);
+    }
+
+    pub fn health(&self, maps: &MapReader) -> Health {
+        let mut all = self.problems.all();
+        all.extend(sorted(&self.interfaces).values().filter_map(problems::of_interface));
+        let concerns = self.concerns.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        for open in concerns.iter().filter(|open| open.expires > now()) {
+            let problem = problems::of_neighbor(open, &self.interface_name(open.link.iface));
+            all.extend(Some(problem).filter(|problem| !problem.is_among(&all)));
+        }
+        Health { status: self.status(maps), problems: all }
     }
 
     pub fn status(&self, maps: &MapReader) -> Status {
@@ -124,7 +141,7 @@ impl Board {
             boot_id: format!("{:08x}", config.boot_id.0),
             uptime_s: rounded(uptime.as_secs_f64()),
             hold_down: now() < *hold_down_ends,
-            interfaces: sorted(&self.interfaces).into_values().collect(),
+            interfaces: sorted(&self.interfaces).into_values().map(interface_status).collect(),
             routes: self.entries(maps).values().filter(|entry| !entry.hops().is_empty()).count(),
             neighbors: self.neighbors.len(),
             damping: rule.name().into(),
@@ -232,6 +249,10 @@ impl Board {
 
 fn sorted<K: Copy + Ord + std::hash::Hash, V: Clone>(map: &DashMap<K, V>) -> BTreeMap<K, V> {
     map.iter().map(|entry| (*entry.key(), entry.value().clone())).collect()
+}
+
+fn interface_status(MeshInterface { name, iface, carrier, .. }: MeshInterface) -> InterfaceStatus {
+    InterfaceStatus { name, mac: iface.mac.to_string(), mtu: iface.mtu, carrier }
 }
 
 fn hex(label: u128) -> String {

@@ -1,20 +1,17 @@
 //! `--metrics`: the status, in Prometheus's text format.
 
-use std::io::{Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use socket2::Socket;
 
 use super::Board;
-use super::model::{Counters, Link, Links, Prefixes, Status};
+use super::model::{Counters, Health, Link, Links, Prefixes, Status};
+use super::server::{self, Service};
 use crate::dataplane::MapReader;
 
 pub const DEFAULT_PORT: &str = "9942";
-const MAX_REQUEST: usize = 8192;
-/// Clients are served one at a time, so one that stalls is cut off.
-const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Parses `[ADDR:]PORT`. A port alone means loopback.
 pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
@@ -27,49 +24,42 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener> {
     crate::kernel::sockets::listen(address).with_context(|| format!("cannot serve --metrics on {address}"))
 }
 
-/// Answers on a thread of its own, for as long as the process lives.
+struct Metrics {
+    board: Arc<Board>,
+    maps: Arc<MapReader>,
+}
+
 pub fn serve(listener: TcpListener, board: Arc<Board>, maps: Arc<MapReader>) -> Result<()> {
-    std::thread::Builder::new().name("metrics".into()).spawn(move || {
-        for client in listener.incoming().flatten() {
-            if let Err(error) = answer(client, &board, &maps) {
-                tracing::debug!("a client of the metrics got no answer: {error:#}");
-            }
-        }
-    })?;
-    Ok(())
+    server::serve(listener, Metrics { board, maps })
 }
 
-fn answer(mut client: TcpStream, board: &Board, maps: &MapReader) -> Result<()> {
-    let request = read_request(&mut client)?;
-    let mut words = request.split([' ', '?']);
-    let (method, path) = (words.next(), words.next());
-    let (status, body) = match (method, path) {
-        (Some("GET" | "HEAD"), Some("/metrics")) => {
-            ("200 OK", page(&board.status(maps), &board.counters(maps)?, &board.neighbors(maps), &board.prefixes()))
-        }
-        (Some("GET" | "HEAD"), _) => ("404 Not Found", "The metrics are at /metrics.\n".into()),
-        _ => ("405 Method Not Allowed\r\nAllow: GET, HEAD", String::new()),
-    };
-    let headers = format!("Content-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}", body.len());
-    let body = if method == Some("HEAD") { "" } else { &body };
-    let response = format!("HTTP/1.1 {status}\r\n{headers}\r\nConnection: close\r\n\r\n{body}");
-    client.set_write_timeout(Some(CLIENT_PATIENCE))?;
-    // A single write lets the timeout end it. `write_all` would restart the timeout for each byte a slow client takes.
-    ensure!(client.write(response.as_bytes())? == response.len(), "it reads too slowly");
-    Ok(())
-}
+impl Service for Metrics {
+    const NAME: &str = "metrics";
+    const MAX_REQUEST: usize = 8192;
 
-/// Reads the whole request, since closing with bytes unread would reset the connection.
-fn read_request(client: &mut TcpStream) -> Result<String> {
-    let (deadline, mut request, mut len) = (Instant::now() + CLIENT_PATIENCE, [0; MAX_REQUEST], 0);
-    while !request[..len].ends_with(b"\n\r\n") && !request[..len].ends_with(b"\n\n") {
-        client
-            .set_read_timeout(Some(deadline.checked_duration_since(Instant::now()).context("it writes too slowly")?))?;
-        let more = client.read(&mut request[len..])?;
-        ensure!(more > 0, "its request is cut short, or too long");
-        len += more;
+    /// The whole request is read, since closing with bytes unread would reset the connection.
+    fn is_complete(request: &[u8]) -> bool {
+        request.ends_with(b"\n\r\n") || request.ends_with(b"\n\n")
     }
-    Ok(String::from_utf8_lossy(&request[..len]).into_owned())
+
+    fn answer(&self, request: &[u8], _: &Socket) -> Result<Vec<u8>> {
+        ensure!(Self::is_complete(request), "its request is cut short");
+        let (Self { board, maps }, request) = (self, String::from_utf8_lossy(request));
+        let mut words = request.split([' ', '?']);
+        let (method, path) = (words.next(), words.next());
+        let (status, body) = match (method, path) {
+            (Some("GET" | "HEAD"), Some("/metrics")) => {
+                let prefixes = board.prefixes().prefixes;
+                ("200 OK", page(&board.health(maps), &board.counters(maps)?, &board.neighbors(maps), &prefixes))
+            }
+            (Some("GET" | "HEAD"), _) => ("404 Not Found", "The metrics are at /metrics.\n".into()),
+            _ => ("405 Method Not Allowed\r\nAllow: GET, HEAD", String::new()),
+        };
+        let headers =
+            format!("Content-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}", body.len());
+        let body = if method == Some("HEAD") { "" } else { &body };
+        Ok(format!("HTTP/1.1 {status}\r\n{headers}\r\nConnection: close\r\n\r\n{body}").into_bytes())
+    }
 }
 
 fn labels(pairs: &[(&str, &str)]) -> String {
@@ -78,7 +68,7 @@ fn labels(pairs: &[(&str, &str)]) -> String {
     format!("{{{}}}", pairs.join(","))
 }
 
-fn page(status: &Status, counters: &Counters, neighbors: &Links, prefixes: &Prefixes) -> String {
+fn page(Health { status, problems }: &Health, counters: &Counters, neighbors: &Links, prefixes: &Prefixes) -> String {
     let mut page = String::new();
     let mut gauge = |name: &str, help: &str, samples: Vec<(String, f64)>| {
         page += &format!("# HELP xdpmesh_{name} {help}\n# TYPE xdpmesh_{name} gauge\n");
@@ -92,6 +82,9 @@ fn page(status: &Status, counters: &Counters, neighbors: &Links, prefixes: &Pref
     gauge("routes", "Nodes with a next hop.", single(status.routes as f64));
     gauge("neighbors", "Neighbours heard lately.", single(status.neighbors as f64));
     gauge("prefixes", "Announced prefixes, its own included.", single(prefixes.prefixes.len() as f64));
+    gauge("problems", "How many things are wrong.", single(problems.len() as f64));
+    let problems = problems.iter().map(|it| (labels(&[("kind", &it.kind), ("subject", &it.subject)]), 1.0));
+    gauge("problem", "Something that is wrong. `xdpmesh show` tells more.", problems.collect());
     let carriers = status.interfaces.iter().map(|it| (labels(&[("interface", &it.name)]), u8::from(it.carrier).into()));
     gauge("interface_up", "Whether a mesh interface has its carrier.", carriers.collect());
     let of_neighbors = |value: fn(&Link) -> Option<f64>| {

@@ -5,6 +5,8 @@ pub(crate) mod metrics;
 pub mod model;
 mod netjson;
 mod prefixes;
+pub(crate) mod problems;
+mod server;
 mod socket;
 mod tables;
 
@@ -14,7 +16,8 @@ pub(crate) use self::board::{Board, Identity};
 pub use self::socket::query;
 pub(crate) use self::socket::{connect, serve};
 pub use self::tables::{
-    counters_table, links_table, neighbors_table, paths_table, prefixes_table, routes_table, status_table,
+    counters_table, health_table, links_table, neighbors_table, paths_table, prefixes_table, ranking_table,
+    routes_table, status_table,
 };
 use crate::cli::{ShowArgs, Topic};
 
@@ -26,10 +29,10 @@ pub fn show(args: &ShowArgs) -> Result<String> {
         _ if args.netjson => netjson::show(dir, topic)?,
         // The JSON is printed as the router wrote it, so that a newer router's fields are kept.
         _ if args.json => socket::fetch(dir, topic)?,
-        Topic::Status => status_table(&query(dir, topic)?),
+        Topic::Status => health_table(&query(dir, topic)?),
         Topic::Routes => paths_table(&query(dir, topic)?),
         Topic::Neighbors => links_table(&query(dir, topic)?),
         Topic::Counters => counters_table(&query(dir, topic)?),
-        Topic::Prefixes => prefixes_table(&query(dir, topic)?),
+        Topic::Prefixes => ranking_table(&query(dir, topic)?),
     })
 }

@@ -42,6 +42,27 @@ pub struct Status {
     pub keys: usize,
 }
 
+/// What `show status` prints. It reads as [`Status`] too.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Health {
+    #[serde(flatten)]
+    pub status: Status,
+    /// What is wrong right now. A router of the first release tells none of that.
+    #[serde(default)]
+    pub problems: Vec<Problem>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Problem {
+    /// One of the names in docs/reference/problems.md.
+    pub kind: String,
+    /// What it is about, such as an interface or an address. With the kind, this identifies the problem.
+    pub subject: String,
+    pub message: String,
+}
+
 fn window() -> String {
     Rule::Window.name().into()
 }
@@ -168,10 +189,21 @@ pub struct Prefixes {
     pub prefixes: Vec<Prefix>,
 }
 
+/// What `show prefixes` prints. It reads as [`Prefixes`] too.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Ranking {
+    #[serde(flatten)]
+    pub prefixes: Prefixes,
+    /// The `--gateway-priority` of each listed router that has one.
+    #[serde(default)]
+    pub priorities: BTreeMap<Ipv4Addr, u16>,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Prefix {
     pub prefix: String,
-    /// The routers that announce the prefix, best first. A prefix of this router's own lists only this router, at 0
+    /// The routers that announce the prefix, best first. A prefix of this router's own lists this router last, at 0
     /// hops.
     pub edges: Vec<PrefixEdge>,
 }

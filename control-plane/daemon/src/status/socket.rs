@@ -1,6 +1,7 @@
 //! The status socket: a client writes a topic and a newline, and reads JSON until the end.
 
-use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::io::{ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
@@ -10,46 +11,49 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
 use serde::de::DeserializeOwned;
 use serde_json::to_vec_pretty;
+use socket2::Socket;
 
 use super::Board;
+use super::server::{self, Service};
 use crate::cli::{Topic, name_of};
 use crate::dataplane::MapReader;
 use crate::monitor::{self, Hub};
 use crate::restart::state_dir::socket_path;
 
-const MAX_REQUEST: u64 = 64;
-/// Clients are served one at a time, so one that stalls is cut off.
-const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
 const ROUTER_PATIENCE: Duration = Duration::from_secs(10);
 
-/// Answers clients, on a thread of its own, for as long as the process lives.
-pub fn serve(listener: UnixListener, board: Arc<Board>, maps: Arc<MapReader>, hub: Hub) -> Result<()> {
-    std::thread::Builder::new().name("status".into()).spawn(move || {
-        for client in listener.incoming().flatten() {
-            if let Err(error) = answer(client, &board, &maps, &hub) {
-                tracing::debug!("a status client got no answer: {error:#}");
-            }
-        }
-    })?;
-    Ok(())
+struct Topics {
+    board: Arc<Board>,
+    maps: Arc<MapReader>,
+    hub: Hub,
 }
 
-fn answer(mut client: UnixStream, board: &Board, maps: &MapReader, hub: &Hub) -> Result<()> {
-    client.set_read_timeout(Some(CLIENT_PATIENCE))?;
-    client.set_write_timeout(Some(CLIENT_PATIENCE))?;
-    let mut request = String::new();
-    BufReader::new((&client).take(MAX_REQUEST)).read_line(&mut request)?;
-    if request.trim() == monitor::REQUEST {
-        return hub.join(client);
+pub fn serve(listener: UnixListener, board: Arc<Board>, maps: Arc<MapReader>, hub: Hub) -> Result<()> {
+    server::serve(OwnedFd::from(listener), Topics { board, maps, hub })
+}
+
+impl Service for Topics {
+    const NAME: &str = "status";
+    const MAX_REQUEST: usize = 64;
+
+    fn is_complete(request: &[u8]) -> bool {
+        request.contains(&b'\n')
     }
-    let json = match Topic::from_str(request.trim(), true).map_err(|_| anyhow!("unknown topic {request:?}"))? {
-        Topic::Status => to_vec_pretty(&board.status(maps)),
-        Topic::Routes => to_vec_pretty(&board.routes(maps)),
-        Topic::Neighbors => to_vec_pretty(&board.neighbors(maps)),
-        Topic::Counters => to_vec_pretty(&board.counters(maps)?),
-        Topic::Prefixes => to_vec_pretty(&board.prefixes()),
-    };
-    Ok(client.write_all(&json?)?)
+
+    fn answer(&self, request: &[u8], client: &Socket) -> Result<Vec<u8>> {
+        let (Self { board, maps, hub }, request) = (self, String::from_utf8_lossy(request));
+        let request = request.lines().next().unwrap_or_default().trim();
+        if request == monitor::REQUEST {
+            return hub.join(OwnedFd::from(client.try_clone()?).into()).map(|()| Vec::new());
+        }
+        Ok(match Topic::from_str(request, true).map_err(|_| anyhow!("unknown topic {request:?}"))? {
+            Topic::Status => to_vec_pretty(&board.health(maps)),
+            Topic::Routes => to_vec_pretty(&board.routes(maps)),
+            Topic::Neighbors => to_vec_pretty(&board.neighbors(maps)),
+            Topic::Counters => to_vec_pretty(&board.counters(maps)?),
+            Topic::Prefixes => to_vec_pretty(&board.prefixes()),
+        }?)
+    }
 }
 
 pub(crate) fn connect(state_dir: &Path) -> Result<UnixStream> {

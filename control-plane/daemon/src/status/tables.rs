@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::model::{Counters, Link, Links, Neighbors, NextHop, Path, Paths, Prefixes, Routes, Status};
+use super::model::{Counters, Health, Link, Links, Neighbors, NextHop, Path, Paths, Prefixes, Ranking, Routes, Status};
 use crate::terminal::table;
 
 fn or_dash(value: Option<impl ToString>) -> String {
@@ -10,14 +10,25 @@ fn or_dash(value: Option<impl ToString>) -> String {
 }
 
 pub fn status_table(status: &Status) -> String {
+    health_table(&Health { status: status.clone(), problems: Vec::new() })
+}
+
+pub fn health_table(Health { status, problems }: &Health) -> String {
     let row = |name: &str, value: String| vec![name.to_owned(), value];
     let interfaces = status.interfaces.iter().map(|interface| {
         let state = if interface.carrier { "up" } else { "down" };
         row("interface", format!("{} ({}, MTU {}, {state})", interface.name, interface.mac, interface.mtu))
     });
+    let state = match problems.len() {
+        _ if status.hold_down => "starting (hold-down)".into(),
+        0 => "routing".into(),
+        1 => "routing, with 1 problem".into(),
+        count => format!("routing, with {count} problems"),
+    };
+    let problems = problems.iter().map(|problem| row("problem", problem.message.clone()));
     let rows = [
         row("address", format!("{} on {}", status.address, status.device)),
-        row("state", if status.hold_down { "starting (hold-down)" } else { "routing" }.into()),
+        row("state", state),
         row("protocol", status.protocol.clone()),
         row("xdp", status.xdp.clone()),
         row("multipath", format!("per {}", status.multipath)),
@@ -32,7 +43,7 @@ pub fn status_table(status: &Status) -> String {
     ];
     let timers = [("route lifetime", status.route_lifetime_s), ("activity interval", status.activity_interval_s)];
     let timers = timers.into_iter().filter_map(|(name, seconds)| Some(row(name, format!("{} s", seconds?))));
-    table(&[], rows.into_iter().chain(timers).chain(interfaces))
+    table(&[], rows.into_iter().chain(timers).chain(interfaces).chain(problems))
 }
 
 pub fn routes_table(routes: &Routes) -> String {
@@ -107,16 +118,23 @@ pub fn links_table(links: &Links) -> String {
 }
 
 pub fn prefixes_table(prefixes: &Prefixes) -> String {
+    ranking_table(&Ranking { prefixes: prefixes.clone(), priorities: BTreeMap::new() })
+}
+
+/// The column of priorities appears only if some router has one.
+pub fn ranking_table(Ranking { prefixes, priorities }: &Ranking) -> String {
+    let columns = if priorities.is_empty() { 4 } else { 5 };
     if prefixes.prefixes.is_empty() {
         return "No prefixes. A router offers one with --announce.".into();
     }
     let rows = prefixes.prefixes.iter().flat_map(|prefix| {
         prefix.edges.iter().map(|edge| {
             let via = if edge.hops == 0 { "this router".into() } else { edge.address.to_string() };
-            vec![prefix.prefix.clone(), via, edge.hops.to_string(), edge.state.clone()]
+            let priority = priorities.get(&edge.address).unwrap_or(&0).to_string();
+            [prefix.prefix.clone(), via, edge.hops.to_string(), edge.state.clone(), priority][..columns].to_vec()
         })
     });
-    table(&["PREFIX", "VIA", "HOPS", "STATE"], rows)
+    table(&["PREFIX", "VIA", "HOPS", "STATE", "PRIORITY"][..columns], rows)
 }
 
 pub fn counters_table(counters: &Counters) -> String {

@@ -15,6 +15,7 @@ use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
 
 use crate::admission::Admission;
 use crate::auth::{Guard, MAX_TRAILER_LEN};
+use crate::concerns::Concerns;
 use crate::encapsulation::Codec;
 use crate::fib::Fib;
 use crate::fib::NextHop;
@@ -58,6 +59,7 @@ pub(crate) struct Services {
     pub outputs: VecDeque<Output>,
     pub rng: ChaCha8Rng,
     pub stats: Stats,
+    pub concerns: Concerns,
     pub guard: Option<Guard>,
     /// The destinations that are being sought over distrusted links too.
     pub last_resorts: Recent,

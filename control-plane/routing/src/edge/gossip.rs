@@ -2,7 +2,7 @@
 //!
 //! News is flooded. Summaries repair what a flood has missed: a few follow each change, and an occasional one follows
 //! other traffic. Only news is relayed, and a reply gets no reply, so every exchange ends even if the tables cannot
-//! agree.
+//! agree. A neighbour that has not shown the same digest by then is polled: see [`super::peers`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
@@ -11,10 +11,11 @@ use std::time::Duration;
 use blake2::{Blake2s256, Digest};
 use ipnet::IpNet;
 use rand::RngExt;
-use xdpmesh_common::NodeAddr;
 use xdpmesh_common::edge::MAX_EDGES;
+use xdpmesh_common::{Link, NodeAddr};
 
-use super::wire::{Edition, Message};
+use super::peers::Peers;
+use super::wire::{Edition, Message, POLL};
 use crate::protocol::Context;
 use crate::rate::{Rate, RateLimiter};
 use crate::time::earliest;
@@ -61,6 +62,7 @@ pub(super) struct Gossip {
     repair: Option<Repair>,
     next_repair: Instant,
     corrections: RateLimiter,
+    peers: Peers,
 }
 
 fn soon(cx: &mut Context<'_>) -> Instant {
@@ -69,7 +71,12 @@ fn soon(cx: &mut Context<'_>) -> Instant {
 
 impl Gossip {
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.news_due, self.summary.map(|(due, _)| due), self.repair.map(|repair| repair.due)])
+        earliest([
+            self.news_due,
+            self.summary.map(|(due, _)| due),
+            self.repair.map(|repair| repair.due),
+            self.peers.deadline(),
+        ])
     }
 
     /// Starts a series of summaries, because some neighbour's table may differ from this node's.
@@ -95,14 +102,32 @@ impl Gossip {
         self.adopt(cx, node, Known { edition: Edition { serial, prefixes }, hops: 0 });
     }
 
-    pub fn handle(&mut self, cx: &mut Context<'_>, message: Message) -> Option<Change> {
+    /// Withdraws the prefixes of `origin` in its name. If it is alive after all, it corrects that.
+    pub fn expire(&mut self, cx: &mut Context<'_>, origin: NodeAddr) -> Option<Change> {
+        let known = self.table.get(&origin).filter(|known| !known.edition.prefixes.is_empty())?;
+        let edition = Edition { serial: known.edition.serial.checked_add(1)?, prefixes: BTreeSet::new() };
+        self.learn(cx, origin, Known { edition, hops: known.hops })
+    }
+
+    /// Sends the whole table soon, and a summary too if it `asks_back`.
+    pub fn send_table(&mut self, cx: &mut Context<'_>, asks_back: bool) {
+        let due = soon(cx).max(self.next_repair);
+        self.repair.get_or_insert(Repair { due, asks_back: false }).asks_back |= asks_back;
+    }
+
+    /// Handles a message that the neighbour `sender` has sent over `link`.
+    pub fn handle(&mut self, cx: &mut Context<'_>, link: Link, sender: NodeAddr, message: Message) -> Option<Change> {
         match message {
-            Message::Summary { digest, is_reply } if digest != self.digest() => {
-                let due = soon(cx).max(self.next_repair);
-                self.repair.get_or_insert(Repair { due, asks_back: false }).asks_back |= !is_reply;
+            Message::Summary { digest, is_reply } => {
+                let agrees = digest == self.digest();
+                if digest != POLL {
+                    self.peers.note_summary(link, sender, digest, agrees, cx.now);
+                }
+                if !agrees {
+                    self.send_table(cx, !is_reply);
+                }
                 None
             }
-            Message::Summary { .. } => None,
             Message::Announcement { origin, edition, .. } if origin == cx.addr().node => {
                 self.correct(cx, &edition);
                 None
@@ -148,6 +173,7 @@ impl Gossip {
     fn adopt(&mut self, cx: &mut Context<'_>, origin: NodeAddr, known: Known) {
         self.table.insert(origin, known);
         self.digest = None;
+        self.peers.note_change(cx.now);
         self.news.insert(origin);
         self.news_due = self.news_due.or(Some(soon(cx)));
         let first = (cx.now + Duration::from_millis(SUMMARY_GAPS_MS[1]), 1);
@@ -162,6 +188,15 @@ impl Gossip {
             }
             hash.finalize().iter().take(8).fold(0, |digest, &byte| digest << 8 | u64::from(byte))
         })
+    }
+
+    /// Returns the links to the neighbours that are due to be polled by `now`.
+    pub fn take_polls(&mut self, now: Instant) -> Vec<Link> {
+        if self.peers.deadline().is_none_or(|due| due > now) {
+            return Vec::new();
+        }
+        let digest = self.digest();
+        self.peers.take_due(digest, now)
     }
 
     /// Returns the messages that are due to be broadcast by `now`.

@@ -1,6 +1,8 @@
 //! Subnets, gateways and IPv6, under any protocol: who announces what, and which of them each prefix goes to.
 
+mod failover;
 mod gossip;
+mod peers;
 mod policy;
 mod table;
 mod tunnel;
@@ -13,24 +15,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use xdpmesh_common::NodeAddr;
 use xdpmesh_common::control::KIND_ANNOUNCE;
 use xdpmesh_common::edge::Standing;
-use xdpmesh_common::edge::probe::Probe;
-use xdpmesh_common::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ethernet};
-use zerocopy::IntoBytes;
+use xdpmesh_common::{Link, NodeAddr};
 
 use self::gossip::{Change, Gossip};
 pub use self::policy::{Policy, PolicyError};
 use self::table::Written;
 pub use self::table::{Candidate, Prefixes};
+pub use self::tunnel::is_for_outside;
 use self::tunnel::{TunnelError, Wrapped};
 use self::watch::Watch;
-use self::wire::Message;
+use self::wire::{Message, POLL};
 use crate::protocol::Context;
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
-use crate::{Instant, Output, Stat};
+use crate::{Concern, Instant, Stat};
 
 /// How long the table stays frozen after a warm start, so that the neighbours can announce its contents again.
 const SETTLING: Duration = Duration::from_secs(2);
@@ -42,10 +42,14 @@ const MAX_WITHDRAWN: usize = 1024;
 #[derive(Clone, Debug)]
 pub(crate) struct Edge {
     policy: Policy,
+    has_uplink: bool,
+    /// The far ends of the tunnels that carry mesh links.
+    underlay: BTreeSet<IpAddr>,
     gossip: Gossip,
     /// The liveness of each edge. There is at most one entry for each origin in the gossip table.
     watches: BTreeMap<NodeAddr, Watch>,
     next_tick: Option<Instant>,
+    hop_limit: u8,
     withdrawn: Timers<(IpNet, NodeAddr)>,
     /// The ranked prefixes, or `None` until the first ranking.
     table: Option<Arc<Prefixes>>,
@@ -56,13 +60,16 @@ pub(crate) struct Edge {
 }
 
 impl Edge {
-    pub fn start(cx: &mut Context<'_>, policy: Policy, has_uplink: bool) -> Self {
+    pub fn start(cx: &mut Context<'_>, policy: Policy, has_uplink: bool, hop_limit: u8) -> Self {
         let is_warm = !cx.maps.prefixes().is_empty();
         let mut edge = Self {
             policy,
+            has_uplink,
+            underlay: BTreeSet::new(),
             gossip: Gossip::default(),
             watches: BTreeMap::new(),
             next_tick: None,
+            hop_limit,
             withdrawn: Timers::default(),
             table: None,
             written: Written::read(cx.maps),
@@ -80,7 +87,21 @@ impl Edge {
     }
 
     pub fn announced(&self, node: NodeAddr) -> BTreeSet<IpNet> {
-        self.gossip.table.get(&node).map(|own| own.edition.prefixes.clone()).unwrap_or_default()
+        self.prefixes_of(node).collect()
+    }
+
+    fn prefixes_of(&self, node: NodeAddr) -> impl Iterator<Item = IpNet> {
+        let all = self.gossip.table.get(&node).into_iter().flat_map(|known| &known.edition.prefixes);
+        all.filter(|prefix| wire::as_priority(prefix).is_none()).copied()
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub fn set_underlay(&mut self, underlay: BTreeSet<IpAddr>) {
+        self.is_stale |= self.underlay != underlay;
+        self.underlay = underlay;
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -89,6 +110,7 @@ impl Edge {
     }
 
     pub fn set_uplink(&mut self, cx: &mut Context<'_>, has_uplink: bool) {
+        (self.has_uplink, self.is_stale) = (has_uplink, true);
         if !self.is_leaving {
             self.gossip.announce(cx, self.policy.announced(has_uplink));
         }
@@ -110,30 +132,46 @@ impl Edge {
         self.gossip.note_traffic(now);
     }
 
-    pub fn handle_frame(&mut self, cx: &mut Context<'_>, body: &[u8]) -> Result<(), WireError> {
+    /// Reads the frame that `sender` has sent over `link`. Returns what it shows to be wrong with that neighbour.
+    pub fn handle_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+        link: Link,
+        sender: NodeAddr,
+        body: &[u8],
+    ) -> Result<Option<Concern>, WireError> {
         let messages = Message::parse_all(body)?;
-        cx.check_nodes(messages.iter().filter_map(|message| match message {
+        let other_length = wire::parse_prefix_length(body)?.filter(|&len| len != cx.addr().prefix_len());
+        let is_question = |message: &Message| matches!(message, Message::Summary { is_reply: false, .. });
+        if other_length.is_some() && messages.iter().any(is_question) {
+            // The answer lets the neighbour name the mistake too.
+            self.gossip.send_table(cx, true);
+        }
+        let origins = messages.iter().filter_map(|message| match message {
             Message::Announcement { origin, .. } => Some(*origin),
             Message::Summary { .. } => None,
-        }))?;
-        for message in messages {
-            let Some(Change { origin, withdrawn }) = self.gossip.handle(cx, message) else { continue };
-            self.watches.entry(origin).and_modify(Watch::note_alive);
-            for prefix in withdrawn.into_iter().take(MAX_WITHDRAWN - self.withdrawn.len()) {
-                self.withdrawn.set((prefix, origin), cx.now + watch::LOST_AFTER);
-            }
-            self.is_stale = true;
+        });
+        let concern = other_length.map(Concern::OtherPrefixLength);
+        if let Err(error) = cx.check_nodes(origins) {
+            return concern.map(Some).ok_or(error);
         }
-        Ok(())
+        for message in messages {
+            if let Some(change) = self.gossip.handle(cx, link, sender, message) {
+                self.note_change(change, cx.now);
+            }
+        }
+        Ok(concern)
     }
 
-    pub fn note_use(&mut self, chosen: NodeAddr, now: Instant) {
-        let ranked = self.table.iter().flat_map(|table| table.values());
-        let shared = ranked.filter(|ranked| ranked.len() > 1 && ranked.iter().any(|it| it.edge == chosen));
-        for candidate in shared.flatten() {
-            self.watches.entry(candidate.edge).or_default().note_demand(candidate.edge == chosen, now);
-            self.next_tick.get_or_insert(now);
+    fn note_change(&mut self, Change { origin, withdrawn }: Change, now: Instant) {
+        // An empty edition is no sign of life, since another node may have made it.
+        if self.prefixes_of(origin).next().is_some() {
+            self.watches.entry(origin).and_modify(|watch| watch.note_alive(now));
         }
+        for prefix in withdrawn.into_iter().take(MAX_WITHDRAWN - self.withdrawn.len()) {
+            self.withdrawn.set((prefix, origin), now + watch::LOST_AFTER);
+        }
+        self.is_stale = true;
     }
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
@@ -151,24 +189,19 @@ impl Edge {
     }
 
     fn send_due(&mut self, cx: &mut Context<'_>) {
-        let messages: Vec<_> = self.gossip.take_due(cx.now).iter().map(Message::emit).collect();
+        let prefix_len = cx.addr().prefix_len();
+        let emit = |message: &Message| match message {
+            Message::Summary { .. } => [message.emit(), wire::prefix_length_item(prefix_len)].concat(),
+            Message::Announcement { .. } => message.emit(),
+        };
+        let messages: Vec<_> = self.gossip.take_due(cx.now).iter().map(emit).collect();
         let frames = cx.broadcast_now(KIND_ANNOUNCE, &messages);
         cx.node.stats.add(Stat::AnnouncementsSent, frames);
-    }
-
-    fn tick(&mut self, cx: &mut Context<'_>) {
-        let now = cx.now;
-        let any_answers =
-            self.watches.values().any(|watch| watch.is_active(now) && watch.standing() == Standing::Sound);
-        for (&edge, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.is_active(now)) {
-            let before = (watch.standing(), watch.hops, watch.cost);
-            watch.note_cost(cx.node.paths.cost(edge));
-            if watch.tick(cx.maps.edge(edge).unwrap_or_default(), any_answers, now) {
-                cx.count(Stat::ProbesSent);
-                cx.node.outputs.push_back(Output::Release(Probe::question(&cx.node.config, edge).as_bytes().to_vec()));
+        for link in self.gossip.take_polls(cx.now) {
+            if cx.node.config.has_carrier(link.iface) {
+                cx.send_frame(link, KIND_ANNOUNCE, &Message::Summary { digest: POLL, is_reply: false }.emit());
+                cx.count(Stat::AnnouncementsSent);
             }
-            self.is_stale |= before != (watch.standing(), watch.hops, watch.cost);
-            self.next_tick = Some(now + watch::TICK);
         }
     }
 
@@ -179,7 +212,9 @@ impl Edge {
             let least = if is_withdrawn { Standing::Silent } else { Standing::Sound };
             let standing = watch.map_or(least, |watch| watch.standing().max(least));
             let hops = watch.and_then(|watch| watch.hops).or(known.get(&edge).map(|known| known.hops));
-            (prefix, Candidate { standing, is_withdrawn, hops: hops.unwrap_or(u8::MAX), edge })
+            let priority = known.get(&edge).and_then(|known| known.edition.prefixes.iter().find_map(wire::as_priority));
+            let (hops, priority) = (hops.unwrap_or(u8::MAX), priority.unwrap_or(0));
+            (prefix, Candidate { standing, is_withdrawn, hops, edge, priority })
         };
         let others = known.iter().filter(|&(&origin, _)| origin != node);
         let live = others.flat_map(|(&edge, known)| known.edition.prefixes.iter().map(move |&prefix| (prefix, edge)));
@@ -188,11 +223,11 @@ impl Edge {
         let lingering =
             self.withdrawn.keys().filter(|key| !is_back(key)).map(|(prefix, edge)| offer(prefix, edge, true));
         let offers = live.map(|(prefix, edge)| offer(prefix, edge, false)).chain(lingering);
-        let offers: Vec<_> = offers.filter(|(prefix, _)| self.policy.takes(prefix)).collect();
+        let offers: Vec<_> = offers.filter(|(prefix, _)| self.policy.takes(prefix, self.has_uplink)).collect();
 
         let edges = offers.iter().map(|(_, candidate)| candidate.edge).collect();
         let table = table::rank(self.policy.own(), offers.into_iter(), |edge| self.watches.get(&edge)?.cost);
-        self.written.update(cx.maps, &table, edges);
+        self.written.update(cx.maps, table::entries(&table, self.policy.own(), &self.underlay), edges);
         if self.table.as_deref() != Some(&table) {
             self.table = Some(Arc::new(table));
         }
@@ -210,9 +245,12 @@ impl Edge {
             return None;
         }
         cx.count(Stat::UnwrappedByDaemon);
-        let mac = cx.node.config.mesh_device.mac;
-        let eth = Ethernet::new(mac, mac, if wrapped.dest.is_ipv4() { ETHERTYPE_IPV4 } else { ETHERTYPE_IPV6 });
-        Some([eth.as_bytes(), wrapped.inner].concat())
+        Some(tunnel::frame_for_device(&cx.node.config, wrapped.dest.is_ipv6(), wrapped.inner))
+    }
+
+    /// Returns the frame that tells the sender of `frame` that its destination is unreachable.
+    pub fn answer_unreachable(&self, cx: &mut Context<'_>, frame: &[u8]) -> Option<Vec<u8>> {
+        tunnel::unreachable(&cx.node.config, frame).filter(|_| cx.allows_icmp(true))
     }
 
     /// Translates an ICMP error about a wrapped packet. Returns the inner source and the message to send to it.

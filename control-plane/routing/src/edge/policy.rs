@@ -7,6 +7,8 @@ use ipnet::IpNet;
 use xdpmesh_common::MeshAddr;
 use xdpmesh_common::edge::MAX_ANNOUNCED;
 
+use super::wire::priority_prefix;
+
 /// The ranges that are never routed: unspecified, loopback, link-local, and multicast with all above it.
 const NEVER_ROUTED: [IpNet; 7] = [
     IpNet::new_assert(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8),
@@ -27,6 +29,8 @@ pub enum PolicyError {
     NeverRouted(IpNet),
     #[error("a router announces at most {MAX_ANNOUNCED} prefixes")]
     TooMany,
+    #[error("a router with a priority announces at most {} prefixes", MAX_ANNOUNCED - 1)]
+    TooManyWithPriority,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,6 +38,7 @@ pub struct Policy {
     mesh: IpNet,
     own: BTreeSet<IpNet>,
     accepted: Option<Vec<IpNet>>,
+    priority: u16,
 }
 
 impl Policy {
@@ -43,9 +48,18 @@ impl Policy {
     /// Fails if `own` cannot be announced.
     pub fn new(mesh: MeshAddr, own: &[IpNet], accepted: Option<Vec<IpNet>>) -> Result<Self, PolicyError> {
         let mesh = IpNet::new_assert(Ipv4Addr::from(mesh.node).into(), mesh.prefix_len());
-        let policy = Self { mesh, own: own.iter().map(IpNet::trunc).collect(), accepted };
+        let policy = Self { mesh, own: own.iter().map(IpNet::trunc).collect(), accepted, priority: 0 };
         policy.own.iter().try_for_each(|prefix| policy.check(prefix))?;
         if policy.own.len() > MAX_ANNOUNCED { Err(PolicyError::TooMany) } else { Ok(policy) }
+    }
+
+    /// Makes other routers prefer this one to those with a lower `priority`, for the prefixes that both announce.
+    ///
+    /// # Errors
+    /// Fails if the announcement has no room for the priority.
+    pub fn with_priority(self, priority: u16) -> Result<Self, PolicyError> {
+        let has_room = priority == 0 || self.own.len() < MAX_ANNOUNCED;
+        if has_room { Ok(Self { priority, ..self }) } else { Err(PolicyError::TooManyWithPriority) }
     }
 
     fn check(&self, prefix: &IpNet) -> Result<(), PolicyError> {
@@ -58,6 +72,10 @@ impl Policy {
         }
     }
 
+    pub fn priority(&self) -> u16 {
+        self.priority
+    }
+
     pub fn own(&self) -> &BTreeSet<IpNet> {
         &self.own
     }
@@ -65,17 +83,25 @@ impl Policy {
     /// Returns the prefixes to announce. With no uplink, a gateway withdraws its default routes, or all its prefixes if
     /// it has no default route.
     pub(super) fn announced(&self, has_uplink: bool) -> BTreeSet<IpNet> {
-        let is_default = |prefix: &IpNet| prefix.prefix_len() == 0;
         let stays = |prefix: &&IpNet| has_uplink || !is_default(prefix) && self.own.iter().any(is_default);
-        self.own.iter().filter(stays).copied().collect()
+        let mut announced: BTreeSet<IpNet> = self.own.iter().filter(stays).copied().collect();
+        if self.priority != 0 && !announced.is_empty() {
+            announced.insert(priority_prefix(self.priority));
+        }
+        announced
     }
 
-    /// Returns whether to accept another node's offer of `prefix`. A router never accepts one of its own prefixes, even
-    /// a withdrawn one, or its uplink check would pass through the mesh.
-    pub(super) fn takes(&self, prefix: &IpNet) -> bool {
+    /// Returns whether to accept another node's offer of `prefix`. Of its own prefixes, a router accepts only a default
+    /// route, while it has no uplink.
+    pub(super) fn takes(&self, prefix: &IpNet, has_uplink: bool) -> bool {
         let is_accepted = self.accepted.as_ref().is_none_or(|ranges| ranges.iter().any(|range| range.contains(prefix)));
-        is_accepted && !self.own.contains(prefix) && self.check(prefix).is_ok()
+        let is_needed = !self.own.contains(prefix) || !has_uplink && is_default(prefix);
+        is_accepted && is_needed && self.check(prefix).is_ok()
     }
+}
+
+pub(super) fn is_default(prefix: &IpNet) -> bool {
+    prefix.prefix_len() == 0
 }
 
 #[cfg(test)]
@@ -95,18 +121,25 @@ mod tests {
         for text in
             ["10.42.3.0/24", "10.42.0.0/16", "127.0.0.0/8", "169.254.1.0/24", "239.0.0.0/8", "fe80::/64", "::1/128"]
         {
-            assert!(policy(text, None).is_err() && !policy("", None).unwrap().takes(&prefixes(text)[0]), "{text}");
+            assert!(
+                policy(text, None).is_err() && !policy("", None).unwrap().takes(&prefixes(text)[0], true),
+                "{text}"
+            );
         }
         assert!(policy("0.0.0.0/0 ::/0 10.0.0.0/8 fd00::/8 0.0.0.0/1", None).is_ok());
         let many: Vec<_> = (0..=MAX_ANNOUNCED).map(|lan| format!("192.168.{lan}.0/24")).collect();
         assert_eq!(policy(&many.join(" "), None), Err(PolicyError::TooMany));
+        assert_eq!(policy(&many[1..].join(" "), None).unwrap().with_priority(1), Err(PolicyError::TooManyWithPriority));
     }
 
     #[test]
     fn only_accepted_prefixes_of_others_are_taken() {
         let policy = policy("192.168.1.0/24", Some("192.168.0.0/16")).unwrap();
         let offered = prefixes("192.168.1.0/24 192.168.2.0/24 192.168.0.0/16 0.0.0.0/0 ::/0");
-        assert_eq!(offered.iter().map(|it| policy.takes(it)).collect::<Vec<_>>(), [false, true, true, false, false]);
+        assert_eq!(
+            offered.iter().map(|it| policy.takes(it, false)).collect::<Vec<_>>(),
+            [false, true, true, false, false]
+        );
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! An edge's liveness and distance. An edge is probed only while packets go to a prefix that it shares with others.
+//! An edge's liveness and distance. An edge is probed only while packets go to one of its prefixes.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ pub(super) const TICK: Duration = Duration::from_millis(100);
 const USE_LASTS: Duration = Duration::from_millis(500);
 /// The interval between probes to an edge that is in use and quiet, or has just missed a probe.
 const QUICK: Duration = Duration::from_millis(200);
-/// The interval between probes that only measure the distance.
+/// The interval between probes that only measure the distance, or that go to a quiet edge with no rival.
 const SLOW: Duration = Duration::from_secs(3);
 /// The shortest and longest interval between probes to an edge that does not answer. Each probe costs a flood.
 const BACKOFF: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
@@ -22,7 +22,27 @@ const BACKOFF: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)]
 const DOUBTED_AFTER: Duration = Duration::from_millis(700);
 /// The silence after which an edge counts as silent. It is longer than a relay's reboot takes.
 const SILENT_AFTER: Duration = Duration::from_secs(3);
+/// An edge that had been idle has no busy flow to lose, so it counts as silent before a resolver asks again.
+const SILENT_AFTER_IF_IDLE: Duration = Duration::from_millis(1500);
+const IDLE_AFTER_MS: u32 = 1000;
 pub(super) const LOST_AFTER: Duration = Duration::from_secs(30);
+/// The silence after which an edge is taken to be gone, although no other could take its packets.
+const GONE_AFTER: Duration = Duration::from_secs(600);
+/// An edge that corrects its withdrawal within this time was never gone.
+const REFUTED_WITHIN: Duration = Duration::from_secs(2);
+/// How often an edge with no rival is looked at while it is sound. A gateway may send to hundreds of them.
+const LONE_TICK: Duration = Duration::from_secs(1);
+
+/// Why an edge is watched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Demand {
+    /// Packets go to it, and no other edge announces their prefix.
+    Lone,
+    /// Packets go to it, and could go to another edge.
+    Chosen,
+    /// Packets go to another edge, and could go to this one.
+    Rival,
+}
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Watch {
@@ -32,27 +52,39 @@ pub(super) struct Watch {
     pub cost: Option<PathCost>,
     /// How long a probe has gone unanswered. Only time in which the edge was watched counts.
     silence: Option<Duration>,
+    /// The part of the silence that counts towards its loss.
+    blamed: Duration,
+    was_idle: bool,
+    /// Since when packets have gone to it, and nothing has come back.
+    quiet_since: Option<Instant>,
+    /// When this node withdrew its prefixes.
+    expired: Option<Instant>,
+    /// Whether the edge is alive, although this node cannot reach it.
+    has_refuted: bool,
     heard: Millis,
     last_probe: Option<Instant>,
     last_tick: Option<Instant>,
     used_until: Instant,
     wanted_until: Instant,
+    shared_until: Instant,
 }
 
 impl Watch {
     pub fn standing(&self) -> Standing {
         match self.silence.unwrap_or_default() {
-            silence if silence >= LOST_AFTER => Standing::Lost,
-            silence if silence >= SILENT_AFTER => Standing::Silent,
+            _ if self.blamed >= LOST_AFTER => Standing::Lost,
+            silence if silence >= if self.was_idle { SILENT_AFTER_IF_IDLE } else { SILENT_AFTER } => Standing::Silent,
             silence if silence >= DOUBTED_AFTER => Standing::Doubted,
             _ => Standing::Sound,
         }
     }
 
-    /// Records that packets go to one of this edge's prefixes, through this edge if `is_chosen`.
-    pub fn note_demand(&mut self, is_chosen: bool, now: Instant) {
+    pub fn note_demand(&mut self, demand: Demand, now: Instant) {
         self.wanted_until = now + USE_LASTS;
-        if is_chosen {
+        if demand != Demand::Lone {
+            self.shared_until = self.wanted_until;
+        }
+        if demand == Demand::Chosen {
             self.used_until = self.wanted_until;
         }
     }
@@ -65,38 +97,66 @@ impl Watch {
     }
 
     /// Records that a new edition has come from the edge.
-    pub fn note_alive(&mut self) {
-        self.silence = None;
+    pub fn note_alive(&mut self, now: Instant) {
+        self.has_refuted |= self.expired.take().is_some_and(|at| now - at < REFUTED_WITHIN);
+        (self.silence, self.blamed, self.quiet_since) = (None, Duration::ZERO, None);
     }
 
-    /// Returns whether to keep probing. An unanswered probe is followed up until the edge is doubted, even if the
+    /// Returns true once when the edge's prefixes should be withdrawn. Without a rival, that takes `may_leave_a_gap`.
+    pub fn take_expiry(&mut self, may_leave_a_gap: bool, now: Instant) -> bool {
+        let is_gone = self.standing() == Standing::Lost || may_leave_a_gap && self.silence >= Some(GONE_AFTER);
+        let is_due = is_gone && self.expired.is_none() && !self.has_refuted;
+        if is_due {
+            self.expired = Some(now);
+        }
+        is_due
+    }
+
+    /// Returns whether to keep probing. An unanswered probe is followed up until the edge is silent, even if the
     /// traffic has stopped.
     pub fn is_active(&self, now: Instant) -> bool {
-        now < self.wanted_until || self.silence.is_some_and(|silence| silence < DOUBTED_AFTER)
+        now < self.wanted_until || self.silence.is_some() && self.standing() < Standing::Silent
     }
 
-    /// Returns true if a probe is due. While no edge answers, the fault may be this node's, so none becomes lost.
-    pub fn tick(&mut self, activity: EdgeActivity, any_answers: bool, now: Instant) -> bool {
+    /// Returns whether the edge is being probed, and answers.
+    pub fn answers(&self, now: Instant) -> bool {
+        now < self.shared_until && self.standing() == Standing::Sound
+    }
+
+    pub fn needs_tick(&self, now: Instant) -> bool {
+        now < self.shared_until || self.silence.is_some() || self.last_tick.is_none_or(|last| now - last >= LONE_TICK)
+    }
+
+    /// Returns true if a probe is due. While no rival answers, the fault may be this node's, so the edge is not lost.
+    pub fn tick(&mut self, activity: EdgeActivity, rival_answers: bool, now: Instant) -> bool {
         let watched = self.last_tick.replace(now).map_or(Duration::ZERO, |last| (now - last).min(2 * TICK));
         self.hops = u8::try_from(activity.hops).ok().filter(|&hops| hops > 0);
-        let is_heard = std::mem::replace(&mut self.heard, activity.heard) != activity.heard;
-        self.silence = self
-            .silence
-            .filter(|_| !is_heard)
-            .map(|silence| if any_answers || silence < SILENT_AFTER { silence + watched } else { silence });
+        if std::mem::replace(&mut self.heard, activity.heard) != activity.heard {
+            self.note_alive(now);
+            self.has_refuted = false;
+        }
+        if let Some(silence) = &mut self.silence {
+            *silence += watched;
+            self.blamed += if rival_answers || *silence <= SILENT_AFTER { watched } else { Duration::ZERO };
+        }
+        let quiet = now - *self.quiet_since.get_or_insert(now);
 
         let is_used = now < self.used_until;
         let gap = match self.silence {
             Some(silence) if silence < DOUBTED_AFTER => QUICK,
             Some(_) if is_used => BACKOFF[0],
             Some(silence) => (silence / 4).clamp(BACKOFF[0], BACKOFF[1]),
+            None if now >= self.shared_until && quiet < SLOW => return false,
             None if is_used && !now.millis().is_within(QUICK.as_millis() as u32, self.heard) => QUICK,
             None => SLOW,
         };
         let is_due = self.last_probe.is_none_or(|last| now - last >= gap);
         if is_due {
             self.last_probe = Some(now);
-            self.silence.get_or_insert_default();
+            if self.silence.is_none() {
+                self.was_idle = !now.millis().is_within(IDLE_AFTER_MS, self.heard);
+                self.silence = Some(Duration::ZERO);
+            }
         }
         is_due
     }

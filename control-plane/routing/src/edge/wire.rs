@@ -14,7 +14,36 @@ const SUMMARY: u8 = 1;
 const ORIGIN: u8 = 2;
 const IPV4_PREFIX: u8 = 4;
 const IPV6_PREFIX: u8 = 6;
+const PREFIX_LENGTH: u8 = 7;
 const IS_REPLY: u8 = 1;
+
+/// A summary with this digest matches no table, so a router of any release answers it.
+pub(super) const POLL: u64 = 0;
+/// A priority travels as a host prefix in this reserved range. The first release relays it, and never routes to it.
+const PRIORITIES: [u8; 2] = [240, 0];
+
+pub(super) fn priority_prefix(priority: u16) -> IpNet {
+    let ([a, b], [c, d]) = (PRIORITIES, priority.to_be_bytes());
+    IpAddr::from([a, b, c, d]).into()
+}
+
+pub(super) fn as_priority(prefix: &IpNet) -> Option<u16> {
+    let IpNet::V4(prefix) = prefix else { return None };
+    let [a, b, c, d] = prefix.addr().octets();
+    ([a, b] == PRIORITIES && prefix.prefix_len() == 32).then(|| u16::from_be_bytes([c, d]))
+}
+
+/// Returns the item that tells the length of the sender's mesh prefix.
+pub(super) fn prefix_length_item(len: u8) -> Vec<u8> {
+    let mut out = Vec::new();
+    put_item(&mut out, PREFIX_LENGTH, |value| value.put_u8(len));
+    out
+}
+
+pub(super) fn parse_prefix_length(body: &[u8]) -> Result<Option<u8>, WireError> {
+    let item = items(body)?.into_iter().find(|&(kind, _)| kind == PREFIX_LENGTH);
+    Ok(item.map(|(_, mut value)| value.try_get_u8()).transpose()?)
+}
 
 /// All that one node announces. The greater one is the later.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -108,6 +137,16 @@ mod tests {
         let bytes = [&ORIGIN_ITEM[..], &LAN_ITEM, &[6, 17], &[0; 17], &[1, 9, 0, 0, 0, 0, 0, 0, 0, 5, 1]].concat();
         assert_eq!(messages.iter().flat_map(Message::emit).collect::<Vec<_>>(), bytes);
         assert_eq!(Message::parse_all(&[&[99, 1, 0], &bytes[..]].concat()).unwrap(), messages);
+    }
+
+    #[test]
+    fn a_priority_and_a_prefix_length_have_the_documented_bytes() {
+        assert_eq!(priority_prefix(300).to_string(), "240.0.1.44/32");
+        assert_eq!([0, 300, u16::MAX].map(|it| as_priority(&priority_prefix(it))), [0, 300, u16::MAX].map(Some));
+        assert_eq!(as_priority(&"240.0.0.0/24".parse().unwrap()), None);
+        assert_eq!(prefix_length_item(16), [7, 1, 16]);
+        assert_eq!(parse_prefix_length(&[&ORIGIN_ITEM[..], &[7, 1, 16]].concat()), Ok(Some(16)));
+        assert!(parse_prefix_length(&[7, 0]).is_err());
     }
 
     #[test]

@@ -404,6 +404,13 @@ impl LinkMonitor {
         }
     }
 
+    /// Records that this node has another MAC address on `iface`. Its neighbours count its frames anew from then on.
+    pub fn note_own_mac_change(&mut self, iface: u8) {
+        for link in self.on(iface).map(|(&link, _)| link).collect::<Vec<_>>() {
+            self.update(link, |neighbor, _| neighbor.cost.restart_counts(None));
+        }
+    }
+
     /// Gives `link` up for a reason that is certain.
     pub fn note_failure(&mut self, link: Link, failure: Failure, now: Instant) {
         self.update(link, |neighbor, shared| neighbor.give_up(failure, shared, now));

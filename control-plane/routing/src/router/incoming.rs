@@ -64,13 +64,14 @@ fn refuse(cx: &mut Context<'_>, iface: u8, error: WireError) {
 
 fn receive(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, bytes: &[u8]) {
     let result = ControlFrame::parse(bytes).and_then(|frame| {
-        cx.check_nodes([frame.sender].into_iter())?;
         let audience = match frame.to {
             Mac::BROADCAST => Audience::All,
             to if to == cx.node.config.iface(iface).mac => Audience::ThisNode,
             _ => Audience::Another,
         };
         let heard = Heard { from: Link { iface, mac: frame.from }, audience, frame, bytes };
+        cx.node.concerns.review(heard.from, &frame);
+        cx.check_nodes([frame.sender].into_iter()).inspect_err(|_| raise(cx, heard, Concern::OutsidePrefix))?;
         // One of this node's radios may hear another.
         if cx.node.config.has_mac(frame.from) && frame.sender == cx.addr().node || !is_genuine(cx, heard) {
             return Ok(());
@@ -87,6 +88,7 @@ fn receive(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, bytes: &[u8])
 }
 
 fn raise(cx: &mut Context<'_>, heard: Heard<'_>, concern: Concern) {
+    cx.node.concerns.note(heard.from, &heard.frame, concern, cx.now);
     cx.node.outputs.push_back(Output::Concern { link: heard.from, neighbor: heard.frame.sender, concern });
 }
 
@@ -136,7 +138,11 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
         Some(edge) if frame.kind == KIND_ANNOUNCE => {
             // A router's first frame is an announcement, so a link that failed during its restart is tried again.
             cx.node.links.retry(from, cx.now);
-            return edge.handle_frame(cx, frame.body);
+            // The only unicast is a poll, and its answer is the addressee's to give.
+            if !overheard && let Some(concern) = edge.handle_frame(cx, from, frame.sender, frame.body)? {
+                raise(cx, heard, concern);
+            }
+            return Ok(());
         }
         Some(edge) => edge.note_traffic(cx.now),
         None => {}

@@ -40,7 +40,7 @@ use crate::rate::Rate;
 use crate::recent::Recent;
 use crate::salvage::{self, Salvage};
 use crate::time::earliest;
-use crate::{Instant, Limits, Maps, Metric, Output, Stat, Stats};
+use crate::{Concern, Instant, Limits, Maps, Metric, OpenConcern, Output, Stat, Stats};
 
 /// The rate of route errors for relayed packets with no route. Other route errors are sent once for each lost route.
 const ERROR_RATE: Rate = Rate { per_second: 200, burst: 256 };
@@ -97,6 +97,7 @@ impl Router {
             outputs: VecDeque::new(),
             rng: ChaCha8Rng::seed_from_u64(seed),
             stats: Stats::default(),
+            concerns: Default::default(),
             guard: None,
             last_resorts: Recent::default(),
             marked: Vec::new(),
@@ -173,7 +174,10 @@ impl Router {
             Input::Event(Event::EdgeInUse(chosen)) => self.edge.iter_mut().for_each(|edge| edge.note_use(chosen, now)),
             Input::Event(event) => handle_event(cx, protocol, &mut self.discovery, event),
             Input::IfaceChanged { position, iface, carrier } => {
-                let old_mtu = cx.node.config.iface(position).mtu;
+                let Iface { mtu: old_mtu, mac: old_mac, .. } = cx.node.config.iface(position);
+                if iface.mac != old_mac {
+                    cx.node.links.note_own_mac_change(position);
+                }
                 cx.node.config.set_iface(position, iface);
                 cx.node.config.set_carrier(position, carrier);
                 if !carrier {
@@ -255,6 +259,13 @@ impl Router {
     /// incarnation of this node.
     pub fn admit_all(&mut self) {
         self.node.config.set_checks_admission(false);
+    }
+
+    /// Returns what is wrong with the neighbours' configurations. The caller leaves out what has expired.
+    pub fn concerns(&self) -> impl Iterator<Item = OpenConcern> {
+        let is_over =
+            |open: &OpenConcern| open.concern == Concern::SharedAddress && !self.node.links.has_twin(open.link);
+        self.node.concerns.all().filter(move |open| !is_over(open))
     }
 
     pub fn stats(&self) -> &Stats {

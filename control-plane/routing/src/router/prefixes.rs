@@ -19,7 +19,29 @@ impl Router {
     /// Starts to announce this router's prefixes, and to relay and route to those of other nodes. Call it after
     /// [`Self::resume`].
     pub fn start_edge(&mut self, now: Instant, maps: &mut dyn Maps, policy: Policy, has_uplink: bool) {
-        self.edge = Some(Edge::start(&mut Context { now, maps, node: &mut self.node }, policy, has_uplink));
+        let hop_limit = self.hop_limit();
+        self.edge = Some(Edge::start(&mut Context { now, maps, node: &mut self.node }, policy, has_uplink, hop_limit));
+    }
+
+    /// Returns how many hops away the protocol can find a node.
+    pub fn hop_limit(&self) -> u8 {
+        self.protocol.attempts().iter().map(|&(ttl, _)| ttl).max().unwrap_or(0)
+    }
+
+    /// Sets the far ends of the tunnels that carry mesh links. No packet for one of them enters the mesh.
+    pub fn set_underlay(&mut self, underlay: BTreeSet<IpAddr>) {
+        if let Some(edge) = &mut self.edge {
+            edge.set_underlay(underlay);
+        }
+    }
+
+    /// Returns the ICMP error about a frame that [`crate::edge::is_for_outside`], for the mesh device to receive.
+    pub fn answer_unreachable(&mut self, now: Instant, maps: &mut dyn Maps, frame: &[u8]) -> Option<Vec<u8>> {
+        self.at_edge(now, maps, |edge, cx| edge.answer_unreachable(cx, frame))?
+    }
+
+    pub fn policy(&self) -> Option<&Policy> {
+        self.edge.as_ref().map(Edge::policy)
     }
 
     fn at_edge<T>(

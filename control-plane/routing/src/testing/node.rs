@@ -32,11 +32,17 @@ impl<'a> Node<'a> {
     /// An application sends `frame` into the mesh device.
     pub fn send(&mut self, mut frame: Vec<u8>) {
         let (config, tables, now) = (self.router.config(), &mut self.host.tables, self.now);
-        if wrap(config, tables, &mut frame) != Verdict::DROP {
-            match originate(config, tables, &mut frame) {
+        match wrap(config, tables, &mut frame) {
+            Verdict::DROP => {}
+            Verdict::DELIVER => {
+                let mut error = None;
+                self.drive(|router, maps| error = router.answer_unreachable(now, maps, &frame));
+                self.host.effects.extend(error.map(Effect::Deliver));
+            }
+            _ => match originate(config, tables, &mut frame) {
                 Verdict::PASS => self.drive(|router, maps| router.handle(now, maps, Input::LocalPacket(frame))),
                 verdict => self.carry_out(verdict, frame),
-            }
+            },
         }
         self.read_reports();
     }

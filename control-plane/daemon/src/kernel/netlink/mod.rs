@@ -1,169 +1,133 @@
-//! Interfaces and addresses, through rtnetlink.
+//! Requests to the kernel through netlink. Each call blocks until the kernel has answered, which can take seconds.
 
+mod events;
+pub mod generic;
+mod links;
 mod routes;
+mod rules;
+mod tc;
 
-use std::net::{IpAddr, Ipv4Addr};
-use std::os::fd::RawFd;
-use std::pin::Pin;
+use std::cell::Cell;
+use std::io::{self, ErrorKind, Read};
 
 use anyhow::{Context, Result};
-use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt};
-use rtnetlink::packet_core::NetlinkPayload;
-use rtnetlink::packet_route::address::AddressAttribute;
-use rtnetlink::packet_route::link::{
-    InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NetlinkMessage,
+    NetlinkPayload,
 };
-use rtnetlink::packet_route::tc::TcHandle;
-use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
-use rtnetlink::{Handle, LinkUnspec, MulticastGroup};
-use xdpmesh_common::config::Iface;
-use xdpmesh_common::{Mac, MeshAddr};
+use netlink_packet_route::RouteNetlinkMessage;
+use socket2::{Domain, Socket, Type};
 
-/// Where an XDP program is attached. Each value is the kernel's flag for that mode.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum XdpHook {
-    Generic = 2,
-    Native = 4,
-}
+pub use self::events::Events;
+pub use self::links::{Address, Interface, Kind, XdpHook};
+pub use self::routes::{Route, Routes};
+pub use self::rules::Rule;
+pub use self::tc::{Qdisc, Side};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Interface {
-    pub name: String,
-    pub iface: Iface,
-    pub carrier: bool,
-    pub is_ethernet: bool,
-    pub is_veth: bool,
-    /// The hook of the attached XDP program, which need not be ours.
-    pub xdp: Option<XdpHook>,
-    pub xdp_program: u32,
-    pub alias: String,
-}
+/// The kernel puts no more than this into one datagram.
+const MAX_DATAGRAM: usize = 32 * 1024;
+/// How often a dump is tried while the kernel changes what it lists.
+const DUMP_TRIES: usize = 8;
+/// The protocol number of our routes and rules, which `ip route show proto 120` lists.
+const PROTOCOL: u8 = 120;
 
-impl From<LinkMessage> for Interface {
-    fn from(message: LinkMessage) -> Self {
-        let mut interface = Self {
-            iface: Iface { ifindex: message.header.index, ..Iface::default() },
-            carrier: message.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
-            is_ethernet: message.header.link_layer_type == LinkLayerType::Ether,
-            ..Self::default()
-        };
-        for attribute in message.attributes {
-            match attribute {
-                LinkAttribute::IfName(name) => interface.name = name,
-                LinkAttribute::Address(mac) => interface.iface.mac = Mac(mac.try_into().unwrap_or_default()),
-                LinkAttribute::Mtu(mtu) => interface.iface.mtu = mtu.try_into().unwrap_or(u16::MAX),
-                LinkAttribute::LinkInfo(info) => interface.is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth)),
-                LinkAttribute::IfAlias(alias) => interface.alias = alias,
-                LinkAttribute::Xdp(xdp) => xdp.into_iter().for_each(|attribute| match attribute {
-                    LinkXdp::Attached(XdpAttached::None) => {}
-                    LinkXdp::Attached(XdpAttached::SocketBuffer) => interface.xdp = Some(XdpHook::Generic),
-                    LinkXdp::Attached(_) => interface.xdp = Some(XdpHook::Native),
-                    LinkXdp::ProgId(id) => interface.xdp_program = id,
-                    _ => {}
-                }),
-                _ => {}
-            }
-        }
-        interface
-    }
+/// Returns the metric of a mesh device's routes, which is also the number of its routing table. It is above any metric
+/// that people or DHCP clients use, so every other route to the same prefix wins. It includes the ifindex, so that two
+/// routers in one namespace leave each other alone.
+pub fn number_of(device: u32) -> u32 {
+    device.saturating_add(2_000_000_000)
 }
 
 pub struct Netlink {
-    handle: Handle,
-    /// The link notifications. Each holds the interface's ifindex if the interface was deleted.
-    changes: Pin<Box<dyn Stream<Item = Option<u32>>>>,
+    socket: Socket,
+    sequence: Cell<u32>,
+}
+
+fn open(protocol: libc::c_int) -> Result<Socket> {
+    Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(protocol.into()))
+        .context("cannot open a netlink socket")
+}
+
+/// Splits a datagram into its messages.
+fn messages(mut bytes: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
+    std::iter::from_fn(move || {
+        let len = NetlinkBuffer::new_checked(bytes).ok()?.length() as usize;
+        let message = NetlinkBuffer::new(&bytes[..len]);
+        bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some(message)
+    })
+}
+
+fn parse(message: &[u8]) -> Option<RouteNetlinkMessage> {
+    match NetlinkMessage::deserialize(message).ok()?.payload {
+        NetlinkPayload::InnerMessage(inner) => Some(inner),
+        _ => None,
+    }
 }
 
 impl Netlink {
     pub fn connect() -> Result<Self> {
-        // Requests have a socket of their own, so that a storm of notifications cannot cost a request its answer.
-        let (requests, handle, _) = rtnetlink::new_connection().context("cannot open a netlink socket")?;
-        let (notifications, _, changes) = rtnetlink::new_multicast_connection(&[MulticastGroup::Link])?;
-        tokio::spawn(requests);
-        tokio::spawn(notifications);
-        let changes = changes.map(|(message, _)| match message.payload {
-            // A bridge also sends `DelLink`, in its own address family, when a port leaves it.
-            NetlinkPayload::InnerMessage(RouteNetlinkMessage::DelLink(link))
-                if link.header.interface_family == AddressFamily::Unspec =>
-            {
-                Some(link.header.index)
+        Self::speaking(libc::NETLINK_ROUTE)
+    }
+
+    fn speaking(protocol: libc::c_int) -> Result<Self> {
+        Ok(Self { socket: open(protocol)?, sequence: Cell::new(0) })
+    }
+
+    /// Sends `request` with `flags`, and passes each answer to `take`. Returns whether a dump was consistent.
+    fn exchange(&self, mut request: Vec<u8>, flags: u16, mut take: impl FnMut(&[u8])) -> io::Result<bool> {
+        let sequence = self.sequence.get().wrapping_add(1);
+        self.sequence.set(sequence);
+        let mut header = NetlinkBuffer::new(&mut request[..]);
+        header.set_sequence_number(sequence);
+        header.set_flags(NLM_F_REQUEST | NLM_F_ACK | flags);
+        self.socket.send(&request)?;
+        let (mut buffer, mut is_consistent) = (vec![0; MAX_DATAGRAM], true);
+        loop {
+            let len = match (&self.socket).read(&mut buffer) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                result => result?,
+            };
+            for message in messages(&buffer[..len]).filter(|message| message.sequence_number() == sequence) {
+                is_consistent &= message.flags() & NLM_F_DUMP_INTR == 0;
+                if matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
+                    let code = message.payload().first_chunk().map_or(0, |&code| i32::from_ne_bytes(code));
+                    return if code < 0 { Err(io::Error::from_raw_os_error(-code)) } else { Ok(is_consistent) };
+                }
+                take(message.into_inner());
             }
-            _ => None,
-        });
-        Ok(Self { handle, changes: Box::pin(changes.chain(futures_util::stream::pending())) })
-    }
-
-    /// Waits until some interface may have changed. Returns the deleted ifindexes, since an ifindex may be reused.
-    pub async fn changed(&mut self) -> Vec<u32> {
-        let first = self.changes.next().await;
-        let others = std::iter::from_fn(|| self.changes.next().now_or_never().flatten());
-        first.into_iter().chain(others).flatten().collect()
-    }
-
-    pub async fn interfaces(&self) -> Result<Vec<Interface>> {
-        let links = self.handle.link().get().execute();
-        links.map_ok(Interface::from).try_collect().await.context("cannot list the interfaces")
-    }
-
-    /// Returns every IPv4 address, with the ifindex of its interface.
-    pub async fn addresses(&self) -> Result<Vec<(u32, Ipv4Addr)>> {
-        let messages = self.handle.address().get().execute();
-        let messages: Vec<_> = messages.try_collect().await.context("cannot list the addresses")?;
-        let addresses = messages.iter().flat_map(|message| {
-            message.attributes.iter().filter_map(|attribute| match attribute {
-                AddressAttribute::Local(IpAddr::V4(addr)) => Some((message.header.index, *addr)),
-                _ => None,
-            })
-        });
-        Ok(addresses.collect())
-    }
-
-    /// Brings the mesh device up. ARP is off, because the dataplane knows the next hops.
-    pub async fn configure(&self, device: Iface, addr: MeshAddr) -> Result<()> {
-        // Setting the MAC address explicitly keeps udev from changing it.
-        let link = LinkUnspec::new_with_index(device.ifindex).address(device.mac.0.to_vec()).mtu(device.mtu.into());
-        self.handle.link().set(link.arp(false).multicast(false).up().build()).execute().await?;
-        let address = self.handle.address().add(device.ifindex, Ipv4Addr::from(addr.node).into(), addr.prefix_len());
-        Ok(address.replace().execute().await?)
-    }
-
-    pub async fn set_mtu(&self, device: Iface) -> Result<()> {
-        self.set(device.ifindex, LinkAttribute::Mtu(device.mtu.into())).await
-    }
-
-    /// Makes TCP send single segments. GSO aggregates from other sources still arrive.
-    pub async fn forbid_aggregates(&self, device: Iface) -> Result<()> {
-        self.set(device.ifindex, LinkAttribute::GsoMaxSegs(1)).await
-    }
-
-    pub async fn set_alias(&self, ifindex: u32, alias: String) -> Result<()> {
-        self.set(ifindex, LinkAttribute::IfAlias(alias)).await
-    }
-
-    /// Replaces the XDP program atomically, or removes it if `program` is `None`. This uses netlink because a BPF link
-    /// would end with this process.
-    pub async fn set_xdp(&self, ifindex: u32, hook: XdpHook, program: Option<RawFd>) -> Result<()> {
-        self.set(ifindex, LinkAttribute::Xdp(vec![LinkXdp::Fd(program.unwrap_or(-1)), LinkXdp::Flags(hook as u32)]))
-            .await
-    }
-
-    async fn set(&self, ifindex: u32, attribute: LinkAttribute) -> Result<()> {
-        let link = LinkUnspec::new_with_index(ifindex).append_extra_attribute(attribute);
-        Ok(self.handle.link().set(link.build()).execute().await?)
-    }
-
-    pub async fn delete(&self, ifindex: u32) -> Result<()> {
-        Ok(self.handle.link().del(ifindex).execute().await?)
-    }
-
-    /// Removes the clsact qdisc, unless it still has a filter.
-    pub async fn remove_clsact(&self, ifindex: u32) -> Result<()> {
-        let filters = || self.handle.traffic_filter(ifindex as i32).get();
-        if filters().ingress().execute().count().await + filters().egress().execute().count().await > 0 {
-            return Ok(());
         }
-        let mut request = self.handle.qdisc().del(ifindex as i32);
-        request.message_mut().header.parent = TcHandle::CLSACT;
-        Ok(request.execute().await?)
+    }
+
+    fn ask(
+        &self,
+        request: RouteNetlinkMessage,
+        flags: u16,
+        mut take: impl FnMut(RouteNetlinkMessage),
+    ) -> io::Result<bool> {
+        let mut request = NetlinkMessage::from(request);
+        request.finalize();
+        let mut bytes = vec![0; request.buffer_len()];
+        request.serialize(&mut bytes);
+        self.exchange(bytes, flags, |answer| parse(answer).into_iter().for_each(&mut take))
+    }
+
+    fn change(&self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        self.ask(request, flags, drop).map(drop)
+    }
+
+    /// Folds a dump into a `T`. Only one message is in memory at a time, however large the kernel's table is.
+    fn dump<T: Default>(
+        &self,
+        request: RouteNetlinkMessage,
+        fold: impl Fn(&mut T, RouteNetlinkMessage),
+    ) -> io::Result<T> {
+        for _ in 0..DUMP_TRIES {
+            let mut all = T::default();
+            if self.ask(request.clone(), NLM_F_DUMP, |message| fold(&mut all, message))? {
+                return Ok(all);
+            }
+        }
+        Err(io::Error::other("they change too quickly"))
     }
 }

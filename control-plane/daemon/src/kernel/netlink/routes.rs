@@ -1,62 +1,119 @@
 //! The kernel's routes into the mesh device.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, Result};
-use futures_util::TryStreamExt;
 use ipnet::IpNet;
-use rtnetlink::RouteMessageBuilder;
-use rtnetlink::packet_route::AddressFamily;
-use rtnetlink::packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteScope};
-use xdpmesh_common::config::NodeConfig;
-use xdpmesh_common::edge::inner_mtu;
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::RouteNetlinkMessage::{DelRoute, GetRoute, NewRoute};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteScope, RouteType,
+};
+use xdpmesh_common::MeshAddr;
 
-use super::Netlink;
+use super::{Netlink, PROTOCOL, number_of};
 
-/// The protocol number of our routes, which `ip route show proto 120` lists.
-const PROTOCOL: u8 = 120;
-/// A metric above any that people or DHCP clients use, so that every other route to the same prefix wins and none is
-/// replaced.
-const BASE_METRIC: u32 = 2_000_000_000;
+/// A route that leads an announced prefix into the mesh device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Route {
+    pub prefix: IpNet,
+    /// Whether it is in the device's own table, which only the rules of [`super::Rule`] consult.
+    pub is_fallback: bool,
+}
 
-fn route(prefix: IpNet, config: &NodeConfig) -> RouteMessage {
-    let builder = RouteMessageBuilder::<IpAddr>::new().protocol(PROTOCOL.into());
-    // The metric includes the ifindex, so that two routers in one namespace leave each other's routes alone.
-    let device = config.mesh_device.ifindex;
-    let mut route = builder.output_interface(device).priority(BASE_METRIC.saturating_add(device)).build();
-    route.header.destination_prefix_length = prefix.prefix_len();
-    route.attributes.push(RouteAttribute::Destination(prefix.addr().into()));
-    match prefix {
-        IpNet::V4(_) => (route.header.address_family, route.header.scope) = (AddressFamily::Inet, RouteScope::Link),
-        IpNet::V6(_) => route.header.address_family = AddressFamily::Inet6,
+/// What the kernel's tables hold that matters to a router.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Routes {
+    /// The router's routes, each with its MTU.
+    pub ours: BTreeMap<Route, u32>,
+    /// Whether the two routes exist that the kernel makes for the node's address.
+    pub has_local: bool,
+    pub has_connected: bool,
+    /// Those of the router's own prefixes that some route leads to, other than into the mesh.
+    pub served: BTreeSet<IpNet>,
+}
+
+fn message_for(prefix: IpNet) -> RouteMessage {
+    let mut message = RouteMessage::default();
+    message.header.address_family = if prefix.addr().is_ipv6() { AddressFamily::Inet6 } else { AddressFamily::Inet };
+    message.header.destination_prefix_length = prefix.prefix_len();
+    message.attributes.push(RouteAttribute::Destination(prefix.addr().into()));
+    message
+}
+
+impl Route {
+    fn table(self, device: u32) -> u32 {
+        if self.is_fallback { number_of(device) } else { RouteHeader::RT_TABLE_MAIN.into() }
     }
-    route
+
+    fn message(self, device: u32) -> RouteMessage {
+        let mut message = message_for(self.prefix);
+        (message.header.protocol, message.header.kind) = (PROTOCOL.into(), RouteType::Unicast);
+        message.header.scope = if self.prefix.addr().is_ipv6() { RouteScope::Universe } else { RouteScope::Link };
+        let (table, metric) = (RouteAttribute::Table(self.table(device)), RouteAttribute::Priority(number_of(device)));
+        message.attributes.extend([table, metric, RouteAttribute::Oif(device)]);
+        message
+    }
 }
 
 impl Netlink {
-    pub async fn set_route(&self, prefix: IpNet, config: &NodeConfig) -> Result<()> {
-        let mut route = route(prefix, config);
-        route
-            .attributes
-            .push(RouteAttribute::Metrics(vec![RouteMetric::Mtu(inner_mtu(config, prefix.addr().is_ipv6()))]));
-        Ok(self.handle.route().add(route).replace().execute().await?)
+    pub fn set_route(&self, route: Route, device: u32, mtu: u32) -> io::Result<()> {
+        let mut message = route.message(device);
+        message.attributes.push(RouteAttribute::Metrics(vec![RouteMetric::Mtu(mtu)]));
+        self.change(NewRoute(message), NLM_F_CREATE | NLM_F_REPLACE)
     }
 
-    pub async fn delete_route(&self, prefix: IpNet, config: &NodeConfig) -> Result<()> {
-        Ok(self.handle.route().del(route(prefix, config)).execute().await?)
+    pub fn delete_route(&self, route: Route, device: u32) -> io::Result<()> {
+        self.change(DelRoute(route.message(device)), 0)
     }
 
-    /// Returns the prefixes that a router has routed into `device`.
-    pub async fn routes_into(&self, device: u32) -> Result<BTreeSet<IpNet>> {
-        let ours = |route: RouteMessage| {
-            let is_ours =
-                u8::from(route.header.protocol) == PROTOCOL && route.attributes.contains(&RouteAttribute::Oif(device));
-            std::future::ready(Ok(is_ours.then(|| prefix_of(&route)).flatten()))
-        };
-        let all = self.handle.route().get(RouteMessage::default()).execute();
-        all.try_filter_map(ours).try_collect().await.context("cannot list the kernel's routes")
+    /// Returns the interface by which the kernel would send to `addr`, if it has a route.
+    pub fn interface_to(&self, addr: IpAddr) -> Option<u32> {
+        let mut found = None;
+        let asked = self.ask(GetRoute(message_for(addr.into())), 0, |answer| {
+            let NewRoute(route) = answer else { return };
+            found =
+                route.attributes.iter().find_map(|it| if let RouteAttribute::Oif(it) = it { Some(*it) } else { None });
+        });
+        asked.ok().and(found)
     }
+
+    /// Reads the routes of the router that has `device`, `addr` and the prefixes `own`.
+    pub fn routes(&self, device: u32, addr: MeshAddr, own: &BTreeSet<IpNet>) -> Result<Routes> {
+        let node = IpAddr::from(Ipv4Addr::from(addr.node));
+        let mesh = IpNet::new_assert(node, addr.prefix_len()).trunc();
+        let all = self.dump(GetRoute(RouteMessage::default()), |routes: &mut Routes, message| {
+            let NewRoute(message) = message else { return };
+            let Some(prefix) = prefix_of(&message).filter(|_| !message.header.flags.contains(RouteFlags::Cloned))
+            else {
+                return;
+            };
+            let (has, kind) =
+                (|attribute: RouteAttribute| message.attributes.contains(&attribute), message.header.kind);
+            if !has(RouteAttribute::Oif(device)) {
+                let leads_somewhere = matches!(kind, RouteType::Unicast | RouteType::Local);
+                let overlapping = own.iter().filter(|own| own.contains(&prefix) || prefix.contains(*own));
+                return routes.served.extend(overlapping.filter(|_| leads_somewhere));
+            }
+            routes.has_local |= kind == RouteType::Local && prefix == node.into();
+            routes.has_connected |= kind == RouteType::Unicast && prefix == mesh;
+            if u8::from(message.header.protocol) == PROTOCOL && has(RouteAttribute::Priority(number_of(device))) {
+                let mut either = [false, true].into_iter().map(|is_fallback| Route { prefix, is_fallback });
+                let route = either.find(|route| has(RouteAttribute::Table(route.table(device))));
+                routes.ours.extend(route.map(|route| (route, mtu_of(&message).unwrap_or(0))));
+            }
+        });
+        all.context("cannot list the kernel's routes")
+    }
+}
+
+fn mtu_of(route: &RouteMessage) -> Option<u32> {
+    let metrics =
+        route.attributes.iter().find_map(|it| if let RouteAttribute::Metrics(all) = it { Some(all) } else { None });
+    metrics?.iter().find_map(|metric| if let RouteMetric::Mtu(mtu) = metric { Some(*mtu) } else { None })
 }
 
 fn prefix_of(route: &RouteMessage) -> Option<IpNet> {
@@ -66,8 +123,9 @@ fn prefix_of(route: &RouteMessage) -> Option<IpNet> {
         _ => None,
     });
     let default = match route.header.address_family {
+        AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
         AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
-        _ => Ipv4Addr::UNSPECIFIED.into(),
+        _ => return None,
     };
     IpNet::new(start.unwrap_or(default), route.header.destination_prefix_length).ok()
 }

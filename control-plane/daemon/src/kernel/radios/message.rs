@@ -4,18 +4,18 @@
 
 use std::time::Duration;
 
-use rtnetlink::packet_core::{NLM_F_REQUEST, NetlinkBuffer, NlasIterator, Parseable};
+use netlink_packet_core::{NetlinkBuffer, NlasIterator, Parseable};
 use wl_nl80211::{Nl80211Command, Nl80211RateInfo, Nl80211StationInfo};
 use xdpmesh_common::Mac;
 use xdpmesh_routing::StationEvent;
 use xdpmesh_routing::link::StationCounters;
 
+use crate::kernel::netlink::generic::{
+    self, CONTROLLER, CTRL_ATTR_FAMILY_ID, CTRL_ATTR_FAMILY_NAME, attribute, attributes, request,
+};
+
 // These numbers are from linux/genetlink.h and linux/nl80211.h.
-pub const CONTROLLER: u16 = 0x10;
 const CTRL_CMD_NEWFAMILY: u8 = 1;
-const CTRL_CMD_GETFAMILY: u8 = 3;
-const CTRL_ATTR_FAMILY_ID: u16 = 1;
-const CTRL_ATTR_FAMILY_NAME: u16 = 2;
 const CTRL_ATTR_MCAST_GROUPS: u16 = 7;
 const CTRL_ATTR_MCAST_GRP_NAME: u16 = 1;
 const CTRL_ATTR_MCAST_GRP_ID: u16 = 2;
@@ -57,7 +57,7 @@ pub enum News {
 }
 
 pub fn family_request() -> Vec<u8> {
-    request(CONTROLLER, CTRL_CMD_GETFAMILY, &[(CTRL_ATTR_FAMILY_NAME, FAMILY)])
+    generic::family_request(FAMILY)
 }
 
 pub fn interface_request(family: u16, ifindex: u32) -> Vec<u8> {
@@ -66,22 +66,6 @@ pub fn interface_request(family: u16, ifindex: u32) -> Vec<u8> {
 
 pub fn station_request(family: u16, ifindex: u32, mac: Mac) -> Vec<u8> {
     request(family, Nl80211Command::GetStation.into(), &[(ATTR_IFINDEX, &ifindex.to_ne_bytes()), (ATTR_MAC, &mac.0)])
-}
-
-/// The sequence number is 1, which tells an answer from an event.
-fn request(family: u16, command: u8, attributes: &[(u16, &[u8])]) -> Vec<u8> {
-    let payload = [&[command, 1, 0, 0][..], &emit(attributes)].concat();
-    let len = (16 + payload.len() as u32).to_ne_bytes();
-    [&len[..], &family.to_ne_bytes(), &NLM_F_REQUEST.to_ne_bytes(), &1u32.to_ne_bytes(), &[0; 4], &payload].concat()
-}
-
-fn emit(attributes: &[(u16, &[u8])]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    for (kind, value) in attributes {
-        bytes.extend([&(4 + value.len() as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat());
-        bytes.resize(bytes.len().next_multiple_of(4), 0);
-    }
-    bytes
 }
 
 pub fn parse(bytes: &[u8]) -> Option<News> {
@@ -150,20 +134,10 @@ fn counters(info: &[u8]) -> StationCounters {
     counters
 }
 
-fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
-    NlasIterator::new(bytes).map_while(Result::ok).filter_map(|attribute| {
-        let (kind, len) = (attribute.kind(), attribute.length());
-        Some((kind, attribute.into_inner().get(4..len.into())?))
-    })
-}
-
-fn attribute(bytes: &[u8], kind: u16) -> Option<&[u8]> {
-    attributes(bytes).find(|&(other, _)| other == kind).map(|(_, value)| value)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::kernel::netlink::generic::emit;
 
     fn answer(info: &[(u16, &[u8])]) -> Vec<u8> {
         let all: [(u16, &[u8]); 3] =

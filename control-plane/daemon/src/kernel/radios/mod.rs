@@ -12,8 +12,8 @@ use tokio::io::unix::AsyncFd;
 use tracing::debug;
 use xdpmesh_common::Mac;
 
-use self::message::CONTROLLER;
 pub use self::message::News;
+use crate::kernel::netlink::generic::CONTROLLER;
 use crate::kernel::sockets::raw;
 use crate::kernel::sys;
 

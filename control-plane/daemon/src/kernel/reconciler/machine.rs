@@ -1,0 +1,173 @@
+//! Reads the machine's state, and makes repairs.
+
+use std::fs;
+use std::os::fd::{AsFd, AsRawFd};
+
+use anyhow::{Context, Result};
+use aya::programs::tc::{self, TcAttachType};
+use tracing::debug;
+
+use super::repair::Repair;
+use super::state::{Hooks, Memory, Observed, Wanted};
+use crate::dataplane::{INBOUND, Programs};
+use crate::kernel::hooks;
+use crate::kernel::installed::Changes;
+use crate::kernel::netlink::{Interface, Netlink, Side, XdpHook};
+use crate::kernel::{sys, underlay};
+
+pub(super) struct Machine {
+    netlink: Netlink,
+    programs: Programs,
+    /// The IDs of the three programs.
+    pub relay: u32,
+    inbound: u32,
+    outbound: u32,
+}
+
+impl Machine {
+    pub fn new(mut programs: Programs) -> Result<Self> {
+        let (relay, inbound) = (programs.relay()?.info()?.id(), programs.inbound()?.info()?.id());
+        let outbound = programs.outbound()?.info()?.id();
+        Ok(Self { netlink: Netlink::connect()?, programs, relay, inbound, outbound })
+    }
+
+    pub fn observe(&self, wanted: &Wanted, memory: &Memory) -> Result<Observed> {
+        let (netlink, device) = (&self.netlink, wanted.device.iface.ifindex);
+        let mut observed = Observed {
+            interfaces: netlink.interfaces()?,
+            addresses: netlink.addresses()?,
+            routes: netlink.routes(device, wanted.addr, &wanted.own)?,
+            rules: netlink.rules()?,
+            ..Observed::default()
+        };
+        let candidates = Vec::from_iter(observed.candidates(wanted, memory).into_iter().flatten().cloned());
+        let qdiscs = netlink.qdiscs()?;
+        for interface @ Interface { name, iface, .. } in &candidates {
+            let hooks = Hooks {
+                xdp: hooks::xdp_holder(interface, Some(self.relay)),
+                qdisc: qdiscs.get(&iface.ifindex).copied(),
+                filter: hooks::filter_holder(netlink, iface.ifindex, Side::Ingress, Some(self.inbound))?,
+                offloads_checksums: sys::has_checksum_offload(name).unwrap_or(false),
+                strips_vlan_tags: sys::has_vlan_offload(name).unwrap_or(false),
+            };
+            observed.hooks.insert(iface.ifindex, hooks);
+        }
+        let filter = hooks::filter_holder(netlink, device, Side::Egress, Some(self.outbound))?;
+        observed.hooks.insert(device, Hooks { qdisc: qdiscs.get(&device).copied(), filter, ..Hooks::default() });
+        let name = observed.interface(device).map(|device| device.name.clone()).unwrap_or_default();
+        for (sysctl, _) in wanted.sysctls() {
+            let value = fs::read_to_string(sysctl.path(&name)).ok().and_then(|text| text.trim().parse().ok());
+            observed.sysctls.extend(value.map(|value| (sysctl, value)));
+        }
+        let mesh = candidates.iter().map(|interface| interface.iface.ifindex).collect();
+        observed.underlay = underlay::peers(netlink, &observed.interfaces, mesh, &wanted.tunnel_peers);
+        Ok(observed)
+    }
+
+    /// Makes one repair. Even after a failure, `memory` records all that was changed.
+    pub fn repair(&mut self, repair: &Repair, wanted: &Wanted, observed: &Observed, memory: &mut Memory) -> Result<()> {
+        const IPV6_HINT: &str = "IPv6 needs a kernel with it, and mesh interfaces with an MTU of 1280";
+        let (netlink, device) = (&self.netlink, wanted.device.iface.ifindex);
+        let interface = observed.interface(repair.part().ifindex().unwrap_or(device));
+        let name = interface.map_or("", |interface| &interface.name);
+        let before = memory.installed.clone();
+        let mut record = |ifindex: u32, change: fn(&mut Changes)| {
+            if let Some(changes) = memory.installed.interfaces.get_mut(&ifindex) {
+                change(changes);
+            }
+        };
+        match *repair {
+            Repair::Claim(ifindex) => {
+                // Before Linux 6.6, a release that did not record what it installed left its filter behind if killed.
+                INBOUND.iter().for_each(|program| _ = tc::qdisc_detach_program(name, TcAttachType::Ingress, program));
+                memory.installed.interfaces.insert(ifindex, Changes::default());
+            }
+            Repair::Release(ifindex) => {
+                if let Some((interface, &changes)) = interface.zip(memory.installed.interfaces.get(&ifindex)) {
+                    hooks::detach(netlink, interface, changes, Some(self.relay))?;
+                }
+                memory.installed.interfaces.remove(&ifindex);
+            }
+            Repair::SaveAlias => {}
+            Repair::AddQdisc(ifindex) => {
+                // If this fails, so does the filter, with the better message.
+                if tc::qdisc_add_clsact(name).is_ok() {
+                    record(ifindex, |changes| changes.clsact_added = true);
+                }
+            }
+            Repair::SetFilter(ifindex) if ifindex == device => {
+                hooks::set_filter(self.programs.outbound()?, name, Side::Egress)?
+            }
+            Repair::SetFilter(_) => hooks::set_filter(self.programs.inbound()?, name, Side::Ingress)?,
+            Repair::DisableChecksumOffload(ifindex) => {
+                sys::set_checksum_offload(name, false)
+                    .with_context(|| format!("{name}: cannot turn off checksum offload, which may spoil packets"))?;
+                record(ifindex, |changes| changes.offload_disabled = true);
+            }
+            Repair::DisableVlanOffload(ifindex) => {
+                if sys::set_vlan_offload(name, false).is_ok() && sys::has_vlan_offload(name).is_ok_and(|is_on| !is_on) {
+                    record(ifindex, |changes| changes.vlan_offload_disabled = true);
+                } else {
+                    memory.keep_stripping.insert(ifindex);
+                }
+            }
+            Repair::RemoveXdp(ifindex, hook) => {
+                netlink.set_xdp(ifindex, hook, None).with_context(|| format!("{name}: cannot change the XDP mode"))?;
+            }
+            Repair::SetXdp(ifindex, hook) => {
+                let program = self.programs.relay()?.fd()?.as_fd().as_raw_fd();
+                match (netlink.set_xdp(ifindex, hook, Some(program)), hook) {
+                    (Err(error), XdpHook::Native) => {
+                        let refusal = format!("{name}: the driver refuses native XDP (try --xdp generic): {error}");
+                        debug!("{refusal}");
+                        memory.refuse_native.insert(ifindex, refusal);
+                    }
+                    (result, _) => result.with_context(|| format!("{name}: cannot attach generic XDP"))?,
+                }
+            }
+            Repair::BringUp => {
+                netlink.bring_up(wanted.device.iface).with_context(|| format!("cannot set up {name}"))?
+            }
+            Repair::ForbidAggregates => {
+                netlink.forbid_aggregates(device).with_context(|| format!("cannot set up {name}"))?
+            }
+            Repair::ResetAddress => {
+                netlink
+                    .reset_address(device, wanted.addr)
+                    .with_context(|| format!("cannot give {name} its address"))?;
+            }
+            Repair::SetSysctl(sysctl, value) => {
+                let (path, hint) =
+                    (sysctl.path(name), if sysctl.family == "ipv6" { IPV6_HINT } else { "it is read-only" });
+                fs::write(&path, value.to_string()).with_context(|| format!("cannot set {path} ({hint})"))?;
+            }
+            Repair::SetRoute(route) => {
+                let is_ipv6 = route.prefix.addr().is_ipv6();
+                netlink.set_route(route, device, wanted.device.inner_mtus[usize::from(is_ipv6)]).with_context(
+                    || {
+                        format!(
+                            "cannot add the route to {}{}",
+                            route.prefix,
+                            if is_ipv6 { format!(" ({IPV6_HINT})") } else { String::new() }
+                        )
+                    },
+                )?;
+            }
+            Repair::DeleteRoute(route) => {
+                netlink
+                    .delete_route(route, device)
+                    .with_context(|| format!("cannot delete the route to {}", route.prefix))?;
+            }
+            Repair::AddRule(ref rule) => netlink.add_rule(rule).context(
+                "cannot send the LAN's traffic to another gateway, which takes a kernel with policy routing",
+            )?,
+            Repair::DeleteRule(ref rule) => netlink.delete_rule(rule).context("cannot delete a policy rule")?,
+        }
+        if *repair == Repair::SaveAlias || memory.installed != before {
+            netlink
+                .set_alias(device, memory.installed.to_string())
+                .context("cannot set the alias of the mesh device")?;
+        }
+        Ok(())
+    }
+}

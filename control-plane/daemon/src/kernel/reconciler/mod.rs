@@ -1,0 +1,216 @@
+//! Keeps the machine as the router needs it: the mesh device, its address, routes and rules, hooks and offloads.
+//!
+//! A pass reads the machine's state, compares it with what should exist, and mends the difference. Passes run on a
+//! thread of their own, so a slow kernel never delays the protocol. docs/design/reconciler.md has the reasons.
+
+mod backoff;
+mod compare;
+mod machine;
+mod repair;
+mod state;
+#[cfg(test)]
+mod tests;
+mod thread;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use anyhow::{Result, bail};
+use tracing::info;
+use xdpmesh_common::config::Iface;
+use xdpmesh_routing::Instant;
+
+use self::backoff::Backoff;
+use self::compare::{Plan, compare};
+use self::machine::Machine;
+use self::repair::{Part, Repair};
+pub use self::state::{Device, Wanted};
+use self::state::{Memory, Observed};
+pub use self::thread::Handle;
+use crate::cli::XdpChoice;
+use crate::dataplane::{Programs, now};
+use crate::kernel::device::MeshDevice;
+use crate::kernel::hooks::Holder;
+use crate::kernel::netlink::{Events, Interface, Kind};
+use crate::kernel::sys;
+use crate::status::model::Problem;
+
+/// One repair can call for another, as when a new address removes the routes. A pass ends after this many rounds.
+const MAX_ROUNDS: usize = 6;
+
+/// What the protocol must know of the machine.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Report {
+    /// The mesh interfaces, by interface index.
+    pub interfaces: Vec<MeshInterface>,
+    pub mode: XdpChoice,
+    /// The far ends of the tunnels that carry mesh links.
+    pub underlay: BTreeSet<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MeshInterface {
+    pub name: String,
+    /// Its ifindex is 0 while the interface is missing or cannot be used.
+    pub iface: Iface,
+    pub carrier: bool,
+    pub is_veth: bool,
+    /// Whether an interface has the name, usable or not.
+    pub is_present: bool,
+    /// The bit rate that its driver tells.
+    pub speed: Option<u64>,
+}
+
+impl MeshInterface {
+    pub fn missing(name: &str) -> Self {
+        let iface = Iface { mtu: 1500, ..Iface::default() };
+        Self { name: name.to_owned(), iface, carrier: false, is_veth: false, is_present: false, speed: None }
+    }
+
+    pub fn is_used(&self) -> bool {
+        self.iface.ifindex != 0
+    }
+}
+
+/// Dropping it leaves everything in place, and recorded in the device.
+pub struct Reconciler<'a> {
+    device: &'a mut MeshDevice,
+    machine: Machine,
+    events: Events,
+    wanted: Wanted,
+    memory: Memory,
+    backoff: Backoff,
+    report: Report,
+    problems: Vec<Problem>,
+    /// When a repair that is held back may be made.
+    retry: Option<Instant>,
+}
+
+impl Drop for Reconciler<'_> {
+    fn drop(&mut self) {
+        self.device.installed = self.memory.installed.clone();
+    }
+}
+
+impl<'a> Reconciler<'a> {
+    /// Sets the machine up. What would be a problem later is an error now, if the router cannot work with it.
+    pub fn set_up(device: &'a mut MeshDevice, programs: Programs, wanted: Wanted) -> Result<Self> {
+        let memory = Memory {
+            installed: device.installed.clone(),
+            ifindexes: vec![0; wanted.names.len()],
+            refuse_native: BTreeMap::new(),
+            keep_stripping: BTreeSet::new(),
+        };
+        let interfaces = wanted.names.iter().map(|name| MeshInterface::missing(name)).collect();
+        let report = Report { interfaces, mode: wanted.xdp, underlay: BTreeSet::new() };
+        let (machine, events, backoff) = (Machine::new(programs)?, Events::listen()?, Backoff::default());
+        let mut it =
+            Self { device, machine, events, wanted, memory, backoff, report, problems: Vec::new(), retry: None };
+        let left = it.pass(true)?;
+        let failed = left.into_iter().filter(|part| part.is_essential()).find_map(|part| it.backoff.error(part));
+        let refused = it.memory.refuse_native.values().next().filter(|_| it.wanted.xdp == XdpChoice::Native);
+        if let Some(error) = failed.or(refused.map(String::as_str)) {
+            bail!("{error}");
+        }
+        it.device.relay = Some(it.machine.relay);
+        Ok(it)
+    }
+
+    pub fn report(&self) -> &Report {
+        &self.report
+    }
+
+    /// Makes the repairs that are due, and returns the parts that still need one. The router `has_changed` if it wants
+    /// something new, so that repairs are no sign of a fight.
+    fn pass(&mut self, has_changed: bool) -> Result<BTreeSet<Part>> {
+        let (mut is_expected, mut mended, mut round) = (has_changed, BTreeSet::new(), 0);
+        loop {
+            round += 1;
+            let observed = self.machine.observe(&self.wanted, &self.memory)?;
+            let plan = compare(&self.wanted, &observed, &self.memory);
+            is_expected |= plan.mode != self.report.mode;
+            is_expected |= plan.repairs.iter().any(|repair| matches!(repair, Repair::Claim(_) | Repair::Release(_)));
+            let needed = BTreeSet::from_iter(plan.repairs.iter().map(Repair::part));
+            self.backoff.forget_sound(|part| needed.contains(&part), now());
+            let is_due = |part: &Part| has_changed && round == 1 || self.backoff.held_until(*part, now()).is_none();
+            let due = BTreeSet::from_iter(needed.iter().copied().filter(is_due));
+            if due.is_empty() || round == MAX_ROUNDS {
+                for &part in mended.iter().filter(|part| !needed.contains(part) && !self.backoff.is_contested(**part)) {
+                    info!("put back {}, which something had changed", self.describe(part, &observed));
+                }
+                let wait = |&part: &Part| self.backoff.held_until(part, now()).unwrap_or(now());
+                self.retry = needed.iter().map(wait).min();
+                self.conclude(plan, &observed, &needed);
+                return Ok(needed);
+            }
+            for (part, error) in self.mend(&plan, &due, &observed) {
+                mended.extend((error.is_none() && !is_expected).then_some(part));
+                // A part that is still wrong in the last round counts as contested, or it could be mended for ever.
+                self.backoff.note(part, error, is_expected && round + 1 < MAX_ROUNDS, now());
+            }
+        }
+    }
+
+    /// Makes the repairs of the parts that are `due`, and returns each part's first error.
+    fn mend(&mut self, plan: &Plan, due: &BTreeSet<Part>, observed: &Observed) -> BTreeMap<Part, Option<String>> {
+        let mut outcomes = BTreeMap::new();
+        for repair in plan.repairs.iter().filter(|repair| due.contains(&repair.part())) {
+            let error: &mut Option<String> = outcomes.entry(repair.part()).or_default();
+            // Routes stand alone, but other repairs build on the ones before them.
+            if error.is_none() || matches!(repair.part(), Part::Routes { .. }) {
+                let result = self.machine.repair(repair, &self.wanted, observed, &mut self.memory);
+                *error = error.take().or(result.err().map(|error| format!("{error:#}")));
+            }
+        }
+        outcomes
+    }
+
+    fn describe(&self, part: Part, observed: &Observed) -> String {
+        let interface = observed.interface(part.ifindex().unwrap_or(self.wanted.device.iface.ifindex));
+        part.describe(interface.map_or("an interface that has gone", |interface| &interface.name))
+    }
+
+    /// Works out the report and the problems.
+    fn conclude(&mut self, plan: Plan, observed: &Observed, left: &BTreeSet<Part>) {
+        self.problems = plan.problems;
+        for &part in left.union(&self.backoff.contested().collect()) {
+            let subject = self.describe(part, observed);
+            match self.backoff.error(part) {
+                Some(error) if left.contains(&part) => {
+                    self.problems.push(Problem::new("repair_failed", &subject, error))
+                }
+                _ if self.backoff.is_contested(part) => {
+                    let message = format!(
+                        "another program keeps changing {subject}, so the router waits ever longer to undo that"
+                    );
+                    self.problems.push(Problem::new("contested", &subject, &message));
+                }
+                _ => {}
+            }
+        }
+        let candidates = observed.candidates(&self.wanted, &self.memory);
+        for (index, (used, candidate)) in plan.used.into_iter().zip(candidates).enumerate() {
+            let old = &self.report.interfaces[index];
+            // A new interface is of no use until its frames reach the dataplane.
+            let is_ready = |it: &Interface| {
+                let is_attached =
+                    observed.hooks.get(&it.iface.ifindex).is_some_and(|it| it.filter == Some(Holder::Current));
+                is_attached || it.iface.ifindex == old.iface.ifindex
+            };
+            let new = match used.filter(is_ready) {
+                Some(Interface { name, iface, carrier, kind, .. }) => {
+                    let speed =
+                        if (iface, carrier) == (old.iface, old.carrier) { old.speed } else { sys::link_speed(&name) };
+                    MeshInterface { name, iface, carrier, is_veth: kind == Kind::Veth, is_present: true, speed }
+                }
+                None => MeshInterface {
+                    is_present: candidate.is_some(),
+                    ..MeshInterface::missing(&self.wanted.names[index])
+                },
+            };
+            self.memory.ifindexes[index] = new.iface.ifindex;
+            self.report.interfaces[index] = new;
+        }
+        (self.report.mode, self.report.underlay) = (plan.mode, observed.underlay.keys().copied().collect());
+    }
+}

@@ -1,0 +1,140 @@
+//! The reconciler's thread: when it makes a pass, and how the protocol task talks to it.
+
+use std::collections::BTreeSet;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::thread::Scope;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+use rustix::time::{ClockId, clock_gettime};
+use tokio::sync::watch;
+use xdpmesh_common::config::NodeConfig;
+use xdpmesh_routing::edge::Prefixes;
+
+use super::{Device, Reconciler, Report, Wanted};
+use crate::dataplane::now;
+use crate::problems::{Problems, Source};
+use crate::status::model::Problem;
+
+/// The time between passes while the kernel reports no change. It does not report them all.
+const INTERVAL: Duration = Duration::from_secs(10);
+const RETRY_AFTER_ERROR: Duration = Duration::from_millis(250);
+/// After a pass, only links and the router's own wishes get another at once. Other events wait this many times the CPU
+/// time of the pass, so that a storm of routes cannot take a whole CPU.
+const REST_FACTOR: u32 = 10;
+const MAX_REST: Duration = Duration::from_secs(1);
+/// A pass must fail this often in a row before that is a problem.
+const ERRORS_TO_NAME: u32 = 4;
+
+/// The protocol task's end. None of its methods blocks, and dropping it ends the thread.
+pub struct Handle {
+    wanted: Option<watch::Sender<Wanted>>,
+    wake: Arc<OwnedFd>,
+    reports: watch::Receiver<Report>,
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.wanted = None;
+        self.wake();
+    }
+}
+
+impl Handle {
+    fn wake(&self) {
+        let _ = rustix::io::write(&self.wake, &1u64.to_ne_bytes());
+    }
+
+    fn want(&self, change: impl FnOnce(&mut Wanted) -> bool) {
+        if self.wanted.as_ref().is_some_and(|wanted| wanted.send_if_modified(change)) {
+            self.wake();
+        }
+    }
+
+    pub fn want_device(&self, config: &NodeConfig) {
+        self.want(|wanted| std::mem::replace(&mut wanted.device, Device::of(config)) != wanted.device);
+    }
+
+    pub fn want_routes(&self, table: &Prefixes) {
+        self.want(|wanted| wanted.routes.replace(wanted.routes_for(table)) != wanted.routes);
+    }
+
+    /// Waits until the machine has changed.
+    pub async fn changed(&mut self) -> Result<Report> {
+        self.reports.changed().await.context("the reconciler has ended")?;
+        Ok(self.reports.borrow_and_update().clone())
+    }
+}
+
+fn cpu_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
+
+impl<'a> Reconciler<'a> {
+    pub fn spawn(self, scope: &'a Scope<'a, '_>, problems: Problems) -> Result<Handle> {
+        let wake = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+        let ((wanted, wishes), (report, reports)) =
+            (watch::channel(self.wanted.clone()), watch::channel(self.report.clone()));
+        let handle = Handle { wanted: Some(wanted), wake: Arc::clone(&wake), reports };
+        problems.set(Source::Machine, self.problems.clone());
+        let run = move || self.run(&wake, wishes, &report, &problems);
+        std::thread::Builder::new().name("reconciler".into()).spawn_scoped(scope, run)?;
+        Ok(handle)
+    }
+
+    fn run(
+        mut self,
+        wake: &OwnedFd,
+        mut wishes: watch::Receiver<Wanted>,
+        reports: &watch::Sender<Report>,
+        problems: &Problems,
+    ) {
+        let (mut due, mut rests_until) = (self.retry.unwrap_or(now() + INTERVAL), now());
+        let (mut has_changed, mut errors) = (false, 0);
+        loop {
+            // Events that can wait are left in their socket, which bounds them.
+            let is_resting = now() < rests_until;
+            let mut ready = [wake.as_fd(), self.events.links(), self.events.others()]
+                .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+            let timeout =
+                Timespec::try_from(if is_resting { due.min(rests_until) } else { due } - now()).unwrap_or_default();
+            let _ = poll(&mut ready[..if is_resting { 2 } else { 3 }], Some(&timeout));
+            let _ = rustix::io::read(wake, &mut [0; 8]);
+
+            let news = self.events.take();
+            self.forget(&news.deleted);
+            match wishes.has_changed() {
+                Ok(true) => (self.wanted, has_changed) = (wishes.borrow_and_update().clone(), true),
+                Ok(false) if news.has_links || news.has_others || due <= now() => {}
+                Ok(false) => continue,
+                Err(_) => return,
+            }
+
+            let started = cpu_time();
+            match self.pass(has_changed) {
+                Ok(_) => {
+                    (has_changed, errors) = (false, 0);
+                    due = self.retry.into_iter().fold(now() + INTERVAL, Ord::min);
+                    problems.set(Source::Machine, self.problems.clone());
+                    reports.send_if_modified(|report| std::mem::replace(report, self.report.clone()) != *report);
+                }
+                Err(error) => {
+                    (due, errors) = (now() + RETRY_AFTER_ERROR, errors + u32::from(errors < ERRORS_TO_NAME));
+                    if errors == ERRORS_TO_NAME {
+                        problems.set(Source::Machine, vec![Problem::new("netlink", "", &format!("{error:#}"))]);
+                    }
+                }
+            }
+            rests_until = now() + (cpu_time().saturating_sub(started) * REST_FACTOR).min(MAX_REST);
+        }
+    }
+
+    fn forget(&mut self, deleted: &BTreeSet<u32>) {
+        for &ifindex in deleted {
+            self.memory.forget(ifindex);
+            self.backoff.forget_interface(ifindex);
+        }
+    }
+}
