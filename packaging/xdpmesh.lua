@@ -99,6 +99,7 @@ local ITEMS = {
         [2] = { "Origin", { "origin", 4, "serial", 8, "hops", 1 } },
         [4] = { "IPv4 prefix", { "prefix", 4, "prefix_length", 1 } },
         [6] = { "IPv6 prefix", { "prefix6", 16, "prefix_length", 1 } },
+        [7] = { "Mesh prefix", { "prefix_length", 1 } },
     },
     [16] = {
         [1] = {

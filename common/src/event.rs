@@ -188,6 +188,20 @@ pub struct Alarm {
 }
 
 impl Alarm {
+    /// This stands in place of a counter, and the node's address is then an ifindex.
+    const TAGGED: u32 = u32::MAX;
+
+    /// Tells that a frame with a VLAN tag has arrived on the interface with the kernel index `ifindex`.
+    #[inline(always)]
+    pub fn tagged(ifindex: u32) -> Self {
+        Self { counter: Self::TAGGED, node: NodeAddr(ifindex) }
+    }
+
+    /// Returns the ifindex that was given to [`Self::tagged`].
+    pub fn tagged_interface(&self) -> Option<u32> {
+        (self.counter == Self::TAGGED).then_some(self.node.0)
+    }
+
     pub fn counter(&self) -> Option<Counter> {
         Counter::ALL.get(self.counter as usize).copied()
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 use xdpmesh::cli::{STATE_DIR_VARIABLE, Topic};
-use xdpmesh::status::model::{Counters, Links, Prefixes, Routes, Status};
+use xdpmesh::status::model::{Counters, Health, Links, Prefixes, Problem, Routes, Status};
 use xdpmesh::status::query;
 
 use crate::{Netns, Workdir, interrupt};
@@ -162,6 +162,10 @@ impl Node {
 
     pub fn status(&self) -> Result<Status> {
         query(&self.state_dir, Topic::Status)
+    }
+
+    pub fn problems(&self) -> Result<Vec<Problem>> {
+        Ok(query::<Health>(&self.state_dir, Topic::Status)?.problems)
     }
 
     pub fn routes(&self) -> Result<Routes> {

@@ -11,9 +11,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::process::Signal;
+use xdpmesh::cli::Topic;
+use xdpmesh::status::model::Ranking;
+use xdpmesh::status::query;
 use xdpmesh_lab::{Flow, Mesh, MeshOptions, Node, interrupt, router_binary, unique_name};
 
-use crate::support::{PATIENCE, ping, tcp_echo, time_to_flow, topology, udp_echo};
+use crate::support::{PATIENCE, ping, tcp_echo, time_to_flow, topology, udp_echo, udp_socket};
 
 const PROTOCOLS: [&str; 7] = ["dos", "dir", "ecmf", "aodv", "mraodv", "mnh", "dsr"];
 const KEY_FILE: &str = concat!("--key-file=", env!("CARGO_MANIFEST_DIR"), "/fixtures/v1/mesh.key");
@@ -142,4 +145,39 @@ fn a_mesh_is_upgraded_one_router_at_a_time_and_loses_no_packet() -> Result<()> {
         assert!(mesh.node(2)?.counter("forwarded_xdp")? >= sent);
         assert_all_frames_were_understood(&mesh)
     })
+}
+
+/// Node 3 is of the first release. Node 2 hears of node 4's priority only through it.
+#[test]
+fn a_released_router_relays_priorities_answers_polls_and_corrects_its_withdrawal() -> Result<()> {
+    let mut mesh = Mesh::wire(&unique_name("compat"), topology("line:4"), &MeshOptions::default())?;
+    mesh.start_binary(3, &released_binary()?, &["--announce=192.168.3.0/25"])?;
+    mesh.start_router(4, &["--announce=0.0.0.0/0", "--gateway-priority=7"])?;
+    mesh.start_router(2, &[])?;
+    mesh.start_router(1, &["--announce=192.168.3.0/24"])?;
+    let knows = |number: u8, wanted: &[&str]| {
+        anyhow::Ok(mesh.node(number)?.prefixes()?.prefixes.iter().map(|it| &it.prefix).eq(wanted))
+    };
+    let all = ["0.0.0.0/0", "192.168.3.0/24", "192.168.3.0/25"];
+    let all_agree_and_fall_silent = || {
+        interrupt::wait_for("all prefixes", PATIENCE, || Ok((1..=4).all(|number| knows(number, &all).unwrap())))?;
+        sleep(15 * SECOND);
+        let sent = mesh.total("announcements_sent")?;
+        sleep(10 * SECOND);
+        mesh.total("announcements_sent").map(|later| assert_eq!(later, sent))
+    };
+    all_agree_and_fall_silent()?;
+    let ranking: Ranking = query(mesh.node(2)?.state_dir(), Topic::Prefixes)?;
+    assert_eq!(ranking.priorities, [(mesh.node(4)?.address(), 7)].into());
+
+    mesh.cut(2, 3)?;
+    let socket = udp_socket(mesh.node(2)?)?;
+    interrupt::wait_for("the withdrawal", 2 * PATIENCE, || {
+        socket.send_to(&[0], "192.168.3.1:9")?;
+        knows(1, &all[..2])
+    })?;
+    sleep(5 * SECOND);
+    mesh.heal(2, 3)?;
+    all_agree_and_fall_silent()?;
+    assert_all_frames_were_understood(&mesh)
 }

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use rustix::process::Signal;
-use xdpmesh_lab::{Mesh, Netns, RADIO};
+use xdpmesh_lab::{Mesh, MeshOptions, Netns, RADIO, interrupt, output_of};
 
 use crate::hosts::*;
-use crate::support::{PATIENCE, PROTOCOLS, one_by_one, running};
+use crate::support::{PATIENCE, PROTOCOLS, one_by_one, running, wait_for_problems};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -113,7 +113,7 @@ fn when_an_uplink_dies_they_do_within_one_check_interval_more() -> Result<()> {
     let died = Instant::now();
     // The uplink keeps its carrier, and the check hangs.
     let rules = "table inet dead { chain in { type filter hook prerouting priority 0; iifname to2 drop; }; }";
-    xdpmesh_lab::output_of(site.internet.command("nft").args(["-f", "-"]), rules)?;
+    output_of(site.internet.command("nft").args(["-f", "-"]), rules)?;
     let pause = site.time_until_connections_take(5, died)?;
     println!("{pause:.2?}");
     assert!(pause < Duration::from_secs(2) + CHECK_INTERVAL);
@@ -131,5 +131,100 @@ fn a_connection_that_comes_in_by_the_farther_gateway_is_answered_by_it() -> Resu
     site.internet.ip(&format!("route add 192.168.1.0/24 via {} src {}", outside_addresses(5)[0], SERVER[0]))?;
     Connection::open(&site.internet, &site.host, &lan_host_addresses(1)[0], PATIENCE)?.exchange(20_000)?;
     assert_eq!(site.mesh.node(2)?.counter("unwrapped")?, 0);
+    Ok(())
+}
+
+#[test]
+fn a_gateway_whose_uplink_fails_sends_its_lan_to_the_other_and_still_checks_its_own() -> Result<()> {
+    // The check is not bound to an interface, so only the router's rules keep it out of the mesh.
+    let gateway =
+        format!("--announce=0.0.0.0/0,--announce=::/0,--uplink-interval=0.5,--uplink-check=ping -c1 -W1 {}", SERVER[0]);
+    let flags = |node: u8| if node == 2 { String::new() } else { format!("{gateway},{}", lan_flags(node)) };
+    let mut mesh = mesh_where("line:3", &MeshOptions::default(), flags)?;
+    let (host, _other, internet) = (lan_host(&mesh, 1)?, lan_host(&mesh, 3)?, internet(&mesh, &[1, 3])?);
+    let (near, far) = (mesh.node(1)?, mesh.node(3)?);
+    let rules =
+        |node: &xdpmesh_lab::Node| Ok::<_, anyhow::Error>(node.netns.run("ip rule")? + &node.netns.run("ip -6 rule")?);
+    let wait_for_rules =
+        |node, count| interrupt::wait_for("the rules", PATIENCE, || Ok(rules(node)?.lines().count() == count));
+    let assert_leaves_by = |gateway: u8| {
+        for (address, outside) in SERVER.into_iter().zip(outside_addresses(gateway)) {
+            let connection = Connection::open(&host, &internet, address, PATIENCE)?;
+            assert_eq!(connection.source()?.to_string(), outside);
+            connection.exchange(20_000)?;
+        }
+        anyhow::Ok(())
+    };
+    let cut = |gateway: u8| {
+        let rules = format!(
+            "table inet dead{gateway} {{ chain in {{ type filter hook prerouting priority 0; iifname to{gateway} drop; }}; }}"
+        );
+        output_of(internet.command("nft").args(["-f", "-"]), &rules)
+    };
+    [near, far].into_iter().try_for_each(|node| wait_for_problems(node, &[]).and(wait_for_rules(node, 5)))?;
+    assert_leaves_by(1)?;
+
+    cut(1)?;
+    wait_for_rules(near, 12)?;
+    assert_leaves_by(3)?;
+    assert!(near.counter("wrapped")? > 0 && mesh.node(2)?.counter("forwarded_xdp")? > 0);
+    assert!(near.netns.ip(&format!("route get {}", SERVER[0]))?.contains("dev wan"));
+    assert!(near.netns.ip(&format!("route get {} from 10.42.0.1", SERVER[0]))?.contains("dev mesh0"));
+    // What another router sends here, not knowing of the failure, does not go back.
+    assert!(near.netns.ip(&format!("route get {} from 192.168.3.2 iif mesh0", SERVER[0]))?.contains("dev wan"));
+    wait_for_problems(near, &["uplink"])?;
+
+    cut(3)?;
+    wait_for_problems(far, &["uplink"])?;
+    [near, far].into_iter().try_for_each(|node| wait_for_rules(node, 5))?;
+    internet.run("nft delete table inet dead3")?;
+    wait_for_rules(near, 12)?;
+    internet.run("nft delete table inet dead1")?;
+    wait_for_rules(near, 5)?;
+    assert_leaves_by(1)?;
+
+    cut(1)?;
+    wait_for_rules(near, 12)?;
+    mesh.stop_router(1, Signal::KILL)?;
+    output_of(mesh.node(1)?.command("xdpmesh")?.arg("down"), "")?;
+    assert_eq!(rules(mesh.node(1)?)?.lines().count(), 5);
+    Ok(())
+}
+
+#[test]
+fn the_gateway_with_the_higher_priority_is_taken_although_it_is_farther() -> Result<()> {
+    let flags = |node: u8| flags(node) + if node == 5 { ",--gateway-priority=10" } else { "" };
+    let mesh = mesh_where("ring:6", &MeshOptions::default(), flags)?;
+    let site = Site { host: lan_host(&mesh, 1)?, internet: internet(&mesh, &[2, 5])?, mesh };
+    site.wait_for("5:announced 2:announced")?;
+    [1, 2, 5].iter().try_for_each(|&node| wait_for_routes(site.mesh.node(node)?, 2))?;
+    exchange(&site.connect_by(5)?)?;
+    let table = output_of(site.mesh.node(1)?.command("xdpmesh")?.args(["show", "prefixes"]), "")?;
+    assert!(
+        Vec::from_iter(table.split_whitespace()).join(" ").contains("PRIORITY 0.0.0.0/0 10.42.0.5 2 announced 10 ")
+    );
+    site.internet.ip("link set dev to5 down")?;
+    site.time_until_connections_take(2, Instant::now()).map(drop)
+}
+
+#[test]
+fn a_lan_that_is_down_is_unreachable_and_its_packets_stay_out_of_the_mesh() -> Result<()> {
+    let flags = |node: u8| {
+        [lan_flags(1), String::new(), "--announce=0.0.0.0/0,--announce=::/0".into()][usize::from(node) - 1].clone()
+    };
+    let mesh = mesh_where("line:3", &MeshOptions::default(), flags)?;
+    let (_host, _internet, router, gateway) =
+        (lan_host(&mesh, 1)?, internet(&mesh, &[3])?, mesh.node(1)?, mesh.node(3)?);
+    wait_for_routes(router, 2).and(wait_for_routes(gateway, 2))?;
+    wait_for_problems(router, &[])?;
+    router.netns.ip("link set dev lan down")?;
+    wait_for_problems(router, &["prefix_unreachable 192.168.1.0/24", "prefix_unreachable 2001:db8:1::/64"])?;
+    for address in lan_host_addresses(1) {
+        let error = gateway.netns.enter(|| {
+            Ok(std::net::TcpStream::connect_timeout(&(address.parse::<std::net::IpAddr>()?, 80).into(), PATIENCE))
+        })?;
+        assert_eq!(error.unwrap_err().kind(), std::io::ErrorKind::HostUnreachable, "{address}");
+    }
+    assert!(router.counter("drop_not_mesh")? >= 2 && mesh.node(2)?.counter("forwarded_xdp")? >= 2);
     Ok(())
 }

@@ -25,6 +25,7 @@ pub fn machine_state(node: &Node) -> Result<String> {
     let views = [
         "ip -details address",
         "ip route show table all",
+        "ip rule",
         "tc qdisc",
         "tc filter show dev wlan0 ingress",
         "ethtool -k wlan0",
@@ -71,6 +72,8 @@ fn each_reason_not_to_start_gets_one_line_and_changes_nothing() -> Result<()> {
         ("", "--iface wlan0 --address 10.42.0.256/16", "not an IPv4 address"),
         ("", "--iface wlan0 --address 10.42.0.1", "expected ADDR/LEN"),
         ("", "--iface wlan0 --address 10.50.0.1/16", "overlaps 10.50.0.9 on wlan1"),
+        ("", &format!("{good} --gateway-priority 5"), "--gateway-priority needs --announce"),
+        ("", &format!("{good} --tunnel-peer 192.0.2.0/24"), "invalid IP address"),
         ("", &format!("{good} --protocol ospf"), "possible values: dos"),
         ("", &format!("{good} --link-monitor off"), "--link-monitor off needs --protocol ecmf"),
         ("", &format!("{good} --static 10.42.0.2,eth9,02:00:00:00:00:02"), "eth9 is not given with --iface"),
@@ -208,7 +211,7 @@ fn show_gives_tables_and_json() -> Result<()> {
     assert_eq!(
         keys(&status),
         "activity_interval_s address boot_id damping damping_k device format_version grace_s hold_down interfaces keys link_monitor \
-         multipath neighbors protocol resumed route_lifetime_s routes salvage uptime_s version xdp"
+         multipath neighbors problems protocol resumed route_lifetime_s routes salvage uptime_s version xdp"
     );
     assert_eq!(
         status["interfaces"],

@@ -17,8 +17,10 @@ fn a_short_soak_ends_with_all_pairs_connected() -> Result<()> {
         soak.args(["soak", "random:10", "--duration=10", "--json", "--protocol", protocol]);
         let report: Value = serde_json::from_str(&output_of(&mut soak, "")?)?;
         assert_eq!([&report["pairs"], &report["unconnected"]], [&json!(90), &json!([])]);
+        assert_eq!([&report["lan_pairs"], &report["unconnected_lans"]], [&json!(90), &json!([])]);
+        assert_eq!(report["left_behind"], json!([]));
         assert!(
-            report["faults"].as_object().unwrap().len() >= 4 && report["packets_arrived"].as_u64() > Some(100),
+            report["faults"].as_object().unwrap().len() >= 8 && report["packets_arrived"].as_u64() > Some(100),
             "{report}"
         );
         Ok(())

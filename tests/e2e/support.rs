@@ -150,6 +150,17 @@ pub fn wait_for_log(node: &Node, words: &str) -> Result<()> {
     interrupt::wait_for(words, PATIENCE, || Ok(node.log().contains(words))).with_context(|| node.log())
 }
 
+/// Waits until the router lists just these problems, each as its kind and its subject.
+pub fn wait_for_problems(node: &Node, wanted: &[&str]) -> Result<()> {
+    let listed = || {
+        let problems = node.problems()?.into_iter().map(|it| format!("{} {}", it.kind, it.subject).trim().to_owned());
+        anyhow::Ok(BTreeSet::from_iter(problems))
+    };
+    let wanted = BTreeSet::from_iter(wanted.iter().map(|&problem| problem.to_owned()));
+    interrupt::wait_for("problems", PATIENCE, || Ok(listed()? == wanted))
+        .with_context(|| format!("{wanted:?} is not {:?}: {}", listed(), node.log()))
+}
+
 /// Returns bytes in which any moved, lost or foreign piece shows.
 pub fn pattern(seed: usize, len: usize) -> Vec<u8> {
     (0..len).map(|at| (((at + (seed << 24)) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as u8).collect()

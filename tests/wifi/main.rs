@@ -1,10 +1,11 @@
 //! Meshes on Linux's own Wi-Fi stack. This program boots each kernel that it is given in QEMU, and runs itself there.
 //!
-//! `wifi [--brief|--rates] KERNEL_FOLDER...`, which `cargo xtask test-wifi` calls.
+//! `wifi [--brief|--rates|--stacked] KERNEL_FOLDER...`, which `cargo xtask test-wifi` calls.
 
 mod radios;
 mod rivals;
 mod scenario;
+mod stacked;
 mod testbed;
 mod vm;
 
@@ -20,6 +21,7 @@ fn main() -> Result<()> {
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["--guest", "brief"] => scenario::run(Mode::Ibss, "dos"),
         ["--guest", "rates"] => scenario::take_the_faster_path(),
+        ["--guest", "stacked"] => stacked::run(),
         ["--guest", "full"] => {
             scenario::take_the_faster_path()?;
             for (mode, protocol) in [
@@ -37,9 +39,12 @@ fn main() -> Result<()> {
         }
         ["--brief", kernel] => vm::run(Path::new(kernel), "brief"),
         ["--rates", kernel] => vm::run(Path::new(kernel), "rates"),
+        ["--stacked", kernel] => vm::run(Path::new(kernel), "stacked"),
         [] => bail!("no kernel is given: run `cargo xtask test-wifi`"),
         ref kernels => {
-            kernels.iter().try_for_each(|kernel| vm::run(Path::new(kernel), "full"))?;
+            for kernel in kernels {
+                ["stacked", "full"].iter().try_for_each(|suite| vm::run(Path::new(kernel), suite))?;
+            }
             rivals::compare("veth", Wires::new, &rivals::ON_WIRES)
         }
     }

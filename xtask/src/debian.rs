@@ -32,6 +32,18 @@ const KERNEL_FILES: &[&str] = &[
     "*/crc16.ko*",
     "*/libcrc32c.ko*",
     "*/crc32c_generic.ko*",
+    "*/veth.ko*",
+    "*/8021q.ko*",
+    "*/garp.ko*",
+    "*/mrp.ko*",
+    "*/gre.ko*",
+    "*/ip_gre.ko*",
+    "*/ip_tunnel.ko*",
+    "*udp_tunnel.ko*",
+    "*/wireguard.ko*",
+    "*chacha*.ko*",
+    "*poly1305*.ko*",
+    "*curve25519*.ko*",
 ];
 
 /// An apt setup with its own package lists, so that it needs no root and can serve any architecture.
@@ -86,7 +98,8 @@ impl Archive {
 
 /// Returns a folder with the files of Debian's x86-64 kernel of `series`.
 pub fn kernel(series: &str) -> Result<PathBuf> {
-    let folder = cache_dir()?.join(format!("linux-{series}"));
+    // A folder that was unpacked for a shorter list of files is not used.
+    let folder = cache_dir()?.join(format!("linux-{series}-{}", KERNEL_FILES.len()));
     if !folder.is_dir() {
         let (_, pointer) =
             KERNELS.iter().find(|(known, _)| *known == series).context("the kernels are 6.1 and 6.12")?;

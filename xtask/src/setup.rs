@@ -23,12 +23,15 @@ pub const TEST_TOOLS: &Tools = &[
     ("trafgen", "netsniff-ng"),
     ("tcpreplay", "tcpreplay"),
     ("faketime", "faketime"),
+    ("strace", "strace"),
+    ("mount", "mount"),
     ("tshark", "tshark"),
     ("dpkg-deb", "dpkg"),
     ("ns", "ns2"),
 ];
 pub const WIFI_TOOLS: &Tools =
     &[("qemu-system-x86_64", "qemu-system-x86"), ("busybox", "busybox"), ("iw", "iw"), ("xz", "xz-utils")];
+pub const TUNNEL_TOOLS: &Tools = &[("wg", "wireguard-tools")];
 pub const RIVAL_TOOLS: &Tools = &[("batctl", "batctl"), ("babeld", "babeld")];
 
 pub const NS3_PACKAGES: &[&str] = &["libns3-dev"];

@@ -68,7 +68,7 @@ pub fn only(filter: &[OsString]) -> Result<()> {
 pub fn wifi(series: &[&str]) -> Result<()> {
     let all = debian::KERNELS.map(|(series, _)| series);
     let (suites, kernels) = build_while(|| {
-        setup::tools(&[setup::LAB_TOOLS, setup::WIFI_TOOLS, setup::RIVAL_TOOLS].concat())?;
+        setup::tools(&[setup::LAB_TOOLS, setup::WIFI_TOOLS, setup::RIVAL_TOOLS, setup::TUNNEL_TOOLS].concat())?;
         (if series.is_empty() { &all } else { series })
             .iter()
             .map(|series| debian::kernel(series))
@@ -113,6 +113,7 @@ fn end_to_end(suite: &Path) -> Result<()> {
         "config::",
         "dissector::",
         "gateways::",
+        "healing::",
         "interfaces::",
         "keys::",
         "lans::",
@@ -126,6 +127,7 @@ fn end_to_end(suite: &Path) -> Result<()> {
         "returning::",
         "salvage::",
         "standards::",
+        "vlans::",
         "watching::",
     ];
     let in_threads = |count: u8| {

@@ -101,14 +101,14 @@ pub fn find(bucket: &mut Bucket, flow: Flow, now: Millis) -> u32 {
     NONE
 }
 
-/// Rates `bucket` as a home for `flow`. A bucket that has the flow is best, then the emptier, then the one with the idler
+/// Rates `bucket` as a home for `flow`. A bucket that has the flow is best, then the one with more free or idle pins, then the one with the idler
 /// pin. The lowest bits are the index of the pin to replace.
 #[inline(always)]
 pub fn room(bucket: &Bucket, flow: Flow, now: Millis) -> u64 {
     // The search has no branches, because the verifier would follow every order of the pins.
     let is_negative = |value: u64| opaque(value) >> 63;
     let is_zero = |value: u64| opaque(is_negative(value.wrapping_sub(1)));
-    let (mut idlest, mut empty) = (0, 0);
+    let (mut idlest, mut free) = (0, 0);
     for (index, word) in (0..).zip(bucket.iter()) {
         let pin = load_whole(word);
         let (tag, age) = (pin >> 40, u64::from(age(pin, now)));
@@ -116,10 +116,10 @@ pub fn room(bucket: &Bucket, flow: Flow, now: Millis) -> u64 {
         let idleness = is_zero(tag ^ flow.tag()) << 24 | is_zero(tag) << 23 | (age * weight);
         let gain = (idleness * BUCKET_PINS as u64 + index).wrapping_sub(idlest);
         idlest = opaque(idlest + gain * opaque(1 - is_negative(gain)));
-        empty = opaque(empty + is_zero(tag));
+        free = opaque(free + is_negative((u64::from(ACTIVE_TICKS) * TCP_PATIENCE).wrapping_sub(idleness)));
     }
     let has_flow = (idlest / BUCKET_PINS as u64) >> 24;
-    has_flow << 40 | empty << 32 | idlest
+    has_flow << 40 | free << 32 | idlest
 }
 
 /// Pins `flow` to `edge`, and evicts the idlest flow if necessary. If that one is in use, it stays and this returns false.
@@ -177,11 +177,14 @@ mod tests {
     }
 
     #[test]
-    fn a_table_that_is_three_quarters_full_has_room_and_a_flood_moves_no_live_flow() {
+    fn a_table_that_is_two_thirds_full_has_room_and_a_flood_moves_no_live_flow() {
         use crate::edge::EdgeTables;
         let mut tables = crate::memory::MemoryTables::default();
         let flow = |number: u32| Flow::new(scramble(number.into()), false);
-        let live = 0..MAX_FLOWS / 4 * 3;
+        // The table has been in use, so no pin is empty.
+        (4 * MAX_FLOWS..8 * MAX_FLOWS).for_each(|number| _ = tables.pin(flow(number), EDGE));
+        tables.now = tables.now.plus(60_000);
+        let live = 0..MAX_FLOWS / 3 * 2;
         assert!(live.clone().all(|number| tables.pin(flow(number), EDGE)));
         let other = NodeAddr::new(10, 42, 0, 6);
         let refused = (MAX_FLOWS..4 * MAX_FLOWS).filter(|&number| !tables.pin(flow(number), other)).count();

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use tracing::{debug, info, warn};
 use xdpmesh_common::config::{ECHO_INTERVAL_MS, Iface, NodeConfig};
+use xdpmesh_common::event::Alarm;
 use xdpmesh_common::lease::UNREAD_MS;
 use xdpmesh_common::{Link, Mac, NodeAddr};
 use xdpmesh_routing::edge::is_for_outside;
@@ -15,7 +16,7 @@ use xdpmesh_routing::{Input, Instant, Maps, Output, Router};
 use zerocopy::IntoBytes;
 
 use crate::alarms::Alarms;
-use crate::cli::name_of;
+use crate::cli::{XdpChoice, name_of};
 use crate::dataplane::{Heartbeat, KernelMaps, now, time_suspended};
 use crate::drain::{Drain, MAX_FRAME, Upcall};
 use crate::edge::{EdgeIo, Wakeup};
@@ -29,6 +30,8 @@ use crate::status::Board;
 
 /// How many inputs of each kind are taken before timers and signals get their turn.
 const BATCH: usize = 256;
+/// The shortest time between two looks at whether a silent announcer still matters.
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 const LONG_SUSPEND: Duration = Duration::from_millis(200);
 /// An idle daemon renews its lease this often within one grace time.
 const RENEWALS: u32 = 8;
@@ -92,6 +95,7 @@ impl EventLoop {
         let mut buffer = vec![0; MAX_FRAME];
         let (mut slept, mut last_report) = (time_suspended(), Instant::default());
         let (mut is_edge_ready, mut leaves_at, mut ending) = (false, None, Stop::Remove);
+        let mut next_review = now();
         while leaves_at.is_none_or(|at| now() < at) {
             if time_suspended() > slept + LONG_SUSPEND {
                 slept = time_suspended();
@@ -110,6 +114,11 @@ impl EventLoop {
             if let Some(table) = self.edge.follow(&self.router)? {
                 self.reconciler.want_routes(table);
                 self.board.publish_prefixes(&self.router);
+                next_review = now();
+            }
+            if next_review <= now() {
+                self.board.publish_announcers(&self.router);
+                next_review = now() + REVIEW_INTERVAL;
             }
             let more_waiting = frames == BATCH || upcalls == BATCH || is_edge_ready;
             let renewal = self.renew_lease(woke, last_report);
@@ -235,6 +244,13 @@ impl EventLoop {
         }
     }
 
+    fn handle_alarm(&mut self, alarm: Alarm) {
+        let Some(ifindex) = alarm.tagged_interface() else { return self.alarms.note(alarm, now()) };
+        if let Some(&iface) = self.config.iface_index_of(ifindex) {
+            self.reconciler.note_vlan(iface, ifindex);
+        }
+    }
+
     /// Handles a batch of control frames, and returns how many it has read.
     fn read_frames(&mut self, buffer: &mut [u8]) -> usize {
         for count in 0..BATCH {
@@ -254,7 +270,7 @@ impl EventLoop {
                 None => return Ok(count),
                 Some(Upcall::Packet(frame)) => self.handle_packet(frame),
                 Some(Upcall::Report(report)) => report.event().into_iter().for_each(|e| self.handle(Input::Event(e))),
-                Some(Upcall::Alarm(alarm)) => self.alarms.note(alarm, now()),
+                Some(Upcall::Alarm(alarm)) => self.handle_alarm(alarm),
                 Some(Upcall::Copy(link, frame)) => self.router.handle_copy(now(), link, frame),
                 Some(Upcall::Failed(error)) => return Err(error),
             }
@@ -316,7 +332,9 @@ impl EventLoop {
         let old = std::mem::replace(&mut self.machine, report);
         old.interfaces.iter().zip(&self.machine.interfaces).for_each(|(old, new)| log_change(old, new));
         if old.mode != self.machine.mode {
-            info!("the XDP mode is now {}", name_of(self.machine.mode));
+            let reason =
+                if self.machine.mode == XdpChoice::Tc { ", since XDP cannot see the tags of a VLAN here" } else { "" };
+            info!("the XDP mode is now {}{reason}", name_of(self.machine.mode));
         }
         let mut inputs = Vec::new();
         for (position, &MeshInterface { iface, carrier, .. }) in (0..).zip(&self.machine.interfaces) {

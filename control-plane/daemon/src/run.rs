@@ -221,6 +221,7 @@ fn start<'a>(
         is_source_routed: config.forwarding() == Forwarding::SourceRouted,
         own: policy.as_ref().map(|policy| policy.own().clone()).unwrap_or_default(),
         tunnel_peers,
+        tagged: Default::default(),
         device: Device::of(&config),
         routes: (!is_resumed || policy.is_none()).then(BTreeSet::new),
     };

@@ -34,6 +34,10 @@ impl Concerns {
         self.0.values().copied()
     }
 
+    pub fn has(&self, link: Link, concern: Concern) -> bool {
+        self.0.contains_key(&(link, concern))
+    }
+
     pub fn note(&mut self, link: Link, frame: &ControlFrame<'_>, concern: Concern, now: Instant) {
         if self.0.len() >= MAX_CONCERNS {
             self.0.retain(|_, open| open.expires > now);

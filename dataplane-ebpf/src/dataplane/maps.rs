@@ -5,7 +5,7 @@ use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_
 use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_get_smp_processor_id, bpf_jiffies64, bpf_ktime_get_coarse_ns};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
-use xdpmesh_common::config::NodeConfig;
+use xdpmesh_common::config::{MAX_IFACES, NodeConfig};
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::copy::PacketCopy;
 use xdpmesh_common::counters::Counter;
@@ -113,6 +113,21 @@ impl Maps {
     fn note_entry(&mut self, index: usize, size: u32, alarm: Counter, node: NodeAddr) {
         if ENTRIES_MADE.get(0).is_some_and(|made| made[index].fetch_add(1) >= size.into()) {
             raise(self, alarm, node, self.now());
+        }
+    }
+}
+
+/// Tells the daemon, once, that an interface carries a VLAN. XDP may be unable to see its tags.
+#[inline(always)]
+pub fn tell_of_vlan(ifindex: u32) {
+    /// The ifindex that was last told for each interface index. Each daemon's programs start afresh.
+    static mut TOLD: [u32; MAX_IFACES] = [0; MAX_IFACES];
+    let Some(&index) = CONFIG.get(0).and_then(|config| config.iface_index_of(ifindex)) else { return };
+    // SAFETY: the index is in range, and a race only tells the daemon twice.
+    unsafe {
+        let told = (&raw mut TOLD).cast::<u32>().add(usize::from(index) % MAX_IFACES);
+        if told.read_volatile() != ifindex && REPORTS.output::<Alarm>(Alarm::tagged(ifindex), 0).is_ok() {
+            told.write_volatile(ifindex);
         }
     }
 }

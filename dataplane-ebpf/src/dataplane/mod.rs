@@ -101,8 +101,11 @@ fn passes_as_tagged(ctx: &TcContext) -> bool {
     let skb = unsafe { &mut *ctx.skb.skb };
     // A tag with the ID 0 carries only a priority.
     let is_tagged = skb.vlan_present != 0 && skb.vlan_tci & VLAN_ID != 0;
-    if is_tagged && skb.protocol == u32::from(ETHERTYPE_CONTROL.to_be()) {
-        skb.mark = TAGGED_MARK;
+    if is_tagged {
+        if skb.protocol == u32::from(ETHERTYPE_CONTROL.to_be()) {
+            skb.mark = TAGGED_MARK;
+        }
+        maps::tell_of_vlan(skb.ifindex);
     }
     is_tagged
 }

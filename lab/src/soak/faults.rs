@@ -8,6 +8,8 @@ use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha8Rng;
 use rustix::process::Signal;
 
+use super::meddling::Meddling;
+use super::traffic::lan_of;
 use crate::Mesh;
 
 /// How many steps a fault lasts.
@@ -27,19 +29,35 @@ pub fn is_witness(number: u8) -> bool {
 
 #[derive(Default)]
 pub struct Faults {
+    has_lans: bool,
     open: VecDeque<Broken>,
+    turn: u32,
+    meddling: Meddling,
     pub counts: BTreeMap<&'static str, u32>,
 }
 
 impl Faults {
-    /// Makes one fault. The kinds take turns, so that a short run has each kind.
+    pub fn new(has_lans: bool) -> Self {
+        Self { has_lans, ..Self::default() }
+    }
+
+    pub fn start_router(&self, mesh: &mut Mesh, number: u8) -> Result<()> {
+        let announce = format!("--announce={}/32", lan_of(number));
+        mesh.start_router(number, self.has_lans.then_some(&*announce).as_slice())
+    }
+
+    /// Makes one fault in a machine, and one in the mesh. The kinds take turns, so that a short run has each kind.
     pub fn step(&mut self, mesh: &mut Mesh, rng: &mut ChaCha8Rng) -> Result<()> {
+        let running = mesh.nodes().iter().filter(|node| !self.is_down(node.number())).choose(rng);
+        if let Some(kind) = running.map(|node| self.meddling.step(node)).transpose()?.flatten() {
+            *self.counts.entry(kind).or_default() += 1;
+        }
         if self.open.len() >= OPEN_FAULTS {
             self.mend_oldest(mesh)?;
         }
         let &(a, b) = mesh.topology().links.iter().choose(rng).context("the mesh has no links")?;
         let (a, b) = if rng.random() { (a, b) } else { (b, a) };
-        let turn = self.counts.values().sum::<u32>() % 6;
+        let turn = self.turn % 6;
         let broken = if turn % 2 == 0 { Broken::Link(a.min(b), a.max(b)) } else { Broken::Router(a) };
         if self.open.contains(&broken) || broken == Broken::Router(a) && is_witness(a) {
             return self.mend_oldest(mesh);
@@ -53,6 +71,7 @@ impl Faults {
             _ => mesh.stop_router(a, Signal::TERM).map(|()| "stops"),
         }?;
         *self.counts.entry(kind).or_default() += 1;
+        self.turn += 1;
         self.open.push_back(broken);
         Ok(())
     }
@@ -68,7 +87,7 @@ impl Faults {
     fn mend_oldest(&mut self, mesh: &mut Mesh) -> Result<()> {
         match self.open.pop_front() {
             Some(Broken::Link(a, b)) => mesh.heal(a, b),
-            Some(Broken::Router(number)) => mesh.start_router(number, &[]),
+            Some(Broken::Router(number)) => self.start_router(mesh, number),
             None => Ok(()),
         }
     }

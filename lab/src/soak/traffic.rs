@@ -1,7 +1,7 @@
 //! A socket on every node: flows between changing pairs, and the roll call at the end.
 
 use std::collections::BTreeSet;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,8 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::{Mesh, Node, interrupt};
 
-const PORT: u16 = 9000;
+const NODE_PORT: u16 = 9000;
+const LAN_PORT: u16 = 9001;
 const FLOWS: usize = 10;
 /// The gap between a flow's packets.
 const TICK: Duration = Duration::from_millis(50);
@@ -22,15 +23,35 @@ const ROLL_CALL_PATIENCE: Duration = Duration::from_secs(8);
 const FLOW: u8 = 0;
 const ROLL_CALL: u8 = 1;
 
-pub struct Traffic(Vec<(Ipv4Addr, UdpSocket)>);
+/// Returns the address that stands for a router's LAN.
+pub fn lan_of(number: u8) -> Ipv4Addr {
+    Ipv4Addr::new(192, 168, number, 1)
+}
+
+/// The address at which each socket is reached, and the socket.
+pub struct Traffic(Vec<(SocketAddrV4, UdpSocket)>);
 
 impl Traffic {
-    pub fn open(mesh: &Mesh) -> Result<Self> {
+    pub fn between_nodes(mesh: &Mesh) -> Result<Self> {
+        // Bind to no address, because the node's address goes and comes with its router.
+        Self::open(mesh, NODE_PORT, |node| Ok([node.address(), Ipv4Addr::UNSPECIFIED]))
+    }
+
+    /// Gives each node its LAN address.
+    pub fn between_lans(mesh: &Mesh) -> Result<Self> {
+        Self::open(mesh, LAN_PORT, |node| {
+            let lan = lan_of(node.number());
+            node.netns.ip(&format!("address add {lan} dev lo")).map(|_| [lan; 2])
+        })
+    }
+
+    /// `addresses` returns where a node's socket is reached, and what it binds to.
+    fn open(mesh: &Mesh, port: u16, addresses: impl Fn(&Node) -> Result<[Ipv4Addr; 2]>) -> Result<Self> {
         let open = |node: &Node| {
-            // Bind to no address, because the node's address goes and comes with its router.
-            let socket = node.netns.enter(|| Ok(UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT))?))?;
+            let [reached, bound] = addresses(node)?;
+            let socket = node.netns.enter(|| Ok(UdpSocket::bind((bound, port))?))?;
             socket.set_nonblocking(true)?;
-            Ok((node.address(), socket))
+            Ok((SocketAddrV4::new(reached, port), socket))
         };
         mesh.nodes().iter().map(open).collect::<Result<_>>().map(Self)
     }
@@ -68,19 +89,19 @@ impl Traffic {
                 }
                 interrupt::sleep(TICK)?;
                 let heard = self.senders_to(to, ROLL_CALL);
-                missing.retain(|&from| !heard.contains(&SocketAddr::from((self.0[from].0, PORT))));
+                missing.retain(|&from| !heard.contains(&self.0[from].0.into()));
                 if missing.is_empty() {
                     break;
                 }
             }
-            unconnected.extend(missing.into_iter().map(|from| (self.0[from].0, dest)));
+            unconnected.extend(missing.into_iter().map(|from| (*self.0[from].0.ip(), *dest.ip())));
         }
         Ok(unconnected)
     }
 
     /// Returns `false` while the sender has no mesh device.
     fn send(&self, from: usize, to: usize, purpose: u8) -> bool {
-        self.0[from].1.send_to(&[purpose], (self.0[to].0, PORT)).is_ok()
+        self.0[from].1.send_to(&[purpose], self.0[to].0).is_ok()
     }
 
     /// Empties a node's socket, and returns the sender of each packet that has this `purpose`.

@@ -34,7 +34,7 @@ fn fields(max_words: usize) -> impl Strategy<Value = Vec<u8>> {
 
 /// Generates items, mostly of types that exist. Now and then a length is wrong.
 fn items() -> impl Strategy<Value = Vec<u8>> {
-    let kind = prop_oneof![8 => 1..5u8, 1 => 240..242u8, 1 => any::<u8>()];
+    let kind = prop_oneof![8 => 1..5u8, 1 => 6..8u8, 1 => 240..242u8, 1 => any::<u8>()];
     let item = (kind, fields(14), 0..4usize, prop::option::weighted(0.05, any::<u8>())).prop_map(
         |(kind, mut value, cut, len)| {
             value.truncate(value.len().saturating_sub(cut));

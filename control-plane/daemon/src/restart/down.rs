@@ -72,5 +72,10 @@ fn stop_daemon(state_dir: &Path) -> Result<StateDir> {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
+    ensure!(
+        !StateDir::is_claimed(state_dir),
+        "the router in {} has no status socket: send it SIGTERM",
+        state_dir.display()
+    );
     StateDir::claim(state_dir)
 }

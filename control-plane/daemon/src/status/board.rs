@@ -88,6 +88,9 @@ impl Board {
 
     pub fn publish_prefixes(&self, router: &Router) {
         *self.prefixes.lock().unwrap_or_else(PoisonError::into_inner) = Snapshot::of(router);
+    }
+
+    pub fn publish_announcers(&self, router: &Router) {
         self.problems.set(Source::Announcers, problems::of_announcers(router));
     }
 

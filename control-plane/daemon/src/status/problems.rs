@@ -6,6 +6,7 @@ use xdpmesh_routing::edge::Candidate;
 use xdpmesh_routing::{Concern, OpenConcern, Router};
 
 use super::model::Problem;
+use crate::dataplane::now;
 use crate::kernel::reconciler::MeshInterface;
 
 /// Names the routers that announce prefixes and cannot be reached.
@@ -18,7 +19,11 @@ pub(crate) fn of_announcers(router: &Router) -> Vec<Problem> {
                 format!("is {hops} hops away, and {} finds routes of up to {limit}", router.protocol_name()),
             )
         } else {
-            ("announcer_silent", (standing >= Standing::Silent).then_some("does not answer probes".to_owned())?)
+            (
+                "announcer_silent",
+                (standing >= Standing::Silent && router.was_probed_lately(edge, now()))
+                    .then_some("does not answer probes".to_owned())?,
+            )
         };
         Some(Problem::new(kind, &edge.to_string(), &format!("{edge} announces prefixes, but {fault}")))
     };

@@ -50,6 +50,10 @@ pub(crate) struct Edge {
     watches: BTreeMap<NodeAddr, Watch>,
     next_tick: Option<Instant>,
     hop_limit: u8,
+    /// When to probe each edge whose prefixes this node has withdrawn.
+    recalls: Timers<NodeAddr>,
+    /// When a neighbour last sent a control frame other than announcements.
+    last_heard: Option<Instant>,
     withdrawn: Timers<(IpNet, NodeAddr)>,
     /// The ranked prefixes, or `None` until the first ranking.
     table: Option<Arc<Prefixes>>,
@@ -70,6 +74,8 @@ impl Edge {
             watches: BTreeMap::new(),
             next_tick: None,
             hop_limit,
+            recalls: Timers::default(),
+            last_heard: None,
             withdrawn: Timers::default(),
             table: None,
             written: Written::read(cx.maps),
@@ -106,7 +112,7 @@ impl Edge {
 
     pub fn deadline(&self) -> Option<Instant> {
         let ranking = self.is_stale.then_some(self.next_ranking);
-        earliest([self.gossip.deadline(), self.next_tick, self.withdrawn.next(), ranking])
+        earliest([self.gossip.deadline(), self.next_tick, self.withdrawn.next(), self.recalls.next(), ranking])
     }
 
     pub fn set_uplink(&mut self, cx: &mut Context<'_>, has_uplink: bool) {
@@ -129,6 +135,7 @@ impl Edge {
     }
 
     pub fn note_traffic(&mut self, now: Instant) {
+        self.last_heard = Some(now);
         self.gossip.note_traffic(now);
     }
 
@@ -176,6 +183,7 @@ impl Edge {
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
         self.send_due(cx);
+        self.recall(cx);
         if self.next_tick.take_if(|due| *due <= cx.now).is_some() {
             self.tick(cx);
         }
@@ -198,7 +206,8 @@ impl Edge {
         let frames = cx.broadcast_now(KIND_ANNOUNCE, &messages);
         cx.node.stats.add(Stat::AnnouncementsSent, frames);
         for link in self.gossip.take_polls(cx.now) {
-            if cx.node.config.has_carrier(link.iface) {
+            // A neighbour that has a key ignores this node.
+            if cx.node.config.has_carrier(link.iface) && !cx.node.concerns.has(link, Concern::HasKey) {
                 cx.send_frame(link, KIND_ANNOUNCE, &Message::Summary { digest: POLL, is_reply: false }.emit());
                 cx.count(Stat::AnnouncementsSent);
             }

@@ -45,11 +45,14 @@ impl Peers {
 
     pub fn note_change(&mut self, now: Instant) {
         self.settled = now + SETTLING;
+        self.all.values_mut().for_each(|peer| peer.disagreements = 0);
         self.review_by(self.settled);
     }
 
     pub fn note_summary(&mut self, link: Link, sender: NodeAddr, digest: u64, agrees: bool, now: Instant) {
         let old = self.all.remove(&(link.iface, sender)).filter(|old| !agrees && old.digest == digest);
+        // The neighbour may have had another address.
+        self.all.retain(|_, peer| peer.link != link);
         if self.all.len() >= MAX_PEERS
             && let Some((&oldest, _)) = self.all.iter().min_by_key(|(_, peer)| peer.heard)
         {

@@ -54,6 +54,8 @@ pub(super) struct Watch {
     silence: Option<Duration>,
     /// The part of the silence that counts towards its loss.
     blamed: Duration,
+    /// The part of the silence in which this node had neighbours.
+    missed: Duration,
     was_idle: bool,
     /// Since when packets have gone to it, and nothing has come back.
     quiet_since: Option<Instant>,
@@ -99,12 +101,13 @@ impl Watch {
     /// Records that a new edition has come from the edge.
     pub fn note_alive(&mut self, now: Instant) {
         self.has_refuted |= self.expired.take().is_some_and(|at| now - at < REFUTED_WITHIN);
-        (self.silence, self.blamed, self.quiet_since) = (None, Duration::ZERO, None);
+        (self.silence, self.quiet_since) = (None, None);
+        (self.blamed, self.missed) = Default::default();
     }
 
     /// Returns true once when the edge's prefixes should be withdrawn. Without a rival, that takes `may_leave_a_gap`.
     pub fn take_expiry(&mut self, may_leave_a_gap: bool, now: Instant) -> bool {
-        let is_gone = self.standing() == Standing::Lost || may_leave_a_gap && self.silence >= Some(GONE_AFTER);
+        let is_gone = self.standing() == Standing::Lost || may_leave_a_gap && self.missed >= GONE_AFTER;
         let is_due = is_gone && self.expired.is_none() && !self.has_refuted;
         if is_due {
             self.expired = Some(now);
@@ -123,12 +126,20 @@ impl Watch {
         now < self.shared_until && self.standing() == Standing::Sound
     }
 
+    pub fn was_probed_lately(&self, now: Instant) -> bool {
+        self.last_probe.is_some_and(|last| now - last <= BACKOFF[1] + SLOW)
+    }
+
+    pub fn expired(&self) -> Option<Instant> {
+        self.expired
+    }
+
     pub fn needs_tick(&self, now: Instant) -> bool {
         now < self.shared_until || self.silence.is_some() || self.last_tick.is_none_or(|last| now - last >= LONE_TICK)
     }
 
     /// Returns true if a probe is due. While no rival answers, the fault may be this node's, so the edge is not lost.
-    pub fn tick(&mut self, activity: EdgeActivity, rival_answers: bool, now: Instant) -> bool {
+    pub fn tick(&mut self, activity: EdgeActivity, rival_answers: bool, has_neighbors: bool, now: Instant) -> bool {
         let watched = self.last_tick.replace(now).map_or(Duration::ZERO, |last| (now - last).min(2 * TICK));
         self.hops = u8::try_from(activity.hops).ok().filter(|&hops| hops > 0);
         if std::mem::replace(&mut self.heard, activity.heard) != activity.heard {
@@ -138,6 +149,7 @@ impl Watch {
         if let Some(silence) = &mut self.silence {
             *silence += watched;
             self.blamed += if rival_answers || *silence <= SILENT_AFTER { watched } else { Duration::ZERO };
+            self.missed += if has_neighbors { watched } else { Duration::ZERO };
         }
         let quiet = now - *self.quiet_since.get_or_insert(now);
 
@@ -145,7 +157,8 @@ impl Watch {
         let gap = match self.silence {
             Some(silence) if silence < DOUBTED_AFTER => QUICK,
             Some(_) if is_used => BACKOFF[0],
-            Some(silence) => (silence / 4).clamp(BACKOFF[0], BACKOFF[1]),
+            // The gap grows only with the blame, so that an edge is never lost for want of probes.
+            Some(_) => (self.blamed / 4).clamp(BACKOFF[0], BACKOFF[1]),
             None if now >= self.shared_until && quiet < SLOW => return false,
             None if is_used && !now.millis().is_within(QUICK.as_millis() as u32, self.heard) => QUICK,
             None => SLOW,

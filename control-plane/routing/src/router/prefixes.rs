@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use xdpmesh_common::NodeAddr;
 
 use super::Router;
 use crate::edge::{Edge, Policy, Prefixes};
@@ -38,6 +39,11 @@ impl Router {
     /// Returns the ICMP error about a frame that [`crate::edge::is_for_outside`], for the mesh device to receive.
     pub fn answer_unreachable(&mut self, now: Instant, maps: &mut dyn Maps, frame: &[u8]) -> Option<Vec<u8>> {
         self.at_edge(now, maps, |edge, cx| edge.answer_unreachable(cx, frame))?
+    }
+
+    /// Returns whether `edge` has had a probe within a minute or so. If not, its standing is no news.
+    pub fn was_probed_lately(&self, edge: NodeAddr, now: Instant) -> bool {
+        self.edge.as_ref().is_some_and(|it| it.was_probed_lately(edge, now))
     }
 
     pub fn policy(&self) -> Option<&Policy> {

@@ -14,10 +14,10 @@ use xdpmesh_routing::{Input, Stat};
 
 use crate::net::{ALL, Net, Node, ON_DEMAND, Path, SOUND, Setup, addr, grid, line, mac, ms};
 
-const MINUTE: Duration = Duration::from_secs(60);
+pub const MINUTE: Duration = Duration::from_secs(60);
 
 impl Net {
-    fn announce(&mut self, node: usize, prefixes: &str) {
+    pub fn announce(&mut self, node: usize, prefixes: &str) {
         let prefixes: Vec<_> = prefixes.split_whitespace().map(|word| word.parse().unwrap()).collect();
         let Node { router, host, .. } = &mut self.nodes[node];
         router.start_edge(self.now, host, Policy::new(router.config().addr, &prefixes, None).unwrap(), true);
@@ -38,23 +38,23 @@ impl Net {
         self.input(node, Input::Frame { iface: 0, bytes: &frame.emit() });
     }
 
-    fn with_gateways(mut self, gateways: &[usize]) -> Self {
+    pub fn with_gateways(mut self, gateways: &[usize]) -> Self {
         (0..self.nodes.len())
             .for_each(|node| self.announce(node, if gateways.contains(&node) { "0.0.0.0/0" } else { "" }));
         self.run(ms(5000));
         self
     }
 
-    fn prefixes(&self, node: usize) -> Vec<String> {
+    pub fn prefixes(&self, node: usize) -> Vec<String> {
         self.nodes[node].router.prefixes().unwrap().keys().map(ToString::to_string).collect()
     }
 
-    fn standings(&self) -> Vec<(NodeAddr, Standing)> {
+    pub fn standings(&self) -> Vec<(NodeAddr, Standing)> {
         self.nodes[0].router.prefixes().unwrap().values().flatten().map(|it| (it.edge, it.standing)).collect()
     }
 
     /// Node 0 sends one packet to the internet. Returns the gateway that gets it.
-    fn gateway_of(&mut self, is_tcp: bool, port: u16) -> Option<usize> {
+    pub fn gateway_of(&mut self, is_tcp: bool, port: u16) -> Option<usize> {
         let (number, mut frame) = (self.packets_sent, Vec::new());
         let ip = PacketBuilder::ethernet2([6; 6], [6; 6]).ipv4(addr(0).0.to_be_bytes(), [198, 51, 100, 1], 64);
         if is_tcp {
@@ -69,7 +69,7 @@ impl Net {
     }
 
     #[track_caller]
-    fn assert_silent(&mut self) {
+    pub fn assert_silent(&mut self) {
         self.run(MINUTE);
         let sent = self.air.len();
         self.run(10 * MINUTE);

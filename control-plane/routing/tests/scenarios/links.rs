@@ -289,3 +289,22 @@ fn a_neighbours_mtu_is_learned_when_it_rises_too() {
         assert_eq!(net.nodes[0].router.config().link_mtu(0), mtu);
     }
 }
+
+/// The neighbour counts the frames from the new address from zero, and its count is the measure of loss.
+#[test]
+fn a_new_mac_address_of_its_own_makes_no_link_look_lossy() {
+    for (setup, change_at) in ALL.into_iter().flat_map(|setup| [100, 130, 400, 1000].map(|millis| (setup, millis))) {
+        let mut net = Net::ready(&line(2), setup(), 1);
+        net.overhearing = true;
+        net.flow(0, 1, ms(change_at));
+        let iface = Iface { mac: mac(7), ..net.nodes[0].router.config().iface(0) };
+        net.input(0, Input::IfaceChanged { position: 0, iface, carrier: true });
+        for _ in 0..200 {
+            net.flow(0, 1, ms(5));
+            let loss = net.nodes[0].router.links().map(|link| link.loss).fold(0.0, f64::max);
+            assert_eq!(loss, 0.0, "{:?} after {change_at} ms", setup());
+        }
+        assert_eq!(net.nodes[1].received.len(), net.packets_sent as usize);
+        assert!(net.nodes[1].router.neighbors().count() <= 2 && net.air.last().unwrap().2[..12].contains(&7));
+    }
+}

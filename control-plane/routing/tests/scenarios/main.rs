@@ -1,5 +1,6 @@
 //! Scenario tests of whole routers, on a virtual clock.
 
+mod announcers;
 mod aodv;
 mod crowded;
 mod dir;

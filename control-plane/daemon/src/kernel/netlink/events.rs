@@ -37,17 +37,24 @@ fn listen(groups: &[u32]) -> Result<Socket> {
     Ok(socket)
 }
 
-/// Passes each waiting datagram to `take`. Returns whether there was one, or one was lost.
-fn drain(mut socket: &Socket, mut take: impl FnMut(&[u8])) -> bool {
-    let mut buffer = vec![0; MAX_DATAGRAM];
-    for count in 0..BATCH {
+/// Passes each waiting message to `matters`. Returns whether one does, or one was lost.
+fn drain(mut socket: &Socket, mut matters: impl FnMut(u16, &[u8]) -> bool) -> bool {
+    let (mut buffer, mut has_news) = (vec![0; MAX_DATAGRAM], false);
+    for _ in 0..BATCH {
         match socket.read(&mut buffer) {
-            Ok(len) => take(&buffer[..len]),
-            Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {}
-            Err(_) => return count > 0,
+            Ok(len) => messages(&buffer[..len]).for_each(|it| has_news |= matters(it.message_type(), it.payload())),
+            Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => has_news = true,
+            Err(_) => break,
         }
     }
-    true
+    has_news
+}
+
+/// Of all neighbours, only those in a VXLAN interface's own forwarding table matter.
+fn is_no_mere_neighbor(kind: u16, payload: &[u8]) -> bool {
+    const FLAGS: usize = 10;
+    let is_own_entry = payload.get(FLAGS).is_some_and(|flags| flags & libc::NTF_SELF != 0);
+    !(libc::RTM_NEWNEIGH..=libc::RTM_GETNEIGH).contains(&kind) || is_own_entry
 }
 
 impl Events {
@@ -58,7 +65,10 @@ impl Events {
         };
         let ipv4 = [RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE, RTNLGRP_IPV4_NETCONF];
         let rest = [RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV6_RULE, RTNLGRP_IPV6_NETCONF, RTNLGRP_TC];
-        Ok(Self { links: listen(&[RTNLGRP_LINK])?, others: listen(&[ipv4, rest].concat())? })
+        Ok(Self {
+            links: listen(&[RTNLGRP_LINK])?,
+            others: listen(&[&ipv4[..], &rest, &[libc::RTNLGRP_NEIGH]].concat())?,
+        })
     }
 
     pub fn links(&self) -> BorrowedFd<'_> {
@@ -71,14 +81,13 @@ impl Events {
 
     pub fn take(&self) -> News {
         let mut deleted = BTreeSet::new();
-        let has_links = drain(&self.links, |datagram| {
-            for message in messages(datagram).filter(|message| message.message_type() == libc::RTM_DELLINK) {
-                // A bridge also sends this, in its own address family, when a port leaves it.
-                if let &[0, _, _, _, a, b, c, d, ..] = message.payload() {
-                    deleted.insert(u32::from_ne_bytes([a, b, c, d]));
-                }
+        let has_links = drain(&self.links, |kind, payload| {
+            // A bridge also sends this, in its own address family, when a port leaves it.
+            if let (libc::RTM_DELLINK, &[0, _, _, _, a, b, c, d, ..]) = (kind, payload) {
+                deleted.insert(u32::from_ne_bytes([a, b, c, d]));
             }
+            true
         });
-        News { has_links, has_others: drain(&self.others, |_| ()), deleted }
+        News { has_links, has_others: drain(&self.others, is_no_mere_neighbor), deleted }
     }
 }

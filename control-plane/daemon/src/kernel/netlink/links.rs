@@ -9,7 +9,7 @@ use ipnet::Ipv4Net;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::RouteNetlinkMessage::{
-    DelAddress, DelLink, GetAddress, GetLink, GetNeighbour, NewAddress, NewLink, NewNeighbour, SetLink,
+    DelLink, GetAddress, GetLink, GetNeighbour, NewAddress, NewLink, NewNeighbour, SetLink,
 };
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{
@@ -209,15 +209,15 @@ impl Netlink {
         self.change(SetLink(message), 0)
     }
 
-    /// Assigns `addr` afresh, so that the kernel makes its routes again.
-    pub fn reset_address(&self, ifindex: u32, addr: MeshAddr) -> io::Result<()> {
+    /// Assigns `addr`, or puts back its routes. Assigning it afresh would flush the routes that others have added.
+    pub fn add_address(&self, ifindex: u32, addr: MeshAddr) -> io::Result<()> {
         let (mut message, node) = (AddressMessage::default(), Ipv4Addr::from(addr.node));
         (message.header.family, message.header.index) = (AddressFamily::Inet, ifindex);
         message.header.prefix_len = addr.prefix_len();
         message.attributes = vec![AddressAttribute::Local(node.into()), AddressAttribute::Address(node.into())];
-        let _ = self.change(DelAddress(message.clone()), 0);
         message.attributes.push(AddressAttribute::Broadcast(Ipv4Net::new_assert(node, addr.prefix_len()).broadcast()));
-        self.change(NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)
+        self.change(NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)?;
+        self.add_routes_of_address(ifindex, addr)
     }
 
     /// Makes TCP send single segments. GSO aggregates from other sources still arrive.

@@ -10,11 +10,12 @@ use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::RouteNetlinkMessage::{DelRoute, GetRoute, NewRoute};
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteScope, RouteType,
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteProtocol, RouteScope,
+    RouteType,
 };
 use xdpmesh_common::MeshAddr;
 
-use super::{Netlink, PROTOCOL, number_of};
+use super::{Interface, Netlink, PROTOCOL, number_of};
 
 /// A route that leads an announced prefix into the mesh device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -70,6 +71,26 @@ impl Netlink {
         self.change(DelRoute(route.message(device)), 0)
     }
 
+    /// Adds the routes that the kernel makes for an address, unless they exist.
+    pub(super) fn add_routes_of_address(&self, device: u32, addr: MeshAddr) -> io::Result<()> {
+        const LOCAL_TABLE: u8 = 255;
+        let node = IpAddr::from(Ipv4Addr::from(addr.node));
+        let mesh = IpNet::new_assert(node, addr.prefix_len()).trunc();
+        let local = (node.into(), RouteType::Local, RouteScope::Host, LOCAL_TABLE);
+        let broadcast = (mesh.broadcast().into(), RouteType::Broadcast, RouteScope::Link, LOCAL_TABLE);
+        let connected = (mesh, RouteType::Unicast, RouteScope::Link, RouteHeader::RT_TABLE_MAIN);
+        for (prefix, kind, scope, table) in [local, broadcast, connected] {
+            let mut message = message_for(prefix);
+            message.header = RouteHeader { kind, scope, table, protocol: RouteProtocol::Kernel, ..message.header };
+            message.attributes.extend([RouteAttribute::Oif(device), RouteAttribute::PrefSource(node.into())]);
+            match self.change(NewRoute(message), NLM_F_CREATE) {
+                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
     /// Returns the interface by which the kernel would send to `addr`, if it has a route.
     pub fn interface_to(&self, addr: IpAddr) -> Option<u32> {
         let mut found = None;
@@ -81,8 +102,10 @@ impl Netlink {
         asked.ok().and(found)
     }
 
-    /// Reads the routes of the router that has `device`, `addr` and the prefixes `own`.
-    pub fn routes(&self, device: u32, addr: MeshAddr, own: &BTreeSet<IpNet>) -> Result<Routes> {
+    /// Reads the routes of the router that has `device`, `addr` and the prefixes `own`, among the interfaces `present`.
+    pub fn routes(&self, device: u32, addr: MeshAddr, own: &BTreeSet<IpNet>, present: &[Interface]) -> Result<Routes> {
+        let down =
+            Vec::from_iter(present.iter().filter(|it| !it.carrier).map(|it| RouteAttribute::Oif(it.iface.ifindex)));
         let node = IpAddr::from(Ipv4Addr::from(addr.node));
         let mesh = IpNet::new_assert(node, addr.prefix_len()).trunc();
         let all = self.dump(GetRoute(RouteMessage::default()), |routes: &mut Routes, message| {
@@ -94,8 +117,11 @@ impl Netlink {
             let (has, kind) =
                 (|attribute: RouteAttribute| message.attributes.contains(&attribute), message.header.kind);
             if !has(RouteAttribute::Oif(device)) {
-                let leads_somewhere = matches!(kind, RouteType::Unicast | RouteType::Local);
-                let overlapping = own.iter().filter(|own| own.contains(&prefix) || prefix.contains(*own));
+                let leads_somewhere = matches!(kind, RouteType::Unicast | RouteType::Local)
+                    && !message.attributes.iter().any(|it| down.contains(it));
+                // VPNs often split the default route in two.
+                let is_part = |own: &IpNet| own.contains(&prefix) && (own.prefix_len() > 0 || prefix.prefix_len() == 1);
+                let overlapping = own.iter().filter(|own| is_part(own) || prefix.contains(*own));
                 return routes.served.extend(overlapping.filter(|_| leads_somewhere));
             }
             routes.has_local |= kind == RouteType::Local && prefix == node.into();

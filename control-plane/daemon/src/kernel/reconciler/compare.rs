@@ -95,7 +95,8 @@ impl Comparison<'_> {
         let hides_a_vlan = |it: &&Interface| {
             let is_its_vlan = |vlan: &Interface| vlan.kind == Kind::Vlan && vlan.parent == Some(it.iface.ifindex);
             (matches!(it.kind, Kind::Veth | Kind::Stacked) || self.memory.keep_stripping.contains(&it.iface.ifindex))
-                && self.observed.interfaces.iter().any(is_its_vlan)
+                && (self.observed.interfaces.iter().any(is_its_vlan)
+                    || self.wanted.tagged.values().any(|&tagged| tagged == it.iface.ifindex))
         };
         match self.wanted.xdp {
             _ if used.iter().any(hides_a_vlan) => XdpChoice::Tc,
@@ -171,7 +172,7 @@ impl Comparison<'_> {
         self.need(self.wanted.is_source_routed && device.gso_max_segs != 1, Repair::ForbidAggregates);
         let net = ipnet::Ipv4Net::new_assert(addr.node.into(), addr.prefix_len());
         let is_assigned = addresses.iter().any(|it| (it.ifindex, it.net) == (device.iface.ifindex, net));
-        self.need(!(is_assigned && routes.has_local && routes.has_connected), Repair::ResetAddress);
+        self.need(!(is_assigned && routes.has_local && routes.has_connected), Repair::AddAddress);
         for (sysctl, value) in self.wanted.sysctls() {
             self.need(sysctls.get(&sysctl) != Some(&value), Repair::SetSysctl(sysctl, value));
         }

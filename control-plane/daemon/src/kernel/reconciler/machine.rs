@@ -3,12 +3,13 @@
 use std::fs;
 use std::os::fd::{AsFd, AsRawFd};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use aya::programs::tc::{self, TcAttachType};
 use tracing::debug;
 
 use super::repair::Repair;
 use super::state::{Hooks, Memory, Observed, Wanted};
+use crate::cli::XdpChoice;
 use crate::dataplane::{INBOUND, Programs};
 use crate::kernel::hooks;
 use crate::kernel::installed::Changes;
@@ -22,21 +23,28 @@ pub(super) struct Machine {
     pub relay: u32,
     inbound: u32,
     outbound: u32,
+    /// Whether an error would still keep the router from starting.
+    pub is_starting: bool,
 }
 
 impl Machine {
     pub fn new(mut programs: Programs) -> Result<Self> {
         let (relay, inbound) = (programs.relay()?.info()?.id(), programs.inbound()?.info()?.id());
         let outbound = programs.outbound()?.info()?.id();
-        Ok(Self { netlink: Netlink::connect()?, programs, relay, inbound, outbound })
+        Ok(Self { netlink: Netlink::connect()?, programs, relay, inbound, outbound, is_starting: true })
+    }
+
+    pub fn interfaces(&self) -> Result<Vec<Interface>> {
+        self.netlink.interfaces()
     }
 
     pub fn observe(&self, wanted: &Wanted, memory: &Memory) -> Result<Observed> {
         let (netlink, device) = (&self.netlink, wanted.device.iface.ifindex);
+        let interfaces = self.interfaces()?;
         let mut observed = Observed {
-            interfaces: netlink.interfaces()?,
             addresses: netlink.addresses()?,
-            routes: netlink.routes(device, wanted.addr, &wanted.own)?,
+            routes: netlink.routes(device, wanted.addr, &wanted.own, &interfaces)?,
+            interfaces,
             rules: netlink.rules()?,
             ..Observed::default()
         };
@@ -119,6 +127,9 @@ impl Machine {
                 match (netlink.set_xdp(ifindex, hook, Some(program)), hook) {
                     (Err(error), XdpHook::Native) => {
                         let refusal = format!("{name}: the driver refuses native XDP (try --xdp generic): {error}");
+                        // Under `auto`, generic XDP is good for any cause. Otherwise only a driver's no is final.
+                        let is_final = error.raw_os_error() == Some(libc::EOPNOTSUPP) && !self.is_starting;
+                        ensure!(wanted.xdp == XdpChoice::Auto || is_final, refusal);
                         debug!("{refusal}");
                         memory.refuse_native.insert(ifindex, refusal);
                     }
@@ -131,10 +142,8 @@ impl Machine {
             Repair::ForbidAggregates => {
                 netlink.forbid_aggregates(device).with_context(|| format!("cannot set up {name}"))?
             }
-            Repair::ResetAddress => {
-                netlink
-                    .reset_address(device, wanted.addr)
-                    .with_context(|| format!("cannot give {name} its address"))?;
+            Repair::AddAddress => {
+                netlink.add_address(device, wanted.addr).with_context(|| format!("cannot give {name} its address"))?;
             }
             Repair::SetSysctl(sysctl, value) => {
                 let (path, hint) =

@@ -35,7 +35,7 @@ use crate::kernel::netlink::{Events, Interface, Kind};
 use crate::kernel::sys;
 use crate::status::model::Problem;
 
-/// One repair can call for another, as when a new address removes the routes. A pass ends after this many rounds.
+/// One repair can call for another, as when a driver refuses native XDP. A pass ends after this many rounds.
 const MAX_ROUNDS: usize = 6;
 
 /// What the protocol must know of the machine.
@@ -108,16 +108,23 @@ impl<'a> Reconciler<'a> {
             Self { device, machine, events, wanted, memory, backoff, report, problems: Vec::new(), retry: None };
         let left = it.pass(true)?;
         let failed = left.into_iter().filter(|part| part.is_essential()).find_map(|part| it.backoff.error(part));
-        let refused = it.memory.refuse_native.values().next().filter(|_| it.wanted.xdp == XdpChoice::Native);
-        if let Some(error) = failed.or(refused.map(String::as_str)) {
+        if let Some(error) = failed {
             bail!("{error}");
         }
-        it.device.relay = Some(it.machine.relay);
+        (it.device.relay, it.machine.is_starting) = (Some(it.machine.relay), false);
         Ok(it)
     }
 
     pub fn report(&self) -> &Report {
         &self.report
+    }
+
+    /// Puts lost carriers into the report. They cannot wait for a pass, which may have thousands of routes to read.
+    fn note_lost_carriers(&mut self) {
+        let Ok(present) = self.machine.interfaces() else { return };
+        for known in &mut self.report.interfaces {
+            known.carrier &= present.iter().any(|it| it.iface.ifindex == known.iface.ifindex && it.carrier);
+        }
     }
 
     /// Makes the repairs that are due, and returns the parts that still need one. The router `has_changed` if it wants

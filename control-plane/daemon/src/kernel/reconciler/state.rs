@@ -26,6 +26,8 @@ pub struct Wanted {
     /// The router's own prefixes.
     pub own: BTreeSet<IpNet>,
     pub tunnel_peers: Vec<IpAddr>,
+    /// The ifindex on which the dataplane has seen a VLAN, for each interface index.
+    pub tagged: BTreeMap<u8, u32>,
     pub device: Device,
     /// `None` leaves the routes and rules as they are, while a warm start learns the prefixes again.
     pub routes: Option<BTreeSet<Route>>,

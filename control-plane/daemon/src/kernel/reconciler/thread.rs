@@ -21,10 +21,12 @@ use crate::status::model::Problem;
 /// The time between passes while the kernel reports no change. It does not report them all.
 const INTERVAL: Duration = Duration::from_secs(10);
 const RETRY_AFTER_ERROR: Duration = Duration::from_millis(250);
-/// After a pass, only links and the router's own wishes get another at once. Other events wait this many times the CPU
-/// time of the pass, so that a storm of routes cannot take a whole CPU.
+/// After a pass, the kernel's events wait for another this many times the CPU time that it took, so that a storm of them
+/// cannot take a whole CPU.
 const REST_FACTOR: u32 = 10;
 const MAX_REST: Duration = Duration::from_secs(1);
+/// `ip route flush` repeats until it finds nothing, so a repair must wait for it to end.
+const SETTLING: Duration = Duration::from_millis(100);
 /// A pass must fail this often in a row before that is a problem.
 const ERRORS_TO_NAME: u32 = 4;
 
@@ -55,6 +57,11 @@ impl Handle {
 
     pub fn want_device(&self, config: &NodeConfig) {
         self.want(|wanted| std::mem::replace(&mut wanted.device, Device::of(config)) != wanted.device);
+    }
+
+    /// Records that the dataplane has seen a VLAN on a mesh interface.
+    pub fn note_vlan(&self, iface_index: u8, ifindex: u32) {
+        self.want(|wanted| wanted.tagged.insert(iface_index, ifindex) != Some(ifindex));
     }
 
     pub fn want_routes(&self, table: &Prefixes) {
@@ -105,9 +112,17 @@ impl<'a> Reconciler<'a> {
 
             let news = self.events.take();
             self.forget(&news.deleted);
+            if news.has_links {
+                self.note_lost_carriers();
+                self.send_report(reports);
+            }
+            if news.has_links || news.has_others {
+                rests_until = if news.has_links { rests_until } else { rests_until.max(now() + SETTLING) };
+                due = due.min(rests_until);
+            }
             match wishes.has_changed() {
                 Ok(true) => (self.wanted, has_changed) = (wishes.borrow_and_update().clone(), true),
-                Ok(false) if news.has_links || news.has_others || due <= now() => {}
+                Ok(false) if due <= now() => {}
                 Ok(false) => continue,
                 Err(_) => return,
             }
@@ -118,7 +133,7 @@ impl<'a> Reconciler<'a> {
                     (has_changed, errors) = (false, 0);
                     due = self.retry.into_iter().fold(now() + INTERVAL, Ord::min);
                     problems.set(Source::Machine, self.problems.clone());
-                    reports.send_if_modified(|report| std::mem::replace(report, self.report.clone()) != *report);
+                    self.send_report(reports);
                 }
                 Err(error) => {
                     (due, errors) = (now() + RETRY_AFTER_ERROR, errors + u32::from(errors < ERRORS_TO_NAME));
@@ -129,6 +144,10 @@ impl<'a> Reconciler<'a> {
             }
             rests_until = now() + (cpu_time().saturating_sub(started) * REST_FACTOR).min(MAX_REST);
         }
+    }
+
+    fn send_report(&self, reports: &watch::Sender<Report>) {
+        reports.send_if_modified(|report| std::mem::replace(report, self.report.clone()) != *report);
     }
 
     fn forget(&mut self, deleted: &BTreeSet<u32>) {
