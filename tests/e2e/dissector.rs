@@ -71,14 +71,15 @@ fn assert_has(lines: &BTreeSet<String>, wanted: &[&str]) {
 fn dos_announcements_and_echoes_are_decoded_and_a_cut_frame_is_flagged() -> Result<()> {
     let (mesh, frames) = traffic_of(&running("dos"), false)?;
     // A summary that is due at the same moment shares the announcement's frame.
-    let lines = decode(&mesh, &frames)?.iter().map(|line| line.replace("prefix,Summary|", "prefix|")).collect();
+    let alone = |line: &String| line.replace("prefix,Summary,Mesh prefix|", "prefix|").replace("|24,48,16", "|24,48");
+    let lines = decode(&mesh, &frames)?.iter().map(alone).collect();
     assert_has(
         &lines,
         &[
             "16|10.42.0.1|Request,Advert for the origin,Search,Sender,Links|10.42.0.3|10.42.0.1|2",
             "16|10.42.0.2|Reply,Cost,Sender,Links|10.42.0.3",
             "6|10.42.0.3|Origin,IPv4 prefix,IPv6 prefix|10.42.0.3|192.168.3.0|fd00:3::|24,48",
-            "6|10.42.0.1|Summary",
+            "6|10.42.0.1|Summary,Mesh prefix|16",
             "1|10.42.0.1|Echo,MTU,Exchange",
             "2|10.42.0.2|Echo,MTU,Exchange",
         ],

@@ -179,7 +179,7 @@ mod tests {
     #[test]
     fn a_table_that_is_two_thirds_full_has_room_and_a_flood_moves_no_live_flow() {
         use crate::edge::EdgeTables;
-        let mut tables = crate::memory::MemoryTables::default();
+        let mut tables = crate::memory::MemoryTables::new(0);
         let flow = |number: u32| Flow::new(scramble(number.into()), false);
         // The table has been in use, so no pin is empty.
         (4 * MAX_FLOWS..8 * MAX_FLOWS).for_each(|number| _ = tables.pin(flow(number), EDGE));

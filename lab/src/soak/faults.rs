@@ -58,7 +58,7 @@ impl Faults {
         let &(a, b) = mesh.topology().links.iter().choose(rng).context("the mesh has no links")?;
         let (a, b) = if rng.random() { (a, b) } else { (b, a) };
         let turn = self.turn % 6;
-        let broken = if turn % 2 == 0 { Broken::Link(a.min(b), a.max(b)) } else { Broken::Router(a) };
+        let broken = if turn.is_multiple_of(2) { Broken::Link(a.min(b), a.max(b)) } else { Broken::Router(a) };
         if self.open.contains(&broken) || broken == Broken::Router(a) && is_witness(a) {
             return self.mend_oldest(mesh);
         }
