@@ -22,6 +22,8 @@ use zerocopy::IntoBytes;
 
 /// A time that is longer than any route, label or neighbour is kept.
 const FORGETS_ALL: Duration = Duration::from_secs(200);
+/// After that, the node only polls the neighbours that have missed its announcements, and for less than this.
+const ENDS_POLLS: Duration = Duration::from_secs(8 * 24 * 3600);
 const MAX_TIMERS: usize = 100_000;
 
 const MAX_FRAME: usize = 1500 + size_of::<Ethernet>();
@@ -53,7 +55,14 @@ pub fn node(bytes: &[u8]) -> bool {
     let was_believed = node.router.stats().get(Stat::ControlFramesReceived) > 0;
     assert!(!(has_key && was_believed));
     node.wait(FORGETS_ALL);
-    assert_eq!((node.router.deadline(), node.host.tables.routes.len()), (None, 0));
+    assert_eq!(node.host.tables.routes.len(), 0);
+    let counts = |node: &Node| {
+        let others = Stat::ALL.iter().filter(|&&stat| stat != Stat::AnnouncementsSent);
+        Vec::from_iter(others.map(|&stat| node.router.stats().get(stat)))
+    };
+    let before = counts(&node);
+    node.wait(ENDS_POLLS);
+    assert_eq!((node.router.deadline(), counts(&node)), (None, before));
     was_believed
 }
 

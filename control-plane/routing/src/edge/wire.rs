@@ -40,6 +40,10 @@ pub(super) fn prefix_length_item(len: u8) -> Vec<u8> {
     out
 }
 
+pub(crate) fn has_summary(body: &[u8]) -> bool {
+    Message::parse_all(body).is_ok_and(|all| all.iter().any(|message| matches!(message, Message::Summary { .. })))
+}
+
 pub(super) fn parse_prefix_length(body: &[u8]) -> Result<Option<u8>, WireError> {
     let item = items(body)?.into_iter().find(|&(kind, _)| kind == PREFIX_LENGTH);
     Ok(item.map(|(_, mut value)| value.try_get_u8()).transpose()?)

@@ -14,7 +14,7 @@ use super::links::{follow_link_monitor, follow_mtus};
 use crate::auth::{self, Audience};
 use crate::context::HeldFrame;
 use crate::discovery::Discovery;
-use crate::edge::Edge;
+use crate::edge::{self, Edge};
 use crate::link::{LinkReports, Reception};
 use crate::paths::{PathItems, Search};
 use crate::protocol::{Context, Protocol};
@@ -71,7 +71,11 @@ fn receive(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, bytes: &[u8])
         };
         let heard = Heard { from: Link { iface, mac: frame.from }, audience, frame, bytes };
         cx.node.concerns.review(heard.from, &frame);
-        cx.check_nodes([frame.sender].into_iter()).inspect_err(|_| raise(cx, heard, Concern::OutsidePrefix))?;
+        // Only a sound summary proves that a stranger is a router. Noise would otherwise fill the log.
+        if !cx.addr().contains(frame.sender) && frame.kind == KIND_ANNOUNCE && edge::wire::has_summary(frame.body) {
+            raise(cx, heard, Concern::OutsidePrefix);
+        }
+        cx.check_nodes([frame.sender].into_iter())?;
         // One of this node's radios may hear another.
         if cx.node.config.has_mac(frame.from) && frame.sender == cx.addr().node || !is_genuine(cx, heard) {
             return Ok(());

@@ -261,3 +261,12 @@ fn a_missing_key_is_listed_until_the_neighbour_has_it() {
         assert_eq!(net.open_concerns(0), concerns);
     }
 }
+
+#[test]
+fn a_neighbour_in_another_prefix_is_named() {
+    let mut net = Net::new(&line(2));
+    let config = node_config("10.43.0.2/16".parse().unwrap(), BootId(8), mac(1));
+    net.nodes[1].router = Router::new(config, ProtocolConfig::Dos(DosConfig::default()).build(), 1, net.now);
+    let net = net.announcing(&["", ""]);
+    assert_eq!([0, 1].map(|node| net.open_concerns(node)), [[Concern::OutsidePrefix]; 2]);
+}

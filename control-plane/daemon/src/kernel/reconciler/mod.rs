@@ -196,6 +196,7 @@ impl<'a> Reconciler<'a> {
             }
         }
         let candidates = observed.candidates(&self.wanted, &self.memory);
+        self.memory.follow(&candidates);
         for (index, (used, candidate)) in plan.used.into_iter().zip(candidates).enumerate() {
             let old = &self.report.interfaces[index];
             // A new interface is of no use until its frames reach the dataplane.
@@ -215,7 +216,6 @@ impl<'a> Reconciler<'a> {
                     ..MeshInterface::missing(&self.wanted.names[index])
                 },
             };
-            self.memory.ifindexes[index] = new.iface.ifindex;
             self.report.interfaces[index] = new;
         }
         (self.report.mode, self.report.underlay) = (plan.mode, observed.underlay.keys().copied().collect());

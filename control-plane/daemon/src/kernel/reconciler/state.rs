@@ -137,6 +137,11 @@ impl Observed {
 }
 
 impl Memory {
+    /// Remembers the interface of each name, usable or not, in case it is renamed.
+    pub fn follow(&mut self, candidates: &[Option<&Interface>]) {
+        self.ifindexes = candidates.iter().map(|found| found.map_or(0, |it| it.iface.ifindex)).collect();
+    }
+
     /// Forgets an interface that was deleted, since a new one may get its ifindex.
     pub fn forget(&mut self, ifindex: u32) {
         self.installed.interfaces.remove(&ifindex);

@@ -197,8 +197,7 @@ impl Model {
         for _ in 1..MAX_ROUNDS {
             let plan = compare(&self.wanted, &self.observed, &self.memory);
             if plan.repairs.is_empty() {
-                self.memory.ifindexes =
-                    plan.used.iter().map(|it| it.as_ref().map_or(0, |it| it.iface.ifindex)).collect();
+                self.memory.follow(&self.observed.candidates(&self.wanted, &self.memory));
                 return (plan, count);
             }
             count += plan.repairs.len();
