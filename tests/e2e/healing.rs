@@ -106,14 +106,18 @@ fn a_fight_is_named_and_slows_down() -> Result<()> {
     let (_workdir, mut node) = lone_node()?;
     node.start(&["--iface=wlan0"])?;
     node.wait_until_up()?;
+    let remove = || node.netns.run("tc qdisc del dev wlan0 clsact").is_ok();
+    interrupt::wait_for("the fight", PATIENCE, || {
+        remove();
+        Ok(node.problems()?.iter().any(|it| (&*it.kind, &*it.subject) == ("contested", "the TC filter of wlan0")))
+    })?;
+    // From now on the router tries at most once a second. The unit tests have the growing waits.
     let (began, mut removals) = (Instant::now(), 0);
-    while began.elapsed() < Duration::from_secs(4) || removals < 8 {
-        removals += u32::from(node.netns.run("tc qdisc del dev wlan0 clsact").is_ok());
+    while began.elapsed() < Duration::from_secs(2) {
+        removals += u64::from(remove());
         std::thread::sleep(Duration::from_millis(20));
     }
-    wait_for_problems(&node, &["contested the TC filter of wlan0"])?;
-    // Eight repairs come at once, and the next after 1, 3 and 7 s.
-    assert!(f64::from(removals) <= 9.0 + (began.elapsed().as_secs_f64() + 1.0).log2(), "{removals}");
+    assert!(removals <= began.elapsed().as_secs() + 2, "{removals}");
     wait_for_problems(&node, &[])?;
     assert!(node.netns.run("tc filter show dev wlan0 ingress")?.contains("xdpmesh_in"));
     Ok(())
