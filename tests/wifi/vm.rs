@@ -10,6 +10,10 @@ use anyhow::{Context, Result, ensure};
 use xdpmesh_lab::{output_of, router_binary};
 
 const PASSED: &str = "the guest has passed";
+/// The kernel patches its own code behind a breakpoint, mostly while it starts. With several threads, QEMU sometimes
+/// runs that breakpoint after it is gone. This is the kernel's word for that, and the guest is then booted again.
+const STALE_BREAKPOINT: &str = " int3: 0000 [#1]";
+const MAX_BOOTS: usize = 5;
 const TIME_LIMIT_S: &str = "1200";
 
 fn init(suite: &str) -> String {
@@ -87,12 +91,12 @@ fn make_initramfs(root: &Path, kernel: &Path, suite: &str) -> Result<PathBuf> {
 
 pub fn run(kernel: &Path, suite: &str) -> Result<()> {
     let root = std::env::current_exe()?.with_file_name(format!("guest-{}", std::process::id()));
-    let result = make_initramfs(&root, kernel, suite).and_then(|initramfs| boot(kernel, &initramfs));
+    let result = make_initramfs(&root, kernel, suite).and_then(|initramfs| boot(kernel, &initramfs, MAX_BOOTS));
     fs::remove_dir_all(root)?;
     result
 }
 
-fn boot(kernel: &Path, initramfs: &Path) -> Result<()> {
+fn boot(kernel: &Path, initramfs: &Path, boots_left: usize) -> Result<()> {
     let image = find(kernel, "vmlinuz-*")?.pop().with_context(|| format!("{} has no kernel", kernel.display()))?;
     let mut qemu = Command::new("timeout");
     qemu.args([
@@ -114,12 +118,18 @@ fn boot(kernel: &Path, initramfs: &Path) -> Result<()> {
         .arg(initramfs);
     qemu.args(["-append", "console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off cryptomgr.notests"]);
     let mut qemu = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run QEMU")?;
-    let mut has_passed = false;
+    let (mut has_passed, mut is_emulators_fault) = (false, false);
     for line in BufReader::new(qemu.stdout.take().context("no pipe")?).split(b'\n') {
         let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
         has_passed |= line == PASSED;
+        is_emulators_fault |= line.contains(STALE_BREAKPOINT);
         println!("{line}");
     }
-    ensure!(qemu.wait()?.success() && has_passed, "the tests on {} have failed", kernel.display());
+    let status = qemu.wait()?;
+    if is_emulators_fault && !has_passed && boots_left > 1 {
+        println!("QEMU has run a stale breakpoint, so the guest is booted again");
+        return boot(kernel, initramfs, boots_left - 1);
+    }
+    ensure!(status.success() && has_passed, "the tests on {} have failed", kernel.display());
     Ok(())
 }
