@@ -57,11 +57,12 @@ fn wireguard_under_gretap_stays_out_of_the_mesh() -> Result<()> {
     nodes[1].netns.ip("address add 100.64.0.2/24 dev eth0\naddress add 203.0.113.2 dev lo")?;
     let wg = |command: &str, input: &str| output_of(Command::new("wg").arg(command), input);
     let keys = [wg("genkey", "")?, wg("genkey", "")?];
-    for (here, there, endpoint) in [(0, 1, "203.0.113.2"), (1, 0, "100.64.0.1")] {
+    // If the gateway could begin the handshake, it would do so from its other address, and its peer would follow.
+    for (here, there, endpoint) in [(0, 1, "endpoint 203.0.113.2:51820"), (1, 0, "")] {
         let (netns, key) = (&nodes[here].netns, workdir.path().join("key"));
         fs::write(&key, &keys[here])?;
         netns.ip(&format!("link add name wg0 up type wireguard\naddress add 10.99.0.{}/24 dev wg0", here + 1))?;
-        let peer = format!("peer {} allowed-ips 10.99.0.0/24 endpoint {endpoint}:51820", wg("pubkey", &keys[there])?);
+        let peer = format!("peer {} allowed-ips 10.99.0.0/24 {endpoint}", wg("pubkey", &keys[there])?);
         netns.run(&format!("wg set wg0 listen-port 51820 private-key {} {peer}", key.display()))?;
         netns.ip(&format!("link add name tunnel up mtu 1380 type gretap remote 10.99.0.{}", there + 1))?;
     }
