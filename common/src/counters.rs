@@ -64,5 +64,13 @@ counters! {
         ProbesAnswered = "probes_answered",
         FullFlows = "full_flows",
         DropNotAdmitted = "drop_not_admitted",
+        MulticastUnicasts = "multicast_unicasts",
+        MulticastFlooded = "multicast_flooded",
+        MulticastRelayed = "multicast_relayed",
+        MulticastPruned = "multicast_pruned",
+        MulticastDuplicates = "multicast_duplicates",
+        MulticastDelivered = "multicast_delivered",
+        MulticastUnwanted = "multicast_unwanted",
+        DropMulticastRate = "drop_multicast_rate",
     }
 }

@@ -119,16 +119,16 @@ impl CpuState {
     }
 }
 
-#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct Allowance {
+pub(crate) struct Allowance {
     period_start: Millis,
     taken: u32,
 }
 
 impl Allowance {
     #[inline(always)]
-    fn take(&mut self, now: Millis) -> bool {
+    pub fn take(&mut self, now: Millis) -> bool {
         if !now.is_within(PERIOD_MS, self.period_start) {
             (self.period_start, self.taken) = (now, 0);
         }

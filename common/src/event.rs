@@ -20,6 +20,7 @@ const LEARNED: u8 = 5;
 const IN_DEBT: u8 = 6;
 const LAST_RESORT: u8 = 7;
 const EDGE_IN_USE: u8 = 8;
+const FLOODS: u8 = 12;
 const RECEIVED: u8 = Fate::Received as u8;
 const OVERHEARD: u8 = Fate::Overheard as u8;
 const STRANDED: u8 = Fate::Stranded as u8;
@@ -114,6 +115,16 @@ impl Report {
     #[inline(always)]
     pub(crate) fn edge_in_use(dest: NodeAddr) -> Self {
         Self { kind: EDGE_IN_USE, dest, ..Self::new_zeroed() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn floods() -> Self {
+        Self { kind: FLOODS, ..Self::new_zeroed() }
+    }
+
+    /// Returns whether the report tells that multicast floods pass. Such a report has no [`Self::event`].
+    pub fn is_of_floods(&self) -> bool {
+        self.kind == FLOODS
     }
 
     /// Reports that a packet exceeded `mtu` or, if that is `None`, its TTL. [`Self::quote`] completes the report.

@@ -31,6 +31,7 @@ pub mod lease;
 pub mod link_counts;
 #[cfg(feature = "memory")]
 pub mod memory;
+pub mod multicast;
 pub mod packet;
 pub mod route;
 pub mod route_table;

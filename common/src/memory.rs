@@ -16,6 +16,7 @@ use crate::edge::{Address, EdgeActivity, EdgeTables, OUTER_LEN, Offers, Resize};
 use crate::event::Report;
 use crate::learned::LearnedRoute;
 use crate::link_counts::LinkCounts;
+use crate::multicast::{Group, MulticastConfig, MulticastState, MulticastTables, Replicate};
 use crate::packet::{ETH_LEN, Frame, Header};
 use crate::route::RouteEntry;
 use crate::source_route::{HEADER_AT, SourceRoute};
@@ -51,6 +52,16 @@ pub struct MemoryTables {
     pub admitted: BTreeMap<Link, BootId>,
     /// The first frame that is counted creates this table.
     pub link_counts: Option<Box<LinkCounts>>,
+    pub multicast: MulticastMemory,
+}
+
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct MulticastMemory {
+    pub config: MulticastConfig,
+    pub state: MulticastState,
+    pub groups: BTreeMap<Address, Group>,
+    pub pruned: BTreeMap<Link, u8>,
 }
 
 impl MemoryTables {
@@ -75,6 +86,7 @@ impl MemoryTables {
             pins: BTreeMap::new(),
             admitted: BTreeMap::new(),
             link_counts: None,
+            multicast: MulticastMemory::default(),
         }
     }
 
@@ -196,6 +208,24 @@ impl EdgeTables for MemoryTables {
     }
 }
 
+impl MulticastTables for MemoryTables {
+    fn multicast_config(&self) -> Option<&MulticastConfig> {
+        Some(&self.multicast.config)
+    }
+
+    fn multicast_state(&mut self) -> Option<&mut MulticastState> {
+        Some(&mut self.multicast.state)
+    }
+
+    fn group(&mut self, group: &Address) -> Option<&mut Group> {
+        self.multicast.groups.get_mut(group)
+    }
+
+    fn pruned(&mut self, from: &Link) -> u8 {
+        self.multicast.pruned.get(from).copied().unwrap_or(0)
+    }
+}
+
 impl Frame for Vec<u8> {
     fn view<T: Header>(&mut self, offset: usize) -> Option<&mut T> {
         self.as_mut_slice().view(offset)
@@ -227,5 +257,56 @@ impl Resize for Vec<u8> {
 
     fn pull_outer(&mut self, _: bool) -> bool {
         (self.len() >= ETH_LEN + OUTER_LEN).then(|| drop(self.drain(ETH_LEN..ETH_LEN + OUTER_LEN))).is_some()
+    }
+}
+
+/// A frame, with the copies that have been made of it.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Replicated {
+    pub frame: Vec<u8>,
+    /// The copies that were sent, each with the kernel index of its interface.
+    pub sent: Vec<(u32, Vec<u8>)>,
+    /// The copies that were delivered to the mesh device.
+    pub delivered: Vec<Vec<u8>>,
+}
+
+impl From<Vec<u8>> for Replicated {
+    fn from(frame: Vec<u8>) -> Self {
+        Self { frame, ..Self::default() }
+    }
+}
+
+impl Frame for Replicated {
+    fn view<T: Header>(&mut self, offset: usize) -> Option<&mut T> {
+        self.frame.view(offset)
+    }
+
+    fn size(&self) -> usize {
+        self.frame.len()
+    }
+
+    fn copy_to<const N: usize>(&self, out: &mut [u8; N]) -> usize {
+        self.frame.copy_to(out)
+    }
+}
+
+impl Resize for Replicated {
+    fn push_outer(&mut self, inner_is_ipv6: bool) -> bool {
+        self.frame.push_outer(inner_is_ipv6)
+    }
+
+    fn pull_outer(&mut self, inner_is_ipv6: bool) -> bool {
+        self.frame.pull_outer(inner_is_ipv6)
+    }
+}
+
+impl Replicate for Replicated {
+    fn send_copy(&mut self, ifindex: u32) {
+        self.sent.push((ifindex, self.frame.clone()));
+    }
+
+    fn deliver_copy(&mut self, _: u32) {
+        self.delivered.push(self.frame.clone());
     }
 }

@@ -26,7 +26,7 @@ impl IdCounter {
     }
 
     #[inline(always)]
-    fn reserve(&self, count: u32) -> u16 {
+    pub(crate) fn reserve(&self, count: u32) -> u16 {
         self.0.fetch_add(count.into()) as u16
     }
 }

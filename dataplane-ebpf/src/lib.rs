@@ -7,10 +7,11 @@ use core::num::NonZeroU32;
 
 use aya_ebpf::Global;
 use aya_ebpf::bindings::bpf_adj_room_mode::{BPF_ADJ_ROOM_MAC, BPF_ADJ_ROOM_NET};
-use aya_ebpf::bindings::{BPF_F_ADJ_ROOM_ENCAP_L3_IPV4, BPF_F_ADJ_ROOM_FIXED_GSO};
+use aya_ebpf::bindings::{BPF_F_ADJ_ROOM_ENCAP_L3_IPV4, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS};
 use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use xdpmesh_common::edge::{OUTER_LEN, Resize};
+use xdpmesh_common::multicast::Replicate;
 use xdpmesh_common::packet::{ETHERTYPE_IPV6, Frame, Header};
 
 #[unsafe(link_section = "license")]
@@ -114,10 +115,23 @@ impl<'a> TcFrame<'a> {
         unsafe { (*self.0.skb.skb).ifindex }
     }
 
-    /// Sends a copy of the frame. A copy that the interface refuses is lost, as it might be on the air.
+    /// Returns the kernel index of the interface on which the frame arrived, or 0 for a local one.
     #[inline(always)]
-    pub fn send_copy(&mut self, ifindex: u32) {
+    pub fn arrived_on(&self) -> u32 {
+        // SAFETY: the context is valid while the program runs.
+        unsafe { (*self.0.skb.skb).ingress_ifindex }
+    }
+}
+
+impl Replicate for TcFrame<'_> {
+    #[inline(always)]
+    fn send_copy(&mut self, ifindex: u32) {
         let _ = self.0.clone_redirect(ifindex, 0);
+    }
+
+    #[inline(always)]
+    fn deliver_copy(&mut self, ifindex: u32) {
+        let _ = self.0.clone_redirect(ifindex, BPF_F_INGRESS.into());
     }
 }
 

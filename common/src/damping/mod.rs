@@ -13,7 +13,7 @@ use crate::{Millis, NodeAddr};
 
 /// A rule forgets state that has admitted no packet for this long, so that a restarted source is accepted again.
 pub const STALE_MS: u32 = 200;
-/// How long the window rule remembers ECMF's floods. It is [`STALE_MS`] times a power of two, so that both clocks wrap
+/// How long the window rule remembers floods. It is [`STALE_MS`] times a power of two, so that both clocks wrap
 /// together.
 pub const FLOOD_STALE_MS: u32 = 64 * STALE_MS;
 

@@ -5,10 +5,10 @@ use core::net::IpAddr;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::pins::Flow;
-use crate::NodeAddr;
 use crate::config::NodeConfig;
 use crate::hash::scramble;
 use crate::packet::{Frame, Ipv4, Ipv6, PROTOCOL_TCP, PROTOCOL_UDP};
+use crate::{Mac, NodeAddr};
 
 const PROTOCOL_ICMP: u8 = 1;
 const PROTOCOL_ICMPV6: u8 = 58;
@@ -27,12 +27,12 @@ impl Address {
     pub const VERSION_BITS: u32 = u32::BITS;
 
     #[inline(always)]
-    pub(super) fn v4(addr: NodeAddr) -> Self {
+    pub(crate) fn v4(addr: NodeAddr) -> Self {
         Self { version: 4, words: [addr.0.to_be(), 0, 0, 0] }
     }
 
     #[inline(always)]
-    pub(super) fn v6(bytes: [u8; 16]) -> Self {
+    pub(crate) fn v6(bytes: [u8; 16]) -> Self {
         Self { version: 6, words: zerocopy::transmute!(bytes) }
     }
 
@@ -41,6 +41,24 @@ impl Address {
     pub(super) fn is_routable(&self) -> bool {
         let start = u32::from_be(self.words[0]);
         if self.version == 4 { start >> 28 < 0xe && start >> 16 != 0xa9fe } else { start >> 23 < 0xfe80 >> 7 }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_ipv6(&self) -> bool {
+        self.version == 6
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_multicast(&self) -> bool {
+        let start = u32::from_be(self.words[0]);
+        if self.is_ipv6() { start >> 24 == 0xff } else { start >> 28 == 0xe }
+    }
+
+    /// Returns the Ethernet address of this group (RFC 1112 and RFC 2464).
+    #[inline(always)]
+    pub(crate) fn multicast_mac(&self) -> Mac {
+        let ([_, a, b, c], [d, e, f, g]) = (self.words[0].to_ne_bytes(), self.words[3].to_ne_bytes());
+        Mac(if self.is_ipv6() { [0x33, 0x33, d, e, f, g] } else { [0x01, 0x00, 0x5e, a & 0x7f, b, c] })
     }
 
     #[inline(always)]

@@ -15,6 +15,7 @@ pub use self::inner::Address;
 pub use self::offers::{MAX_OFFERS, Offer, Offers, Standing};
 use self::pins::Flow;
 pub use self::unwrap::unwrap;
+pub(crate) use self::wrap::add_outer;
 pub use self::wrap::wrap;
 use crate::config::NodeConfig;
 use crate::packet::{Frame, Ipv4};

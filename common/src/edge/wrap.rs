@@ -45,7 +45,7 @@ pub fn wrap<F: Resize + ?Sized>(config: &NodeConfig, tables: &mut impl EdgeTable
         finish(tables, frame, FROM_MESH_DEVICE, dropped);
         return if tables.cpu().may_report_error(now) { Verdict::DELIVER } else { dropped };
     }
-    let verdict = if add_outer(config, frame, edge, is_ipv6) {
+    let verdict = if add_outer(config, frame, edge, is_ipv6, false) {
         tables.cpu().count(Counter::Wrapped);
         Verdict::PASS
     } else {
@@ -91,8 +91,15 @@ fn choose_edge<F: Resize + ?Sized>(
     edge
 }
 
+/// The outer packet may be fragmented if the inner one may, or if it `must_fit` any link.
 #[inline(always)]
-fn add_outer<F: Resize + ?Sized>(config: &NodeConfig, frame: &mut F, edge: NodeAddr, is_ipv6: bool) -> bool {
+pub(crate) fn add_outer<F: Resize + ?Sized>(
+    config: &NodeConfig,
+    frame: &mut F,
+    edge: NodeAddr,
+    is_ipv6: bool,
+    must_fit: bool,
+) -> bool {
     let (tos, len, may_fragment) = if is_ipv6 {
         let Some(ip) = frame.view::<Ipv6>(ETH_LEN) else { return false };
         // An IPv6 sender cannot be told an MTU below the minimum, so packets up to that size may be fragmented.
@@ -108,7 +115,7 @@ fn add_outer<F: Resize + ?Sized>(config: &NodeConfig, frame: &mut F, edge: NodeA
     ethertype.set(ETHERTYPE_IPV4);
     let protocol = if is_ipv6 { PROTOCOL_IPV6 } else { PROTOCOL_IPV4 };
     // The ECN bits are cleared, since their marks would be lost with the outer header (RFC 6040, compatibility mode).
-    ip.reset(tos & !3, (OUTER_LEN + len) as u16, may_fragment, OUTER_TTL, protocol);
+    ip.reset(tos & !3, (OUTER_LEN + len) as u16, may_fragment || must_fit, OUTER_TTL, protocol);
     ip.address(config.addr.node, edge);
     true
 }

@@ -5,7 +5,7 @@ use super::first_hop::{RELEASED, may_overtake, send_first_hop};
 use super::{Verdict, constant_id, drop_as, learning, next_hop};
 use crate::config::NodeConfig;
 use crate::counters::Counter;
-use crate::damping::{FLOOD_STALE_MS, Rule, STALE_MS, Sighting, StreamKey};
+use crate::damping::{Rule, Sighting, StreamKey};
 use crate::learned::{Debt, PacketCopy, Way};
 use crate::link_counts::count_received;
 use crate::packet::{DataHeaders, ETH_LEN, Frame, Ipv4};
@@ -133,18 +133,14 @@ pub fn reroute<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl Tables,
     mark(tables, frame, way, ip.wants_answer(), verdict, Hook::Tc)
 }
 
-/// Checks for a duplicate. Copies of a flood may wait in queues for seconds, so the window rule keeps a second window
-/// for flooded packets. That window has a slower clock, and other packets cannot push floods out of it.
+/// Checks for a duplicate. The window rule also records a flooded packet among the floods.
 #[inline(always)]
 fn damp(config: &NodeConfig, tables: &mut impl Tables, stream: &StreamKey, ip: &Ipv4, now: Millis) -> Sighting {
-    const FLOODS: u32 = 1 << 16;
     let sighting = super::damp(config, tables, stream, ip, now).sighting;
     if !ip.wants_answer() || sighting == Sighting::Duplicate || tables.damping_rule(config) != Rule::Window as u8 {
         return sighting;
     }
-    let slow_clock = Millis(now.0 / (FLOOD_STALE_MS / STALE_MS));
-    let floods = tables.window(&StreamKey { piece: stream.piece | FLOODS, ..*stream });
-    floods.map_or(sighting, |window| window.admit(ip.id(), slow_clock))
+    super::damp_flood(tables, stream, ip.id(), now)
 }
 
 /// A static route wins over a learned one.

@@ -100,7 +100,7 @@ pub(super) fn drop_as_too_big<F: Frame + ?Sized>(
 /// Sends the frame through the mesh device to the daemon, which fragments it. The source address marks the frame and
 /// holds the interface index.
 #[inline(always)]
-pub(super) fn send_to_fragment(
+pub(crate) fn send_to_fragment(
     config: &NodeConfig,
     tables: &mut impl Tables,
     eth: &mut Ethernet,
@@ -182,7 +182,7 @@ pub(super) fn report_undeliverable_at<F: Frame + ?Sized>(
 
 /// Returns the length of the longest IP packet that the frame will become on the wire.
 #[inline(always)]
-fn wire_len<F: Frame + ?Sized>(frame: &mut F) -> usize {
+pub(crate) fn wire_len<F: Frame + ?Sized>(frame: &mut F) -> usize {
     const UDP_HEADER_LEN: usize = 8;
     const TCP_DATA_OFFSET: usize = 12;
 

@@ -16,13 +16,14 @@ mod source_routed;
 
 pub use ecmf::reroute;
 pub use egress::{Hook, flood, iface_to_fragment_for};
+pub(crate) use egress::{send_to_fragment, wire_len};
 pub use first_hop::RELEASED;
 pub use originate::{originate, originate_as, originate_by};
 pub use receive::{receive, receive_as, receive_by};
 
 use crate::config::NodeConfig;
 use crate::counters::Counter;
-use crate::damping::{Admission, Arrival, Rule, Sighting, StreamKey};
+use crate::damping::{Admission, Arrival, FLOOD_STALE_MS, Rule, STALE_MS, Sighting, StreamKey};
 use crate::event::report;
 use crate::packet::{Frame, Ipv4};
 use crate::tables::Tables;
@@ -56,6 +57,16 @@ fn damp(config: &NodeConfig, tables: &mut impl Tables, stream: &StreamKey, ip: &
     }
     let Some(window) = tables.window(stream) else { return Admission::of(Sighting::FirstOfTick) };
     Admission::of(Rule::admit(rule, window, Arrival { id: ip.id(), ttl: ip.ttl(), k, now }))
+}
+
+/// Copies of a flood may wait in queues for seconds, so floods have a window of their own. It has a slower clock, and
+/// other packets cannot push floods out of it.
+#[inline(always)]
+pub(crate) fn damp_flood(tables: &mut impl Tables, stream: &StreamKey, id: u16, now: Millis) -> Sighting {
+    const FLOODS: u32 = 1 << 16;
+    let slow_clock = Millis(now.0 / (FLOOD_STALE_MS / STALE_MS));
+    let floods = tables.window(&StreamKey { piece: stream.piece | FLOODS, ..*stream });
+    floods.map_or(Sighting::FirstOfTick, |window| window.admit(id, slow_clock))
 }
 
 #[inline(always)]

@@ -16,8 +16,12 @@ const QUIET: Duration = Duration::from_secs(60);
 const MAX_CONCERNS: usize = 256;
 const CONCERN_MEMORY: Duration = Duration::from_secs(3600);
 
-const OF_CONTROL_PLANE: [(Stat, &str); 6] = [
-    (Stat::FullAnnouncements, "too many routers have announced prefixes, so those of new ones are ignored"),
+const OF_CONTROL_PLANE: [(Stat, &str); 7] = [
+    (
+        Stat::FullGroups,
+        "there are more groups than this router or the mesh has room for: list those that matter with --multicast",
+    ),
+    (Stat::FullAnnouncements, "too many routers have announced prefixes or groups, so those of new ones are ignored"),
     (
         Stat::RequestsLimited,
         "a neighbour sends more requests than are taken: find the node that scans, or raise --max-request-rate",
@@ -60,6 +64,10 @@ impl Alarms {
             Counter::FullIdCounters => "the table of ID counters is full, so the idlest make room: raise --max-streams",
             Counter::FullLearned => "the table of learned routes is full, so the idlest make room: raise --max-routes",
             Counter::FullFlows => "the table of flows is full, so some may change their gateway: raise --max-flows",
+            Counter::DropMulticastRate => &format!(
+                "multicast from {node} exceeds a limit, and is thinned out: slow its sender, \
+                 or raise --max-group-rate and --max-multicast-rate"
+            ),
             Counter::ForeignFloods if !std::mem::replace(&mut self.has_named_floods, true) => &format!(
                 "a neighbour runs another protocol, ecmf, and floods packets of {node}: give every node the same --protocol"
             ),

@@ -17,6 +17,7 @@ use xdpmesh_routing::link::MAX_NEIGHBORS;
 
 pub use crate::config::edge_flags::EdgeArgs;
 pub use crate::config::extras::{CommandLine, RunExtras};
+pub use crate::config::invocation::Invocation;
 pub use crate::config::rates::bit_rate;
 pub use crate::config::statics::StaticRoute;
 pub use crate::config::values::{name_of, seconds};

@@ -10,6 +10,7 @@ use tracing::{debug, info, warn};
 use xdpmesh_common::config::{ECHO_INTERVAL_MS, Iface, NodeConfig};
 use xdpmesh_common::event::Alarm;
 use xdpmesh_common::lease::UNREAD_MS;
+use xdpmesh_common::multicast::Copied;
 use xdpmesh_common::{Link, Mac, NodeAddr};
 use xdpmesh_routing::edge::is_for_outside;
 use xdpmesh_routing::{Input, Instant, Maps, Output, Router};
@@ -26,7 +27,8 @@ use crate::kernel::radios::{News, Radios};
 use crate::kernel::reconciler::{self, MeshInterface, Report};
 use crate::kernel::sockets::Sockets;
 use crate::monitor::Hub;
-use crate::status::Board;
+use crate::multicast::Lans;
+use crate::status::{Board, problems};
 
 /// How many inputs of each kind are taken before timers and signals get their turn.
 const BATCH: usize = 256;
@@ -63,6 +65,7 @@ pub struct EventLoop {
     pub hub: Hub,
     pub alarms: Alarms,
     pub edge: EdgeIo,
+    pub lans: Lans,
     pub radios: Radios,
 }
 
@@ -269,9 +272,13 @@ impl EventLoop {
             match self.drain.next() {
                 None => return Ok(count),
                 Some(Upcall::Packet(frame)) => self.handle_packet(frame),
+                Some(Upcall::Report(report)) if report.is_of_floods() => self.router.note_floods(now(), &mut self.maps),
                 Some(Upcall::Report(report)) => report.event().into_iter().for_each(|e| self.handle(Input::Event(e))),
                 Some(Upcall::Alarm(alarm)) => self.handle_alarm(alarm),
-                Some(Upcall::Copy(link, frame)) => self.router.handle_copy(now(), link, frame),
+                Some(Upcall::Copy(link, frame)) => match Copied::of(link) {
+                    Some(copied) => self.router.handle_multicast_copy(now(), &mut self.maps, copied, frame),
+                    None => self.router.handle_copy(now(), link, frame),
+                },
                 Some(Upcall::Failed(error)) => return Err(error),
             }
         }
@@ -293,12 +300,20 @@ impl EventLoop {
             self.radios.ask_about_station(self.config.iface(iface).ifindex, mac);
         }
         while let Some(output) = self.router.poll_output() {
-            if let Err(error) = self.carry_out(output) {
-                self.board.count_send_error();
-                debug!("cannot send: {error}");
-            }
+            let sent = self.carry_out(output);
+            self.count_failure(sent);
+        }
+        while let Some((port, frame)) = self.router.poll_port_frame() {
+            self.count_failure(self.lans.send(port, &frame, &self.tap, &self.sockets).map(drop));
         }
         Ok(())
+    }
+
+    fn count_failure(&self, sent: std::io::Result<()>) {
+        if let Err(error) = sent {
+            self.board.count_send_error();
+            debug!("cannot send: {error}");
+        }
     }
 
     fn carry_out(&mut self, output: Output) -> std::io::Result<()> {
@@ -318,9 +333,7 @@ impl EventLoop {
             Output::BadFrame { iface, error } => debug!("dropped a control frame on {}: {error}", name(iface)),
             Output::Concern { link, neighbor, concern } => {
                 if self.alarms.is_news(link, neighbor, concern, now()) {
-                    let addr =
-                        if neighbor == NodeAddr::default() { "a neighbour".to_owned() } else { neighbor.to_string() };
-                    warn!("{addr} ({} on {}) {concern}", link.mac, name(link.iface));
+                    warn!("{}", problems::concern_message(link, neighbor, concern, name(link.iface)));
                 }
             }
         }
@@ -356,6 +369,9 @@ impl EventLoop {
             self.describe_interfaces();
         }
         inputs.into_iter().for_each(|input| self.handle(input));
+        if self.lans.follow(&self.machine.lans, &mut self.router, &mut self.maps, &self.sockets) {
+            self.board.publish_prefixes(&self.router);
+        }
         self.router.set_underlay(self.machine.underlay.clone());
         self.flush()?;
         self.board.publish_interfaces(&self.machine);

@@ -11,6 +11,7 @@ mod kernel;
 mod log;
 pub mod manual;
 pub mod monitor;
+mod multicast;
 mod problems;
 pub mod protocols;
 mod restart;

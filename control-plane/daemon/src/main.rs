@@ -1,10 +1,17 @@
 use std::process::ExitCode;
 
-use xdpmesh::cli::{Command, CommandLine};
+use xdpmesh::cli::{Command, Invocation};
 use xdpmesh::{config, manual, monitor, status, terminal};
 
 fn main() -> ExitCode {
-    terminal::main_with("xdpmesh", config::expand(std::env::args_os().collect()), |line: CommandLine| {
+    terminal::main_with("xdpmesh", config::expand(std::env::args_os().collect()), |invocation: Invocation| {
+        let line = match invocation {
+            Invocation::Known(line) => line,
+            Invocation::ShowGroups(args) => {
+                return terminal::print(&status::show_groups(&args)?).map(|()| ExitCode::SUCCESS);
+            }
+            _ => anyhow::bail!("this program is older than its library"),
+        };
         match line.cli.command {
             Command::Run(args) => xdpmesh::run_with(&args, &line.extras)?,
             Command::Show(args) => terminal::print(&status::show(&args)?)?,

@@ -5,7 +5,7 @@ use clap::CommandFactory;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use crate::cli::Cli;
+use crate::cli::Invocation;
 
 const CLOSING: &str = r".SH FILES
 .TP
@@ -26,13 +26,13 @@ The manual in /usr/share/doc/xdpmesh/docs, starting with README.md.";
 /// Only if clap writes something other than UTF-8. The same holds for [`man_page`].
 pub fn completions(shell: Shell) -> Result<String> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "xdpmesh", &mut script);
+    clap_complete::generate(shell, &mut Invocation::command(), "xdpmesh", &mut script);
     Ok(String::from_utf8(script)?.trim_end().into())
 }
 
 /// Renders one man page, with a section for each subcommand.
 pub fn man_page() -> Result<String> {
-    let mut command = Cli::command().disable_help_subcommand(true);
+    let mut command = Invocation::command().disable_help_subcommand(true);
     command.build();
     let (whole, mut page) = (Man::new(command.clone()).title("XDPMESH").section("8"), Vec::new());
     whole.render_title(&mut page)?;

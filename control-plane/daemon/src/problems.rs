@@ -16,6 +16,7 @@ pub enum Source {
     StateDir,
     Uplink,
     Announcers,
+    Lans,
 }
 
 #[derive(Clone, Default)]

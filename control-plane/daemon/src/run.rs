@@ -16,6 +16,7 @@ use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::LAYOUT_VERSION;
 use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::link::RESUME_INTERVAL;
+use xdpmesh_routing::multicast::Settings;
 use xdpmesh_routing::{Maps, Metric, Router};
 
 use crate::alarms::Alarms;
@@ -37,6 +38,7 @@ use crate::kernel::reconciler::{Device, MeshInterface, Reconciler, Wanted};
 use crate::kernel::sockets::Sockets;
 use crate::kernel::sys;
 use crate::monitor::Hub;
+use crate::multicast::Lans;
 use crate::problems::Problems;
 use crate::restart::keeper::{self, Keeper};
 use crate::restart::record::{self, Record};
@@ -69,7 +71,8 @@ pub fn run_with(args: &RunArgs, extras: &RunExtras) -> Result<()> {
 }
 
 fn set_up_and_route(runtime: &Runtime, args: &RunArgs, checked: Checked) -> Result<()> {
-    let Checked { settings, policy, tunnel_peers, static_routes, key_file, metric, link_rates } = checked;
+    let Checked { settings, policy, multicast, lans, tunnel_peers, static_routes, key_file, metric, link_rates } =
+        checked;
     // Signals are caught first, so that one that comes during set-up waits until set-up can be undone as a whole.
     let stop = stop_signal()?;
     let mut state_dir = StateDir::claim(&args.state_dir)?;
@@ -77,7 +80,7 @@ fn set_up_and_route(runtime: &Runtime, args: &RunArgs, checked: Checked) -> Resu
     let problems = Problems::default();
     let uplink = runtime.block_on(Uplink::start(&args.edge, problems.clone()));
     let netlink = Netlink::connect()?;
-    let (interfaces, orphans) = survey(args, &netlink, state_dir.owner)?;
+    let (interfaces, orphans) = survey(args, &lans, &netlink, state_dir.owner)?;
     let listener = keeper::try_listen(&mut state_dir, args.status_group)?;
     state_dir.inherit_folders(Record::read(&args.state_dir).map_or(0, |record| record.folders_made));
 
@@ -104,7 +107,18 @@ fn set_up_and_route(runtime: &Runtime, args: &RunArgs, checked: Checked) -> Resu
     };
     let keeper =
         Keeper { state_dir: &mut state_dir, group: args.status_group, record, listener, problems: problems.clone() };
-    let prepared = Prepared { static_routes, metric, link_rates, policy, tunnel_peers, uplink, metrics, problems };
+    let prepared = Prepared {
+        static_routes,
+        metric,
+        link_rates,
+        policy,
+        multicast,
+        lans,
+        tunnel_peers,
+        uplink,
+        metrics,
+        problems,
+    };
     let mut is_inherited = loaded.is_resumed;
     let result = std::thread::scope(|scope| {
         let (event_loop, reader) = start(scope, &plan, loaded, prepared, &mut device)?;
@@ -149,7 +163,12 @@ async fn route(
 }
 
 /// Checks and returns the interfaces, together with the mesh devices that have no daemon and are in this router's way.
-fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<MeshInterface>, Vec<MeshDevice>)> {
+fn survey(
+    args: &RunArgs,
+    lans: &[String],
+    netlink: &Netlink,
+    owner: u64,
+) -> Result<(Vec<MeshInterface>, Vec<MeshDevice>)> {
     let (present, addresses) = (netlink.interfaces()?, netlink.addresses()?);
     let find = |name: &String| present.iter().find(|interface| interface.name == *name);
     let found: Vec<&Interface> = args.ifaces.iter().filter_map(find).collect();
@@ -168,6 +187,9 @@ fn survey(args: &RunArgs, netlink: &Netlink, owner: u64) -> Result<(Vec<MeshInte
         preflight::interface(interface, &present)?;
         preflight::is_free(interface, holder, present.iter().filter(|other| !is_orphan(other.iface.ifindex)))?;
     }
+    for lan in lans.iter().filter_map(find) {
+        preflight::lan(lan, present.iter().filter(|other| !is_orphan(other.iface.ifindex)))?;
+    }
     for address in addresses.iter().filter(|address| !is_orphan(address.ifindex)) {
         preflight::address_is_free(args.address, address, &present)?;
     }
@@ -184,6 +206,8 @@ struct Prepared {
     metric: Metric,
     link_rates: Vec<Option<u64>>,
     policy: Option<Policy>,
+    multicast: Option<Settings>,
+    lans: Vec<String>,
     tunnel_peers: Vec<IpAddr>,
     uplink: Uplink,
     metrics: Option<TcpListener>,
@@ -194,7 +218,7 @@ fn start<'a>(
     scope: &'a Scope<'a, '_>,
     plan: &Plan<'_>,
     loaded: Loaded,
-    Prepared { static_routes, metric, link_rates, policy, tunnel_peers, uplink, metrics, problems }: Prepared,
+    Prepared { static_routes, metric, link_rates, policy, multicast, lans, tunnel_peers, uplink, metrics, problems }: Prepared,
     device: &'a mut MeshDevice,
 ) -> Result<(EventLoop, Arc<MapReader>)> {
     let (Loaded { dataplane, config, booted, is_resumed }, args) = (loaded, plan.args);
@@ -217,6 +241,8 @@ fn start<'a>(
     let wanted = Wanted {
         addr: args.address,
         names: args.ifaces.clone(),
+        lans: lans.clone(),
+        has_groups: multicast.as_ref().is_some_and(Settings::has_groups),
         xdp: args.xdp,
         is_source_routed: config.forwarding() == Forwarding::SourceRouted,
         own: policy.as_ref().map(|policy| policy.own().clone()).unwrap_or_default(),
@@ -248,13 +274,24 @@ fn start<'a>(
     }
     let (has_uplink, edge) = (uplink.is_up(), EdgeIo::new(uplink, &config, &maps)?);
     match policy {
-        Some(policy) => router.start_edge(now(), &mut maps, policy, has_uplink),
+        Some(mut policy) => {
+            // After a warm start, the first announcement must not withdraw them.
+            policy.set_lan_prefixes(&machine.lans.iter().flat_map(|lan| &lan.prefixes).copied().collect());
+            router.start_edge(now(), &mut maps, policy, has_uplink);
+        }
         None => edge::clear(&mut maps),
+    }
+    match multicast {
+        Some(settings) => {
+            router.start_multicast(now(), &mut maps, settings, &Vec::from_iter(machine.lans.iter().map(|it| it.lan)))
+        }
+        None => crate::multicast::clear(&mut maps),
     }
 
     let identity = Identity {
         config,
         device: name,
+        lans,
         protocol: router.protocol_name(),
         multipath: name_of(args.multipath),
         started: if is_resumed { started } else { booted },
@@ -277,6 +314,7 @@ fn start<'a>(
         sockets,
         drain,
         tap,
+        lans: Lans::new(problems.clone()),
         reconciler: reconciler.spawn(scope, problems)?,
         machine: machine.clone(),
         board,

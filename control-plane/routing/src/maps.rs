@@ -1,11 +1,13 @@
 //! What a router reads and writes of its dataplane.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use xdpmesh_common::control::BootId;
 use xdpmesh_common::edge::{EdgeActivity, Offers};
 use xdpmesh_common::learned::LearnedRoute;
+use xdpmesh_common::multicast::{Group, MulticastConfig};
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, Millis, NodeAddr};
@@ -73,6 +75,24 @@ pub trait Maps {
     }
 
     fn set_edge(&mut self, _node: NodeAddr, _is_edge: bool) {}
+
+    /// Returns the multicast tables, if the dataplane has them.
+    fn multicast(&mut self) -> Option<&mut dyn MulticastMaps> {
+        None
+    }
+}
+
+/// The dataplane's multicast tables. What holds for the writes of [`Maps`] holds here too.
+pub trait MulticastMaps {
+    fn config(&self) -> MulticastConfig;
+    fn set_config(&mut self, config: MulticastConfig);
+    fn groups(&self) -> Vec<IpAddr>;
+    fn group(&self, group: IpAddr) -> Option<Group>;
+    fn set_group(&mut self, group: IpAddr, entry: Option<Group>);
+    /// Returns each link whose floods are not relayed on some interfaces, with a bit for each of those.
+    fn pruned(&self) -> BTreeMap<Link, u8>;
+    /// No bits remove the entry.
+    fn set_pruned(&mut self, from: Link, ifaces: u8);
 }
 
 #[cfg(feature = "memory")]
@@ -149,5 +169,43 @@ impl Maps for xdpmesh_common::memory::MemoryTables {
 
     fn set_edge(&mut self, node: NodeAddr, is_edge: bool) {
         _ = if is_edge { self.edges.insert(node, EdgeActivity::default()) } else { self.edges.remove(&node) };
+    }
+
+    fn multicast(&mut self) -> Option<&mut dyn MulticastMaps> {
+        Some(&mut self.multicast)
+    }
+}
+
+#[cfg(feature = "memory")]
+impl MulticastMaps for xdpmesh_common::memory::MulticastMemory {
+    fn config(&self) -> MulticastConfig {
+        self.config
+    }
+
+    fn set_config(&mut self, config: MulticastConfig) {
+        self.config = config;
+    }
+
+    fn groups(&self) -> Vec<IpAddr> {
+        self.groups.keys().map(|&group| group.into()).collect()
+    }
+
+    fn group(&self, group: IpAddr) -> Option<Group> {
+        self.groups.get(&group.into()).copied()
+    }
+
+    fn set_group(&mut self, group: IpAddr, entry: Option<Group>) {
+        match entry {
+            Some(entry) => self.groups.insert(group.into(), entry),
+            None => self.groups.remove(&group.into()),
+        };
+    }
+
+    fn pruned(&self) -> BTreeMap<Link, u8> {
+        self.pruned.clone()
+    }
+
+    fn set_pruned(&mut self, from: Link, ifaces: u8) {
+        _ = if ifaces == 0 { self.pruned.remove(&from) } else { self.pruned.insert(from, ifaces) };
     }
 }

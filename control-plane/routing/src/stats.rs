@@ -70,6 +70,13 @@ xdpmesh_common::counters! {
         CostUpdatesSent = "cost_updates_sent",
         RequestsRepeated = "requests_repeated",
         RelaysSuppressed = "relays_suppressed",
+        GroupAnnouncementsSent = "group_announcements_sent",
+        HellosSent = "hellos_sent",
+        RepairsRequested = "repairs_requested",
+        RepairsSent = "repairs_sent",
+        FloodsRepaired = "floods_repaired",
+        QueriesSent = "queries_sent",
+        FullGroups = "full_groups",
     }
 }
 

@@ -82,7 +82,7 @@ pub struct Maps {
 impl Maps {
     #[inline(always)]
     pub fn open() -> Option<(&'static NodeConfig, Self)> {
-        // SAFETY: the value belongs to this CPU, and the programs do not interrupt each other.
+        // SAFETY: the value belongs to this CPU, and a program runs within another only during a helper call.
         let cpu = unsafe { &mut *CPU_STATE.get_ptr_mut(0)? };
         let read = || {
             // SAFETY: the helper takes no arguments.

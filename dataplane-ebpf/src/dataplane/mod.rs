@@ -5,11 +5,12 @@
 
 mod edge;
 mod maps;
+mod multicast;
 mod routes;
 mod windows;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
-use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_STOLEN, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::bpf_redirect;
 use aya_ebpf::programs::{TcContext, XdpContext};
 use aya_log_ebpf::debug;
@@ -17,12 +18,13 @@ use xdpmesh_common::config::{Forwarding, NodeConfig};
 use xdpmesh_common::control::{ETHERTYPE_CONTROL, TAGGED_MARK};
 use xdpmesh_common::edge::{unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate_by, receive_by};
+use xdpmesh_common::multicast::{self as groups, Replicate};
 use xdpmesh_common::source_route::MAX_OVERHEAD;
 use xdpmesh_ebpf::{TcFrame, XdpFrame};
 
 use self::maps::Maps;
 
-/// Defines the three programs of a forwarding method.
+/// Defines the programs of a forwarding method.
 macro_rules! programs {
     ($forwarding:ident, $relay:ident, $inbound:ident, $outbound:ident) => {
         const FORWARDING: xdpmesh_common::config::Forwarding = xdpmesh_common::config::Forwarding::$forwarding;
@@ -43,6 +45,12 @@ macro_rules! programs {
         #[inline(always)]
         fn $outbound(ctx: aya_ebpf::programs::TcContext) -> i32 {
             dataplane::outbound(&ctx, FORWARDING)
+        }
+
+        #[aya_ebpf::macros::classifier]
+        #[inline(always)]
+        fn xdpmesh_lan(ctx: aya_ebpf::programs::TcContext) -> i32 {
+            dataplane::lan(&ctx)
         }
     };
 }
@@ -74,7 +82,18 @@ pub fn inbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
     };
     let ingress = frame.ifindex();
     let verdict = receive_by(forwarding, config, &mut maps, &mut frame, ingress, Hook::Tc);
-    let verdict = if verdict == Verdict::DELIVER { unwrap(config, &mut maps, &mut frame) } else { verdict };
+    let verdict = match verdict {
+        Verdict::DELIVER => match groups::receive_unicast(config, &mut maps, &mut frame) {
+            Verdict::PASS => unwrap(config, &mut maps, &mut frame),
+            _ => return TC_ACT_STOLEN,
+        },
+        Verdict::PASS => match groups::receive_flood(config, &mut maps, &mut frame, ingress) {
+            Verdict::PASS => return TC_ACT_UNSPEC,
+            Verdict::DELIVER => Verdict::DELIVER,
+            _ => return TC_ACT_STOLEN,
+        },
+        other => other,
+    };
     carry_out(forwarding, config, &mut maps, &mut frame, verdict)
 }
 
@@ -84,6 +103,13 @@ pub fn outbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
     let Some((config, mut maps, mut frame)) = open(ctx, forwarding) else {
         return TC_ACT_UNSPEC;
     };
+    let arrived_on = frame.arrived_on();
+    match groups::send(config, &mut maps, &mut frame, arrived_on) {
+        Verdict::PASS => {}
+        Verdict::DELIVER => return TC_ACT_UNSPEC,
+        // A drop would be an error to the sender, whose kernel would then give up the rest of a datagram's fragments.
+        _ => return TC_ACT_STOLEN,
+    }
     match wrap(config, &mut maps, &mut frame) {
         Verdict::DROP => return TC_ACT_SHOT,
         Verdict::DELIVER => return TC_ACT_UNSPEC,
@@ -93,14 +119,35 @@ pub fn outbound(ctx: &TcContext, forwarding: Forwarding) -> i32 {
     carry_out(forwarding, config, &mut maps, &mut frame, verdict)
 }
 
+/// Runs at the TC ingress of each LAN, where it copies multicast.
+#[inline(always)]
+pub fn lan(ctx: &TcContext) -> i32 {
+    let is_for_a_group = ctx.load::<u8>(0).is_ok_and(|first| first & 1 != 0);
+    if is_for_a_group
+        && !is_tagged(ctx)
+        && let Some((config, mut maps, mut frame)) = open(ctx, Forwarding::Routed)
+    {
+        let ifindex = frame.ifindex();
+        groups::from_lan(config, &mut maps, &mut frame, ifindex);
+    }
+    TC_ACT_UNSPEC
+}
+
 /// Returns whether the frame belongs to a VLAN. By now the kernel has moved its tag out of the frame.
 #[inline(always)]
-fn passes_as_tagged(ctx: &TcContext) -> bool {
+fn is_tagged(ctx: &TcContext) -> bool {
     const VLAN_ID: u32 = 0xfff;
     // SAFETY: the context is valid while the program runs.
-    let skb = unsafe { &mut *ctx.skb.skb };
+    let skb = unsafe { &*ctx.skb.skb };
     // A tag with the ID 0 carries only a priority.
-    let is_tagged = skb.vlan_present != 0 && skb.vlan_tci & VLAN_ID != 0;
+    skb.vlan_present != 0 && skb.vlan_tci & VLAN_ID != 0
+}
+
+#[inline(always)]
+fn passes_as_tagged(ctx: &TcContext) -> bool {
+    let is_tagged = is_tagged(ctx);
+    // SAFETY: the context is valid while the program runs.
+    let skb = unsafe { &mut *ctx.skb.skb };
     if is_tagged {
         if skb.protocol == u32::from(ETHERTYPE_CONTROL.to_be()) {
             skb.mark = TAGGED_MARK;

@@ -15,7 +15,7 @@ mod theirs;
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use xdpmesh::cli::name_of;
 
 use self::bridge::Routing;
@@ -23,6 +23,7 @@ pub use self::options::{Capture, Detection, Options, Protocol};
 pub use self::result::Report;
 use crate::input::read_traffic_with_tcp;
 use crate::progress::Progress;
+use crate::sim::group::GroupTraffic;
 use crate::sim::{Cbr, Extras, Loop, Path, SLICE, Scenario, Step, Tally, Transfer, Variant};
 use crate::{interrupt, sim};
 
@@ -43,12 +44,13 @@ pub fn run(options: &Options) -> Result<Report> {
 }
 
 pub fn run_with(options: &Options, extras: Extras) -> Result<Report> {
-    let scenario = scenario(options)?;
+    let options = &Options { setting: extras.complete(&options.setting), ..options.clone() };
+    let (scenario, group) = scenario(options, extras)?;
     let output = options.output.as_deref().map(result::Output::create).transpose()?;
     let outcome = match options.protocol {
         Protocol::Ours(name) => {
             let variant = Variant::of(name, &options.setting, options.detection == Detection::Mac)?;
-            ours::run(options, &scenario, variant, options.metric(extras))
+            ours::run(options, &scenario, variant, options.metric(extras), group)
         }
         Protocol::Ns3Aodv => theirs::run(options, &scenario, Routing::Aodv),
         Protocol::Ns3Dsr => theirs::run(options, &scenario, Routing::Dsr),
@@ -71,7 +73,11 @@ pub fn run_with(options: &Options, extras: Extras) -> Result<Report> {
 
 /// Finds the faults in the flags and files of a run, without running it.
 pub fn check(options: &Options) -> Result<()> {
-    scenario(options).map(drop)
+    check_with(options, Extras::default())
+}
+
+pub(crate) fn check_with(options: &Options, extras: Extras) -> Result<()> {
+    scenario(options, extras).map(drop)
 }
 
 /// Finds ns-2, or builds the bridge to ns-3, so that several runs do not each do that or each fail at it.
@@ -79,14 +85,20 @@ pub fn prepare(protocol: Protocol) -> Result<()> {
     if protocol.is_in_ns2() { ns2::find() } else { bridge::build().map(drop) }
 }
 
-fn scenario(options: &Options) -> Result<Scenario> {
+fn scenario(options: &Options, extras: Extras) -> Result<(Scenario, Option<GroupTraffic>)> {
     let mut scenario = Scenario::of(&options.setting, Path::SOUND, read_traffic_with_tcp)?;
     if options.tcp {
         let transfer =
             |Cbr { from, to, start, stop, size, .. }| Transfer { from, to, start, stop, size, window: TCP_WINDOW };
         scenario.transfers = scenario.flows.drain(..).map(transfer).collect();
     }
-    limits::check(options, scenario)
+    let group = scenario.group_traffic(&options.setting, extras.group)?;
+    ensure!(
+        group.is_none() || matches!(options.protocol, Protocol::Ours(_)),
+        "{} has no multicast",
+        name_of(options.protocol)
+    );
+    Ok((limits::check(options, scenario)?, group))
 }
 
 /// Returns the UDP flows, including the script's, in the order in which the simulator's world has them.

@@ -123,7 +123,7 @@ impl Options {
     }
 
     pub(crate) fn settings_with(&self, extras: Extras) -> BTreeMap<String, String> {
-        let Self { setting: run, .. } = self;
+        let run = &extras.complete(&self.setting);
         let mut settings = BTreeMap::new();
         let mut set = |flag: &str, value: &dyn ToString| _ = settings.insert(flag.to_owned(), value.to_string());
         set("protocol", &name_of(self.protocol));
@@ -171,6 +171,7 @@ impl Options {
             Capture::Decibels(decibels) => set("capture", &decibels),
             Capture::Sinr => set("capture", &"sinr"),
         }
+        extras.group.describe(&mut settings);
         settings
     }
 }

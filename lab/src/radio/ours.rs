@@ -17,6 +17,7 @@ use super::queue::Queue;
 use super::searches::FirstSearches;
 use super::{Outcome, in_slices, stage};
 use crate::sim::address::{link_to, node_with};
+use crate::sim::group::GroupTraffic;
 use crate::sim::world::Outside;
 use crate::sim::{Loop, Scenario, TableLoop, Variant, World, create_capture, packet, trace};
 
@@ -40,11 +41,17 @@ struct Run {
     reports: VecDeque<(Duration, usize, Report)>,
 }
 
-pub fn run(options: &Options, scenario: &Scenario, variant: Variant, metric: MetricName) -> Result<Outcome> {
+pub fn run(
+    options: &Options,
+    scenario: &Scenario,
+    variant: Variant,
+    metric: MetricName,
+    group: Option<GroupTraffic>,
+) -> Result<Outcome> {
     let setting = &options.setting;
     let bridge = stage::open(options, scenario, Routing::Ours)?;
     let mut capture = setting.pcap.as_deref().map(|path| create_capture(path, setting)).transpose()?;
-    let mut world = scenario.world(variant, setting.seed).with_metric(metric);
+    let mut world = scenario.world(variant, setting.seed).with_metric(metric).with_group(group);
     (world.outside, world.tap) = (
         Some(Outside { has_drivers: options.detection == Detection::Radio, ..Outside::default() }),
         capture.is_some().then(Vec::new),

@@ -24,7 +24,7 @@ pub fn run(options: &Options, scenario: &Scenario, routing: Routing) -> Result<O
             let (now, event) = bridge.run(agenda.next_due().map_or(end, |due| due.min(end)), tally.sent() as u32);
             match event {
                 Some(Event::Departed(from)) => {
-                    trails.start(from);
+                    trails.start(Some(from));
                     tally.note_sent(now);
                 }
                 Some(Event::Queued { kind, len }) => tally.note_frame(kind, len),
@@ -37,7 +37,7 @@ pub fn run(options: &Options, scenario: &Scenario, routing: Routing) -> Result<O
                 None => {
                     if let Some((_, index)) = agenda.pop_before(now + std::time::Duration::from_nanos(1)) {
                         let flow = flows[index];
-                        trails.start(flow.from);
+                        trails.start(Some(flow.from));
                         bridge.send_datagram(flow.from, flow.to, tally.note_sent(now), flow.size);
                         departures[index].next().inspect(|&at| agenda.add(at, false, index));
                     }

@@ -15,13 +15,15 @@ pub fn text(rows: &[Row]) -> Result<String> {
     let mut titles = vec!["format_version".to_owned()];
     titles.extend(flags.iter().map(|flag| as_text(&flag.replace('-', "_"))));
     titles.extend(["seeds".into(), "table_loops".into()]);
-    titles.extend(METRICS.iter().flat_map(|metric| [metric.field.into(), format!("{}_ci95", metric.field)]));
+    // The last metric is only for runs with a group, and the others' columns stay as released.
+    let count = METRICS.len() - usize::from(rows.iter().all(|row| row.estimate(METRICS.len() - 1).is_none()));
+    titles.extend(METRICS[..count].iter().flat_map(|metric| [metric.field.into(), format!("{}_ci95", metric.field)]));
     writer.write_record(titles)?;
     for row in rows {
         let mut cells = vec![FORMAT_VERSION.to_string()];
         cells.extend(flags.iter().map(|&flag| row.settings.get(flag).map(|value| as_text(value)).unwrap_or_default()));
         cells.extend([row.seeds().to_string(), row.table_loops.map(|count| count.to_string()).unwrap_or_default()]);
-        for estimate in (0..METRICS.len()).map(|metric| row.estimate(metric)) {
+        for estimate in (0..count).map(|metric| row.estimate(metric)) {
             let numbers = [estimate.map(|estimate| estimate.mean), estimate.and_then(|estimate| estimate.margin)];
             cells.extend(numbers.map(|number| number.map(|number| number.to_string()).unwrap_or_default()));
         }

@@ -6,6 +6,7 @@ pub(crate) mod agenda;
 pub(crate) mod capture;
 mod chance;
 mod cycle;
+pub(crate) mod group;
 pub mod lifetimes;
 mod mac;
 mod medium;
@@ -56,9 +57,13 @@ pub fn run(options: &Options) -> Result<Report> {
 
 pub fn run_with(options: &Options, extras: Extras) -> Result<Report> {
     let variant = Variant::of(options.protocol, options, false)?;
+    let options = &Options { setting: extras.complete(&options.setting), ..*options };
     let scenario = Scenario::new(options)?;
+    let group = scenario.group_traffic(options, extras.group)?;
     let mut capture = options.pcap.as_deref().map(|path| create_capture(path, options)).transpose()?;
-    let new_world = || scenario.world(variant, options.seed).with_metric(extras.metric.unwrap_or_default());
+    let new_world = || {
+        scenario.world(variant, options.seed).with_metric(extras.metric.unwrap_or_default()).with_group(group.clone())
+    };
     let mut world = new_world();
     world.tap = capture.is_some().then(Vec::new);
 

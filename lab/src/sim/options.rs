@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, value_parser};
 use xdpmesh::cli::{MetricName, ProtocolName, seconds};
 
+use super::group::GroupFlags;
 use super::{LINK_SECONDS, PACKET_SIZES, Path, Point, Safeguard, probability};
 use crate::input::{MAX_NODES, MAX_SECONDS};
 
@@ -46,6 +47,15 @@ pub struct Extras {
     /// What makes a path better [default: airtime; for `radio`, hops unless --detection is radio]
     #[arg(long, value_enum, ignore_case = true)]
     pub metric: Option<MetricName>,
+    #[command(flatten)]
+    pub(crate) group: GroupFlags,
+}
+
+impl Extras {
+    /// Returns `setting` with the defaults that depend on these flags.
+    pub(crate) fn complete(self, setting: &Setting) -> Setting {
+        Setting { flows: setting.flows.or(self.group.senders.map(|_| 0)), ..setting.clone() }
+    }
 }
 
 /// What `sim` and `radio` share.

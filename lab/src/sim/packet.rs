@@ -1,11 +1,13 @@
 //! The applications' packets, and telling frames apart.
 
+use std::net::Ipv4Addr;
+
 use etherparse::{IpHeaders, IpNumber, PacketBuilder, PacketBuilderStep};
-use xdpmesh_common::Mac;
 use xdpmesh_common::control::{KIND_ECHO_REPLY, KIND_ECHO_REQUEST};
 use xdpmesh_common::encapsulation::AODV_PORTS;
 use xdpmesh_common::packet::{DataHeaders, ETHERTYPE_IPV4, Ipv4, PROTOCOL_IPV4, PROTOCOL_TCP, PROTOCOL_UDP};
 use xdpmesh_common::source_route::{OPTION_SOURCE_ROUTE, PROTOCOL_DSR, RouteHeader};
+use xdpmesh_common::{Mac, NodeAddr};
 use xdpmesh_routing::wire::ControlFrame;
 use zerocopy::FromBytes;
 
@@ -31,9 +33,13 @@ pub enum Kind {
 
 /// Builds a UDP frame whose payload starts with `serial`. `size` must leave room for it.
 pub fn datagram(from: usize, to: usize, flow: usize, serial: u32, size: usize) -> Vec<u8> {
+    datagram_to(from, addr_of(to), flow, serial, size)
+}
+
+pub fn datagram_to(from: usize, dest: NodeAddr, flow: usize, serial: u32, size: usize) -> Vec<u8> {
     let mut payload = vec![0; size];
     payload[..4].copy_from_slice(&serial.to_be_bytes());
-    let headers = headers(from, to).udp(FIRST_PORT | flow as u16, DISCARD_PORT);
+    let headers = headers(from, dest).udp(FIRST_PORT | flow as u16, DISCARD_PORT);
     let mut frame = Vec::with_capacity(headers.size(size));
     headers.write(&mut frame, &payload).expect("a packet's size is checked when it is read");
     frame
@@ -45,7 +51,7 @@ pub fn segment(from: usize, to: usize, mut segment: Vec<u8>, serial: impl FnOnce
         *start = serial().to_be_bytes();
     }
     let mut frame = Vec::new();
-    let written = headers(from, to).write(&mut frame, IpNumber::TCP, &segment);
+    let written = headers(from, addr_of(to)).write(&mut frame, IpNumber::TCP, &segment);
     written.expect("a segment's size is checked when it is read");
     frame
 }
@@ -56,8 +62,14 @@ pub fn segment_in(frame: &[u8]) -> Option<(usize, usize, &[u8])> {
     (ip.protocol() == PROTOCOL_TCP).then(|| (node_at(ip.source()), node_at(ip.dest()), segment))
 }
 
-fn headers(from: usize, to: usize) -> PacketBuilderStep<IpHeaders> {
-    let [source, dest] = [from, to].map(|node| addr_of(node).0.to_be_bytes());
+/// Returns the sender of a delivered packet, if that is for a group.
+pub fn group_sender_of(frame: &[u8]) -> Option<usize> {
+    let (DataHeaders { ip, .. }, _) = DataHeaders::ref_from_prefix(frame).ok()?;
+    Ipv4Addr::from(ip.dest()).is_multicast().then(|| node_at(ip.source()))
+}
+
+fn headers(from: usize, dest: NodeAddr) -> PacketBuilderStep<IpHeaders> {
+    let [source, dest] = [addr_of(from), dest].map(|addr| addr.0.to_be_bytes());
     PacketBuilder::ethernet2(MESH_DEVICE.mac.0, MESH_DEVICE.mac.0).ipv4(source, dest, 64)
 }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use xdpmesh::cli::name_of;
 use xdpmesh::terminal::table;
 
-use super::tally::{TableLoop, Tally};
+use super::tally::{CONTROL_FRAMES, DATA_FRAMES, GROUP_PACKETS, TableLoop, Tally};
 use super::{Scenario, Setting};
 use crate::input::Names;
 
@@ -102,6 +102,12 @@ impl Report {
         }
     }
 
+    /// Returns the frames of any kind for each packet that was sent to the group, if there is one.
+    pub fn transmissions(&self) -> Option<f64> {
+        let count = |name: &str| self.counters.get(name).map(|&count| count as f64);
+        Some((count(DATA_FRAMES)? + count(CONTROL_FRAMES)?) / count(GROUP_PACKETS)?)
+    }
+
     pub fn table(&self) -> String {
         let figure = |value: Option<f64>, digits: usize| value.map_or("-".into(), |value| format!("{value:.digits$}"));
         let rows = [
@@ -123,7 +129,10 @@ impl Report {
         let without = self.without.as_ref().map(|rule| format!(" without {rule}")).unwrap_or_default();
         let Self { protocol, nodes, duration_s, seed, model, .. } = self;
         let mut text = format!("{protocol}{without}, {nodes} nodes, {duration_s} s, seed {seed}\n{model}\n\n");
-        text += &table(&[], rows.map(Vec::from));
+        let of_group = self.transmissions().map(|frames| {
+            ["transmissions".into(), format!("{frames:.2}"), "frames of any kind per packet sent to the group".into()]
+        });
+        text += &table(&[], rows.into_iter().chain(of_group).map(Vec::from));
         if let Some(first) = &self.first_loop {
             text += &format!("\n\nAt {:.6} s {}", first.time_s, first.sentence());
             text.extend(first.trace.iter().flat_map(|line| ["\n  ", line]));

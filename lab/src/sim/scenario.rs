@@ -8,8 +8,10 @@ use rand::seq::index;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use xdpmesh::cli::ProtocolName;
+use xdpmesh_common::edge::{MAX_EDGES, OUTER_LEN};
 use xdpmesh_common::source_route::MAX_OVERHEAD;
 
+use super::group::{GroupFlags, GroupTraffic};
 use super::mobility::RandomWaypoint;
 use super::phys::Phys;
 use super::{Cbr, Medium, Options, PACKET_SIZES, Path, Reach, Setting, Step, Transfer, Variant, World};
@@ -22,6 +24,8 @@ const MAX_LEGS: f64 = 2e7;
 const MAX_FLOWS: f64 = 1e6;
 /// Generated flows start within this time, as cbrgen's do, or within the first fifth of a shorter run.
 const LATEST_START: Duration = Duration::from_secs(180);
+/// Members join a group at time 0, and its senders start after this long.
+const JOINING: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
@@ -77,6 +81,34 @@ impl Scenario {
             "dsr has room for {room} bytes of payload, not {largest}"
         );
         Ok(self)
+    }
+
+    /// Chooses the senders and the members of the group, if `flags` ask for one.
+    pub(crate) fn group_traffic(&self, options: &Setting, flags: GroupFlags) -> Result<Option<GroupTraffic>> {
+        let (Some(senders), nodes) = (flags.senders.map(|count| count as usize), self.names.count()) else {
+            return Ok(None);
+        };
+        let members = flags.members.map_or(nodes, |count| count as usize);
+        ensure!(senders.max(members) <= nodes, "--senders and --members cannot exceed the {nodes} nodes");
+        ensure!(members < MAX_EDGES, "a mesh has room for {} routers with members: give --members", MAX_EDGES - 1);
+        let (size, room) = (usize::from(options.size), PACKET_SIZES.end() - OUTER_LEN - MAX_OVERHEAD);
+        ensure!(size <= room, "a group's packets have room for {room} bytes of payload, not {size}");
+        let due = (senders * members) as f64 * options.rate * options.duration.as_secs_f64();
+        ensure!(due <= MAX_PACKETS, "the members would get {due:.0} packets, and a run takes {MAX_PACKETS}");
+
+        let mut rng = stream(options.seed, u64::MAX);
+        let [senders, mut members] = [senders, members].map(|count| index::sample(&mut rng, nodes, count).into_vec());
+        members.sort_unstable();
+        let interval = Duration::from_secs_f64(1.0 / options.rate);
+        let flow = |from: usize| {
+            let start = JOINING + interval.mul_f64(rng.random());
+            Cbr { from, to: from, start, stop: Duration::MAX, interval, size, dithered: true, max_packets: u64::MAX }
+        };
+        Ok(Some(GroupTraffic {
+            settings: flags.router_settings(),
+            members,
+            flows: senders.into_iter().map(flow).collect(),
+        }))
     }
 
     pub fn world(&self, variant: Variant, seed: u64) -> World {

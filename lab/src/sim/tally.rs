@@ -40,6 +40,11 @@ pub struct Tally {
     pub counters: BTreeMap<&'static str, u64>,
 }
 
+/// The counters of a run with a group: the packets sent to it, and all frames with and without data.
+pub(crate) const GROUP_PACKETS: &str = "group_packets";
+pub(crate) const DATA_FRAMES: &str = "data_frames";
+pub(crate) const CONTROL_FRAMES: &str = "other_frames";
+
 const ARRIVED: u64 = u64::MAX;
 
 impl Tally {

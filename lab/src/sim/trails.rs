@@ -16,20 +16,23 @@ pub struct Trails {
 }
 
 impl Trails {
-    /// Starts the trail of the packet with the next serial number.
-    pub fn start(&mut self, source: usize) {
+    /// Starts the trail of the packet with the next serial number. A group's packet has no `source` and no trail, because
+    /// its copies cross each other's paths.
+    pub fn start(&mut self, source: Option<usize>) {
         if self.recent.len() == MAX_PACKETS {
             self.recent.pop_front();
             self.first_serial += 1;
         }
-        self.recent.push_back([(source, None)].into_iter().collect());
+        self.recent.push_back(source.into_iter().map(|source| (source, None)).collect());
     }
 
     /// Records a hop, and returns whether the packet had already passed `to` on its way to `from`. A duplicate made by
     /// a link does not count.
     pub fn note_hop(&mut self, serial: u32, from: usize, to: usize) -> bool {
         let place = (serial as usize).checked_sub(self.first_serial);
-        let Some(trail) = place.and_then(|place| self.recent.get_mut(place)) else { return false };
+        let Some(trail) = place.and_then(|place| self.recent.get_mut(place)).filter(|trail| !trail.is_empty()) else {
+            return false;
+        };
         let first_came_from = *trail.entry(to).or_insert(Some(from));
         first_came_from != Some(from)
             && std::iter::successors(Some(from), |node| *trail.get(node)?).any(|node| node == to)
@@ -43,7 +46,7 @@ mod tests {
     #[test]
     fn a_return_counts_and_a_duplicate_or_a_second_path_does_not() {
         let mut trails = Trails::default();
-        trails.start(0);
+        trails.start(Some(0));
         let hops = [(0, 1), (0, 1), (1, 2), (0, 2), (2, 3), (3, 1), (2, 0)];
         assert_eq!(
             hops.map(|(from, to)| trails.note_hop(0, from, to)),

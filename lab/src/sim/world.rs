@@ -10,10 +10,11 @@ use xdpmesh_routing::{Instant, Metric};
 use super::agenda::Agenda;
 use super::chance::Chance;
 use super::cycle::cycle_through;
+use super::group::{GROUP, GroupTraffic};
 use super::medium::Transmission;
 use super::packet::{self, Kind};
 use super::station::{Effect, Station};
-use super::tally::{TableLoop, Tally};
+use super::tally::{CONTROL_FRAMES, DATA_FRAMES, GROUP_PACKETS, TableLoop, Tally};
 use super::trails::Trails;
 use super::{Action, Cbr, Medium, Path, Step, Variant};
 
@@ -33,6 +34,7 @@ enum Event {
     FinishWrites(usize),
     Act(Box<Action>),
     NextPacket(usize),
+    NextGroupPacket(usize),
 }
 
 /// Carries a frame whose transmission has ended over `path` to `node`.
@@ -57,6 +59,7 @@ pub struct World {
     alarms: Vec<Duration>,
     medium: Medium,
     flows: Vec<Cbr>,
+    group: Option<GroupTraffic>,
     metric: Metric,
     agenda: Agenda<Event>,
     chance: Chance,
@@ -100,6 +103,7 @@ impl World {
             alarms: vec![Duration::MAX; nodes],
             medium,
             flows: Vec::new(),
+            group: None,
             metric: Metric::default(),
             agenda: Agenda::new(),
             chance,
@@ -121,6 +125,30 @@ impl World {
         self
     }
 
+    /// Call it before the run.
+    pub(crate) fn with_group(mut self, group: Option<GroupTraffic>) -> Self {
+        for (index, flow) in group.iter().flat_map(|group| &group.flows).enumerate() {
+            self.agenda.add(flow.start, false, Event::NextGroupPacket(index));
+        }
+        self.group = group;
+        // Each router acts when its timer first rings, by which time another simulator may have become the medium.
+        (0..self.stations.len()).for_each(|node| self.start_multicast(node));
+        self
+    }
+
+    fn start_multicast(&mut self, node: usize) {
+        let Some(group) = &self.group else { return };
+        let (settings, is_member) = (group.settings.clone(), group.members.contains(&node));
+        self.at(node, |station, now| {
+            station.drive(now, |router, maps| {
+                router.start_multicast(now, maps, settings, &[]);
+                if is_member {
+                    router.join_group(GROUP.into());
+                }
+            });
+        });
+    }
+
     pub fn now(&self) -> Duration {
         self.now
     }
@@ -137,6 +165,12 @@ impl World {
         self.stations.iter().flatten().for_each(|station| self.tally.add_counters(station));
         if self.outside.is_none() && !self.medium.phys.is_empty() {
             self.tally.counters.extend(self.medium.mac.counters());
+        }
+        if self.group.is_some() {
+            self.tally.counters.extend([
+                (DATA_FRAMES, self.tally.data_frames),
+                (CONTROL_FRAMES, self.tally.control_frames + self.tally.echo_frames),
+            ]);
         }
         self.tally
     }
@@ -165,6 +199,7 @@ impl World {
                 Event::FinishWrites(node) => self.at(node, |station, _| station.finish_writes()),
                 Event::Act(action) => self.act(*action),
                 Event::NextPacket(flow) => self.continue_flow(flow),
+                Event::NextGroupPacket(flow) => self.continue_group_flow(flow),
             }
         }
         self.now = self.now.max(end);
@@ -178,7 +213,7 @@ impl World {
     }
 
     pub(crate) fn note_sent(&mut self, from: usize) -> u32 {
-        self.trails.start(from);
+        self.trails.start(Some(from));
         self.tally.note_sent(self.now)
     }
 
@@ -193,6 +228,20 @@ impl World {
             self.send(flow.from, flow.to, index, flow.size);
             self.agenda.add(self.now + flow.gap(index, self.now, self.chance.0), false, Event::NextPacket(index));
         }
+    }
+
+    fn continue_group_flow(&mut self, index: usize) {
+        let Some(group) = &self.group else { return };
+        let (flow, serial) = (group.flows[index], self.tally.sent() as u32);
+        for _ in group.receivers(flow.from) {
+            self.trails.start(None);
+            self.tally.note_sent(self.now);
+        }
+        *self.tally.counters.entry(GROUP_PACKETS).or_default() += 1;
+        self.at(flow.from, |station, now| {
+            station.send(now, packet::datagram_to(flow.from, GROUP.into(), index, serial, flow.size))
+        });
+        self.agenda.add(self.now + flow.gap(index, self.now, !self.chance.0), false, Event::NextGroupPacket(index));
     }
 
     fn act(&mut self, action: Action) {
@@ -211,6 +260,7 @@ impl World {
                 let mut station = Station::rebooted(self.variant, node, seed, EPOCH + self.now);
                 station.router.set_metric(self.metric);
                 self.stations[node] = Some(station);
+                self.start_multicast(node);
             }
         }
     }
@@ -264,7 +314,9 @@ impl World {
                 Effect::Route { dest, next_hops } => self.check_for_loop(node, dest, &next_hops),
                 Effect::Deliver(frame) => {
                     if let Kind::Data(serial) = packet::kind_of(&frame) {
-                        self.tally.note_arrival(serial, self.now);
+                        let group = self.group.as_ref().zip(packet::group_sender_of(&frame));
+                        let place = group.and_then(|(group, sender)| group.receivers(sender).position(|it| it == node));
+                        self.tally.note_arrival(serial + place.unwrap_or(0) as u32, self.now);
                     }
                     if let Some(outside) = &mut self.outside {
                         outside.delivered.push(frame);

@@ -59,7 +59,7 @@ fn parse(flags: &[String]) -> Result<Line> {
         anyhow!("{}", error.to_string().split("\n\n").next().unwrap_or_default().replace("error: ", ""))
     };
     let line = Line::try_parse_from(flags).map_err(cause)?;
-    radio::check(&line.options).map(|()| line)
+    radio::check_with(&line.options, line.extras).map(|()| line)
 }
 
 fn change_of(text: &str) -> Result<(String, Vec<String>)> {

@@ -65,10 +65,13 @@ impl EdgeArgs {
 }
 
 /// Parses a prefix. A bare address counts as a host prefix.
+pub(super) fn prefix_or_address(text: &str) -> Option<IpNet> {
+    text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from)).ok()
+}
+
 fn prefix(text: &str) -> Result<IpNet, String> {
-    let text = text.trim();
-    let prefix = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-    let prefix = prefix.map_err(|_| "expected a prefix, such as 192.168.7.0/24, 0.0.0.0/0 or 2001:db8:7::/64")?;
+    let prefix =
+        prefix_or_address(text).ok_or("expected a prefix, such as 192.168.7.0/24, 0.0.0.0/0 or 2001:db8:7::/64")?;
     if prefix.trunc() != prefix {
         return Err(format!("that is an address in {}: give the prefix, or the address alone", prefix.trunc()));
     }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches, Parser};
 
+use super::multicast_flags::MulticastArgs;
 use super::rates::LinkRate;
 #[cfg(doc)]
 use crate::cli::RunArgs;
@@ -21,6 +22,10 @@ pub struct RunExtras {
     #[arg(long = "link-rate", value_name = "IFACE=RATE", help_heading = "Routing")]
     pub(crate) link_rates: Vec<LinkRate>,
 
+    /// An interface with hosts: its prefixes are announced while it is up, and its multicast is carried; repeat for up to 8
+    #[arg(long = "lan", value_name = "IFACE", help_heading = "LANs and gateways")]
+    pub(crate) lans: Vec<String>,
+
     /// Other routers prefer the gateway with the highest priority that works, however far it is [default: 0]
     #[arg(long, value_name = "N", help_heading = "LANs and gateways")]
     pub(crate) gateway_priority: Option<u16>,
@@ -28,6 +33,9 @@ pub struct RunExtras {
     /// The far end of a user-space tunnel that carries a mesh link; it is never routed into the mesh; repeat for more
     #[arg(long = "tunnel-peer", value_name = "ADDR", help_heading = "LANs and gateways")]
     pub(crate) tunnel_peers: Vec<IpAddr>,
+
+    #[command(flatten)]
+    pub(crate) multicast: MulticastArgs,
 }
 
 impl RunExtras {
@@ -37,7 +45,7 @@ impl RunExtras {
     }
 }
 
-/// The whole command line.
+/// A command of the first release, with the later flags of `run`.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct CommandLine {

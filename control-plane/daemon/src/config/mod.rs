@@ -3,7 +3,9 @@
 pub(crate) mod edge_flags;
 pub(crate) mod extras;
 mod file;
+pub(crate) mod invocation;
 pub(crate) mod key_file;
+pub(crate) mod multicast_flags;
 pub(crate) mod rates;
 pub(crate) mod settings;
 pub(crate) mod statics;

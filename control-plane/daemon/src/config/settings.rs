@@ -7,12 +7,13 @@ use xdpmesh_common::NodeAddr;
 use xdpmesh_common::config::MAX_IFACES;
 use xdpmesh_common::config::{Learning, NodeConfig};
 use xdpmesh_common::damping::{DEFAULT_K, Rule};
+use xdpmesh_common::multicast::MAX_LANS;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::MAX_LEARNED;
 use xdpmesh_routing::Metric;
 use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::protocol::Protocol;
-use xdpmesh_routing::{Limits, MAX_SEARCHES};
+use xdpmesh_routing::{Limits, MAX_SEARCHES, multicast};
 use zerocopy::IntoBytes;
 
 use crate::cli::{Multipath, ProtocolName, RunArgs, RunExtras, Switch, name_of};
@@ -119,6 +120,9 @@ pub struct Checked {
     pub settings: Settings,
     /// The announcement policy, or `None` for a router that takes no part in announcements.
     pub policy: Option<Policy>,
+    /// It is `None` if the policy is.
+    pub multicast: Option<multicast::Settings>,
+    pub lans: Vec<String>,
     pub tunnel_peers: Vec<IpAddr>,
     pub static_routes: Vec<(NodeAddr, RouteEntry)>,
     pub key_file: Option<KeyFile>,
@@ -130,16 +134,28 @@ pub struct Checked {
 impl Checked {
     pub fn from_flags(args: &RunArgs, extras: &RunExtras) -> Result<Self> {
         let settings = Settings::from_flags(args)?;
-        check_interface_names(&args.ifaces)?;
+        ensure!(args.ifaces.len() <= MAX_IFACES, "a router takes at most {MAX_IFACES} interfaces");
+        ensure!(extras.lans.len() <= MAX_LANS, "--lan may be given at most {MAX_LANS} times");
+        check_interface_names("--iface", &args.ifaces)?;
+        check_interface_names("--lan", &extras.lans)?;
+        if let Some(name) = extras.lans.iter().find(|name| args.ifaces.contains(name)) {
+            bail!("{name} is given to both --iface and --lan: a LAN has hosts, and no mesh");
+        }
+        ensure!(
+            settings.sends_echoes || extras.lans.is_empty(),
+            "--lan needs control frames, which --link-monitor off forbids"
+        );
         let policy = args.edge.policy(args.address, settings.sends_echoes)?;
         ensure!(
-            extras.gateway_priority.is_none() || !args.edge.announce.is_empty(),
-            "--gateway-priority needs --announce"
+            extras.gateway_priority.is_none() || !args.edge.announce.is_empty() || !extras.lans.is_empty(),
+            "--gateway-priority needs --announce or --lan"
         );
         ensure!(extras.tunnel_peers.len() <= MAX_PEERS, "--tunnel-peer may be given at most {MAX_PEERS} times");
         Ok(Self {
             settings,
             policy: policy.map(|policy| policy.with_priority(extras.gateway_priority.unwrap_or(0))).transpose()?,
+            multicast: extras.multicast.settings(settings.sends_echoes)?,
+            lans: extras.lans.clone(),
             tunnel_peers: extras.tunnel_peers.clone(),
             static_routes: statics::entries(&args.statics, args.address, &args.ifaces)?,
             key_file: args.key_file.as_deref().map(KeyFile::read).transpose()?,
@@ -170,10 +186,9 @@ fn learning(args: &RunArgs) -> Result<Learning> {
     Ok(Learning { route_lifetime_ms, activity_interval_ms })
 }
 
-fn check_interface_names(names: &[String]) -> Result<()> {
-    ensure!(names.len() <= MAX_IFACES, "a router takes at most {MAX_IFACES} interfaces");
+fn check_interface_names(flag: &str, names: &[String]) -> Result<()> {
     for (index, name) in names.iter().enumerate() {
-        ensure!(!names[..index].contains(name), "--iface {name} is given twice");
+        ensure!(!names[..index].contains(name), "{flag} {name} is given twice");
         let is_possible = (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains(['/', ':', ' ']);
         ensure!(is_possible, "no interface named {name} can exist: a name has 1 to 15 bytes, and no /, : or space");
     }
@@ -238,6 +253,17 @@ mod tests {
             ("--announce ::/0 --uplink-interval 2", "needs --uplink-check"),
             ("--accept none --accept ::/0", "stands alone"),
             ("--protocol ecmf --link-monitor off --announce ::/0", "need control frames"),
+            ("--lan w0", "both --iface and --lan"),
+            ("--lan eth0 --lan eth0", "--lan eth0 is given twice"),
+            ("--lan a/b", "no interface named a/b can exist"),
+            ("--multicast 10.0.0.0/8", "expected groups"),
+            ("--multicast 192.0.0.0/2", "expected groups"),
+            ("--multicast 239.2.3.1/8", "a group in 239.0.0.0/8"),
+            ("--multicast none --multicast ff02::fb", "stands alone"),
+            ("--multicast-unicasts 17", "0..=16"),
+            ("--max-group-rate 2", "such as 5.5mbit, or none"),
+            ("--protocol ecmf --link-monitor off --lan eth0", "needs control frames"),
+            ("--protocol ecmf --link-monitor off --multicast 239.2.3.1", "needs control frames"),
             ("--damping bloom", "window, last-k, off"),
             ("--protocol ecmf --activity-interval 5", "shorter than the route lifetime of 5 s"),
             ("--protocol ecmf --route-lifetime 0", "0.1 to 3600 seconds"),

@@ -16,7 +16,7 @@ use super::Plain;
 use crate::kernel::sys::{self, SharedWords};
 
 /// The maps that the first release lacks. After an upgrade they start empty.
-const ADDED: [&str; 2] = ["ADMITTED", "LINK_COUNTS"];
+const ADDED: [&str; 6] = ["ADMITTED", "LINK_COUNTS", "GROUP_CONFIG", "GROUP_STATE", "GROUPS", "PRUNED"];
 
 /// What a later daemon needs to find the maps and to read them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

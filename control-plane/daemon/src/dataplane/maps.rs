@@ -1,6 +1,7 @@
 //! Reading and writing the BPF maps.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -16,14 +17,16 @@ use xdpmesh_common::counters::Counter;
 use xdpmesh_common::edge::{Address, EdgeActivity, Offers};
 use xdpmesh_common::learned::LearnedRoute;
 use xdpmesh_common::link_counts::LinkCounts;
+use xdpmesh_common::multicast::Group;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::route_table::{Chaining, Heads, Page};
 use xdpmesh_common::tables::{CpuState, LinkActivity, RestartState};
 use xdpmesh_common::{Link, Millis, NodeAddr};
-use xdpmesh_routing::Maps;
+use xdpmesh_routing::{Maps, MulticastMaps};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::TableSizes;
+use super::multicast::{GroupMap, KernelMulticast};
 use super::routes::RouteTable;
 use crate::kernel::sys::SharedWords;
 
@@ -62,6 +65,7 @@ pub(super) fn take(
     sizes: TableSizes,
     chaining: Chaining,
 ) -> Result<(KernelMaps, MapReader, RingBuf<MapData>)> {
+    let (multicast, groups) = KernelMulticast::take(ebpf)?;
     let mut take = |name: &str| take_map(ebpf, name);
     let (heads, slots) = (share::<Heads>(take("ROUTE_HEADS")?)?, share::<Page>(take("ROUTE_PAGES")?)?);
     let routes = Arc::new(Mutex::new(RouteTable::new(heads, slots, chaining, sizes.routes)));
@@ -70,6 +74,7 @@ pub(super) fn take(
         routes: Arc::clone(&routes),
         max_learned: super::LruSize::of(sizes.learned).entries,
         learned: second_handle(learned.map())?.try_into()?,
+        groups,
         cpus: take("CPU_STATE")?.try_into()?,
     };
     let maps = KernelMaps {
@@ -83,6 +88,7 @@ pub(super) fn take(
         restart_states: take("NOTES")?.try_into()?,
         prefixes: take("PREFIXES")?.try_into()?,
         edges: take("EDGES")?.try_into()?,
+        multicast,
         written: BTreeSet::new(),
         failure: None,
     };
@@ -101,6 +107,7 @@ pub struct KernelMaps {
     restart_states: HashMap<MapData, Plain<NodeAddr>, Plain<RestartState>>,
     prefixes: LpmTrie<MapData, Plain<Address>, Plain<Offers>>,
     edges: HashMap<MapData, Plain<NodeAddr>, Plain<EdgeActivity>>,
+    multicast: KernelMulticast,
     written: BTreeSet<NodeAddr>,
     failure: Option<Error>,
 }
@@ -132,6 +139,9 @@ impl KernelMaps {
     /// # Errors
     /// If a write failed. The kernel's routes may then be out of order with the router's.
     pub fn take_written(&mut self) -> Result<BTreeSet<NodeAddr>> {
+        if let Some(error) = self.multicast.failure.take() {
+            return Err(error).context("cannot write a group to the dataplane");
+        }
         match self.failure.take() {
             Some(error) => Err(error).context("cannot write a route to the dataplane"),
             None => Ok(std::mem::take(&mut self.written)),
@@ -224,6 +234,10 @@ impl Maps for KernelMaps {
         self.edges.get(&Plain(node), 0).ok().map(|activity| activity.0)
     }
 
+    fn multicast(&mut self) -> Option<&mut dyn MulticastMaps> {
+        Some(&mut self.multicast)
+    }
+
     fn set_edge(&mut self, node: NodeAddr, is_edge: bool) {
         if !is_edge {
             return drop(self.edges.remove(&Plain(node)));
@@ -239,6 +253,7 @@ pub struct MapReader {
     routes: Routes,
     learned: Learned,
     max_learned: u32,
+    groups: GroupMap,
     cpus: PerCpuArray<MapData, Plain<CpuState>>,
 }
 
@@ -249,6 +264,10 @@ impl MapReader {
 
     pub fn learned(&self, dest: NodeAddr) -> Option<LearnedRoute> {
         read(&self.learned, dest)
+    }
+
+    pub fn group(&self, group: IpAddr) -> Option<Group> {
+        self.groups.get(group)
     }
 
     /// Returns the destinations of all learned routes, including expired ones.

@@ -2,6 +2,7 @@
 
 mod inherited;
 mod maps;
+mod multicast;
 mod routes;
 mod slots;
 mod watch;
@@ -37,6 +38,7 @@ static PACKED_OBJECTS: [&[u8]; 3] = [
 const RELAY: [&str; 3] = ["xdpmesh_relay", "xdpmesh_l_relay", "xdpmesh_s_relay"];
 pub(crate) const INBOUND: [&str; 3] = ["xdpmesh_in", "xdpmesh_l_in", "xdpmesh_s_in"];
 const OUTBOUND: [&str; 3] = ["xdpmesh_out", "xdpmesh_l_out", "xdpmesh_s_out"];
+const LAN: [&str; 3] = ["xdpmesh_lan"; 3];
 
 /// Reads the monotonic clock, which the dataplane also uses.
 pub fn now() -> Instant {
@@ -50,7 +52,7 @@ pub(crate) fn time_suspended() -> Duration {
     since_boot.saturating_sub(read_clock(ClockId::Monotonic))
 }
 
-fn read_clock(clock: ClockId) -> Duration {
+pub(crate) fn read_clock(clock: ClockId) -> Duration {
     clock_gettime(clock).try_into().unwrap_or_default()
 }
 
@@ -126,6 +128,8 @@ impl Dataplane {
         verify(|| relay.load())?;
         let inbound = programs.inbound()?;
         verify(|| inbound.load())?;
+        let lan = programs.lan()?;
+        verify(|| lan.load())?;
         let outbound = programs.outbound()?;
         verify(|| outbound.load())?;
         let outbound = outbound.fd()?.try_clone()?;
@@ -227,7 +231,7 @@ impl Programs {
     /// The XDP program of the mesh interfaces.
     ///
     /// # Errors
-    /// Only if the embedded object lacks the program. The same holds for [`Self::inbound`] and [`Self::outbound`].
+    /// Only if the embedded object lacks the program. The same holds for the other programs.
     pub fn relay(&mut self) -> Result<&mut Xdp> {
         Ok(self.program(RELAY)?.try_into()?)
     }
@@ -240,6 +244,11 @@ impl Programs {
     /// The TC program at the egress of the mesh device.
     pub fn outbound(&mut self) -> Result<&mut SchedClassifier> {
         Ok(self.program(OUTBOUND)?.try_into()?)
+    }
+
+    /// The TC program at the ingress of the LANs.
+    pub fn lan(&mut self) -> Result<&mut SchedClassifier> {
+        Ok(self.program(LAN)?.try_into()?)
     }
 
     fn program(&mut self, names: [&'static str; 3]) -> Result<&mut Program> {

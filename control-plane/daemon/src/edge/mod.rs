@@ -33,7 +33,7 @@ pub(crate) enum Wakeup {
 pub(crate) struct EdgeIo {
     uplink: Uplink,
     followed: Option<Arc<Prefixes>>,
-    /// The tunnel's sockets. They are opened only once a prefix is known, because they also get a copy of all traffic
+    /// The tunnel's sockets. They are opened only once a prefix is known or a group is joined, because they also get a copy of all traffic
     /// to the user's own tunnels.
     sockets: Option<TunnelSockets>,
 }
@@ -46,6 +46,10 @@ impl EdgeIo {
 
     /// Follows the router's prefix table, and returns it if it has changed.
     pub fn follow<'a>(&mut self, router: &'a Router) -> Result<Option<&'a Prefixes>> {
+        let has_members = || router.groups().is_some_and(|groups| groups.values().any(|members| members.ports != 0));
+        if self.sockets.is_none() && has_members() {
+            self.sockets = Some(TunnelSockets::open(router.config())?);
+        }
         let is_new = |table: &&Arc<Prefixes>| self.followed.as_ref().is_none_or(|old| !Arc::ptr_eq(old, table));
         let Some(table) = router.prefixes().filter(is_new) else { return Ok(None) };
         if self.sockets.is_none() && !table.is_empty() {

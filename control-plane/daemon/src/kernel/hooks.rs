@@ -94,7 +94,7 @@ pub fn detach(netlink: &Netlink, interface: &Interface, changes: Changes, curren
     let Interface { name, iface, xdp, .. } = interface;
     let is_ours = |holder: Option<Holder>| matches!(holder, Some(Holder::Current | Holder::Earlier));
     let mut results = Vec::new();
-    if let Some(hook) = xdp.filter(|_| is_ours(recorded_xdp_holder(interface, current))) {
+    if let Some(hook) = xdp.filter(|_| !changes.is_lan && is_ours(recorded_xdp_holder(interface, current))) {
         results.push(netlink.set_xdp(iface.ifindex, hook, None).context("its XDP program"));
     }
     // These steps may fail harmlessly, if set-up did not get this far or someone else has already undone it.

@@ -16,6 +16,8 @@ pub struct Changes {
     pub clsact_added: bool,
     pub offload_disabled: bool,
     pub vlan_offload_disabled: bool,
+    /// A LAN has only the TC program.
+    pub is_lan: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,6 +51,7 @@ impl Installed {
                     clsact_added: letters.contains('c'),
                     offload_disabled: letters.contains('o'),
                     vlan_offload_disabled: letters.contains('v'),
+                    is_lan: letters.contains('l'),
                 },
             ))
         });
@@ -62,7 +65,7 @@ impl fmt::Display for Installed {
         self.interfaces.iter().try_for_each(|(ifindex, changes)| {
             let letter = |is_set: bool, letter: &'static str| if is_set { letter } else { "" };
             write!(out, " {ifindex}:{}{}", letter(changes.clsact_added, "c"), letter(changes.offload_disabled, "o"))?;
-            out.write_str(letter(changes.vlan_offload_disabled, "v"))
+            write!(out, "{}{}", letter(changes.vlan_offload_disabled, "v"), letter(changes.is_lan, "l"))
         })
     }
 }
@@ -74,7 +77,7 @@ mod tests {
     #[test]
     fn a_version_1_alias_opens() {
         let alias = "xdpmesh 1 00000000000000ab 0000cdef 3: 17:co";
-        let both = Changes { clsact_added: true, offload_disabled: true, vlan_offload_disabled: false };
+        let both = Changes { clsact_added: true, offload_disabled: true, ..Changes::default() };
         let installed = Installed {
             owner: 0xab,
             boot_id: BootId(0xcdef),
@@ -89,7 +92,7 @@ mod tests {
         #![proptest_config(crate::testing::seeded())]
 
         #[test]
-        fn any_alias_that_opens_survives_being_written(tail in "[0-9a-f]{1,17} [0-9a-f]{1,9}( [0-9]{0,11}:?[covz]{0,4}){0,4}.?") {
+        fn any_alias_that_opens_survives_being_written(tail in "[0-9a-f]{1,17} [0-9a-f]{1,9}( [0-9]{0,11}:?[covlz]{0,4}){0,4}.?") {
             let installed = Installed::parse(&format!("{PREFIX}{tail}"));
             proptest::prop_assert_eq!(installed.as_ref().and_then(|installed| Installed::parse(&installed.to_string())), installed);
         }

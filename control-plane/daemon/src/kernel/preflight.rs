@@ -52,6 +52,19 @@ pub fn interface(interface: &Interface, present: &[Interface]) -> Result<()> {
     is_no_port(interface, present).map_err(|error| anyhow!("{error}: give that to --iface instead"))
 }
 
+/// Checks that `interface` can be a LAN of this router. `others` are the other routers' mesh devices, among others.
+pub fn lan<'a>(interface: &Interface, others: impl IntoIterator<Item = &'a Interface>) -> Result<()> {
+    let name = &interface.name;
+    ensure!(
+        interface.is_ethernet,
+        "{name} is not an Ethernet or Wi-Fi interface: give its prefixes to --announce instead"
+    );
+    ensure!(Installed::parse(&interface.alias).is_none(), "{name} is a mesh device, and no LAN");
+    let others = Vec::from_iter(others.into_iter().cloned());
+    is_no_port(interface, &others).map_err(|error| anyhow!("{error}: give that to --lan instead"))?;
+    is_free(interface, None, &others)
+}
+
 /// Refuses a port of a bridge or a bond, because the router's sockets get none of its frames.
 pub fn is_no_port(interface: &Interface, present: &[Interface]) -> Result<()> {
     let Some(master) = interface.master else { return Ok(()) };

@@ -14,6 +14,7 @@ use xdpmesh_common::config::NodeConfig;
 use xdpmesh_common::control::ETHERTYPE_CONTROL;
 use xdpmesh_common::encapsulation::is_message;
 use xdpmesh_common::packet::{ETHERTYPE_IPV4, Ethernet, Frame};
+use zerocopy::FromBytes;
 
 use crate::kernel::socket_filter;
 use crate::kernel::sys;
@@ -80,6 +81,16 @@ impl Sockets {
     /// Sends a held frame. It bypasses the firewall, which it has already passed once.
     pub fn send_data(&self, ifindex: u32, frame: &[u8]) -> io::Result<usize> {
         self.data.send_to(frame, &sys::link_address(ifindex, ETHERTYPE_IPV4))
+    }
+
+    pub fn send_on_lan(&self, ifindex: u32, frame: &[u8]) -> io::Result<usize> {
+        let ethertype = Ethernet::ref_from_prefix(frame).map_or(0, |(eth, _)| eth.ethertype.get());
+        self.data.send_to(frame, &sys::link_address(ifindex, ethertype))
+    }
+
+    /// Turns a LAN's hardware filter for groups off or on again. The kernel does the latter when the daemon ends.
+    pub fn hear_all_groups(&self, ifindex: u32, on: bool) -> io::Result<()> {
+        sys::set_all_multicast(&self.data, ifindex, on)
     }
 
     pub fn send_icmp(&self, to: NodeAddr, message: &[u8]) -> io::Result<usize> {

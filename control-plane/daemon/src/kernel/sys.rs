@@ -73,6 +73,19 @@ pub fn ignore_outgoing(socket: &Socket) -> io::Result<()> {
     )
 }
 
+/// Has an interface pass up the frames of all groups, for as long as this packet socket is open, or ends that.
+pub fn set_all_multicast(socket: &Socket, ifindex: u32, on: bool) -> io::Result<()> {
+    let (mr_ifindex, mr_type) = (ifindex as libc::c_int, libc::PACKET_MR_ALLMULTI as libc::c_ushort);
+    let request = libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
+    let name = if on { libc::PACKET_ADD_MEMBERSHIP } else { libc::PACKET_DROP_MEMBERSHIP };
+    let len = size_of_val(&request) as libc::socklen_t;
+    // SAFETY: both options take a `packet_mreq`, which lives through the call.
+    checked(
+        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, name, (&raw const request).cast(), len) }
+            .into(),
+    )
+}
+
 fn checked(result: libc::c_long) -> io::Result<()> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }

@@ -17,11 +17,11 @@ use xdpmesh_routing::protocol::RouteDetail;
 use xdpmesh_routing::{Instant, Maps, OpenConcern, Router, Stat};
 
 use super::model::{
-    self, Counters, FORMAT_VERSION, Health, InterfaceStatus, Links, Neighbor, NextHop, Path, Paths, Ranking, Route,
-    Status,
+    self, Counters, FORMAT_VERSION, Groups, Health, InterfaceStatus, Links, Neighbor, NextHop, Path, Paths, Ranking,
+    Route, Status,
 };
 use super::prefixes::Snapshot;
-use super::problems;
+use super::{groups, problems};
 use crate::cli::name_of;
 use crate::dataplane::{MapReader, now};
 use crate::kernel::reconciler::{MeshInterface, Report};
@@ -31,6 +31,7 @@ use crate::problems::{Problems, Source};
 pub struct Identity {
     pub config: NodeConfig,
     pub device: String,
+    pub lans: Vec<String>,
     pub protocol: &'static str,
     pub multipath: String,
     pub started: Instant,
@@ -46,6 +47,7 @@ pub struct Board {
     problems: Problems,
     concerns: Mutex<Vec<OpenConcern>>,
     prefixes: Mutex<Snapshot>,
+    groups: Mutex<groups::Snapshot>,
     interfaces: DashMap<u8, MeshInterface>,
     routes: DashMap<NodeAddr, (RouteDetail, Option<Duration>)>,
     neighbors: DashMap<Link, LinkDetail>,
@@ -61,6 +63,7 @@ impl Board {
             problems,
             concerns: Mutex::default(),
             prefixes: Mutex::default(),
+            groups: Mutex::default(),
             interfaces: DashMap::new(),
             routes: DashMap::new(),
             neighbors: DashMap::new(),
@@ -99,8 +102,14 @@ impl Board {
         snapshot.describe(self.identity.config.addr.node)
     }
 
-    /// Posts the neighbours and the counters.
+    pub fn groups(&self, maps: &MapReader) -> Groups {
+        let snapshot = self.groups.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        snapshot.describe(&self.identity.device, &self.identity.lans, maps)
+    }
+
+    /// Posts the groups, the neighbours and the counters.
     pub fn publish(&self, router: &Router) {
+        *self.groups.lock().unwrap_or_else(PoisonError::into_inner) = groups::Snapshot::of(router);
         let mut known = BTreeSet::new();
         for detail in router.links() {
             known.insert(detail.neighbor.link);
@@ -127,7 +136,7 @@ impl Board {
     }
 
     pub fn status(&self, maps: &MapReader) -> Status {
-        let Identity { config, device, protocol, multipath, started, hold_down_ends, is_resumed, grace, keys } =
+        let Identity { config, device, protocol, multipath, started, hold_down_ends, is_resumed, grace, keys, .. } =
             &self.identity;
         let (rule, k) = config.damping();
         let rule = Rule::ALL[usize::from(rule)];

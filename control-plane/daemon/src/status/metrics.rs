@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use socket2::Socket;
 
 use super::Board;
-use super::model::{Counters, Health, Link, Links, Prefixes, Status};
+use super::model::{Counters, Group, Health, Link, Links, Prefixes, Status};
 use super::server::{self, Service};
 use crate::dataplane::MapReader;
 
@@ -50,7 +50,8 @@ impl Service for Metrics {
         let (status, body) = match (method, path) {
             (Some("GET" | "HEAD"), Some("/metrics")) => {
                 let prefixes = board.prefixes().prefixes;
-                ("200 OK", page(&board.health(maps), &board.counters(maps)?, &board.neighbors(maps), &prefixes))
+                let page = page(&board.health(maps), &board.counters(maps)?, &board.neighbors(maps), &prefixes);
+                ("200 OK", page + &page_of_groups(&board.groups(maps).groups))
             }
             (Some("GET" | "HEAD"), _) => ("404 Not Found", "The metrics are at /metrics.\n".into()),
             _ => ("405 Method Not Allowed\r\nAllow: GET, HEAD", String::new()),
@@ -113,6 +114,22 @@ fn page(Health { status, problems }: &Health, counters: &Counters, neighbors: &L
         }
     }
     page
+}
+
+fn page_of_groups(groups: &[Group]) -> String {
+    let family = |name: &str, kind: &str, help: &str, value: fn(&Group) -> u64| {
+        let sample = |it: &Group| format!("xdpmesh_group_{name}{{group=\"{}\"}} {}\n", it.group, value(it));
+        let samples: String = groups.iter().map(sample).collect();
+        format!("# HELP xdpmesh_group_{name} {help}\n# TYPE xdpmesh_group_{name} {kind}\n{samples}")
+    };
+    [
+        family("interfaces", "gauge", "This router's interfaces with members.", |it| it.interfaces.len() as u64),
+        family("routers", "gauge", "Other routers with members.", |it| it.routers.len() as u64),
+        family("sent_total", "counter", "Packets sent into the mesh.", |it| it.sent),
+        family("received_total", "counter", "Packets delivered from the mesh.", |it| it.received),
+        family("limited_total", "counter", "Packets held back by a rate limit.", |it| it.limited),
+    ]
+    .concat()
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! The JSON of `xdpmesh show`. Fields are only ever added.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use serde::{Deserialize, Serialize};
 use xdpmesh_common::damping::Rule;
@@ -213,4 +213,38 @@ pub struct PrefixEdge {
     pub address: Ipv4Addr,
     pub hops: u8,
     pub state: String,
+}
+
+/// What `show groups` prints.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Groups {
+    pub format_version: u32,
+    pub groups: Vec<Group>,
+    pub lans: Vec<Lan>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Group {
+    pub group: IpAddr,
+    /// The LANs with members, and the mesh device if an application is one.
+    pub interfaces: Vec<String>,
+    /// The other routers with members.
+    pub routers: Vec<Ipv4Addr>,
+    pub flooded: bool,
+    pub sent: u64,
+    pub received: u64,
+    pub limited: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Lan {
+    pub name: String,
+    /// It is false while the LAN is down, and with `--multicast none`.
+    pub carried: bool,
+    pub forwarder: Option<Ipv4Addr>,
+    pub igmp_querier: bool,
+    pub mld_querier: bool,
 }

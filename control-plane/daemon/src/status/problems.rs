@@ -1,7 +1,7 @@
 //! The problems that follow from the router's own state.
 
-use xdpmesh_common::NodeAddr;
 use xdpmesh_common::edge::Standing;
+use xdpmesh_common::{Link, NodeAddr};
 use xdpmesh_routing::edge::Candidate;
 use xdpmesh_routing::{Concern, OpenConcern, Router};
 
@@ -51,7 +51,10 @@ pub(super) fn of_neighbor(&OpenConcern { link, neighbor, concern, .. }: &OpenCon
         Concern::OtherPrefixLength(_) => "neighbor_prefix_length",
         _ => "neighbor_address",
     };
+    Problem::new(kind, &format!("{} on {interface}", link.mac), &concern_message(link, neighbor, concern, interface))
+}
+
+pub(crate) fn concern_message(link: Link, neighbor: NodeAddr, concern: Concern, interface: &str) -> String {
     let addr = if neighbor == NodeAddr::default() { "a neighbour".to_owned() } else { neighbor.to_string() };
-    let place = format!("{} on {interface}", link.mac);
-    Problem::new(kind, &place, &format!("{addr} ({place}) {concern}"))
+    format!("{addr} ({} on {interface}) {concern}", link.mac)
 }

@@ -14,8 +14,10 @@ use serde_json::to_vec_pretty;
 use socket2::Socket;
 
 use super::Board;
+use super::model::Groups;
 use super::server::{self, Service};
 use crate::cli::{Topic, name_of};
+use crate::config::invocation::GROUPS;
 use crate::dataplane::MapReader;
 use crate::monitor::{self, Hub};
 use crate::restart::state_dir::socket_path;
@@ -46,6 +48,9 @@ impl Service for Topics {
         if request == monitor::REQUEST {
             return hub.join(OwnedFd::from(client.try_clone()?).into()).map(|()| Vec::new());
         }
+        if request.eq_ignore_ascii_case(GROUPS) {
+            return Ok(to_vec_pretty(&board.groups(maps))?);
+        }
         Ok(match Topic::from_str(request, true).map_err(|_| anyhow!("unknown topic {request:?}"))? {
             Topic::Status => to_vec_pretty(&board.health(maps)),
             Topic::Routes => to_vec_pretty(&board.routes(maps)),
@@ -71,10 +76,10 @@ pub(crate) fn connect(state_dir: &Path) -> Result<UnixStream> {
     Ok(router)
 }
 
-pub(super) fn fetch(state_dir: &Path, topic: Topic) -> Result<String> {
+pub(super) fn fetch(state_dir: &Path, topic: &str) -> Result<String> {
     let mut router = connect(state_dir)?;
     let mut json = String::new();
-    let asked = writeln!(router, "{}", name_of(topic)).and_then(|()| router.read_to_string(&mut json));
+    let asked = writeln!(router, "{topic}").and_then(|()| router.read_to_string(&mut json));
     ensure!(asked.is_ok_and(|len| len > 0), "the router in {} does not answer", state_dir.display());
     Ok(json)
 }
@@ -84,5 +89,20 @@ pub(super) fn fetch(state_dir: &Path, topic: Topic) -> Result<String> {
 /// # Errors
 /// If no router answers.
 pub fn query<T: DeserializeOwned>(state_dir: &Path, topic: Topic) -> Result<T> {
-    serde_json::from_str(&fetch(state_dir, topic)?).context("cannot read the router's answer")
+    serde_json::from_str(&fetch(state_dir, &name_of(topic))?).context("cannot read the router's answer")
+}
+
+pub(super) fn fetch_groups(state_dir: &Path) -> Result<String> {
+    fetch(state_dir, GROUPS).map_err(|error| match query::<serde::de::IgnoredAny>(state_dir, Topic::Status) {
+        Ok(_) => anyhow!("the router in {} is of a release with no multicast", state_dir.display()),
+        Err(_) => error,
+    })
+}
+
+/// Asks the router in `state_dir` for its multicast groups.
+///
+/// # Errors
+/// If no router answers.
+pub fn query_groups(state_dir: &Path) -> Result<Groups> {
+    serde_json::from_str(&fetch_groups(state_dir)?).context("cannot read the router's answer")
 }

@@ -54,12 +54,16 @@ impl Context<'_> {
         }
     }
 
+    /// Builds an envelope, with a signature if the router has keys.
+    pub(crate) fn signed_frame(&mut self, from: Mac, to: Mac, kind: u8, body: &[u8]) -> Vec<u8> {
+        let config = &self.node.config;
+        let frame = ControlFrame { to, from, kind, sender: config.addr.node, boot_id: config.boot_id, body };
+        self.node.guard.as_mut().map_or_else(|| frame.emit(), |guard| guard.sign(&frame, self.now))
+    }
+
     /// Queues one frame, and returns its length without the Ethernet header.
     pub(crate) fn send_frame(&mut self, to: Link, kind: u8, body: &[u8]) -> usize {
-        let config = &self.node.config;
-        let from = config.iface(to.iface).mac;
-        let frame = ControlFrame { to: to.mac, from, kind, sender: config.addr.node, boot_id: config.boot_id, body };
-        let bytes = self.node.guard.as_mut().map_or_else(|| frame.emit(), |guard| guard.sign(&frame, self.now));
+        let bytes = self.signed_frame(self.node.config.iface(to.iface).mac, to.mac, kind, body);
         let receiver = self.node.links.identity(to).map_or(ALL_NEIGHBORS, |(neighbor, _)| neighbor);
         let codec = self.node.codec.filter(|_| kind == self.node.kind);
         let bytes = codec.and_then(|codec| encapsulation::pack(codec, &bytes, receiver)).unwrap_or(bytes);

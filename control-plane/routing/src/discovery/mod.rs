@@ -63,6 +63,8 @@ pub(crate) struct Discovery {
     sent_ahead: BTreeMap<NodeAddr, Vec<u8>>,
     limiter: RateLimiter,
     distances: Distances,
+    /// The destinations whose search the current timer has given up.
+    pub failed: Vec<NodeAddr>,
 }
 
 impl Discovery {
@@ -185,6 +187,7 @@ impl Discovery {
     }
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol) {
+        self.failed.clear();
         while let Some(dest) = self.timers.pop_due(cx.now) {
             match self.searches.remove(&dest) {
                 Some(Search::Asking { attempts_made: 0 }) => {
@@ -226,6 +229,7 @@ impl Discovery {
     fn ask(&mut self, cx: &mut Context<'_>, protocol: &mut dyn Protocol, dest: NodeAddr, attempts_made: usize) {
         let Some(&(hop_limit, _)) = protocol.attempts().get(attempts_made) else {
             cx.count(Stat::DiscoveriesFailed);
+            self.failed.push(dest);
             end_search(cx, protocol, dest);
             self.sent_ahead.remove(&dest).iter().chain(&self.buffer.take(dest)).for_each(|frame| reject(cx, frame));
             self.searches.insert(dest, Search::Failed);

@@ -1,8 +1,6 @@
 //! Subnets, gateways and IPv6, under any protocol: who announces what, and which of them each prefix goes to.
 
 mod failover;
-mod gossip;
-mod peers;
 mod policy;
 mod table;
 mod tunnel;
@@ -15,25 +13,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use xdpmesh_common::control::KIND_ANNOUNCE;
 use xdpmesh_common::edge::Standing;
 use xdpmesh_common::{Link, NodeAddr};
 
-use self::gossip::{Change, Gossip};
 pub use self::policy::{Policy, PolicyError};
 use self::table::Written;
 pub use self::table::{Candidate, Prefixes};
+use self::tunnel::TunnelError;
+pub(crate) use self::tunnel::Wrapped;
 pub use self::tunnel::is_for_outside;
-use self::tunnel::{TunnelError, Wrapped};
 use self::watch::Watch;
-use self::wire::{Message, POLL};
+use self::wire::Message;
+use crate::gossip::wire::Subject;
+use crate::gossip::{Change, Gossip, SETTLING};
 use crate::protocol::Context;
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
 use crate::{Concern, Instant, Stat};
 
-/// How long the table stays frozen after a warm start, so that the neighbours can announce its contents again.
-const SETTLING: Duration = Duration::from_secs(2);
 /// The shortest time between two rankings, so that a burst of announcements causes only a few.
 const RANKING_GAP: Duration = Duration::from_millis(20);
 /// The most offers that linger after their withdrawal. Further ones are removed at once.
@@ -122,6 +119,13 @@ impl Edge {
         }
     }
 
+    /// Replaces the prefixes of the LANs, and returns those that cannot be announced.
+    pub fn set_lan_prefixes(&mut self, cx: &mut Context<'_>, prefixes: &BTreeSet<IpNet>) -> Vec<(IpNet, PolicyError)> {
+        let refused = self.policy.set_lan_prefixes(prefixes);
+        self.set_uplink(cx, self.has_uplink);
+        refused
+    }
+
     /// Withdraws this node's prefixes. Returns false if it had announced none.
     pub fn withdraw_all(&mut self, cx: &mut Context<'_>) -> bool {
         let had_any = !self.announced(cx.addr().node).is_empty();
@@ -154,12 +158,8 @@ impl Edge {
             // The answer lets the neighbour name the mistake too.
             self.gossip.send_table(cx, true);
         }
-        let origins = messages.iter().filter_map(|message| match message {
-            Message::Announcement { origin, .. } => Some(*origin),
-            Message::Summary { .. } => None,
-        });
         let concern = other_length.map(Concern::OtherPrefixLength);
-        if let Err(error) = cx.check_nodes(origins) {
+        if let Err(error) = cx.check_nodes(messages.iter().filter_map(Message::origin)) {
             return concern.map(Some).ok_or(error);
         }
         for message in messages {
@@ -182,7 +182,9 @@ impl Edge {
     }
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
-        self.send_due(cx);
+        let prefix_length = wire::prefix_length_item(cx.addr().prefix_len());
+        let frames = self.gossip.send_due(cx, Subject::PREFIXES, &prefix_length);
+        cx.node.stats.add(Stat::AnnouncementsSent, frames);
         self.recall(cx);
         if self.next_tick.take_if(|due| *due <= cx.now).is_some() {
             self.tick(cx);
@@ -193,24 +195,6 @@ impl Edge {
         if self.is_stale && self.next_ranking <= cx.now {
             (self.is_stale, self.next_ranking) = (false, cx.now + RANKING_GAP);
             self.rank(cx);
-        }
-    }
-
-    fn send_due(&mut self, cx: &mut Context<'_>) {
-        let prefix_len = cx.addr().prefix_len();
-        let emit = |message: &Message| match message {
-            Message::Summary { .. } => [message.emit(), wire::prefix_length_item(prefix_len)].concat(),
-            Message::Announcement { .. } => message.emit(),
-        };
-        let messages: Vec<_> = self.gossip.take_due(cx.now).iter().map(emit).collect();
-        let frames = cx.broadcast_now(KIND_ANNOUNCE, &messages);
-        cx.node.stats.add(Stat::AnnouncementsSent, frames);
-        for link in self.gossip.take_polls(cx.now) {
-            // A neighbour that has a key ignores this node.
-            if cx.node.config.has_carrier(link.iface) && !cx.node.concerns.has(link, Concern::HasKey) {
-                cx.send_frame(link, KIND_ANNOUNCE, &Message::Summary { digest: POLL, is_reply: false }.emit());
-                cx.count(Stat::AnnouncementsSent);
-            }
         }
     }
 
@@ -264,7 +248,8 @@ impl Edge {
 
     /// Translates an ICMP error about a wrapped packet. Returns the inner source and the message to send to it.
     pub fn pass_on_error(&self, cx: &mut Context<'_>, packet: &[u8]) -> Option<(IpAddr, Vec<u8>)> {
-        let error = TunnelError::parse(cx.addr(), packet)?;
+        // RFC 1122 allows no error about a packet for a group.
+        let error = TunnelError::parse(cx.addr(), packet).filter(|error| !error.about.dest.is_multicast())?;
         let is_ours = cx.maps.edge(error.about.to).is_some() || self.is_own(error.about.source);
         let message = error.for_source().filter(|_| is_ours)?;
         cx.allows_icmp(!error.is_too_big()).then_some((error.about.source, message))

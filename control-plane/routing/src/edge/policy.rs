@@ -36,7 +36,9 @@ pub enum PolicyError {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
     mesh: IpNet,
+    /// The prefixes that were given, and those of the LANs.
     own: BTreeSet<IpNet>,
+    given: BTreeSet<IpNet>,
     accepted: Option<Vec<IpNet>>,
     priority: u16,
 }
@@ -48,7 +50,8 @@ impl Policy {
     /// Fails if `own` cannot be announced.
     pub fn new(mesh: MeshAddr, own: &[IpNet], accepted: Option<Vec<IpNet>>) -> Result<Self, PolicyError> {
         let mesh = IpNet::new_assert(Ipv4Addr::from(mesh.node).into(), mesh.prefix_len());
-        let policy = Self { mesh, own: own.iter().map(IpNet::trunc).collect(), accepted, priority: 0 };
+        let own: BTreeSet<IpNet> = own.iter().map(IpNet::trunc).collect();
+        let policy = Self { mesh, given: own.clone(), own, accepted, priority: 0 };
         policy.own.iter().try_for_each(|prefix| policy.check(prefix))?;
         if policy.own.len() > MAX_ANNOUNCED { Err(PolicyError::TooMany) } else { Ok(policy) }
     }
@@ -60,6 +63,23 @@ impl Policy {
     pub fn with_priority(self, priority: u16) -> Result<Self, PolicyError> {
         let has_room = priority == 0 || self.own.len() < MAX_ANNOUNCED;
         if has_room { Ok(Self { priority, ..self }) } else { Err(PolicyError::TooManyWithPriority) }
+    }
+
+    /// Replaces the prefixes of the LANs, and returns those that cannot be announced.
+    pub fn set_lan_prefixes(&mut self, prefixes: &BTreeSet<IpNet>) -> Vec<(IpNet, PolicyError)> {
+        let (room, full) = match self.priority {
+            0 => (MAX_ANNOUNCED, PolicyError::TooMany),
+            _ => (MAX_ANNOUNCED - 1, PolicyError::TooManyWithPriority),
+        };
+        let mut refused = Vec::new();
+        self.own = self.given.clone();
+        for &prefix in prefixes.difference(&self.given) {
+            match self.check(&prefix).and(if self.own.len() < room { Ok(()) } else { Err(full) }) {
+                Ok(()) => _ = self.own.insert(prefix),
+                Err(error) => refused.push((prefix, error)),
+            }
+        }
+        refused
     }
 
     fn check(&self, prefix: &IpNet) -> Result<(), PolicyError> {
@@ -80,10 +100,12 @@ impl Policy {
         &self.own
     }
 
-    /// Returns the prefixes to announce. With no uplink, a gateway withdraws its default routes, or all its prefixes if
-    /// it has no default route.
+    /// Returns the prefixes to announce. With no uplink, a gateway withdraws its default routes, or all its given
+    /// prefixes if it has no default route.
     pub(super) fn announced(&self, has_uplink: bool) -> BTreeSet<IpNet> {
-        let stays = |prefix: &&IpNet| has_uplink || !is_default(prefix) && self.own.iter().any(is_default);
+        let stays = |prefix: &&IpNet| {
+            has_uplink || !self.given.contains(prefix) || !is_default(prefix) && self.given.iter().any(is_default)
+        };
         let mut announced: BTreeSet<IpNet> = self.own.iter().filter(stays).copied().collect();
         if self.priority != 0 && !announced.is_empty() {
             announced.insert(priority_prefix(self.priority));
@@ -140,6 +162,17 @@ mod tests {
             offered.iter().map(|it| policy.takes(it, false)).collect::<Vec<_>>(),
             [false, true, true, false, false]
         );
+    }
+
+    #[test]
+    fn a_lans_prefixes_come_and_go_and_need_no_uplink() {
+        let mut policy = policy("172.16.0.0/12", None).unwrap();
+        let many: Vec<_> = (0..MAX_ANNOUNCED).map(|lan| format!("192.168.{lan}.0/24")).collect();
+        let refused = policy.set_lan_prefixes(&prefixes(&(many.join(" ") + " 10.42.1.0/24")).into_iter().collect());
+        let [inside, last] = prefixes("10.42.1.0/24 192.168.15.0/24")[..] else { unreachable!() };
+        assert_eq!(refused, [(inside, PolicyError::InMesh(inside)), (last, PolicyError::TooMany)]);
+        assert_eq!(policy.set_lan_prefixes(&[last].into()), []);
+        assert_eq!((policy.own().len(), policy.announced(false)), (2, [last].into()));
     }
 
     #[test]

@@ -21,7 +21,7 @@ const ICMPV6_INFORMATIONAL: u8 = 128;
 const MAX_QUOTE: usize = 512;
 
 /// A wrapped packet, or the start of one.
-pub(super) struct Wrapped<'a> {
+pub(crate) struct Wrapped<'a> {
     pub from: NodeAddr,
     pub to: NodeAddr,
     pub source: IpAddr,
@@ -102,6 +102,7 @@ fn quote(source: IpAddr, packet: &[u8]) -> Option<&[u8]> {
 /// neither a node nor behind one. Give it to [`crate::Router::answer_unreachable`].
 pub fn is_for_outside(mesh: MeshAddr, frame: &[u8]) -> bool {
     Ethernet::ref_from_prefix(frame).is_ok_and(|(eth, packet)| match eth.ethertype.get() {
+        _ if crate::multicast::is_for_group(frame) => false,
         ETHERTYPE_IPV4 => Ipv4::ref_from_prefix(packet).is_ok_and(|(ip, _)| !mesh.contains(ip.dest())),
         other => other == ETHERTYPE_IPV6,
     })

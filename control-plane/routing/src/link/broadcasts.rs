@@ -12,7 +12,7 @@ const MAX_REORDERING: i8 = 4;
 const WEAK: f64 = 0.93;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Broadcasts {
+pub(crate) struct Broadcasts {
     /// The number of the neighbour's last broadcast.
     last: Option<u8>,
     heard: f64,

@@ -25,6 +25,7 @@ use xdpmesh_common::control::BootId;
 use xdpmesh_common::echo::Exchange;
 use xdpmesh_common::{Link, NodeAddr};
 
+pub(crate) use self::broadcasts::Broadcasts as BroadcastShare;
 use self::channel::Channel;
 pub use self::detail::{LinkDetail, NeighborDetail};
 pub use self::incarnation::DEAD_INTERVAL;

@@ -91,7 +91,8 @@ impl Router {
     /// Copies the router. Returns `None` if its protocol cannot be checked.
     pub fn duplicate(&self) -> Option<Self> {
         let protocol = self.protocol.as_checkable()?.duplicate();
-        Some(Self { node: self.node.clone(), protocol, discovery: self.discovery.clone(), edge: self.edge.clone() })
+        let (edge, multicast) = (self.edge.clone(), self.multicast.clone());
+        Some(Self { node: self.node.clone(), protocol, discovery: self.discovery.clone(), edge, multicast })
     }
 
     /// Hashes all the state of a settled router that frames and the steps above can depend on.

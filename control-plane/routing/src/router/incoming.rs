@@ -16,6 +16,7 @@ use crate::context::HeldFrame;
 use crate::discovery::Discovery;
 use crate::edge::{self, Edge};
 use crate::link::{LinkReports, Reception};
+use crate::multicast::Multicast;
 use crate::paths::{PathItems, Search};
 use crate::protocol::{Context, Protocol};
 use crate::wire::{self, CommonItems, ControlFrame, LinkItems, WireError};
@@ -30,6 +31,7 @@ pub(super) struct Parts<'a> {
     pub protocol: &'a mut dyn Protocol,
     pub discovery: &'a mut Discovery,
     pub edge: Option<&'a mut Edge>,
+    pub multicast: Option<&'a mut Multicast>,
 }
 
 #[derive(Clone, Copy)]
@@ -137,19 +139,18 @@ fn is_new(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> bool
 
 fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Result<(), WireError> {
     let (Heard { from, frame, .. }, overheard) = (heard, heard.audience == Audience::Another);
-    match &mut parts.edge {
-        // An announcement creates no neighbour, so an idle router has none to time out.
-        Some(edge) if frame.kind == KIND_ANNOUNCE => {
-            // A router's first frame is an announcement, so a link that failed during its restart is tried again.
-            cx.node.links.retry(from, cx.now);
-            // The only unicast is a poll, and its answer is the addressee's to give.
-            if !overheard && let Some(concern) = edge.handle_frame(cx, from, frame.sender, frame.body)? {
-                raise(cx, heard, concern);
-            }
-            return Ok(());
-        }
-        Some(edge) => edge.note_traffic(cx.now),
-        None => {}
+    // An announcement creates no neighbour, so an idle router has none to time out.
+    if frame.kind == KIND_ANNOUNCE && (parts.edge.is_some() || parts.multicast.is_some()) {
+        // A router's first frame is an announcement, so a link that failed during its restart is tried again.
+        cx.node.links.retry(from, cx.now);
+        // The only unicast is a poll, and its answer is the addressee's to give.
+        return if overheard { Ok(()) } else { read_announcements(cx, parts, heard) };
+    }
+    if let Some(edge) = &mut parts.edge {
+        edge.note_traffic(cx.now);
+    }
+    if let Some(multicast) = &mut parts.multicast {
+        multicast.note_traffic(cx.now);
     }
     let content = match frame.kind {
         KIND_ECHO_REPLY if !overheard => Content::EchoReply { sequence: wire::parse_echo(frame.body)? },
@@ -227,6 +228,16 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
         held.drain(..held.len().saturating_sub(MAX_HELD_FRAMES));
     }
     Ok(())
+}
+
+fn read_announcements(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Result<(), WireError> {
+    let Heard { from, frame, .. } = heard;
+    if let Some(edge) = &mut parts.edge
+        && let Some(concern) = edge.handle_frame(cx, from, frame.sender, frame.body)?
+    {
+        raise(cx, heard, concern);
+    }
+    parts.multicast.as_mut().map_or(Ok(()), |multicast| multicast.handle_frame(cx, from, frame.sender, frame.body))
 }
 
 fn pass_to_protocol(

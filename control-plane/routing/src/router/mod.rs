@@ -2,6 +2,7 @@
 
 #[cfg(feature = "memory")]
 mod checking;
+mod groups;
 mod incoming;
 mod links;
 #[cfg(feature = "memory")]
@@ -18,6 +19,7 @@ use xdpmesh_common::config::{Iface, NodeConfig};
 use xdpmesh_common::copy::{NO_LINK, refused_from};
 use xdpmesh_common::event::Event;
 use xdpmesh_common::forward::iface_to_fragment_for;
+use xdpmesh_common::multicast::DEVICE_PORT;
 use xdpmesh_common::packet::{Ethernet, Frame};
 use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, NodeAddr};
@@ -33,6 +35,7 @@ use crate::edge::Edge;
 use crate::fib::Fib;
 use crate::icmp::Problem;
 use crate::link::{LinkDetail, LinkMonitor, NeighborDetail};
+use crate::multicast::{self, Multicast};
 use crate::outbox::Outbox;
 use crate::paths::{self, Paths};
 use crate::protocol::{Context, Protocol, RouteDetail};
@@ -70,6 +73,7 @@ pub struct Router {
     protocol: Box<dyn Protocol>,
     discovery: Discovery,
     edge: Option<Edge>,
+    multicast: Option<Multicast>,
 }
 
 impl Router {
@@ -103,7 +107,8 @@ impl Router {
             marked: Vec::new(),
             limiters: RateLimiters::default(),
         };
-        Self { node, protocol, discovery: Discovery::default(), edge: None }.with_metric(Metric::default())
+        Self { node, protocol, discovery: Discovery::default(), edge: None, multicast: None }
+            .with_metric(Metric::default())
     }
 
     #[must_use]
@@ -163,12 +168,18 @@ impl Router {
         let protocol = self.protocol.as_mut();
         match input {
             Input::Frame { iface, bytes } => {
-                let parts = &mut Parts { protocol, discovery: &mut self.discovery, edge: self.edge.as_mut() };
+                let (edge, multicast) = (self.edge.as_mut(), self.multicast.as_mut());
+                let parts = &mut Parts { protocol, discovery: &mut self.discovery, edge, multicast };
                 incoming::receive_any(cx, parts, iface, bytes);
             }
             Input::LocalPacket(mut frame) => match frame.view::<Ethernet>(0).and_then(|eth| iface_to_fragment_for(eth))
             {
                 Some(iface) => send_fragments(cx, protocol, iface, &frame),
+                None if multicast::is_for_group(&frame) => {
+                    if let Some(multicast) = &mut self.multicast {
+                        multicast.handle_port_frame(cx, DEVICE_PORT, &frame);
+                    }
+                }
                 None => self.discovery.handle_packet(cx, protocol, frame),
             },
             Input::Event(Event::EdgeInUse(chosen)) => self.edge.iter_mut().for_each(|edge| edge.note_use(chosen, now)),
@@ -184,6 +195,9 @@ impl Router {
                     cx.node.links.note_carrier_lost(position, now);
                 } else if let Some(edge) = &mut self.edge {
                     edge.note_new_neighbor(now);
+                }
+                if let Some(multicast) = &mut self.multicast {
+                    multicast.follow_interface(cx, position);
                 }
                 if carrier && iface.mtu != old_mtu {
                     announce_mtu(cx, position);
@@ -205,6 +219,9 @@ impl Router {
                 paths::handle_timer(cx, protocol);
                 send_messages(cx, now);
                 self.edge.iter_mut().for_each(|edge| edge.handle_timer(cx));
+                if let Some(multicast) = &mut self.multicast {
+                    multicast.handle_timer(cx, &self.discovery.failed);
+                }
             }
         }
         send_waiting(cx, protocol, &mut self.discovery);
@@ -236,7 +253,10 @@ impl Router {
             node.paths.deadline(),
             node.admission.deadline(node.config.checks_admission()),
         ]);
-        let of_edge = self.edge.as_ref().and_then(Edge::deadline);
+        let of_edge = earliest([
+            self.edge.as_ref().and_then(Edge::deadline),
+            self.multicast.as_ref().and_then(Multicast::deadline),
+        ]);
         earliest([of_services, of_routes, of_edge, self.discovery.deadline(), self.protocol.deadline()])
     }
 

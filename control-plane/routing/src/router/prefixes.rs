@@ -9,7 +9,8 @@ use ipnet::IpNet;
 use xdpmesh_common::NodeAddr;
 
 use super::Router;
-use crate::edge::{Edge, Policy, Prefixes};
+use crate::edge::{Edge, Policy, PolicyError, Prefixes};
+use crate::multicast::Multicast;
 use crate::protocol::Context;
 use crate::{Instant, Maps};
 
@@ -63,14 +64,28 @@ impl Router {
         self.at_edge(now, maps, |edge, cx| edge.set_uplink(cx, has_uplink));
     }
 
-    /// Withdraws all prefixes before the router stops for good. The router must run until the returned time, to repeat
-    /// the withdrawal for neighbours that miss it.
-    pub fn withdraw_all(&mut self, now: Instant, maps: &mut dyn Maps) -> Instant {
-        if self.at_edge(now, maps, Edge::withdraw_all) == Some(true) { now + FAREWELL } else { now }
+    /// Announces `prefixes` in place of the LANs' earlier ones. Returns those that cannot be announced.
+    pub fn set_lan_prefixes(
+        &mut self,
+        now: Instant,
+        maps: &mut dyn Maps,
+        prefixes: &BTreeSet<IpNet>,
+    ) -> Vec<(IpNet, PolicyError)> {
+        self.at_edge(now, maps, |edge, cx| edge.set_lan_prefixes(cx, prefixes)).unwrap_or_default()
     }
 
-    /// Unwraps a packet that the kernel has received, and returns the frame for the mesh device to receive.
+    /// Withdraws all prefixes and groups before the router stops for good. The router must run until the returned time, to repeat
+    /// the withdrawal for neighbours that miss it.
+    pub fn withdraw_all(&mut self, now: Instant, maps: &mut dyn Maps) -> Instant {
+        let withdrawn =
+            [self.at_edge(now, maps, Edge::withdraw_all), self.at_multicast(now, maps, Multicast::withdraw_all)];
+        if withdrawn.contains(&Some(true)) { now + FAREWELL } else { now }
+    }
+
+    /// Unwraps a packet that the kernel has received, and returns the frame for the mesh device to receive. A packet for
+    /// a group goes to [`Self::poll_port_frame`] instead.
     pub fn unwrap(&mut self, now: Instant, maps: &mut dyn Maps, packet: &[u8]) -> Option<Vec<u8>> {
+        self.at_multicast(now, maps, |multicast, cx| multicast.unwrap(cx, packet));
         self.at_edge(now, maps, |edge, cx| edge.unwrap(cx, packet))?
     }
 

@@ -12,10 +12,12 @@ use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::RestartState;
 use xdpmesh_common::{Link, Mac, MeshAddr, Millis, NodeAddr};
 
-use crate::{Instant, Maps, Output};
+use crate::{Instant, Maps, MulticastMaps, Output};
 
 pub const MESH_DEVICE: Iface = Iface { ifindex: 9, mtu: 1500, mac: Mac([6; 6]) };
 pub const RADIO_IFINDEX: u32 = 1;
+/// The kernel index of the first LAN. The others follow it.
+pub const LAN_IFINDEX: u32 = 20;
 
 /// The configuration of a node with one radio, whose address is `mac`.
 pub fn node_config(addr: MeshAddr, boot_id: BootId, mac: Mac) -> NodeConfig {
@@ -32,6 +34,10 @@ pub enum Effect {
     Transmit(Vec<u8>),
     /// A frame has reached the applications.
     Deliver(Vec<u8>),
+    /// A frame has left by the LAN with this index.
+    Lan(u8, Vec<u8>),
+    /// The router has given the applications' kernel a frame: a query, or a group's reassembled packet.
+    Device(Vec<u8>),
     /// The router has written a route entry, or removed it.
     Written(NodeAddr, Option<RouteEntry>),
     /// The dataplane has changed a learned route. Only tables that keep traces tell of this.
@@ -171,5 +177,9 @@ impl Maps for Host {
 
     fn set_edge(&mut self, node: NodeAddr, is_edge: bool) {
         self.tables.set_edge(node, is_edge);
+    }
+
+    fn multicast(&mut self) -> Option<&mut dyn MulticastMaps> {
+        self.tables.multicast()
     }
 }

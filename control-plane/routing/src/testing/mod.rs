@@ -6,5 +6,5 @@
 mod host;
 mod node;
 
-pub use self::host::{Effect, Host, MESH_DEVICE, RADIO_IFINDEX, node_config};
+pub use self::host::{Effect, Host, LAN_IFINDEX, MESH_DEVICE, RADIO_IFINDEX, node_config};
 pub use self::node::Node;

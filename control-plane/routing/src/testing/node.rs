@@ -6,10 +6,12 @@ use xdpmesh_common::edge::{unwrap, wrap};
 use xdpmesh_common::encapsulation::is_message;
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive, reroute};
 use xdpmesh_common::lease::Lease;
+use xdpmesh_common::memory::Replicated;
+use xdpmesh_common::multicast::{self, Copied, DEVICE_PORT};
 use xdpmesh_common::packet::ETH_LEN;
 use xdpmesh_common::trace::Trace;
 
-use super::{Effect, Host, RADIO_IFINDEX};
+use super::{Effect, Host, LAN_IFINDEX, RADIO_IFINDEX};
 use crate::{Input, Instant, Maps, Output, Router};
 
 /// The daemon's default for `--grace`.
@@ -30,7 +32,45 @@ impl<'a> Node<'a> {
     }
 
     /// An application sends `frame` into the mesh device.
-    pub fn send(&mut self, mut frame: Vec<u8>) {
+    pub fn send(&mut self, frame: Vec<u8>) {
+        self.send_from(0, frame);
+    }
+
+    /// A host on the LAN with the index `lan` sends `frame`.
+    pub fn hear_on_lan(&mut self, lan: u8, frame: Vec<u8>) {
+        let (mut copies, ifindex) = (Replicated::from(frame), LAN_IFINDEX + u32::from(lan));
+        multicast::from_lan(self.router.config(), &mut self.host.tables, &mut copies, ifindex);
+        self.send_copies(ifindex, copies);
+        self.read_reports();
+    }
+
+    /// Carries out the copies of a frame that has arrived on the interface with the kernel index `arrived_on`, and returns
+    /// the frame itself.
+    fn send_copies(&mut self, arrived_on: u32, copies: Replicated) -> Vec<u8> {
+        self.host.effects.extend(copies.delivered.into_iter().map(Effect::Deliver));
+        for (ifindex, copy) in copies.sent {
+            match ifindex.checked_sub(LAN_IFINDEX) {
+                _ if ifindex == self.router.config().mesh_device.ifindex => self.send_from(arrived_on, copy),
+                Some(lan) => self.host.effects.push(Effect::Lan(lan as u8, copy)),
+                None => self.host.effects.push(Effect::Transmit(copy)),
+            }
+        }
+        copies.frame
+    }
+
+    fn send_from(&mut self, arrived_on: u32, frame: Vec<u8>) {
+        let mut copies = Replicated::from(frame);
+        let verdict = multicast::send(self.router.config(), &mut self.host.tables, &mut copies, arrived_on);
+        let frame = self.send_copies(arrived_on, copies);
+        match verdict {
+            Verdict::PASS => self.send_unicast(frame),
+            Verdict::DELIVER => self.handle(Input::LocalPacket(frame)),
+            _ => {}
+        }
+        self.read_reports();
+    }
+
+    fn send_unicast(&mut self, mut frame: Vec<u8>) {
         let (config, tables, now) = (self.router.config(), &mut self.host.tables, self.now);
         match wrap(config, tables, &mut frame) {
             Verdict::DROP => {}
@@ -44,7 +84,6 @@ impl<'a> Node<'a> {
                 verdict => self.carry_out(verdict, frame),
             },
         }
-        self.read_reports();
     }
 
     /// The radio hears `frame`.
@@ -55,9 +94,16 @@ impl<'a> Node<'a> {
         if verdict == Verdict::PASS && !is_message(config, &mut frame) {
             verdict = receive(config, tables, &mut frame, RADIO_IFINDEX, Hook::Tc);
         }
-        if verdict == Verdict::DELIVER {
-            verdict = unwrap(config, tables, &mut frame);
-        }
+        let mut copies = Replicated::from(frame);
+        verdict = match verdict {
+            Verdict::DELIVER => match multicast::receive_unicast(config, tables, &mut copies) {
+                Verdict::PASS => unwrap(config, tables, &mut copies),
+                other => other,
+            },
+            Verdict::PASS => multicast::receive_flood(config, tables, &mut copies, RADIO_IFINDEX),
+            other => other,
+        };
+        let frame = self.send_copies(RADIO_IFINDEX, copies);
         match verdict {
             Verdict::PASS => match &mut self.host.socket {
                 Some(socket) => socket.push(frame),
@@ -103,6 +149,9 @@ impl<'a> Node<'a> {
         step(self.router, self.host);
         // All are taken first, because a released packet may come back to the router.
         let outputs: Vec<Output> = std::iter::from_fn(|| self.router.poll_output()).collect();
+        while let Some((port, frame)) = self.router.poll_port_frame() {
+            self.host.effects.push(if port == DEVICE_PORT { Effect::Device(frame) } else { Effect::Lan(port, frame) });
+        }
         for output in outputs {
             match output {
                 Output::Frame { bytes, .. } => self.host.effects.push(Effect::Transmit(bytes)),
@@ -161,11 +210,18 @@ impl<'a> Node<'a> {
             }
         }
         while let Some((link, frame)) = self.host.tables.copies.as_mut().and_then(|copies| copies.pop_front()) {
-            self.router.handle_copy(self.now, link, frame);
+            let now = self.now;
+            match Copied::of(link) {
+                Some(copied) => self.drive(|router, maps| router.handle_multicast_copy(now, maps, copied, frame)),
+                None => self.router.handle_copy(now, link, frame),
+            }
         }
         while let Some(report) = self.host.tables.reports.pop_front() {
             if let Some(event) = report.event() {
                 self.handle(Input::Event(event));
+            } else if report.is_of_floods() {
+                let now = self.now;
+                self.drive(|router, maps| router.note_floods(now, maps));
             }
         }
     }

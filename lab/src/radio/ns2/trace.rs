@@ -35,7 +35,7 @@ impl Trace {
             // TCP's first segment is a SYN of 40 bytes.
             ("s", "AGT", "tcp") if len? == "40" => {}
             ("s", "AGT", "cbr" | "tcp") => {
-                self.trails.start(node);
+                self.trails.start(Some(node));
                 self.serials.insert(id, self.tally.note_sent(self.now));
             }
             ("s" | "f", "RTR", "cbr" | "tcp") => self.tally.note_frame(Kind::Data(*self.serials.get(&id)?), 0),

@@ -5,13 +5,13 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::RawFd;
 
 use anyhow::{Context, Result};
-use ipnet::Ipv4Net;
+use ipnet::{IpNet, Ipv4Net};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::RouteNetlinkMessage::{
     DelLink, GetAddress, GetLink, GetNeighbour, NewAddress, NewLink, NewNeighbour, SetLink,
 };
-use netlink_packet_route::address::{AddressAttribute, AddressMessage};
+use netlink_packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
 use netlink_packet_route::link::{
     InfoData, InfoGeneve, InfoGre, InfoGre6, InfoIpTunnel, InfoKind, InfoPortKind, InfoVxlan, LinkAttribute, LinkFlags,
     LinkInfo, LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
@@ -49,6 +49,7 @@ pub struct Interface {
     pub is_up: bool,
     pub carrier: bool,
     pub uses_arp: bool,
+    pub is_multicast: bool,
     pub is_ethernet: bool,
     pub kind: Kind,
     /// The bridge or bond that takes this interface's frames.
@@ -78,6 +79,7 @@ impl From<LinkMessage> for Interface {
             is_up: flags.contains(LinkFlags::Up),
             carrier: flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
             uses_arp: !flags.contains(LinkFlags::Noarp),
+            is_multicast: flags.contains(LinkFlags::Multicast),
             is_ethernet: message.header.link_layer_type == LinkLayerType::Ether,
             ..Self::default()
         };
@@ -179,6 +181,21 @@ impl Netlink {
         all.context("cannot list the addresses")
     }
 
+    /// Returns the prefix of every IPv6 address that is wider than its link, with the address's interface.
+    pub fn ipv6_prefixes(&self) -> Result<Vec<(u32, IpNet)>> {
+        let mut request = AddressMessage::default();
+        request.header.family = AddressFamily::Inet6;
+        let all = self.dump(GetAddress(request), |all: &mut Vec<(u32, IpNet)>, message| {
+            let NewAddress(AddressMessage { header, attributes, .. }) = message else { return };
+            for attribute in attributes.into_iter().filter(|_| header.scope == AddressScope::Universe) {
+                if let AddressAttribute::Address(addr @ IpAddr::V6(_)) = attribute {
+                    all.extend(IpNet::new(addr, header.prefix_len).map(|net| (header.index, net.trunc())));
+                }
+            }
+        });
+        all.context("cannot list the IPv6 addresses")
+    }
+
     /// Returns the far ends in a VXLAN interface's forwarding table, if this namespace routes to them.
     pub fn vxlan_remotes(&self, ifindex: u32) -> Result<Vec<IpAddr>> {
         let mut request = NeighbourMessage::default();
@@ -200,12 +217,13 @@ impl Netlink {
     }
 
     /// Brings the mesh device up. ARP is off, because the dataplane knows the next hops.
-    pub fn bring_up(&self, device: Iface) -> io::Result<()> {
+    pub fn bring_up(&self, device: Iface, is_multicast: bool) -> io::Result<()> {
         // Setting the MAC address explicitly keeps udev from changing it.
         let attributes = vec![LinkAttribute::Address(device.mac.0.to_vec()), LinkAttribute::Mtu(device.mtu.into())];
         let mut message = link(device.ifindex, attributes);
         message.header.flags = LinkFlags::Up | LinkFlags::Noarp;
         message.header.change_mask = message.header.flags | LinkFlags::Multicast;
+        message.header.flags.set(LinkFlags::Multicast, is_multicast);
         self.change(SetLink(message), 0)
     }
 

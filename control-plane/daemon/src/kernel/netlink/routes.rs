@@ -35,6 +35,8 @@ pub struct Routes {
     pub has_connected: bool,
     /// Those of the router's own prefixes that some route leads to, other than into the mesh.
     pub served: BTreeSet<IpNet>,
+    /// Whether another interface gets the groups of applications that name none, as by a default route.
+    pub has_groups_elsewhere: bool,
 }
 
 fn message_for(prefix: IpNet) -> RouteMessage {
@@ -46,6 +48,10 @@ fn message_for(prefix: IpNet) -> RouteMessage {
 }
 
 impl Route {
+    /// The route of IPv4's groups. The kernel makes IPv6's itself.
+    pub const GROUPS: Self =
+        Self { prefix: IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(224, 0, 0, 0)), 4), is_fallback: false };
+
     fn table(self, device: u32) -> u32 {
         if self.is_fallback { number_of(device) } else { RouteHeader::RT_TABLE_MAIN.into() }
     }
@@ -119,6 +125,7 @@ impl Netlink {
             if !has(RouteAttribute::Oif(device)) {
                 let leads_somewhere = matches!(kind, RouteType::Unicast | RouteType::Local)
                     && !message.attributes.iter().any(|it| down.contains(it));
+                routes.has_groups_elsewhere |= prefix.contains(&Route::GROUPS.prefix);
                 // VPNs often split the default route in two.
                 let is_part = |own: &IpNet| own.contains(&prefix) && (own.prefix_len() > 0 || prefix.prefix_len() == 1);
                 let overlapping = own.iter().filter(|own| is_part(own) || prefix.contains(*own));

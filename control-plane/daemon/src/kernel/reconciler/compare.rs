@@ -16,6 +16,8 @@ use crate::status::model::Problem;
 pub(super) struct Plan {
     /// The interface to use for each name.
     pub used: Vec<Option<Interface>>,
+    /// The interface to use for each LAN.
+    pub lans: Vec<Option<Interface>>,
     pub mode: XdpChoice,
     /// The repairs, in the order in which to make them.
     pub repairs: Vec<Repair>,
@@ -36,11 +38,14 @@ pub(super) fn compare(wanted: &Wanted, observed: &Observed, memory: &Memory) -> 
     let used =
         Vec::from_iter(observed.candidates(wanted, memory).into_iter().map(|one| one.filter(|one| it.may_use(one))));
     let all = Vec::from_iter(used.iter().flatten().copied());
+    let lans =
+        Vec::from_iter(wanted.lans.iter().zip(observed.lans(wanted)).map(|(name, lan)| it.usable_lan(name, lan)));
+    let all_lans = Vec::from_iter(lans.iter().flatten().copied());
     let mode = it.mode(&all);
     if let Some(device) = observed.interface(wanted.device.iface.ifindex) {
-        it.compare_claims(&all, device);
+        it.compare_claims(&all, &all_lans, device);
         // TC comes first, so that it relays while XDP changes its mode.
-        all.iter().copied().chain([device]).for_each(|interface| it.compare_filter(interface));
+        all.iter().chain(&all_lans).copied().chain([device]).for_each(|interface| it.compare_filter(interface));
         all.iter().for_each(|interface| it.compare_xdp(interface, mode));
         it.compare_device(device);
         it.compare_routes(device);
@@ -50,6 +55,7 @@ pub(super) fn compare(wanted: &Wanted, observed: &Observed, memory: &Memory) -> 
     }
     Plan {
         used: used.into_iter().map(Option::<&_>::cloned).collect(),
+        lans: lans.into_iter().map(Option::<&_>::cloned).collect(),
         mode,
         repairs: it.repairs,
         problems: it.problems,
@@ -83,6 +89,20 @@ impl Comparison<'_> {
         false
     }
 
+    fn usable_lan<'a>(&mut self, name: &str, found: Option<&'a Interface>) -> Option<&'a Interface> {
+        let device = self.wanted.device.iface.ifindex;
+        let others = self.observed.interfaces.iter().filter(|it| it.iface.ifindex != device);
+        if let Some(Err(error)) = found.map(|interface| preflight::lan(interface, others)) {
+            self.name("interface_unusable", name, format!("cannot use {name}: {error}"));
+            return None;
+        }
+        if !found.is_some_and(|interface| interface.carrier) {
+            let state = if found.is_some() { "is down or has no carrier" } else { "does not exist" };
+            self.name("lan_down", name, format!("the LAN {name} {state}; it is announced once it is up"));
+        }
+        found.filter(|interface| interface.iface.ifindex != device)
+    }
+
     /// All interfaces use one mode, because a native program cannot redirect to a driver without XDP.
     fn mode(&self, used: &[&Interface]) -> XdpChoice {
         // What native XDP sends on a veth is silently lost, unless the peer is prepared for it.
@@ -106,11 +126,13 @@ impl Comparison<'_> {
         }
     }
 
-    fn compare_claims(&mut self, used: &[&Interface], device: &Interface) {
-        let used = BTreeSet::from_iter(used.iter().map(|interface| interface.iface.ifindex));
-        let claimed = BTreeSet::from_iter(self.memory.installed.interfaces.keys().copied());
-        self.repairs.extend(claimed.difference(&used).copied().map(Repair::Release));
-        self.repairs.extend(used.difference(&claimed).copied().map(Repair::Claim));
+    fn compare_claims(&mut self, mesh: &[&Interface], lans: &[&Interface], device: &Interface) {
+        let mut used = BTreeSet::from_iter(mesh.iter().map(|interface| (interface.iface.ifindex, false)));
+        used.extend(lans.iter().map(|interface| (interface.iface.ifindex, true)));
+        let claimed = self.memory.installed.interfaces.iter().map(|(&ifindex, changes)| (ifindex, changes.is_lan));
+        let claimed = BTreeSet::from_iter(claimed);
+        self.repairs.extend(claimed.difference(&used).map(|&(ifindex, _)| Repair::Release(ifindex)));
+        self.repairs.extend(used.difference(&claimed).map(|&(ifindex, is_lan)| Repair::Claim { ifindex, is_lan }));
         self.need(device.alias != self.memory.installed.to_string(), Repair::SaveAlias);
     }
 
@@ -168,18 +190,22 @@ impl Comparison<'_> {
 
     fn compare_device(&mut self, device: &Interface) {
         let (Wanted { addr, .. }, Observed { addresses, routes, sysctls, .. }) = (self.wanted, self.observed);
-        self.need(!device.is_up || device.uses_arp || device.iface != self.wanted.device.iface, Repair::BringUp);
+        let has_flags = device.is_up && !device.uses_arp && device.is_multicast == self.wanted.has_groups;
+        self.need(!has_flags || device.iface != self.wanted.device.iface, Repair::BringUp);
         self.need(self.wanted.is_source_routed && device.gso_max_segs != 1, Repair::ForbidAggregates);
         let net = ipnet::Ipv4Net::new_assert(addr.node.into(), addr.prefix_len());
         let is_assigned = addresses.iter().any(|it| (it.ifindex, it.net) == (device.iface.ifindex, net));
         self.need(!(is_assigned && routes.has_local && routes.has_connected), Repair::AddAddress);
-        for (sysctl, value) in self.wanted.sysctls() {
+        for (sysctl, value) in self.wanted.sysctls(self.observed) {
             self.need(sysctls.get(&sysctl) != Some(&value), Repair::SetSysctl(sysctl, value));
         }
     }
 
     fn compare_routes(&mut self, device: &Interface) {
         let (Some(wanted), present) = (&self.wanted.routes, &self.observed.routes.ours) else { return };
+        // This route would take the groups of existing applications away from a default route.
+        let groups = (self.wanted.has_groups && !self.observed.routes.has_groups_elsewhere).then_some(Route::GROUPS);
+        let wanted = BTreeSet::from_iter(wanted.iter().copied().chain(groups));
         let (table, node) = (number_of(device.iface.ifindex), Ipv4Addr::from(self.wanted.addr.node));
         let fallbacks = wanted.iter().filter(|route| route.is_fallback);
         let rules = fallbacks.flat_map(|route| Rule::all(table, route.prefix.addr().is_ipv6(), &device.name, node));

@@ -8,7 +8,7 @@ use aya::programs::tc::{self, TcAttachType};
 use tracing::debug;
 
 use super::repair::Repair;
-use super::state::{Hooks, Memory, Observed, Wanted};
+use super::state::{Hooks, Memory, Observed, Sysctl, Wanted};
 use crate::cli::XdpChoice;
 use crate::dataplane::{INBOUND, Programs};
 use crate::kernel::hooks;
@@ -19,19 +19,24 @@ use crate::kernel::{sys, underlay};
 pub(super) struct Machine {
     netlink: Netlink,
     programs: Programs,
-    /// The IDs of the three programs.
+    /// The IDs of the programs.
     pub relay: u32,
     inbound: u32,
     outbound: u32,
+    lan: u32,
     /// Whether an error would still keep the router from starting.
     pub is_starting: bool,
+}
+
+fn read_sysctl(sysctl: Sysctl, device: &str) -> Option<u32> {
+    fs::read_to_string(sysctl.path(device)).ok()?.trim().parse().ok()
 }
 
 impl Machine {
     pub fn new(mut programs: Programs) -> Result<Self> {
         let (relay, inbound) = (programs.relay()?.info()?.id(), programs.inbound()?.info()?.id());
-        let outbound = programs.outbound()?.info()?.id();
-        Ok(Self { netlink: Netlink::connect()?, programs, relay, inbound, outbound, is_starting: true })
+        let (outbound, lan) = (programs.outbound()?.info()?.id(), programs.lan()?.info()?.id());
+        Ok(Self { netlink: Netlink::connect()?, programs, relay, inbound, outbound, lan, is_starting: true })
     }
 
     pub fn interfaces(&self) -> Result<Vec<Interface>> {
@@ -46,6 +51,8 @@ impl Machine {
             routes: netlink.routes(device, wanted.addr, &wanted.own, &interfaces)?,
             interfaces,
             rules: netlink.rules()?,
+            ipv6_prefixes: if wanted.lans.is_empty() { Vec::new() } else { netlink.ipv6_prefixes()? },
+            allows_ipv6: read_sysctl(Sysctl { family: "ipv6", name: "disable_ipv6" }, "all") == Some(0),
             ..Observed::default()
         };
         let candidates = Vec::from_iter(observed.candidates(wanted, memory).into_iter().flatten().cloned());
@@ -60,12 +67,15 @@ impl Machine {
             };
             observed.hooks.insert(iface.ifindex, hooks);
         }
+        for ifindex in Vec::from_iter(observed.lans(wanted).flatten().map(|lan| lan.iface.ifindex)) {
+            let filter = hooks::filter_holder(netlink, ifindex, Side::Ingress, Some(self.lan))?;
+            observed.hooks.insert(ifindex, Hooks { qdisc: qdiscs.get(&ifindex).copied(), filter, ..Hooks::default() });
+        }
         let filter = hooks::filter_holder(netlink, device, Side::Egress, Some(self.outbound))?;
         observed.hooks.insert(device, Hooks { qdisc: qdiscs.get(&device).copied(), filter, ..Hooks::default() });
         let name = observed.interface(device).map(|device| device.name.clone()).unwrap_or_default();
-        for (sysctl, _) in wanted.sysctls() {
-            let value = fs::read_to_string(sysctl.path(&name)).ok().and_then(|text| text.trim().parse().ok());
-            observed.sysctls.extend(value.map(|value| (sysctl, value)));
+        for (sysctl, _) in wanted.sysctls(&observed) {
+            observed.sysctls.extend(read_sysctl(sysctl, &name).map(|value| (sysctl, value)));
         }
         let mesh = candidates.iter().map(|interface| interface.iface.ifindex).collect();
         observed.underlay = underlay::peers(netlink, &observed.interfaces, mesh, &wanted.tunnel_peers);
@@ -85,10 +95,10 @@ impl Machine {
             }
         };
         match *repair {
-            Repair::Claim(ifindex) => {
+            Repair::Claim { ifindex, is_lan } => {
                 // Before Linux 6.6, a release that did not record what it installed left its filter behind if killed.
                 INBOUND.iter().for_each(|program| _ = tc::qdisc_detach_program(name, TcAttachType::Ingress, program));
-                memory.installed.interfaces.insert(ifindex, Changes::default());
+                memory.installed.interfaces.insert(ifindex, Changes { is_lan, ..Changes::default() });
             }
             Repair::Release(ifindex) => {
                 if let Some((interface, &changes)) = interface.zip(memory.installed.interfaces.get(&ifindex)) {
@@ -105,6 +115,9 @@ impl Machine {
             }
             Repair::SetFilter(ifindex) if ifindex == device => {
                 hooks::set_filter(self.programs.outbound()?, name, Side::Egress)?
+            }
+            Repair::SetFilter(_) if wanted.lans.iter().any(|lan| lan == name) => {
+                hooks::set_filter(self.programs.lan()?, name, Side::Ingress)?
             }
             Repair::SetFilter(_) => hooks::set_filter(self.programs.inbound()?, name, Side::Ingress)?,
             Repair::DisableChecksumOffload(ifindex) => {
@@ -136,9 +149,9 @@ impl Machine {
                     (result, _) => result.with_context(|| format!("{name}: cannot attach generic XDP"))?,
                 }
             }
-            Repair::BringUp => {
-                netlink.bring_up(wanted.device.iface).with_context(|| format!("cannot set up {name}"))?
-            }
+            Repair::BringUp => netlink
+                .bring_up(wanted.device.iface, wanted.has_groups)
+                .with_context(|| format!("cannot set up {name}"))?,
             Repair::ForbidAggregates => {
                 netlink.forbid_aggregates(device).with_context(|| format!("cannot set up {name}"))?
             }

@@ -16,9 +16,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use anyhow::{Result, bail};
+use ipnet::{IpNet, Ipv4Net};
 use tracing::info;
 use xdpmesh_common::config::Iface;
 use xdpmesh_routing::Instant;
+use xdpmesh_routing::multicast::Lan;
 
 use self::backoff::Backoff;
 use self::compare::{Plan, compare};
@@ -43,9 +45,30 @@ const MAX_ROUNDS: usize = 6;
 pub struct Report {
     /// The mesh interfaces, by interface index.
     pub interfaces: Vec<MeshInterface>,
+    pub lans: Vec<LanInterface>,
     pub mode: XdpChoice,
     /// The far ends of the tunnels that carry mesh links.
     pub underlay: BTreeSet<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LanInterface {
+    pub name: String,
+    /// It is `None` while the interface is missing, down or unusable, and there are then no prefixes either.
+    pub lan: Option<Lan>,
+    pub prefixes: BTreeSet<IpNet>,
+}
+
+impl LanInterface {
+    fn of(name: &str, used: Option<&Interface>, observed: &Observed) -> Self {
+        let Some(&Interface { iface, .. }) = used.filter(|interface| interface.carrier) else {
+            return Self { name: name.to_owned(), lan: None, prefixes: BTreeSet::new() };
+        };
+        let ipv4 = Vec::from_iter(observed.addresses.iter().filter(|it| it.ifindex == iface.ifindex).map(|it| it.net));
+        let ipv6 = observed.ipv6_prefixes.iter().filter(|(ifindex, _)| *ifindex == iface.ifindex).map(|&(_, net)| net);
+        let lan = Some(Lan::new(iface, ipv4.first().map(Ipv4Net::addr)));
+        Self { name: name.to_owned(), lan, prefixes: ipv4.iter().map(|net| net.trunc().into()).chain(ipv6).collect() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -102,7 +125,7 @@ impl<'a> Reconciler<'a> {
             keep_stripping: BTreeSet::new(),
         };
         let interfaces = wanted.names.iter().map(|name| MeshInterface::missing(name)).collect();
-        let report = Report { interfaces, mode: wanted.xdp, underlay: BTreeSet::new() };
+        let report = Report { interfaces, lans: Vec::new(), mode: wanted.xdp, underlay: BTreeSet::new() };
         let (machine, events, backoff) = (Machine::new(programs)?, Events::listen()?, Backoff::default());
         let mut it =
             Self { device, machine, events, wanted, memory, backoff, report, problems: Vec::new(), retry: None };
@@ -136,7 +159,8 @@ impl<'a> Reconciler<'a> {
             let observed = self.machine.observe(&self.wanted, &self.memory)?;
             let plan = compare(&self.wanted, &observed, &self.memory);
             is_expected |= plan.mode != self.report.mode;
-            is_expected |= plan.repairs.iter().any(|repair| matches!(repair, Repair::Claim(_) | Repair::Release(_)));
+            is_expected |=
+                plan.repairs.iter().any(|repair| matches!(repair, Repair::Claim { .. } | Repair::Release(_)));
             let needed = BTreeSet::from_iter(plan.repairs.iter().map(Repair::part));
             self.backoff.forget_sound(|part| needed.contains(&part), now());
             let is_due = |part: &Part| has_changed && round == 1 || self.backoff.held_until(*part, now()).is_none();
@@ -218,6 +242,8 @@ impl<'a> Reconciler<'a> {
             };
             self.report.interfaces[index] = new;
         }
+        let lans = self.wanted.lans.iter().zip(&plan.lans);
+        self.report.lans = lans.map(|(name, used)| LanInterface::of(name, used.as_ref(), observed)).collect();
         (self.report.mode, self.report.underlay) = (plan.mode, observed.underlay.keys().copied().collect());
     }
 }

@@ -6,7 +6,10 @@ use crate::kernel::netlink::{Route, Rule, XdpHook};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Repair {
     /// Records an interface in the mesh device's alias, before anything on it is changed.
-    Claim(u32),
+    Claim {
+        ifindex: u32,
+        is_lan: bool,
+    },
     /// Undoes what was changed on an interface, and takes it out of the alias.
     Release(u32),
     SaveAlias,
@@ -44,7 +47,7 @@ pub(super) enum Part {
 impl Repair {
     pub fn part(&self) -> Part {
         match *self {
-            Self::Claim(ifindex) | Self::Release(ifindex) => Part::Claim(ifindex),
+            Self::Claim { ifindex, .. } | Self::Release(ifindex) => Part::Claim(ifindex),
             Self::SaveAlias => Part::Alias,
             Self::AddQdisc(ifindex) | Self::SetFilter(ifindex) => Part::Filter(ifindex),
             Self::DisableChecksumOffload(ifindex) | Self::DisableVlanOffload(ifindex) => Part::Offloads(ifindex),

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use xdpmesh_common::MeshAddr;
 use xdpmesh_common::config::{Iface, NodeConfig};
-use xdpmesh_common::edge::inner_mtu;
+use xdpmesh_common::edge::{MIN_IPV6_MTU, inner_mtu};
 use xdpmesh_routing::edge::Prefixes;
 
 use crate::cli::XdpChoice;
@@ -21,6 +21,10 @@ pub struct Wanted {
     pub addr: MeshAddr,
     /// The names of the mesh interfaces, by interface index.
     pub names: Vec<String>,
+    /// The names of the LANs, by their indices.
+    pub lans: Vec<String>,
+    /// Whether applications can use groups on the mesh device.
+    pub has_groups: bool,
     pub xdp: XdpChoice,
     pub is_source_routed: bool,
     /// The router's own prefixes.
@@ -53,15 +57,21 @@ impl Wanted {
         offered.map(|(&prefix, _)| Route { prefix, is_fallback: self.own.contains(&prefix) }).collect()
     }
 
-    /// Returns the mesh device's sysctls, in the order in which to set them. IPv6 stays off until a prefix needs it.
-    pub(super) fn sysctls(&self) -> Vec<(Sysctl, u32)> {
+    /// Returns the mesh device's sysctls, in the order in which to set them. IPv6 stays off unless groups or a
+    /// prefix need it.
+    pub(super) fn sysctls(&self, observed: &Observed) -> Vec<(Sysctl, u32)> {
         let mut prefixes = self.routes.iter().flatten().map(|route| &route.prefix).chain(&self.own);
-        let has_ipv6 = prefixes.any(|prefix| prefix.addr().is_ipv6());
+        let is_of_lan = |ifindex: u32| observed.lans(self).flatten().any(|lan| lan.iface.ifindex == ifindex);
+        let has_ipv6 = prefixes.any(|prefix| prefix.addr().is_ipv6())
+            || observed.ipv6_prefixes.iter().any(|&(ifindex, _)| is_of_lan(ifindex))
+            || self.has_groups && observed.allows_ipv6 && usize::from(self.device.iface.mtu) >= MIN_IPV6_MTU;
+        const LINK_LOCAL: u32 = 0;
         const NO_ADDRESS: u32 = 1;
-        // The device needs no address and no neighbour discovery, since the dataplane encapsulates what is routed there.
+        // The device needs no neighbour discovery, since the dataplane encapsulates what is routed there. It needs an
+        // address only as the source for groups.
         // IPv6 forwarding uses the device's MTU, not a route's.
         let ipv6 = [
-            ("addr_gen_mode", NO_ADDRESS),
+            ("addr_gen_mode", if self.has_groups { LINK_LOCAL } else { NO_ADDRESS }),
             ("accept_ra", 0),
             ("ignore_routes_with_linkdown", 0),
             ("disable_ipv6", 0),
@@ -89,9 +99,13 @@ impl Sysctl {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Observed {
     pub interfaces: Vec<Interface>,
-    /// The hooks of the mesh device and of the interfaces that [`Observed::candidates`] returns.
+    /// The hooks of the mesh device, of the LANs, and of the interfaces that [`Observed::candidates`] returns.
     pub hooks: BTreeMap<u32, Hooks>,
     pub addresses: Vec<Address>,
+    /// They are read only for a router with LANs.
+    pub ipv6_prefixes: Vec<(u32, IpNet)>,
+    /// Whether the kernel has IPv6, and nobody has turned it off for the whole machine.
+    pub allows_ipv6: bool,
     pub routes: Routes,
     pub rules: BTreeSet<Rule>,
     pub sysctls: BTreeMap<Sysctl, u32>,
@@ -124,11 +138,18 @@ impl Observed {
         self.interfaces.iter().find(|interface| interface.iface.ifindex == ifindex)
     }
 
+    /// Returns the interface that has each LAN's name.
+    pub fn lans<'a>(&'a self, wanted: &'a Wanted) -> impl Iterator<Item = Option<&'a Interface>> {
+        wanted.lans.iter().map(|name| self.interfaces.iter().find(|interface| interface.name == *name))
+    }
+
     /// Returns the interface for each name. A renamed interface stays until another takes its old name, or until it
-    /// takes the name of another mesh interface.
+    /// takes the name of another mesh interface or of a LAN.
     pub fn candidates(&self, wanted: &Wanted, memory: &Memory) -> Vec<Option<&Interface>> {
         let find = |(name, &ifindex): (&String, &u32)| {
-            let renamed = self.interface(ifindex).filter(|interface| !wanted.names.contains(&interface.name));
+            let renamed = self
+                .interface(ifindex)
+                .filter(|it| !wanted.names.contains(&it.name) && !wanted.lans.contains(&it.name));
             let found = self.interfaces.iter().find(|interface| interface.name == *name).or(renamed);
             found.filter(|interface| interface.iface.ifindex != wanted.device.iface.ifindex)
         };

@@ -13,6 +13,7 @@ use crate::kernel::netlink::{Address, Qdisc, Route, Rule, XdpHook, number_of};
 const DEVICE: u32 = 9;
 /// The interfaces 1 to 3 exist, and the router is given the first two.
 const BYSTANDER: u32 = 3;
+const LAN: u32 = 4;
 const PREFIXES: [&str; 4] = ["0.0.0.0/0", "::/0", "192.168.2.0/24", "fd00::/64"];
 
 #[derive(Clone, Debug)]
@@ -34,6 +35,7 @@ enum Fault {
     DeviceMtu,
     DeviceAlias,
     Sysctls,
+    DefaultRoute,
     Prefixes(Vec<usize>),
     Qdisc(u32, Option<Qdisc>),
     Filter(u32, Option<Holder>),
@@ -58,10 +60,13 @@ impl Model {
             interface(2, "b", Kind::Other),
             interface(BYSTANDER, "c", Kind::Other),
             interface(DEVICE, "mesh0", Kind::Other),
+            Interface { carrier: true, ..interface(LAN, "lan", Kind::Stacked) },
         ];
         let wanted = Wanted {
             addr: "10.42.0.1/16".parse().unwrap(),
             names: vec!["a".into(), "b".into()],
+            lans: vec!["lan".into()],
+            has_groups: true,
             xdp,
             is_source_routed,
             own: PREFIXES[..2].iter().map(|it| it.parse().unwrap()).collect(),
@@ -112,6 +117,7 @@ impl Model {
                 self.observed.routes.ours.values_mut().for_each(|mtu| *mtu = 1300);
             }
             Fault::DeviceAlias => self.link(DEVICE).alias = "mine".into(),
+            Fault::DefaultRoute => self.observed.routes.has_groups_elsewhere ^= true,
             Fault::Sysctls => self.observed.sysctls.clear(),
             Fault::Prefixes(chosen) => {
                 let route = |&index: &usize| Route { prefix: PREFIXES[index].parse().unwrap(), is_fallback: index < 2 };
@@ -140,11 +146,11 @@ impl Model {
 
     /// Does what the kernel would, and fails on what the kernel would refuse.
     fn apply(&mut self, repair: Repair) {
-        if let Some(ifindex) = repair.part().ifindex().filter(|&it| it != DEVICE && repair != Repair::Claim(it)) {
+        if let Some(ifindex) = repair.part().ifindex().filter(|&it| it != DEVICE && !matches!(repair, Repair::Claim { .. })) {
             assert!(self.memory.installed.interfaces.contains_key(&ifindex), "{repair:?} is not recorded");
         }
         match repair {
-            Repair::Claim(ifindex) => _ = self.memory.installed.interfaces.insert(ifindex, Changes::default()),
+            Repair::Claim { ifindex, is_lan } => _ = self.memory.installed.interfaces.insert(ifindex, Changes { is_lan, ..Changes::default() }),
             Repair::Release(ifindex) => {
                 self.memory.installed.interfaces.remove(&ifindex);
                 self.hooks(ifindex).filter.take_if(|holder| !matches!(holder, Holder::Other(_)));
@@ -173,7 +179,10 @@ impl Model {
                 assert!(self.link(ifindex).xdp.is_none_or(|old| old == hook));
                 self.set_xdp(ifindex, Some((hook, Holder::Current)));
             }
-            Repair::BringUp => (self.link(DEVICE).is_up, self.link(DEVICE).iface) = (true, self.wanted.device.iface),
+            Repair::BringUp => {
+                self.link(DEVICE).is_multicast = true;
+                (self.link(DEVICE).is_up, self.link(DEVICE).iface) = (true, self.wanted.device.iface);
+            }
             Repair::ForbidAggregates => self.link(DEVICE).gso_max_segs = 1,
             Repair::AddAddress => {
                 self.observed.addresses.retain(|it| it.ifindex != DEVICE);
@@ -226,7 +235,10 @@ impl Model {
     fn assert_sound(&mut self, plan: &Plan) {
         let is_named =
             |kind: &str, subject: &str| plan.problems.iter().any(|it| (&*it.kind, &*it.subject) == (kind, subject));
-        let (device, routes) = (self.link(DEVICE).clone(), self.wanted.routes.clone().unwrap());
+        let (device, mut routes) = (self.link(DEVICE).clone(), self.wanted.routes.clone().unwrap());
+        routes.extend((!self.observed.routes.has_groups_elsewhere).then_some(Route::GROUPS));
+        assert!(self.memory.installed.interfaces[&LAN].is_lan && self.hooks(LAN).xdp.is_none());
+        assert!(self.hooks(LAN).filter == Some(Holder::Current) || is_named("tc_hook", "lan"));
         assert!(device.is_up && device.iface == self.wanted.device.iface && self.observed.routes.has_connected);
         assert_eq!(Installed::parse(&device.alias).as_ref(), Some(&self.memory.installed));
         assert_eq!(self.observed.routes.ours, routes.iter().map(|&route| (route, 1480)).collect());
@@ -256,7 +268,7 @@ impl Model {
 }
 
 fn faults() -> impl Strategy<Value = Fault> {
-    let (mesh, any) = (|| 1..=BYSTANDER, || prop::sample::select(vec![1, 2, BYSTANDER, DEVICE]));
+    let (mesh, any) = (|| 1..=BYSTANDER, || prop::sample::select(vec![1, 2, BYSTANDER, LAN, DEVICE]));
     let holder = || prop::sample::select(vec![Holder::Earlier, Holder::Other("a program".into())]);
     let of_device = vec![
         Fault::FlushRoutes,
@@ -267,6 +279,7 @@ fn faults() -> impl Strategy<Value = Fault> {
         Fault::DeviceMtu,
         Fault::DeviceAlias,
         Fault::Sysctls,
+        Fault::DefaultRoute,
     ];
     let (qdisc, hook) = (
         prop::sample::select(vec![Qdisc::Clsact, Qdisc::Ingress]),
@@ -314,5 +327,5 @@ fn a_sound_machine_has_no_problem_and_a_warm_start_leaves_its_routes() {
     assert!(repairs > 10 && plan.problems.is_empty() && plan.mode == XdpChoice::Generic);
     model.wanted.routes = None;
     assert_eq!(model.settle().1, 0);
-    assert_eq!((model.observed.routes.ours.len(), model.observed.rules.len()), (2, 8));
+    assert_eq!((model.observed.routes.ours.len(), model.observed.rules.len()), (3, 8));
 }

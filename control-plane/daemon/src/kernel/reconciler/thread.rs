@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
-use rustix::time::{ClockId, clock_gettime};
+use rustix::time::ClockId;
 use tokio::sync::watch;
 use xdpmesh_common::config::NodeConfig;
 use xdpmesh_routing::edge::Prefixes;
 
 use super::{Device, Reconciler, Report, Wanted};
-use crate::dataplane::now;
+use crate::dataplane::{now, read_clock};
 use crate::problems::{Problems, Source};
 use crate::status::model::Problem;
 
@@ -76,7 +76,7 @@ impl Handle {
 }
 
 fn cpu_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+    read_clock(ClockId::ThreadCPUTime)
 }
 
 impl<'a> Reconciler<'a> {

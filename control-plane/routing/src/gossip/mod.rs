@@ -1,8 +1,11 @@
-//! Brings each node's announcement to all, and then falls silent.
+//! Brings each node's announcement of its prefixes or its groups to all, and then falls silent.
 //!
 //! News is flooded. Summaries repair what a flood has missed: a few follow each change, and an occasional one follows
 //! other traffic. Only news is relayed, and a reply gets no reply, so every exchange ends even if the tables cannot
-//! agree. A neighbour that has not shown the same digest by then is polled: see [`super::peers`].
+//! agree. A neighbour that has not shown the same digest by then is polled: see [`peers`].
+
+mod peers;
+pub(crate) mod wire;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
@@ -11,16 +14,19 @@ use std::time::Duration;
 use blake2::{Blake2s256, Digest};
 use ipnet::IpNet;
 use rand::RngExt;
+use xdpmesh_common::control::KIND_ANNOUNCE;
 use xdpmesh_common::edge::MAX_EDGES;
 use xdpmesh_common::{Link, NodeAddr};
 
-use super::peers::Peers;
-use super::wire::{Edition, Message, POLL};
+use self::peers::Peers;
+use self::wire::{Edition, Message, POLL, Subject};
 use crate::protocol::Context;
 use crate::rate::{Rate, RateLimiter};
 use crate::time::earliest;
-use crate::{Instant, Stat};
+use crate::{Concern, Instant, Stat};
 
+/// How long the dataplane's table stays frozen after a warm start, so that the neighbours can announce its contents again.
+pub(crate) const SETTLING: Duration = Duration::from_secs(2);
 const JITTER: Duration = Duration::from_millis(10);
 /// The wait before each summary of a series. The last is left out while nobody announces anything.
 const SUMMARY_GAPS_MS: [u64; 4] = [0, 150, 450, 2400];
@@ -30,14 +36,14 @@ const REPAIR_GAP: Duration = Duration::from_millis(250);
 const CORRECTIONS: Rate = Rate { per_second: 1, burst: 4 };
 
 #[derive(Clone, Debug)]
-pub(super) struct Known {
+pub(crate) struct Known {
     pub edition: Edition,
     /// The hop count of the shortest path over which the edition has arrived.
     pub hops: u8,
 }
 
 /// An origin's edition has been replaced.
-pub(super) struct Change {
+pub(crate) struct Change {
     pub origin: NodeAddr,
     pub withdrawn: Vec<IpNet>,
 }
@@ -50,7 +56,7 @@ struct Repair {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Gossip {
+pub(crate) struct Gossip {
     /// An edition with no prefixes stays, or an older one could come back.
     pub table: BTreeMap<NodeAddr, Known>,
     digest: Option<u64>,
@@ -190,8 +196,32 @@ impl Gossip {
         })
     }
 
+    /// Returns a summary for another message to carry along.
+    pub fn summary(&mut self, subject: Subject) -> Vec<u8> {
+        Message::Summary { digest: self.digest(), is_reply: false }.emit_about(subject)
+    }
+
+    /// Sends what is due, with `after_summary` behind each summary that is broadcast. Returns the number of frames.
+    pub fn send_due(&mut self, cx: &mut Context<'_>, subject: Subject, after_summary: &[u8]) -> usize {
+        let emit = |message: &Message| match message {
+            Message::Summary { .. } => [&message.emit_about(subject), after_summary].concat(),
+            Message::Announcement { .. } => message.emit_about(subject),
+        };
+        let messages: Vec<_> = self.take_due(cx.now).iter().map(emit).collect();
+        let mut frames = cx.broadcast_now(KIND_ANNOUNCE, &messages);
+        for link in self.take_polls(cx.now) {
+            // A neighbour that has a key ignores this node.
+            if cx.node.config.has_carrier(link.iface) && !cx.node.concerns.has(link, Concern::HasKey) {
+                let poll = Message::Summary { digest: POLL, is_reply: false };
+                cx.send_frame(link, KIND_ANNOUNCE, &poll.emit_about(subject));
+                frames += 1;
+            }
+        }
+        frames
+    }
+
     /// Returns the links to the neighbours that are due to be polled by `now`.
-    pub fn take_polls(&mut self, now: Instant) -> Vec<Link> {
+    fn take_polls(&mut self, now: Instant) -> Vec<Link> {
         if self.peers.deadline().is_none_or(|due| due > now) {
             return Vec::new();
         }
@@ -200,7 +230,7 @@ impl Gossip {
     }
 
     /// Returns the messages that are due to be broadcast by `now`.
-    pub fn take_due(&mut self, now: Instant) -> Vec<Message> {
+    fn take_due(&mut self, now: Instant) -> Vec<Message> {
         let repair = self.repair.take_if(|repair| repair.due <= now);
         let has_news = self.news_due.take_if(|due| *due <= now).is_some();
         let news = if has_news { take(&mut self.news) } else { BTreeSet::new() };
