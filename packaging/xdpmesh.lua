@@ -9,7 +9,8 @@ local ENVELOPE_LEN = 12
 
 local KINDS = {
     [1] = "Echo request", [2] = "Echo reply", [3] = "Warning", [4] = "Challenge", [5] = "Response",
-    [6] = "Announcements", [16] = "DOS", [17] = "DIR", [18] = "AODV", [19] = "MRAODV", [20] = "MNH", [21] = "DSR",
+    [6] = "Announcements", [7] = "LAN hello",
+    [16] = "DOS", [17] = "DIR", [18] = "AODV", [19] = "MRAODV", [20] = "MNH", [21] = "DSR",
 }
 
 local f = {}
@@ -62,6 +63,14 @@ field(ProtoField.uint64, "serial", "Serial number")
 field(ProtoField.ipv4, "prefix", "Prefix")
 field(ProtoField.ipv6, "prefix6", "Prefix")
 field(ProtoField.uint8, "prefix_length", "Prefix length")
+field(ProtoField.ipv4, "group", "Group")
+field(ProtoField.ipv6, "group6", "Group")
+field(ProtoField.uint8, "hello_number", "Number")
+field(ProtoField.bool, "asks", "Asks for an answer", 8, nil, 1)
+field(ProtoField.uint16, "interval", "Interval, in tenths of a second")
+field(ProtoField.uint16, "flood_id", "IP ID of the flood", base.HEX)
+field(ProtoField.ether, "holder", "Neighbour that is asked")
+field(ProtoField.uint8, "lan_flags", "Flags (1 forwards, 2 reaches the mesh, 4 stays)", base.HEX)
 field(ProtoField.string, "packet", "Packet")
 xdpmesh.fields = f
 
@@ -100,7 +109,15 @@ local ITEMS = {
         [4] = { "IPv4 prefix", { "prefix", 4, "prefix_length", 1 } },
         [6] = { "IPv6 prefix", { "prefix6", 16, "prefix_length", 1 } },
         [7] = { "Mesh prefix", { "prefix_length", 1 } },
+        [8] = { "Group summary", { "digest", 8, "is_reply", 1 } },
+        [9] = { "Member", { "origin", 4, "serial", 8, "hops", 1 } },
+        [10] = { "IPv4 group", { "group", 4, "prefix_length", 1 } },
+        [11] = { "IPv6 group", { "group6", 16, "prefix_length", 1 } },
+        [12] = { "Hello", { "hello_number", 1, "asks", 1, "interval", 2 } },
+        [13] = { "Neighbours", { "neighbor", 4, "heard", 1 }, repeats = true },
+        [14] = { "Lost flood", { "origin", 4, "flood_id", 2, "holder", 6 } },
     },
+    [7] = { [1] = { "Role", { "lan_flags", 1 } } },
     [16] = {
         [1] = {
             "Request",

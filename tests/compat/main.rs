@@ -1,5 +1,7 @@
 //! Routers of the first release beside today's. `cargo xtask test-compat` builds that release and runs these tests.
 
+#[path = "../e2e/members.rs"]
+mod members;
 #[expect(dead_code, reason = "it also serves the end-to-end tests")]
 #[path = "../e2e/support.rs"]
 mod support;
@@ -16,7 +18,8 @@ use xdpmesh::status::model::Ranking;
 use xdpmesh::status::query;
 use xdpmesh_lab::{Flow, Mesh, MeshOptions, Node, interrupt, router_binary, unique_name};
 
-use crate::support::{PATIENCE, ping, tcp_echo, time_to_flow, topology, udp_echo, udp_socket};
+use crate::members::{GROUPS, Member, Sender, wait_for_members};
+use crate::support::{PATIENCE, kernel_counter, ping, tcp_echo, time_to_flow, topology, udp_echo, udp_socket};
 
 const PROTOCOLS: [&str; 7] = ["dos", "dir", "ecmf", "aodv", "mraodv", "mnh", "dsr"];
 const KEY_FILE: &str = concat!("--key-file=", env!("CARGO_MANIFEST_DIR"), "/fixtures/v1/mesh.key");
@@ -180,4 +183,33 @@ fn a_released_router_relays_priorities_answers_polls_and_corrects_its_withdrawal
     mesh.heal(2, 3)?;
     all_agree_and_fall_silent()?;
     assert_all_frames_were_understood(&mesh)
+}
+
+/// Node 2 is of the first release, and hears all that the others send. The others are also joined through node 3.
+#[test]
+fn multicast_goes_round_a_released_router_and_does_it_no_harm() -> Result<()> {
+    in_every_setup(|flags| {
+        ["--multicast-unicasts=0", "--multicast-unicasts=4"].into_iter().try_for_each(|way| {
+            let options =
+                MeshOptions { router_flags: flags.iter().map(|&flag| flag.into()).collect(), ..Default::default() };
+            let mut mesh = Mesh::wire(&unique_name("compat"), topology("diamond"), &options)?;
+            start(&mut mesh, 2, true)?;
+            [1, 3, 4].into_iter().try_for_each(|number| mesh.start_router(number, &[way]))?;
+            let (source, released, sink) = (mesh.node(1)?, mesh.node(2)?, mesh.node(4)?);
+            released.wait_out_hold_down()?;
+            ping(source, sink, 1).and(ping(source, released, 1))?;
+            let (log, errors) = (released.log(), kernel_counter(released, "Icmp", "OutDestUnreachs")?);
+            for group in GROUPS {
+                let member = Member::join(&sink.netns, "mesh0", group)?;
+                wait_for_members(source, group, &[4])?;
+                member.assert_each_once(
+                    Sender::new(&source.netns, "mesh0", group)?.send(&[100, 3000].repeat(10), SECOND / 50)?,
+                )?;
+            }
+            assert_eq!(mesh.node(3)?.counter("multicast_relayed")? > 0, way.ends_with('0'));
+            ping(released, sink, 3)?;
+            assert_eq!((released.log(), kernel_counter(released, "Icmp", "OutDestUnreachs")?), (log, errors));
+            assert_all_frames_were_understood(&mesh)
+        })
+    })
 }

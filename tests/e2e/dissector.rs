@@ -2,16 +2,18 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::Result;
-use xdpmesh_lab::{Mesh, MeshOptions, output_of, unique_name};
+use xdpmesh_lab::{Mesh, MeshOptions, RADIO, interrupt, output_of, unique_name};
+use xdpmesh_routing::wire::ControlFrame;
 
 use crate::capture::{Capture, write_pcap};
 use crate::hosts::start;
-use crate::support::{ping, running, topology};
+use crate::members::{GROUPS, Member};
+use crate::support::{PATIENCE, ping, running, topology};
 
-const FIELDS: [&str; 12] = [
+const FIELDS: [&str; 16] = [
     "kind",
     "sender",
     "item",
@@ -22,6 +24,10 @@ const FIELDS: [&str; 12] = [
     "prefix",
     "prefix6",
     "prefix_length",
+    "group",
+    "group6",
+    "neighbor",
+    "lan_flags",
     "packet",
     "cut_short",
 ];
@@ -104,6 +110,49 @@ fn dir_and_signatures_are_decoded() -> Result<()> {
             "1|10.42.0.1|Echo,MTU,Proof,Exchange",
         ],
     );
+    Ok(())
+}
+
+#[test]
+fn members_hellos_and_a_lans_hellos_are_decoded() -> Result<()> {
+    let mut mesh = Mesh::wire(&unique_name("test"), topology("line:3"), &MeshOptions::default())?;
+    let capture = Capture::start(&mesh)?;
+    // Node 3's radio stands in for a LAN, so that the capture has its frames too.
+    mesh.node(3)?.netns.wire("other", &mesh.node(3)?.netns, "peer")?;
+    (1..=2).try_for_each(|node| start(&mut mesh, node, "--multicast-unicasts=0"))?;
+    let mut on_lan = mesh.node(3)?.command("xdpmesh")?;
+    let mut on_lan = on_lan
+        .args(["run", "--iface=other", "--address=10.42.0.3/16", "--lan", RADIO])
+        .stderr(Stdio::null())
+        .spawn()?;
+    let _members = GROUPS.map(|group| Member::join(&mesh.node(2).unwrap().netns, "mesh0", group).unwrap());
+    let has_sent = interrupt::wait_for("hellos", PATIENCE, || {
+        Ok(mesh.node(2)?.counter("hellos_sent")? >= 3
+            && mesh.node(3)?.counter("queries_sent").is_ok_and(|count| count > 0))
+    });
+    on_lan.kill().and_then(|()| on_lan.wait())?;
+    has_sent?;
+    let mut frames = capture.finish_whole();
+    let request = [14, 12, 10, 42, 0, 9, 0, 7, 2, 0, 0, 0, 0, 2];
+    frames.push(
+        ControlFrame {
+            body: &request,
+            ..ControlFrame::parse(&frames.iter().find(|it| it[12..16] == [0x88, 0xb5, 1, 6]).unwrap().clone())?
+        }
+        .emit(),
+    );
+    let lines = decode(&mesh, &frames)?;
+    assert_has(
+        &lines,
+        &[
+            "6|10.42.0.2|Hello,Neighbours,Group summary|10.42.0.1",
+            "7|10.42.0.3|Role|0x07",
+            "6|10.42.0.1|Lost flood|10.42.0.9",
+        ],
+    );
+    let has_groups =
+        |line: &String| line.contains("|Member,IPv4 group,IPv6 group") && line.ends_with("|239.2.3.1|ff05::2:31");
+    assert!(lines.iter().any(has_groups), "{lines:#?}");
     Ok(())
 }
 

@@ -93,9 +93,15 @@ pub fn wait_for_prefix(node: &Node, wanted: &str) -> Result<()> {
     interrupt::wait_for(wanted, PATIENCE, || Ok(prefixes_of(node)?.iter().any(|line| line == wanted)))
 }
 
+/// Returns the routes to the announced prefixes.
 pub fn kernel_routes(node: &Node) -> Result<Vec<String>> {
     let routes = node.netns.ip("route show table all proto 120")?;
-    Ok(routes.lines().filter_map(|line| line.split(' ').next()).map(String::from).collect())
+    Ok(routes
+        .lines()
+        .filter_map(|line| line.split(' ').next())
+        .filter(|&prefix| prefix != "224.0.0.0/4")
+        .map(String::from)
+        .collect())
 }
 
 pub fn wait_for_routes(node: &Node, count: usize) -> Result<()> {

@@ -1,7 +1,8 @@
 //! Meshes on Linux's own Wi-Fi stack. This program boots each kernel that it is given in QEMU, and runs itself there.
 //!
-//! `wifi [--brief|--rates|--stacked] KERNEL_FOLDER...`, which `cargo xtask test-wifi` calls.
+//! `wifi [--brief|--rates|--stacked|--groups] KERNEL_FOLDER...`, which `cargo xtask test-wifi` calls.
 
+mod groups;
 mod radios;
 mod rivals;
 mod scenario;
@@ -22,6 +23,7 @@ fn main() -> Result<()> {
         ["--guest", "brief"] => scenario::run(Mode::Ibss, "dos"),
         ["--guest", "rates"] => scenario::take_the_faster_path(),
         ["--guest", "stacked"] => stacked::run(),
+        ["--guest", "groups"] => groups::compare(),
         ["--guest", "full"] => {
             scenario::take_the_faster_path()?;
             for (mode, protocol) in [
@@ -40,10 +42,11 @@ fn main() -> Result<()> {
         ["--brief", kernel] => vm::run(Path::new(kernel), "brief"),
         ["--rates", kernel] => vm::run(Path::new(kernel), "rates"),
         ["--stacked", kernel] => vm::run(Path::new(kernel), "stacked"),
+        ["--groups", kernel] => vm::run(Path::new(kernel), "groups"),
         [] => bail!("no kernel is given: run `cargo xtask test-wifi`"),
         ref kernels => {
             for kernel in kernels {
-                ["stacked", "full"].iter().try_for_each(|suite| vm::run(Path::new(kernel), suite))?;
+                ["stacked", "groups", "full"].iter().try_for_each(|suite| vm::run(Path::new(kernel), suite))?;
             }
             rivals::compare("veth", Wires::new, &rivals::ON_WIRES)
         }

@@ -39,7 +39,7 @@ impl Drop for Daemon {
     }
 }
 
-fn start_batman(node: &Node, interval_ms: u32) -> Result<()> {
+pub fn start_batman(node: &Node, interval_ms: u32) -> Result<()> {
     if !Path::new("/sys/module/batman_adv").exists() {
         let modules = ["llc", "stp", "bridge", "crc16", "crc32c_generic", "libcrc32c", "batman-adv"];
         modules.iter().try_for_each(|module| run(&format!("insmod /modules/{module}.ko")).map(drop))?;

@@ -63,7 +63,8 @@ fn make_initramfs(root: &Path, kernel: &Path, suite: &str) -> Result<PathBuf> {
     }
     add_program(root, &std::env::current_exe()?, "programs/wifi")?;
     add_program(root, &router_binary()?, "programs/xdpmesh")?;
-    let extras = [("full", "batctl"), ("stacked", "wg")].into_iter().filter(|&(wanted, _)| wanted == suite);
+    let extras = [("full", "batctl"), ("groups", "batctl"), ("groups", "tc"), ("stacked", "wg")];
+    let extras = extras.into_iter().filter(|&(wanted, _)| wanted == suite);
     let extras = extras.map(|(_, program)| ("programs", program));
     for (folder, program) in [("bin", "busybox"), ("programs", "ip"), ("programs", "iw")].into_iter().chain(extras) {
         add_program(

@@ -1,6 +1,7 @@
-//! Debian's kernels and foreign libraries. They are unpacked into the cache, since installing them would change the
+//! Debian's kernels, services and foreign libraries. They are unpacked into the cache, since installing them would change the
 //! machine.
 
+use std::ffi::OsString;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -110,6 +111,19 @@ pub fn kernel(series: &str) -> Result<PathBuf> {
         archive.unpack(package, KERNEL_FILES, &folder)?;
     }
     Ok(folder)
+}
+
+/// Returns a search path with avahi's programs. Installing its daemon would start that on this machine's network.
+pub fn avahi() -> Result<OsString> {
+    let mut path = Vec::new();
+    for (package, programs) in [("avahi-daemon", "usr/sbin"), ("avahi-utils", "usr/bin")] {
+        let folder = cache_dir()?.join(package);
+        if !folder.is_dir() {
+            Archive::open(crate::dist::native_architecture()?)?.unpack(package, &[], &folder)?;
+        }
+        path.push(folder.join(programs));
+    }
+    Ok(std::env::join_paths(path)?)
 }
 
 /// Returns a sysroot for `architecture`, whose standard library matches the installed `rustc-web`.

@@ -28,6 +28,7 @@ pub const TEST_TOOLS: &Tools = &[
     ("tshark", "tshark"),
     ("dpkg-deb", "dpkg"),
     ("ns", "ns2"),
+    ("dbus-daemon", "dbus-daemon"),
 ];
 pub const WIFI_TOOLS: &Tools =
     &[("qemu-system-x86_64", "qemu-system-x86"), ("busybox", "busybox"), ("iw", "iw"), ("xz", "xz-utils")];
@@ -35,6 +36,7 @@ pub const TUNNEL_TOOLS: &Tools = &[("wg", "wireguard-tools")];
 pub const RIVAL_TOOLS: &Tools = &[("batctl", "batctl"), ("babeld", "babeld")];
 
 pub const NS3_PACKAGES: &[&str] = &["libns3-dev"];
+pub const AVAHI_LIBRARIES: &[&str] = &["libavahi-core7", "libavahi-client3", "libdaemon0", "libgdbm6", "libexpat1"];
 const BPF_PACKAGES: &[&str] = &["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 
 pub fn toolchain() -> Result<Toolchain> {
@@ -126,7 +128,7 @@ fn install_packages(purpose: &str, packages: &[&str]) -> Result<()> {
     run(apt()?.args(["install", "--yes", "--no-install-recommends"]).args(missing))
 }
 
-fn is_debian_12() -> bool {
+pub fn is_debian_12() -> bool {
     let release = std::fs::read_to_string("/etc/os-release").unwrap_or_default();
     ["ID=debian", "VERSION_ID=\"12\""].iter().all(|wanted| release.lines().any(|line| line == *wanted))
 }

@@ -78,7 +78,14 @@ pub fn wifi(series: &[&str]) -> Result<()> {
 }
 
 fn install(tools: &setup::Tools) -> Result<()> {
-    setup::tools(tools).and_then(|()| setup::on_debian("ns-3", setup::NS3_PACKAGES))
+    setup::tools(tools)?;
+    setup::on_debian("ns-3 and avahi", &[setup::NS3_PACKAGES, setup::AVAHI_LIBRARIES].concat())?;
+    avahi().map(drop)
+}
+
+/// Returns where the tests look for avahi first. On other systems than Debian 12 it must be installed.
+fn avahi() -> Result<OsString> {
+    if setup::is_debian_12() { debian::avahi() } else { Ok("/usr/sbin".into()) }
 }
 
 /// Returns the command for the unit tests. Our own crates have their checks on, so that an overflow fails a test. The
@@ -121,6 +128,7 @@ fn end_to_end(suite: &Path) -> Result<()> {
         "limits::",
         "lossy::",
         "monitor::",
+        "multicast::",
         "package::",
         "paths::",
         "restarts::",
@@ -193,8 +201,10 @@ fn in_tests(mut command: Command) -> Command {
 
 fn as_root_in_tests(suite: &Path) -> Result<Command> {
     const EVERY_PROTOCOL: &str = "XDPMESH_TEST_EVERY_PROTOCOL";
-    // `env` sets the variable, because sudo would not pass it on.
+    let avahi_path = avahi()?;
+    // `env` sets the variables, because sudo would not pass them on.
     let mut command = as_root("testing on the real kernel", "env")?;
+    command.arg([OsString::from("XDPMESH_AVAHI="), avahi_path].into_iter().collect::<OsString>());
     command.args(std::env::var_os(EVERY_PROTOCOL).map(|_| format!("{EVERY_PROTOCOL}=1"))).arg(suite);
     Ok(in_tests(command))
 }

@@ -25,6 +25,7 @@ use xdpmesh_routing::wire::ControlFrame;
 use zerocopy::IntoBytes;
 
 use super::edge_steps::{EdgeStep, edge_step};
+use super::group_steps::{GroupStep, group_step};
 use super::rig::*;
 use super::twin::{ClockMoved, Twins, dataplane_clock};
 
@@ -83,6 +84,7 @@ enum Step {
     Carrier(u8, bool),
     Wait(u64),
     Edge(EdgeStep),
+    Group(GroupStep),
 }
 
 #[derive(Clone, Debug)]
@@ -163,6 +165,7 @@ fn step(has_routes: bool) -> impl Strategy<Value = Step> {
         20 => (link(), prop::bool::weighted(0.8)).prop_map(|(link, failed)| Step::LinkFailure(link, failed)),
         4 => (0..2u8, any::<bool>()).prop_map(|(iface_index, up)| Step::Carrier(iface_index, up)),
         80 => edge_step().prop_map(Step::Edge),
+        80 => group_step().prop_map(Step::Group),
         // These waits outlast a tick, a learned route, the echo interval, and a damping window.
         8 => prop_oneof![90 => Just(5), 8 => Just(25), 1 => Just(55), 1 => Just(210)].prop_map(Step::Wait),
     ]
@@ -291,6 +294,7 @@ fn play(twins: &mut Twins, rule: Rule, case: &Case) -> Result<(), ClockMoved> {
             }
             Step::LinkFailure(..) => {}
             Step::Edge(step) => step.play(twins)?,
+            Step::Group(step) => step.play(twins)?,
             Step::Carrier(iface_index, up) => twins.configure(|config| config.set_carrier(iface_index, up)),
             Step::Wait(millis) => {
                 twins.assert_same_tables();

@@ -2,6 +2,7 @@
 
 mod agreement;
 mod edge_steps;
+mod group_steps;
 mod learning;
 mod rig;
 mod state;

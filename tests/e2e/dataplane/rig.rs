@@ -93,7 +93,7 @@ impl Rig {
         let result = result.unwrap();
         out.truncate(result.data_size_out as usize);
         let action = match (program, result.return_value as i32) {
-            (Program::Xdp, 1) | (Program::TcIn | Program::TcOut, 2) => Action::Drop,
+            (Program::Xdp, 1) | (Program::TcIn | Program::TcOut, 2 | 4) => Action::Drop,
             (Program::Xdp, 2) | (Program::TcIn | Program::TcOut, -1) => Action::Pass,
             (Program::Xdp, 3) => Action::Bounce,
             (Program::Xdp, 4) | (Program::TcIn | Program::TcOut, 7) => Action::Redirect,

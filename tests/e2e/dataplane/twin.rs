@@ -15,6 +15,7 @@ use xdpmesh_common::edge::{Resize, unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive};
 use xdpmesh_common::link_counts::LinkCounts;
 use xdpmesh_common::memory::MemoryTables;
+use xdpmesh_common::multicast::{self, MulticastState, Replicate};
 use xdpmesh_common::packet::{Frame, Header};
 use xdpmesh_common::tables::{CpuState, TickClock};
 use xdpmesh_common::trace::Trace;
@@ -72,6 +73,13 @@ impl Resize for Aggregate {
     fn pull_outer(&mut self, inner_is_ipv6: bool) -> bool {
         self.1 == 0 && self.0.pull_outer(inner_is_ipv6)
     }
+}
+
+/// No copy comes back: the interfaces that get them do not exist, or are down.
+impl Replicate for Aggregate {
+    fn send_copy(&mut self, _: u32) {}
+
+    fn deliver_copy(&mut self, _: u32) {}
 }
 
 /// The kernel's dataplane and the host's. The thread that uses them must stay on the CPU `cpu`.
@@ -135,6 +143,13 @@ impl Twins {
         self.host.notes.iter().flatten().for_each(|(&dest, _)| maps.set_restart_state(dest, None));
         maps.prefixes().into_keys().for_each(|prefix| maps.set_prefix(prefix, None));
         maps.edges().into_iter().for_each(|edge| maps.set_edge(edge, false));
+        let groups = maps.multicast().unwrap();
+        groups.groups().into_iter().for_each(|group| groups.set_group(group, None));
+        groups.pruned().into_keys().for_each(|link| groups.set_pruned(link, 0));
+        groups.set_config(Default::default());
+        let mut state =
+            Array::<_, [u8; size_of::<MulticastState>()]>::try_from(open(self.map_ids["GROUP_STATE"])).unwrap();
+        state.set(0, [0; _], 0).unwrap();
         self.host.pins.keys().for_each(|&bucket| self.pins.set(bucket, Bucket::default(), 0).unwrap());
         let zeroes = PerCpuValues::try_from(vec![[0; size_of::<CpuState>()]; aya::util::nr_cpus().unwrap()]);
         self.cpus.set(0, zeroes.unwrap(), 0).unwrap();
@@ -192,11 +207,20 @@ impl Twins {
         let mut verdict = match program {
             Program::Xdp => receive(config, tables, &mut frame, 1, Hook::Xdp),
             Program::TcIn => match receive(config, tables, &mut frame, 1, Hook::Tc) {
-                Verdict::DELIVER => unwrap(config, tables, &mut frame),
+                Verdict::DELIVER => match multicast::receive_unicast(config, tables, &mut frame) {
+                    Verdict::PASS => unwrap(config, tables, &mut frame),
+                    verdict => verdict,
+                },
+                Verdict::PASS => multicast::receive_flood(config, tables, &mut frame, 1),
                 verdict => verdict,
             },
-            Program::TcOut if wrap(config, tables, &mut frame) == Verdict::DROP => Verdict::DROP,
-            Program::TcOut => originate(config, tables, &mut frame),
+            Program::TcOut => match multicast::send(config, tables, &mut frame, 0) {
+                Verdict::DELIVER => Verdict::PASS,
+                Verdict::PASS if wrap(config, tables, &mut frame) != Verdict::DROP => {
+                    originate(config, tables, &mut frame)
+                }
+                _ => Verdict::DROP,
+            },
         };
         if verdict == Verdict::FLOOD {
             verdict = flood(config, tables, &mut frame, |_, _| {});
@@ -222,6 +246,9 @@ impl Twins {
         }
         for (&edge, &activity) in &self.host.edges {
             assert_eq!(self.rig.0.maps.edge(edge), Some(activity));
+        }
+        for (&group, &entry) in &self.host.multicast.groups {
+            assert_eq!(self.rig.0.reader.group(group.into()), Some(entry));
         }
         for (number, &bucket) in &self.host.pins {
             assert_eq!(self.pins.get(number, 0).unwrap(), bucket);

@@ -1,6 +1,7 @@
 //! Each function takes any bytes, and panics if the router's code breaks a rule on them.
 //! It returns whether they got past the parser, so that a test can tell that its inputs do.
 
+mod groups;
 mod node;
 #[cfg(test)]
 mod seeded;
@@ -8,6 +9,7 @@ mod seeded;
 use xdpmesh_routing::wire::{CommonItems, ControlFrame, items};
 use xdpmesh_routing::{aodv, dir, dos, dsr, edge};
 
+pub use self::groups::groups;
 pub use self::node::node;
 
 /// Checks that a parsed envelope is written back as it was, less the padding.

@@ -30,12 +30,12 @@ const MAX_FRAME: usize = 1500 + size_of::<Ethernet>();
 
 const RADIO: Mac = Mac([2, 0, 0, 0, 0, 1]);
 
-struct Node {
-    router: Router,
+pub(crate) struct Node {
+    pub router: Router,
     kind: u8,
     codec: Option<&'static dyn Codec>,
-    host: Host,
-    now: Instant,
+    pub host: Host,
+    pub now: Instant,
 }
 
 /// The first byte chooses the protocol, and whether there is a key. Each step then has a byte for its form, sender and
@@ -67,7 +67,7 @@ pub fn node(bytes: &[u8]) -> bool {
 }
 
 impl Node {
-    fn new(setup: u8) -> Self {
+    pub fn new(setup: u8) -> Self {
         // The prefix is wide, so that many random bytes make an address in it.
         let addr = MeshAddr::new(NodeAddr::new(10, 0, 0, 1), 8).expect("it is a host's address");
         let protocol = match setup >> 5 {
@@ -97,7 +97,7 @@ impl Node {
         Self { router, kind, codec, host, now: started + if setup & 0x10 == 0 { HOLD_DOWN } else { Duration::ZERO } }
     }
 
-    fn step(&mut self, form: u8, content: &[u8]) {
+    pub fn step(&mut self, form: u8, content: &[u8]) {
         let (host, to) = (2 + (form >> 3 & 3), [Mac::BROADCAST, RADIO, RADIO, Mac([2; 6])][usize::from(form >> 5 & 3)]);
         let (from, sender) = (Mac([2, 0, 0, 0, 0, host]), NodeAddr::new(10, 0, 0, host));
         let behind = |ethertype: u16| [Ethernet::new(to, from, ethertype).as_bytes(), content].concat();
@@ -123,11 +123,11 @@ impl Node {
         }
     }
 
-    fn hear(&mut self, frame: Vec<u8>) {
+    pub fn hear(&mut self, frame: Vec<u8>) {
         self.act(|node| node.hear(frame));
     }
 
-    fn act(&mut self, step: impl FnOnce(&mut testing::Node<'_>)) {
+    pub fn act(&mut self, step: impl FnOnce(&mut testing::Node<'_>)) {
         step(&mut testing::Node::new(&mut self.router, &mut self.host, self.now));
         for effect in self.host.take_effects() {
             match effect {
@@ -140,7 +140,7 @@ impl Node {
         }
     }
 
-    fn wait(&mut self, span: Duration) {
+    pub fn wait(&mut self, span: Duration) {
         let end = self.now + span;
         for _ in 0..MAX_TIMERS {
             let Some(due) = self.router.deadline().filter(|&due| due <= end) else { return self.now = end };

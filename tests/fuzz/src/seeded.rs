@@ -4,6 +4,7 @@ use std::cell::Cell;
 
 use proptest::collection::vec;
 use proptest::prelude::*;
+use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use xdpmesh_common::event::Report;
 use xdpmesh_common::trace::Trace;
@@ -137,6 +138,28 @@ fn whole_nodes() {
     let step = (any::<u8>(), 0..60u8, content)
         .prop_map(|(form, pause, content)| [vec![form, pause, content.len() as u8], content].concat());
     check(600, (any::<u8>(), vec(step, 1..40)), |(setup, steps)| crate::node(&[vec![setup], steps.concat()].concat()));
+}
+
+#[test]
+fn nodes_with_groups() {
+    let group = || select(vec![[239, 0, 0, 1], [239, 0, 0, 2], [10, 0, 0, 1]]);
+    let member = (word(), any::<u8>(), group()).prop_map(|(origin, serial, group)| {
+        [&[9, 13][..], &origin, &[0, 0, 0, 0, 0, 0, 0, serial, 1, 10, 5], &group, &[32]].concat()
+    });
+    let hello = (any::<[u8; 4]>(), vec((word(), any::<u8>()), 0..6)).prop_map(|(head, heard)| {
+        let list = Vec::from_iter(heard.into_iter().flat_map(|(addr, share)| [&addr[..], &[share]].concat()));
+        [&[12, 4][..], &head, &[13, list.len() as u8], &list].concat()
+    });
+    let request =
+        (word(), 0..8u8).prop_map(|(origin, id)| [&[14, 12][..], &origin, &[0, id, 2, 0, 0, 0, 0, 1]].concat());
+    let packet =
+        (word(), group()).prop_map(|(from, to)| [&[0x45, 0, 0, 20, 0, 0, 0, 0, 1, 17, 0, 0][..], &from, &to].concat());
+    let content = prop_oneof![member, hello, request, packet, items(), vec(any::<u8>(), 0..80)];
+    let step = (any::<u8>(), 0..60u8, content)
+        .prop_map(|(form, pause, content)| [vec![form, pause, content.len() as u8], content].concat());
+    check(300, (any::<u8>(), vec(step, 1..60)), |(setup, steps)| {
+        crate::groups(&[vec![setup], steps.concat()].concat())
+    });
 }
 
 #[test]

@@ -130,6 +130,10 @@ pub struct Net {
     pub drops: fn(usize, usize, &[u8]) -> bool,
     /// The key file that each node reads at its next start.
     pub keys: BTreeMap<usize, String>,
+    /// The routers whose first LAN is one and the same.
+    pub lan: BTreeSet<usize>,
+    /// The sender and bytes of every frame that a router has sent there.
+    pub on_lan: Vec<(usize, Vec<u8>)>,
     in_flight: BTreeMap<(Instant, usize, usize), Vec<u8>>,
     busy_until: BTreeMap<(usize, usize), Instant>,
     metric: Metric,
@@ -155,6 +159,8 @@ impl Net {
             overhearing: true,
             drops: |_, _, _| false,
             keys: BTreeMap::new(),
+            lan: BTreeSet::new(),
+            on_lan: Vec::new(),
             in_flight: BTreeMap::new(),
             busy_until: BTreeMap::new(),
             metric: Metric::Airtime,
@@ -328,6 +334,7 @@ impl Net {
         for effect in effects {
             match effect {
                 Effect::Transmit(frame) => self.transmit(node, frame),
+                Effect::Lan(0, frame) if self.lan.contains(&node) => self.send_on_lan(Some(node), frame),
                 Effect::Deliver(frame) => {
                     self.nodes[node].received.push((self.now, u32::from_be_bytes(*frame.last_chunk().unwrap())))
                 }
@@ -340,6 +347,14 @@ impl Net {
                 Effect::Other(Output::Concern { concern, .. }) => _ = self.nodes[node].concerns.insert(concern),
                 _ => {}
             }
+        }
+    }
+
+    /// A router sends on the LAN, or with `None` a host.
+    pub fn send_on_lan(&mut self, from: Option<usize>, frame: Vec<u8>) {
+        self.on_lan.extend(from.map(|router| (router, frame.clone())));
+        for router in self.lan.clone().into_iter().filter(|&router| Some(router) != from) {
+            self.step(router, |node| node.hear_on_lan(0, frame.clone()));
         }
     }
 

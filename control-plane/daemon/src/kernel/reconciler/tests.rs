@@ -146,11 +146,15 @@ impl Model {
 
     /// Does what the kernel would, and fails on what the kernel would refuse.
     fn apply(&mut self, repair: Repair) {
-        if let Some(ifindex) = repair.part().ifindex().filter(|&it| it != DEVICE && !matches!(repair, Repair::Claim { .. })) {
+        if let Some(ifindex) =
+            repair.part().ifindex().filter(|&it| it != DEVICE && !matches!(repair, Repair::Claim { .. }))
+        {
             assert!(self.memory.installed.interfaces.contains_key(&ifindex), "{repair:?} is not recorded");
         }
         match repair {
-            Repair::Claim { ifindex, is_lan } => _ = self.memory.installed.interfaces.insert(ifindex, Changes { is_lan, ..Changes::default() }),
+            Repair::Claim { ifindex, is_lan } => {
+                _ = self.memory.installed.interfaces.insert(ifindex, Changes { is_lan, ..Changes::default() })
+            }
             Repair::Release(ifindex) => {
                 self.memory.installed.interfaces.remove(&ifindex);
                 self.hooks(ifindex).filter.take_if(|holder| !matches!(holder, Holder::Other(_)));
