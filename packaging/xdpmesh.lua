@@ -6,10 +6,11 @@ local xdpmesh = Proto("xdpmesh", "xdpmesh")
 local ETHERTYPE = 0x88b5
 local PROTOCOL_DUMMY = 59
 local ENVELOPE_LEN = 12
+local ROUTED_ENVELOPE_AT = 4 + 14
 
 local KINDS = {
     [1] = "Echo request", [2] = "Echo reply", [3] = "Warning", [4] = "Challenge", [5] = "Response",
-    [6] = "Announcements", [7] = "LAN hello",
+    [6] = "Announcements", [7] = "LAN hello", [8] = "Routed message",
     [16] = "DOS", [17] = "DIR", [18] = "AODV", [19] = "MRAODV", [20] = "MNH", [21] = "DSR",
 }
 
@@ -68,7 +69,7 @@ field(ProtoField.ipv6, "group6", "Group")
 field(ProtoField.uint8, "hello_number", "Number")
 field(ProtoField.bool, "asks", "Asks for an answer", 8, nil, 1)
 field(ProtoField.uint16, "interval", "Interval, in tenths of a second")
-field(ProtoField.uint16, "flood_id", "IP ID of the flood", base.HEX)
+field(ProtoField.uint16, "packet_id", "IP ID of the packet", base.HEX)
 field(ProtoField.ether, "holder", "Neighbour that is asked")
 field(ProtoField.uint8, "lan_flags", "Flags (1 forwards, 2 reaches the mesh, 4 stays)", base.HEX)
 field(ProtoField.string, "packet", "Packet")
@@ -85,6 +86,7 @@ local ECHO = {
     [2] = { "Proof", { "nonce", 8, "tag", 8, "tag", 8 } },
     [3] = { "Exchange", { "known_boot_id", 4, "received", 4, "exchange_flags", 1 } },
 }
+local LOST = { "Lost packet", { "origin", 4, "packet_id", 2, "holder", 6 } }
 local NONCE = { [1] = { "Nonce", { "nonce", 8 } } }
 local COMMON = {
     [240] = { "MTU", { "mtu", 2 } },
@@ -115,9 +117,10 @@ local ITEMS = {
         [11] = { "IPv6 group", { "group6", 16, "prefix_length", 1 } },
         [12] = { "Hello", { "hello_number", 1, "asks", 1, "interval", 2 } },
         [13] = { "Neighbours", { "neighbor", 4, "heard", 1 }, repeats = true },
-        [14] = { "Lost flood", { "origin", 4, "flood_id", 2, "holder", 6 } },
+        [14] = LOST,
     },
     [7] = { [1] = { "Role", { "lan_flags", 1 } } },
+    [8] = { [14] = LOST },
     [16] = {
         [1] = {
             "Request",
@@ -210,11 +213,13 @@ local function dissect_control(bytes, info, tree)
     end
 end
 
--- ECMF's dummy packets, and the probes between edges.
+-- ECMF's dummy packets, the probes between edges, and routed messages.
 local function dissect_dummy(bytes, info, tree)
     local title = bytes:len() == 0 and "Dummy that answers" or "Dummy that asks"
     local is_probe = bytes:len() >= 4 and bytes(0, 2):raw() == "xm"
-    if is_probe then
+    if is_probe and bytes(2, 1):uint() == 3 and bytes:len() > ROUTED_ENVELOPE_AT then
+        return dissect_control(bytes(ROUTED_ENVELOPE_AT):tvb(), info, tree)
+    elseif is_probe then
         title = bytes(2, 1):uint() == 1 and "Probe" or "Answer to a probe"
         tree:add(f.hops, bytes(3, 1))
     end

@@ -22,6 +22,8 @@ pub const KIND_RESPONSE: u8 = 5;
 pub const KIND_ANNOUNCE: u8 = 6;
 /// A hello to the other routers on a LAN. It never crosses a mesh link.
 pub const KIND_LAN_HELLO: u8 = 7;
+/// A message for a router that is no neighbour. Its envelope travels in an IP packet.
+pub const KIND_ROUTED: u8 = 8;
 pub const KIND_DOS: u8 = 16;
 pub const KIND_DIR: u8 = 17;
 pub const KIND_AODV: u8 = 18;

@@ -1,4 +1,5 @@
-//! Copies of the packets of slow flows. The daemon keeps each copy until the packet's link has proved to work.
+//! Copies of frames for the daemon. Most are packets of slow flows, which it keeps until their link has proved to work.
+//! Marks in a copy's link tell the others from those.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -13,8 +14,44 @@ pub const MAX_COPY_LEN: usize = ETH_LEN + 1500;
 /// The link recorded for a packet that had no next hop.
 pub const NO_LINK: Link = Link { mac: Mac([0; 6]), iface: 0 };
 
-/// No interface index has this bit.
+// No interface index has any of these bits.
 const REFUSED: u8 = 0x80;
+pub(crate) const FROM_LAN: u8 = 0x40;
+pub(crate) const KEPT: u8 = 0x20;
+pub(crate) const MESSAGE: u8 = 0x10;
+
+/// A copy that is not for salvage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Copied {
+    /// A frame from the LAN with this index, which concerns its members or its forwarder.
+    FromLan(u8),
+    /// A group's packet whose loss can be repaired. If it has come as a flood, it did so over this link.
+    Kept(Link),
+    /// A control message from a router that need be no neighbour.
+    Message,
+}
+
+impl Copied {
+    /// Reads the link of a copy.
+    pub fn of(link: Link) -> Option<Self> {
+        match link.iface & (FROM_LAN | KEPT | MESSAGE) {
+            FROM_LAN => Some(Self::FromLan(link.iface & !FROM_LAN)),
+            KEPT => Some(Self::Kept(Link { iface: link.iface & !KEPT, ..link })),
+            MESSAGE => Some(Self::Message),
+            _ => None,
+        }
+    }
+}
+
+/// Gives the daemon a copy of `frame` with `marks` in place of a link, unless it has had too many lately.
+#[inline(always)]
+pub(crate) fn pass_up<F: Frame + ?Sized>(tables: &mut impl Tables, frame: &F, marks: u8) {
+    let now = tables.now();
+    if tables.cpu().may_copy(now) {
+        tables.keep_copy(Link { iface: marks, ..NO_LINK }, frame);
+    }
+}
 
 /// Marks a copy or a report of use as being about a packet that came over `from` and was refused.
 #[inline(always)]

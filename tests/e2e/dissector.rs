@@ -5,8 +5,13 @@ use std::fs;
 use std::process::{Command, Stdio};
 
 use anyhow::Result;
+use xdpmesh_common::control::{BootId, KIND_ANNOUNCE, KIND_ROUTED};
+use xdpmesh_common::edge::probe::Probe;
+use xdpmesh_common::{Mac, NodeAddr};
 use xdpmesh_lab::{Mesh, MeshOptions, RADIO, interrupt, output_of, unique_name};
+use xdpmesh_routing::testing::node_config;
 use xdpmesh_routing::wire::ControlFrame;
+use zerocopy::IntoBytes;
 
 use crate::capture::{Capture, write_pcap};
 use crate::hosts::start;
@@ -134,20 +139,19 @@ fn members_hellos_and_a_lans_hellos_are_decoded() -> Result<()> {
     has_sent?;
     let mut frames = capture.finish_whole();
     let request = [14, 12, 10, 42, 0, 9, 0, 7, 2, 0, 0, 0, 0, 2];
-    frames.push(
-        ControlFrame {
-            body: &request,
-            ..ControlFrame::parse(&frames.iter().find(|it| it[12..16] == [0x88, 0xb5, 1, 6]).unwrap().clone())?
-        }
-        .emit(),
-    );
+    let (from, sender) = (Mac([2; 6]), NodeAddr::new(10, 42, 0, 1));
+    let envelope = |kind: u8| ControlFrame { to: from, from, kind, sender, boot_id: BootId(1), body: &request }.emit();
+    let config = node_config("10.42.0.1/16".parse()?, BootId(1), from);
+    let routed = Probe::before_message(&config, NodeAddr::new(10, 42, 0, 9), envelope(KIND_ROUTED).len());
+    frames.extend([envelope(KIND_ANNOUNCE), [routed.as_bytes(), &envelope(KIND_ROUTED)].concat()]);
     let lines = decode(&mesh, &frames)?;
     assert_has(
         &lines,
         &[
             "6|10.42.0.2|Hello,Neighbours,Group summary|10.42.0.1",
             "7|10.42.0.3|Role|0x07",
-            "6|10.42.0.1|Lost flood|10.42.0.9",
+            "6|10.42.0.1|Lost packet|10.42.0.9",
+            "8|10.42.0.1|Lost packet|10.42.0.9",
         ],
     );
     let has_groups =

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::ops::Range;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -39,16 +40,16 @@ impl Member {
         Ok(Self(socket.into()))
     }
 
-    /// Reads until the datagram `last` has come, if one is given, and then until none comes. Checks every byte, and
+    /// Reads until all of `awaited` have come, and then until no datagram comes. Checks every byte, and
     /// returns how often each number came.
-    pub fn collect(&self, last: Option<u32>) -> Result<BTreeMap<u32, usize>> {
+    pub fn collect(&self, awaited: Range<u32>) -> Result<BTreeMap<u32, usize>> {
         let (mut counts, mut buffer) = (BTreeMap::new(), vec![0; 1 << 16]);
         loop {
-            let is_waiting = last.is_some_and(|last| !counts.contains_key(&last));
+            let is_waiting = awaited.clone().any(|number| !counts.contains_key(&number));
             self.0.set_read_timeout(Some(if is_waiting { PATIENCE } else { Duration::from_millis(200) }))?;
             let len = match self.0.recv(&mut buffer) {
                 Err(_) if !is_waiting => return Ok(counts),
-                result => result.with_context(|| format!("{last:?} is not among {counts:?}"))?,
+                result => result.with_context(|| format!("{awaited:?} are not all among {counts:?}"))?,
             };
             let number = u32::from_be_bytes(*buffer.first_chunk().unwrap());
             assert!(buffer[..len] == datagram(number, len), "datagram {number} was damaged");
@@ -56,8 +57,8 @@ impl Member {
         }
     }
 
-    pub fn assert_each_once(&self, numbers: std::ops::Range<u32>) -> Result<()> {
-        let counts = self.collect(Some(numbers.end - 1))?;
+    pub fn assert_each_once(&self, numbers: Range<u32>) -> Result<()> {
+        let counts = self.collect(numbers.clone())?;
         assert_eq!(counts, numbers.map(|number| (number, 1)).collect(), "{:?}", self.0);
         Ok(())
     }
@@ -84,7 +85,7 @@ impl Sender {
     }
 
     /// Sends a datagram of each size, and returns their numbers.
-    pub fn send(&mut self, sizes: &[usize], gap: Duration) -> Result<std::ops::Range<u32>> {
+    pub fn send(&mut self, sizes: &[usize], gap: Duration) -> Result<Range<u32>> {
         let first = self.sent;
         for &size in sizes {
             self.socket.send_to(&datagram(self.sent, size), (self.group, PORT))?;

@@ -76,8 +76,8 @@ fn from_lan_to_lan_over_three_hops_each_datagram_arrives_once() -> Result<()> {
 
 #[test]
 fn a_cut_link_neither_loses_nor_doubles_a_datagram() -> Result<()> {
-    // Unicasts survive by salvage, which is for slow flows.
-    for (way, gap, count) in [(WAYS[0], 15 * GAP, 12), (WAYS[1], GAP, 150)] {
+    // Unicasts survive by repairs, which are for slow groups.
+    for (way, gap, count) in [(WAYS[0], 4 * GAP, 50), (WAYS[1], GAP, 150)] {
         let (mesh, [near, far]) = mesh_with_lans("ring:6", &MeshOptions::default(), [1, 4], way)?;
         for group in GROUPS {
             let (member, mut sender) = (Member::join(&far, "eth0", group)?, Sender::new(&near, "eth0", group)?);
@@ -93,6 +93,7 @@ fn a_cut_link_neither_loses_nor_doubles_a_datagram() -> Result<()> {
             assert!(relayed(&mesh, spare)? - at_cut >= count as u64 / 2);
             mesh.heal(a, b)?;
         }
+        assert!(!way.is_empty() || mesh.node(4)?.counter("packets_repaired")? > 0, "the cuts have lost nothing");
     }
     Ok(())
 }
@@ -134,7 +135,7 @@ fn the_mesh_is_silent_without_a_remote_member_and_while_members_are_idle() -> Re
         let member = Member::join(&last.netns, "mesh0", group)?;
         let numbers = sender.send(&[100; 100], GAP)?;
         let gap = started.elapsed() / 100;
-        let got = member.collect(Some(numbers.end - 1))?;
+        let got = member.collect(numbers.end - 1..numbers.end)?;
         println!(
             "a new member of {group} got what was sent after {:?}",
             gap * (got.keys().min().unwrap() - first_sent)
@@ -155,12 +156,12 @@ fn only_listed_groups_cross_and_a_rate_limit_thins_out_a_fast_one() -> Result<()
     groups[2..].iter().try_for_each(|&group| wait_for_members(first, group, &[2]))?;
     for ((group, member), expected) in groups.into_iter().zip(&members).zip([0, 0, 5, 5]) {
         Sender::new(&first.netns, "mesh0", group)?.send(&[100; 5], GAP)?;
-        assert_eq!(member.collect((expected > 0).then_some(4))?.len(), expected, "{group}");
+        assert_eq!(member.collect(0..expected as u32)?.len(), expected, "{group}");
     }
 
     let started = Instant::now();
     Sender::new(&first.netns, "mesh0", groups[3])?.send(&[1000; 200], GAP / 2)?;
-    let (most, got) = ((started.elapsed().as_secs_f64() + 0.6) * 12.5, members[3].collect(Some(0))?.len());
+    let (most, got) = ((started.elapsed().as_secs_f64() + 0.6) * 12.5, members[3].collect(0..1)?.len());
     assert!((12..=most as usize).contains(&got), "{got} of at most {most}");
     wait_for_log(first, "multicast from 10.42.0.1 exceeds a limit")?;
     let shown: Value =

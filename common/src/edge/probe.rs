@@ -1,17 +1,19 @@
 //! Probes from edge to edge, which show whether a gateway is alive and how far away it is. Relays treat them as data.
+//! A routed control message starts as a probe does.
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::{EdgeTables, OUTER_TTL};
-use crate::NodeAddr;
 use crate::config::NodeConfig;
 use crate::counters::Counter;
 use crate::forward::Verdict;
 use crate::packet::{DataHeaders, ETH_LEN, ETHERTYPE_IPV4, Ethernet, Frame, PROTOCOL_DUMMY};
+use crate::{NodeAddr, copy};
 
 const MARK: [u8; 2] = *b"xm";
 const QUESTION: u8 = 1;
 const ANSWER: u8 = 2;
+const MESSAGE: u8 = 3;
 
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -31,6 +33,14 @@ impl Probe {
         let mut probe = Self { mark: MARK, kind: QUESTION, ..Self::new_zeroed() };
         probe.address(config, edge);
         probe
+    }
+
+    /// Builds the start of a frame that takes a control message of `len` bytes to the node `to`.
+    pub fn before_message(config: &NodeConfig, to: NodeAddr, len: usize) -> Self {
+        let mut headers = Self { kind: MESSAGE, ..Self::question(config, to) };
+        headers.headers.ip.reset(0, (IP_LEN + len) as u16, false, OUTER_TTL, PROTOCOL_DUMMY);
+        headers.headers.ip.address(config.addr.node, to);
+        headers
     }
 
     #[inline(always)]
@@ -60,6 +70,8 @@ pub(super) fn receive<F: Frame + ?Sized>(config: &NodeConfig, tables: &mut impl 
         && let Some(activity) = tables.edge(edge)
     {
         (activity.heard, activity.hops) = (now, probe.hops.into());
+    } else if probe.kind == MESSAGE {
+        copy::pass_up(tables, frame, copy::MESSAGE);
     }
     Verdict::DROP
 }

@@ -1,10 +1,10 @@
 //! The frames that arrive on a LAN. They all go on to the kernel unchanged, so only copies are taken.
 
-use super::copies::copy_from_lan;
 use super::send::is_membership_message;
 use super::{DEVICE_PORT, MulticastTables, Replicate, dest_at, is_from_router};
 use crate::config::NodeConfig;
 use crate::control::ETHERTYPE_CONTROL;
+use crate::copy::{self, FROM_LAN};
 use crate::packet::{ETH_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ethernet};
 
 /// A router that stands by takes over soon after this, so a dataplane with no daemon must have stopped by then.
@@ -46,5 +46,5 @@ pub fn from_lan<F: Replicate + ?Sized>(
             }
         }
     }
-    copy_from_lan(tables, frame, lan);
+    copy::pass_up(tables, frame, FROM_LAN | lan);
 }

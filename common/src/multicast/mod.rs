@@ -4,25 +4,23 @@
 //! All of this runs in TC, because XDP cannot copy a frame. Each function returns [`Verdict::PASS`] for a frame that it
 //! leaves to unicast forwarding, and [`Verdict::DROP`] once it has sent all the copies that are due.
 
-mod copies;
 mod lan;
 mod ports;
 mod receive;
 mod send;
 mod tables;
 
-pub use self::copies::Copied;
 pub use self::lan::from_lan;
 pub use self::ports::{frame_header, is_from_router};
 pub use self::receive::{receive_flood, receive_unicast};
 pub use self::send::send;
 pub use self::tables::{Group, MulticastConfig, MulticastState, MulticastTables};
-use crate::NodeAddr;
 use crate::damping::StreamKey;
 use crate::edge::{Address, Resize};
 #[cfg(doc)]
 use crate::forward::Verdict;
 use crate::packet::{Frame, Ipv4, Ipv6};
+use crate::{Link, NodeAddr, copy};
 
 /// The outer destination of a flood. RFC 4727 sets this link-local group aside for experiments, so the kernel of a
 /// router that knows no multicast drops a flood without a word.
@@ -49,13 +47,24 @@ pub trait Replicate: Resize {
     fn deliver_copy(&mut self, ifindex: u32);
 }
 
-/// Names the IDs of a flood. The floods that routers keep for repairs have IDs of their own, so that a gap shows a loss.
-/// Their mark is the flag that IPv4 reserves.
+/// Gives the daemon a copy of a packet whose loss can be repaired. These have an allowance of their own, so that they
+/// cannot crowd out the other copies.
 #[inline(always)]
-fn stream_of(outer: &Ipv4) -> StreamKey {
+fn keep<F: Frame + ?Sized>(tables: &mut impl MulticastTables, frame: &F, from: Link) {
+    let now = tables.now();
+    if tables.multicast_state().is_some_and(|state| state.copies.take(now)) {
+        tables.keep_copy(Link { iface: copy::KEPT | from.iface, ..from }, frame);
+    }
+}
+
+/// Names the IDs of the wrapped packets for `receiver`, which is [`ALL_ROUTERS`] for a flood.
+/// The packets that routers keep for repairs have IDs of their own, so that a gap
+/// shows a loss. Their mark is the flag that IPv4 reserves.
+#[inline(always)]
+fn stream_of(outer: &Ipv4, receiver: NodeAddr) -> StreamKey {
     const KEPT: u32 = 1 << 17;
     let stream = StreamKey::of(outer);
-    StreamKey { piece: stream.piece | if outer.wants_answer() { KEPT } else { 0 }, ..stream }
+    StreamKey { piece: stream.piece | if outer.wants_answer() { KEPT } else { 0 }, dest: receiver, ..stream }
 }
 
 /// Reads the destination of the packet at `start`. A truncated packet gets an address that is no group.

@@ -1,10 +1,10 @@
 //! A wrapped packet for a group arrives from the mesh.
 
-use super::copies::copy_flood;
 use super::send::{broadcast, drop_as_limited, note_flood};
 use super::tables::is_within_limits;
-use super::{ALL_ROUTERS, MulticastTables, Replicate, dest_at, ports, stream_of};
+use super::{ALL_ROUTERS, MulticastTables, Replicate, dest_at, keep, ports, stream_of};
 use crate::config::{MAX_IFACES, NodeConfig};
+use crate::copy::NO_LINK;
 use crate::counters::Counter;
 use crate::damping::Sighting;
 use crate::edge::{Address, OUTER_LEN};
@@ -29,13 +29,25 @@ pub fn receive_unicast<F: Replicate + ?Sized>(
 ) -> Verdict {
     let is_candidate = |outer: &&mut Ipv4| is_wrapped(outer) && outer.piece() == 0;
     let Some(outer) = frame.view::<Ipv4>(ETH_LEN).filter(is_candidate) else { return Verdict::PASS };
-    let (is_ipv6, origin) = (outer.protocol() == PROTOCOL_IPV6, outer.source());
-    let group = dest_at(frame, INNER, is_ipv6);
-    if group.is_multicast() && config.addr.is_peer(origin) && unwrap_and_deliver(config, tables, frame, &group) {
-        Verdict::DROP
-    } else {
-        Verdict::PASS
+    let (mut is_ipv6, origin) = (outer.protocol() == PROTOCOL_IPV6, outer.source());
+    if !config.addr.is_peer(origin) {
+        return Verdict::PASS;
     }
+    let is_numbered = |it: &&mut Ipv4| !is_ipv6 && it.wants_answer() && is_wrapped(it) && it.dest() == ALL_ROUTERS;
+    let mut verdict = Verdict::PASS;
+    if let Some(numbered) = frame.view::<Ipv4>(INNER).filter(is_numbered) {
+        let now = tables.now();
+        if damp_flood(tables, &stream_of(numbered, config.addr.node), numbered.id(), now) == Sighting::Duplicate {
+            return drop_as(tables, Counter::MulticastDuplicates);
+        }
+        (is_ipv6, verdict) = (numbered.protocol() == PROTOCOL_IPV6, Verdict::DROP);
+        keep(tables, frame, NO_LINK);
+        if !frame.pull_outer(false) {
+            return drop_as(tables, Counter::DropNotWrapped);
+        }
+    }
+    let group = dest_at(frame, INNER, is_ipv6);
+    if group.is_multicast() && unwrap_and_deliver(config, tables, frame, &group) { Verdict::DROP } else { verdict }
 }
 
 /// Decides a frame that unicast forwarding has passed. After [`Verdict::DELIVER`] the kernel reassembles it.
@@ -63,7 +75,9 @@ pub fn receive_flood<F: Replicate + ?Sized>(
     }
     let now = tables.now();
     // The window rule applies whatever `--damping` says, because without it a flood would multiply at every hop.
-    if origin == config.addr.node || damp_flood(tables, &stream_of(ip), ip.id(), now) == Sighting::Duplicate {
+    if origin == config.addr.node
+        || damp_flood(tables, &stream_of(ip, ALL_ROUTERS), ip.id(), now) == Sighting::Duplicate
+    {
         return drop_as(tables, Counter::MulticastDuplicates);
     }
     let (is_whole, is_first, is_ipv6) = (ip.piece() == 0, ip.starts_datagram(), ip.protocol() == PROTOCOL_IPV6);
@@ -71,7 +85,7 @@ pub fn receive_flood<F: Replicate + ?Sized>(
     let wanted = if ip.ttl() > 1 { !tables.pruned(&from) } else { 0 };
     ip.set_ttl(ip.ttl().saturating_sub(1));
     if is_whole && ip.wants_answer() {
-        copy_flood(tables, frame, from);
+        keep(tables, frame, from);
     }
     // Only the first fragment names the group.
     let group = if is_first { dest_at(frame, INNER, is_ipv6) } else { Address::v4(NodeAddr(0)) };

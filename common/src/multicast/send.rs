@@ -1,15 +1,14 @@
 //! A group's packet enters the mesh, from an application or from a LAN.
 
-use super::copies::copy_flood;
 use super::tables::is_within_limits;
 use super::{
-    ALL_ROUTERS, FLOODS_PER_NOTICE, MAX_UNICASTS, MulticastTables, NOTICE_INTERVAL_MS, Replicate, dest_at, ports,
+    ALL_ROUTERS, FLOODS_PER_NOTICE, MAX_UNICASTS, MulticastTables, NOTICE_INTERVAL_MS, Replicate, dest_at, keep, ports,
     stream_of,
 };
 use crate::config::{MAX_IFACES, NodeConfig};
 use crate::copy::{MAX_COPY_LEN, NO_LINK};
 use crate::counters::Counter;
-use crate::edge::{Address, add_outer};
+use crate::edge::{Address, OUTER_LEN, add_outer};
 use crate::event::{Report, raise, report};
 use crate::forward::{Verdict, drop_as, send_to_fragment, wire_len};
 use crate::lease::Absence;
@@ -61,12 +60,15 @@ pub fn send<F: Replicate + ?Sized>(
     let now = tables.now();
     let Some(entry) = tables.group(&group) else { return Verdict::DROP };
     entry.sent += 1;
-    if entry.floods != 0 {
-        let is_slow = entry.is_slow(now);
-        start_flood(config, tables, frame, is_slow)
-    } else {
-        send_unicasts(config, tables, frame, &group)
+    let (is_flooded, is_slow) = (entry.floods != 0, entry.is_slow(now));
+    // A kept packet is never cut into pieces, and as a unicast it needs room for a second header.
+    let room = config.smallest_mtu().min(config.mesh_device.mtu.into()).min(MAX_COPY_LEN - ETH_LEN);
+    let len = size.saturating_sub(ETH_LEN) + if is_flooded { OUTER_LEN } else { 2 * OUTER_LEN };
+    let is_kept = is_slow && frame.segment_payload().is_none() && len <= room;
+    if let Some(outer) = frame.view::<Ipv4>(ETH_LEN) {
+        outer.set_wants_answer(is_kept);
     }
+    if is_flooded { start_flood(config, tables, frame) } else { send_unicasts(config, tables, frame, &group, is_kept) }
 }
 
 /// Returns whether the packet is IGMP, or ICMPv6 behind a Hop-by-Hop header as MLD is. Those never leave their link.
@@ -90,23 +92,40 @@ pub(super) fn drop_as_limited(tables: &mut impl MulticastTables, origin: NodeAdd
     Verdict::DROP
 }
 
-/// Each copy leaves by the mesh device again, now as a packet for a node, and so takes the protocol's routes.
+/// Each copy leaves by the mesh device again, now as a packet for a node, and so takes the protocol's routes. That gives
+/// it a new ID each time that it is sent, so a kept packet is wrapped twice, and the inner of the two headers numbers it.
 #[inline(always)]
 fn send_unicasts<F: Replicate + ?Sized>(
     config: &NodeConfig,
     tables: &mut impl MulticastTables,
     frame: &mut F,
     group: &Address,
+    is_kept: bool,
 ) -> Verdict {
+    if is_kept && !add_outer(config, frame, ALL_ROUTERS, false, true) {
+        return drop_as(tables, Counter::DropNotWrapped);
+    }
     for index in 0..MAX_UNICASTS {
         let member = tables.group(group).map_or(NodeAddr(0), |entry| entry.unicasts[index]);
         let Some(DataHeaders { eth, ip }) = frame.view(0).filter(|_| config.addr.is_peer(member)) else { break };
         (eth.dest, eth.source) = (config.mesh_device.mac, config.mesh_device.mac);
         ip.address(config.addr.node, member);
+        if is_kept && let Some(numbered) = frame.view::<Ipv4>(ETH_LEN + OUTER_LEN) {
+            number(tables, numbered, member, 1);
+            keep(tables, frame, NO_LINK);
+        }
         tables.cpu().count(Counter::MulticastUnicasts);
         frame.send_copy(config.mesh_device.ifindex);
     }
     Verdict::DROP
+}
+
+/// Gives a wrapped packet its ID, and reserves one for each of its `segments`. Returns false for lack of memory.
+#[inline(always)]
+fn number(tables: &mut impl MulticastTables, outer: &mut Ipv4, receiver: NodeAddr, segments: u32) -> bool {
+    let Some(counter) = tables.id_counter(&stream_of(outer, receiver)) else { return false };
+    outer.set_id(counter.reserve(segments));
+    true
 }
 
 #[inline(always)]
@@ -114,17 +133,15 @@ fn start_flood<F: Replicate + ?Sized>(
     config: &NodeConfig,
     tables: &mut impl MulticastTables,
     frame: &mut F,
-    is_slow: bool,
 ) -> Verdict {
     let segment_payload = frame.segment_payload();
     let Some(ip) = frame.view::<Ipv4>(ETH_LEN) else { return Verdict::DROP };
     let segments = segment_payload.map_or(1, |payload| ip.total_len() as u32 / payload + 1);
-    let is_kept = is_slow && segments == 1 && ip.total_len() <= config.smallest_mtu().min(MAX_COPY_LEN - ETH_LEN);
-    ip.set_wants_answer(is_kept);
-    let Some(counter) = tables.id_counter(&stream_of(ip)) else { return drop_as(tables, Counter::DropNoMemory) };
-    ip.set_id(counter.reserve(segments));
-    if is_kept {
-        copy_flood(tables, frame, NO_LINK);
+    if !number(tables, ip, ALL_ROUTERS, segments) {
+        return drop_as(tables, Counter::DropNoMemory);
+    }
+    if ip.wants_answer() {
+        keep(tables, frame, NO_LINK);
     }
     tables.cpu().count(Counter::MulticastFlooded);
     note_flood(tables);

@@ -12,7 +12,7 @@ use crate::{Link, Millis, NodeAddr};
 /// After a pause, a rate limit lets this much time's worth pass at once.
 const BURST_MS: u64 = 500;
 /// Speech has 50 packets a second.
-const SLOW_FLOODS_PER_SECOND: u32 = 64;
+const SLOW_PACKETS_PER_SECOND: u32 = 64;
 /// Another CPU's clock may be this far ahead.
 const CLOCK_SKEW_MS: i32 = 20;
 
@@ -36,7 +36,7 @@ pub struct Group {
     /// A bit for each port with members.
     pub ports: u32,
     pub(super) bucket: Bucket,
-    /// Counts this router's floods rather than their bytes.
+    /// Counts this router's packets rather than their bytes.
     pace: Bucket,
     /// The packets that this router has sent into the mesh.
     pub sent: u64,
@@ -58,12 +58,12 @@ impl Group {
         self.floods | self.unicasts[0].0 != 0
     }
 
-    /// Records a flood, and returns whether this router starts so few that all routers can keep them for repairs.
+    /// Records a packet, and returns whether this router sends so few that routers can keep them for repairs.
     #[inline(always)]
     pub(super) fn is_slow(&mut self, now: Millis) -> bool {
-        let is_slow = self.pace.has_room(SLOW_FLOODS_PER_SECOND, now);
-        // Each flood counts as a kilobit. The excess counts too, so that a fast group gets no repairs at all.
-        self.pace.bits = (self.pace.bits + 1000).min(2 * BURST_MS * u64::from(SLOW_FLOODS_PER_SECOND));
+        let is_slow = self.pace.has_room(SLOW_PACKETS_PER_SECOND, now);
+        // Each packet counts as a kilobit. The excess counts too, so that a fast group gets no repairs at all.
+        self.pace.bits = (self.pace.bits + 1000).min(2 * BURST_MS * u64::from(SLOW_PACKETS_PER_SECOND));
         is_slow
     }
 }

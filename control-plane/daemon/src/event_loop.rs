@@ -8,9 +8,9 @@ use std::time::Duration;
 use anyhow::Result;
 use tracing::{debug, info, warn};
 use xdpmesh_common::config::{ECHO_INTERVAL_MS, Iface, NodeConfig};
+use xdpmesh_common::copy::Copied;
 use xdpmesh_common::event::Alarm;
 use xdpmesh_common::lease::UNREAD_MS;
-use xdpmesh_common::multicast::Copied;
 use xdpmesh_common::{Link, Mac, NodeAddr};
 use xdpmesh_routing::edge::is_for_outside;
 use xdpmesh_routing::{Input, Instant, Maps, Output, Router};
@@ -276,7 +276,7 @@ impl EventLoop {
                 Some(Upcall::Report(report)) => report.event().into_iter().for_each(|e| self.handle(Input::Event(e))),
                 Some(Upcall::Alarm(alarm)) => self.handle_alarm(alarm),
                 Some(Upcall::Copy(link, frame)) => match Copied::of(link) {
-                    Some(copied) => self.router.handle_multicast_copy(now(), &mut self.maps, copied, frame),
+                    Some(copied) => self.router.handle_marked_copy(now(), &mut self.maps, copied, frame),
                     None => self.router.handle_copy(now(), link, frame),
                 },
                 Some(Upcall::Failed(error)) => return Err(error),

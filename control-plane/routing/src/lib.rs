@@ -38,6 +38,7 @@ mod paths;
 pub mod protocol;
 mod rate;
 mod recent;
+mod routed;
 mod router;
 mod salvage;
 mod stats;

@@ -74,7 +74,7 @@ xdpmesh_common::counters! {
         HellosSent = "hellos_sent",
         RepairsRequested = "repairs_requested",
         RepairsSent = "repairs_sent",
-        FloodsRepaired = "floods_repaired",
+        PacketsRepaired = "packets_repaired",
         QueriesSent = "queries_sent",
         FullGroups = "full_groups",
     }

@@ -328,6 +328,7 @@ fn compare(forwarding: Forwarding, rule: Rule, cpu: usize) -> BTreeSet<Counter> 
     });
     result.unwrap_or_else(|error| panic!("{forwarding:?}, {rule:?}: {error}"));
     assert_eq!(twins.borrow().copied > 0, !learns);
+    assert!(twins.borrow().kept > 0);
     twins.into_inner().exercised
 }
 

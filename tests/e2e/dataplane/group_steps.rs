@@ -69,23 +69,22 @@ impl GroupStep {
             }),
             Self::Out { group, len } => _ = twins.run(Program::TcOut, &datagram(group, len), 0)?,
             Self::In { group, is_flood, origin, id, ttl, fragment, is_kept } => {
-                let inner = &datagram(group, 100)[ETH_LEN..];
                 let (to, dest) = if is_flood { (Mac::BROADCAST, ALL_ROUTERS) } else { (TRANSIT.to, ME) };
-                let (protocol, len) = (if group.is_ipv6() { PROTOCOL_IPV6 } else { PROTOCOL_IPV4 }, 20 + inner.len());
-                let outer = Packet {
-                    to,
-                    source: origin,
-                    dest,
-                    id,
-                    ttl,
-                    fragment,
-                    protocol,
-                    len,
-                    wants_answer: is_kept,
-                    ..TRANSIT
+                let wrap = |outer: Packet, inner: &[u8]| {
+                    let outer = Packet { len: inner.len() + 20 - ETH_LEN, ..outer }.bytes();
+                    [&outer[..ETH_LEN + 20], &inner[ETH_LEN..]].concat()
                 };
-                let mut frame = outer.bytes();
-                frame[ETH_LEN + 20..].copy_from_slice(inner);
+                let protocol = if group.is_ipv6() { PROTOCOL_IPV6 } else { PROTOCOL_IPV4 };
+                let outer =
+                    Packet { to, source: origin, dest, id, ttl, fragment, protocol, wants_answer: is_kept, ..TRANSIT };
+                let mut frame =
+                    wrap(Packet { dest: if is_kept { ALL_ROUTERS } else { dest }, ..outer }, &datagram(group, 100));
+                if is_kept && !is_flood {
+                    frame = wrap(
+                        Packet { protocol: PROTOCOL_IPV4, wants_answer: false, id: u16::from(ttl) + id, ..outer },
+                        &frame,
+                    );
+                }
                 twins.run(Program::TcIn, &frame, 0)?;
             }
         }

@@ -8,7 +8,7 @@ use rustix::time::{ClockId, clock_gettime};
 use xdpmesh::dataplane::{Dataplane, TableSizes, Watch};
 use xdpmesh_common::Millis;
 use xdpmesh_common::config::{Forwarding, NodeConfig};
-use xdpmesh_common::copy::PacketCopy;
+use xdpmesh_common::copy::{Copied, PacketCopy};
 use xdpmesh_common::counters::Counter;
 use xdpmesh_common::edge::pins::Bucket;
 use xdpmesh_common::edge::{Resize, unwrap, wrap};
@@ -87,8 +87,9 @@ pub struct Twins {
     rig: Rig,
     watch: Watch,
     copies: RingBuf<MapData>,
-    /// How many packets both have copied, in all runs.
+    /// How many packets both have copied in all runs, for salvage and for other ends.
     pub copied: usize,
+    pub kept: usize,
     map_ids: BTreeMap<String, u32>,
     cpus: PerCpuArray<MapData, CpuBytes>,
     windows: KernelWindows,
@@ -116,6 +117,7 @@ impl Twins {
             watch,
             copies,
             copied: 0,
+            kept: 0,
             cpus: open(map_ids["CPU_STATE"]).try_into().unwrap(),
             windows: KernelWindows::new(|name| open(map_ids[name])),
             pins: open(map_ids["PINS"]).try_into().unwrap(),
@@ -193,7 +195,8 @@ impl Twins {
         assert_eq!(reports(self.rig.reports()), reports(self.host.reports.drain(..).collect()));
         let copies = std::iter::from_fn(|| Some(PacketCopy::read_from_bytes(&self.copies.next()?).unwrap()));
         let copies: Vec<_> = copies.map(|copy| (copy.link, copy.frame().unwrap().to_vec())).collect();
-        self.copied += copies.len();
+        let kept = copies.iter().filter(|&&(link, _)| Copied::of(link).is_some()).count();
+        (self.copied, self.kept) = (self.copied + copies.len() - kept, self.kept + kept);
         assert_eq!(Vec::from(self.host.copies.replace(Default::default()).unwrap()), copies);
         let kernel_traces: Vec<_> = std::iter::from_fn(|| self.watch.next_trace()).collect();
         let host_traces = self.host.traces.iter_mut().flat_map(|traces| traces.drain(..));

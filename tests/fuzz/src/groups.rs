@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use xdpmesh_common::config::Iface;
-use xdpmesh_common::control::{BootId, KIND_LAN_HELLO};
+use xdpmesh_common::control::{BootId, KIND_LAN_HELLO, KIND_ROUTED};
+use xdpmesh_common::edge::probe::Probe;
 use xdpmesh_common::multicast::ALL_ROUTERS;
 use xdpmesh_common::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ethernet};
-use xdpmesh_common::{Mac, NodeAddr};
+use xdpmesh_common::{Mac, MeshAddr, NodeAddr};
 use xdpmesh_routing::Stat;
 use xdpmesh_routing::multicast::{Lan, Settings};
-use xdpmesh_routing::testing::LAN_IFINDEX;
+use xdpmesh_routing::testing::{LAN_IFINDEX, node_config};
 use xdpmesh_routing::wire::ControlFrame;
 use zerocopy::IntoBytes;
 
@@ -18,7 +19,7 @@ use crate::node::Node;
 /// The form of a step of [`crate::node`] that makes an announcement frame.
 const ANNOUNCEMENT: u8 = 5;
 
-/// Reads its input as [`crate::node`] does, but a step's form makes a flood, an announcement, or a frame on the LAN.
+/// Reads its input as [`crate::node`] does, but a step's form makes a flood, an announcement, a routed message, or a frame on the LAN.
 ///
 /// The node must not panic or spin, and must end its hellos and its requests.
 pub fn groups(bytes: &[u8]) -> bool {
@@ -70,6 +71,27 @@ fn step(node: &mut Node, form: u8, content: &[u8]) {
                 body: content,
             };
             node.act(|node| node.hear_on_lan(0, hello.emit()));
+        }
+        5 => {
+            let (sender, to) = (NodeAddr::new(10, 0, 0, host), NodeAddr::new(10, 0, 0, 1));
+            let message = ControlFrame {
+                to: Mac([2, 0, 10, 0, 0, 1]),
+                from,
+                kind: KIND_ROUTED,
+                sender,
+                boot_id: BootId(1),
+                body: content,
+            }
+            .emit();
+            let mut headers = Probe::before_message(
+                &node_config(MeshAddr::new(sender, 8).expect("it is a host's address"), BootId(1), from),
+                to,
+                message.len(),
+            )
+            .as_bytes()
+            .to_vec();
+            headers[..6].copy_from_slice(&node.router.config().iface(0).mac.0);
+            node.hear([headers, message].concat());
         }
         _ => node.step(form & !7 | ANNOUNCEMENT, content),
     }

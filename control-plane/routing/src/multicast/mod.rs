@@ -18,7 +18,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use xdpmesh_common::multicast::{Copied, DEVICE_PORT, MulticastConfig, frame_header};
+use xdpmesh_common::copy::Copied;
+use xdpmesh_common::multicast::{ALL_ROUTERS, DEVICE_PORT, MulticastConfig, frame_header};
 use xdpmesh_common::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ethernet, Ipv4, Ipv6};
 use xdpmesh_common::{Link, NodeAddr};
 use zerocopy::{FromBytes, IntoBytes};
@@ -38,7 +39,7 @@ use crate::protocol::Context;
 use crate::rate::{Rate, RateLimiter};
 use crate::time::earliest;
 use crate::wire::WireError;
-use crate::{Instant, MulticastMaps, Stat};
+use crate::{Instant, MulticastMaps, Stat, routed};
 
 /// The shortest time between two builds of the table, so that a burst of announcements causes only a few.
 const BUILD_GAP: Duration = Duration::from_millis(20);
@@ -94,7 +95,7 @@ impl Multicast {
             gossip: Gossip::default(),
             announcements: Default::default(),
             neighborhood: Neighborhood::start(cx),
-            repair: Repair::new(),
+            repair: Repair::default(),
             missing: Missing::default(),
             groups: Arc::default(),
             config,
@@ -224,7 +225,13 @@ impl Multicast {
     pub fn handle_copy(&mut self, cx: &mut Context<'_>, copied: Copied, frame: Vec<u8>) {
         match copied {
             Copied::FromLan(lan) => self.handle_port_frame(cx, lan, &frame),
-            Copied::Flood(from) if !self.settings.floods_plainly => self.repair.note_flood(cx, from, frame),
+            Copied::Kept(from) if !self.settings.floods_plainly => self.repair.note_packet(cx, from, frame),
+            Copied::Message => {
+                let Some((member, body)) = routed::open(cx, &frame) else { return };
+                for request in Request::parse_all(body).unwrap_or_default() {
+                    self.repair.resend(cx, member, request);
+                }
+            }
             _ => {}
         }
     }
@@ -239,6 +246,8 @@ impl Multicast {
     /// Delivers a wrapped packet that the kernel has reassembled.
     pub fn unwrap(&mut self, cx: &mut Context<'_>, packet: &[u8]) {
         let Some(wrapped) = Wrapped::parse(packet).filter(|it| cx.addr().is_peer(it.from)) else { return };
+        // A kept packet has two headers, and was cut only because a later link was narrower.
+        let wrapped = Wrapped::parse(wrapped.inner).filter(|inner| inner.to == ALL_ROUTERS).unwrap_or(wrapped);
         let Some(&ports) = self.own.get(&wrapped.dest) else { return };
         let frame = [frame_header(cx.addr().node, &wrapped.dest.into()).as_bytes(), wrapped.inner].concat();
         cx.count(Stat::UnwrappedByDaemon);

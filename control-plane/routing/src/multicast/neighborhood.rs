@@ -243,9 +243,13 @@ impl Neighborhood {
     fn review(&mut self, cx: &mut Context<'_>) {
         let now = self.moment(cx.now);
         let is_fresh = |peer: &Peer| peer.rounds(now) < OVERDUE;
-        // Time alone changes the outcome only when a neighbour becomes overdue.
-        let ends = self.peers.values().filter(|peer| is_fresh(peer));
-        let end = ends.map(|peer| peer.heard.at + peer.hello.interval.mul_f64(OVERDUE)).min();
+        // Time alone changes the outcome when a neighbour becomes overdue or is forgotten, or when this router is.
+        let ends = self
+            .peers
+            .values()
+            .map(|peer| peer.heard.at + peer.hello.interval.mul_f64(if is_fresh(peer) { OVERDUE } else { FORGOTTEN }));
+        let own_end = self.last.as_ref().map(|(_, sent)| sent.at + self.interval.mul_f64(FORGOTTEN));
+        let end = ends.chain(own_end.filter(|&end| end >= cx.now)).min();
         (self.last_review, self.next_review) = (cx.now, end.map(|end| end.max(cx.now + REVIEW_GAP)));
 
         let knows_all = self.overflowed.is_none_or(|at| now.rounds_since(at, self.interval) >= FORGOTTEN);

@@ -1,48 +1,57 @@
-//! Repairs lost floods. Nothing acknowledges a broadcast, and more relays do not help against a collision that takes all
-//! copies at once. Only a later copy does.
+//! Repairs the losses of slow groups. Nothing acknowledges a broadcast, and more relays do not help against a collision
+//! that takes all copies at once. Only a later copy does. Unicasts are lost too, when their route breaks.
 //!
-//! The floods of slow groups have IDs of their own, and every router keeps them for a while. One that sees a gap in an
-//! origin's IDs asks the neighbour that brought the next flood, which then broadcasts the missing one again.
+//! The packets of slow groups are numbered, and routers keep them for a while. A router that sees a gap in an origin's
+//! floods asks the neighbour that brought the next one. For a gap in the unicasts it asks the origin.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use rand::RngExt;
 use xdpmesh_common::control::KIND_ANNOUNCE;
-use xdpmesh_common::edge::{MAX_EDGES, OUTER_TTL};
-use xdpmesh_common::packet::{DataHeaders, ETH_LEN, Ethernet, Frame};
+use xdpmesh_common::edge::{MAX_EDGES, OUTER_LEN, OUTER_TTL};
+use xdpmesh_common::multicast::ALL_ROUTERS;
+use xdpmesh_common::packet::{ETH_LEN, Ethernet, Frame, Ipv4};
 use xdpmesh_common::{Link, Mac, NodeAddr};
-use zerocopy::FromBytes;
 
-use super::wire::{FloodId, Request};
+use super::wire::Request;
 use crate::protocol::Context;
 use crate::rate::{Rate, RateLimiter};
 use crate::time::Timers;
-use crate::{Instant, Output, Stat};
+use crate::{Instant, Output, Stat, routed};
 
-/// How long a flood is kept. The dataplane remembers it for longer, so a late copy is still known as a duplicate.
+/// How long a packet is kept. The dataplane remembers it for longer, so a late copy is still known as a duplicate.
 const KEPT_FOR: Duration = Duration::from_secs(5);
 const MAX_KEPT_BYTES: usize = 128 * 1024;
 /// A longer gap is an absence or a restart, and is not repaired.
-const MAX_GAP: u16 = 8;
+const MAX_GAP: u16 = 16;
 const MAX_MISSING: usize = 64;
-/// Routers further from the origin wait longer, because a repair nearer to it usually reaches them too.
+/// Routers further from a flood's origin wait longer, because a repair nearer to it usually reaches them too.
 const WAIT_PER_HOP: Duration = Duration::from_millis(20);
 const JITTER: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_millis(200);
 const TRIES: u8 = 3;
-/// Each flood that arrives pays for this share of a request, so that requests cannot crowd out floods.
-const CREDIT_PER_FLOOD: f64 = 0.125;
-const MAX_CREDIT: f64 = 8.0;
-/// Beyond this the dataplane may not copy every flood, and a gap then proves nothing.
+/// Each packet that arrives pays for this share of a request, so that requests cannot crowd out data.
+const CREDIT_PER_PACKET: f64 = 0.125;
+const MAX_CREDIT: f64 = MAX_GAP as f64;
+/// Beyond this the dataplane may not copy every packet, and a gap then proves nothing.
 const COPIES: Rate = Rate { per_second: 150, burst: 20 };
-const ANSWERS: Rate = Rate { per_second: 50, burst: 16 };
+const ANSWERS: Rate = Rate { per_second: 50, burst: 4 * MAX_GAP as u32 };
 /// One answer serves all who ask within this time.
 const ANSWER_GAP: Duration = Duration::from_millis(30);
 
+/// One sequence of numbers: an origin's floods, whose `dest` is [`ALL_ROUTERS`], or its unicasts to one member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Stream {
+    origin: NodeAddr,
+    dest: NodeAddr,
+}
+
+type PacketId = (Stream, u16);
+
 #[derive(Clone, Debug)]
 struct Kept {
-    flood: FloodId,
+    packet: PacketId,
     since: Instant,
     next_answer: Instant,
     frame: Vec<u8>,
@@ -55,37 +64,48 @@ struct Newest {
     from: Link,
 }
 
-#[derive(Clone, Debug)]
+/// Where a request goes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Addressee {
+    Neighbors { iface: u8 },
+    Origin(NodeAddr),
+}
+
+#[derive(Clone, Debug, Default)]
 pub(super) struct Repair {
     kept: VecDeque<Kept>,
     kept_bytes: usize,
-    /// Each origin's newest flood.
-    newest: BTreeMap<NodeAddr, Newest>,
-    /// The requests that are left for each missing flood, and when it was missed.
-    missing: BTreeMap<FloodId, (u8, Instant)>,
-    requests: Timers<FloodId>,
-    credit: f64,
+    newest: BTreeMap<Stream, Newest>,
+    /// The requests that are left for each missing packet, and when it was missed.
+    missing: BTreeMap<PacketId, (u8, Instant)>,
+    requests: Timers<PacketId>,
+    /// The requests that have not been paid for yet.
+    debt: f64,
     copies: RateLimiter,
     overloaded_until: Instant,
     answers: RateLimiter,
 }
 
-impl Repair {
-    pub fn new() -> Self {
-        let (kept, newest, missing, requests, copies, overloaded_until, answers) = Default::default();
-        Self { kept, kept_bytes: 0, newest, missing, requests, credit: MAX_CREDIT, copies, overloaded_until, answers }
-    }
+fn retry_time(cx: &mut Context<'_>) -> Instant {
+    cx.now + RETRY.mul_f64(1.0 + cx.rng().random::<f64>())
+}
 
+impl Repair {
     pub fn deadline(&self) -> Option<Instant> {
         self.requests.next()
     }
 
-    /// Takes the dataplane's copy of a flood that has come over `from`, or that this router has started.
-    pub fn note_flood(&mut self, cx: &mut Context<'_>, from: Link, frame: Vec<u8>) {
-        let Ok((&DataHeaders { ip, .. }, _)) = DataHeaders::ref_from_prefix(&frame) else { return };
-        let (flood, now) = (FloodId { origin: ip.source(), id: ip.id() }, cx.now);
-        self.kept_bytes += frame.len();
-        self.kept.push_back(Kept { flood, since: now, next_answer: now, frame });
+    /// Takes the dataplane's copy of a packet that this router has sent or received. A flood has come over `from`.
+    pub fn note_packet(&mut self, cx: &mut Context<'_>, from: Link, mut frame: Vec<u8>) {
+        let Some(dest) = frame.view::<Ipv4>(ETH_LEN).map(|outer| outer.dest()) else { return };
+        let is_flood = dest == ALL_ROUTERS;
+        let Some(&mut ip) = frame.view::<Ipv4>(ETH_LEN + if is_flood { 0 } else { OUTER_LEN }) else { return };
+        let (packet, now) = ((Stream { origin: ip.source(), dest }, ip.id()), cx.now);
+        let is_own = ip.source() == cx.addr().node;
+        if is_flood || is_own {
+            self.kept_bytes += frame.len();
+            self.kept.push_back(Kept { packet, since: now, next_answer: now, frame });
+        }
         while let Some(old) =
             self.kept.pop_front_if(|old| now - old.since > KEPT_FOR || self.kept_bytes > MAX_KEPT_BYTES)
         {
@@ -94,19 +114,19 @@ impl Repair {
         if !self.copies.allows(COPIES, now) {
             self.overloaded_until = now + KEPT_FOR;
         }
-        self.credit = (self.credit + CREDIT_PER_FLOOD).min(MAX_CREDIT);
-        if self.missing.remove(&flood).is_some() {
-            self.requests.cancel(flood);
-            cx.count(Stat::FloodsRepaired);
-        } else if flood.origin != cx.addr().node {
-            self.look_for_gap(cx, flood, from, OUTER_TTL.saturating_sub(ip.ttl()));
+        self.debt = (self.debt - CREDIT_PER_PACKET).max(0.0);
+        if self.missing.remove(&packet).is_some() {
+            self.requests.cancel(packet);
+            cx.count(Stat::PacketsRepaired);
+        } else if !is_own {
+            self.look_for_gap(cx, packet, from, OUTER_TTL.saturating_sub(ip.ttl()));
         }
     }
 
-    fn look_for_gap(&mut self, cx: &mut Context<'_>, FloodId { origin, id }: FloodId, from: Link, hops: u8) {
+    fn look_for_gap(&mut self, cx: &mut Context<'_>, (stream, id): PacketId, from: Link, hops: u8) {
         let now = cx.now;
         let is_recent = |newest: &Newest| now - newest.at < 2 * KEPT_FOR;
-        let last = self.newest.get(&origin).copied().filter(is_recent);
+        let last = self.newest.get(&stream).copied().filter(is_recent);
         if last.is_some_and(|last| last.id.wrapping_sub(id) <= 2 * MAX_GAP) {
             return;
         }
@@ -114,7 +134,7 @@ impl Repair {
             self.newest.retain(|_, newest| is_recent(newest));
         }
         if last.is_some() || self.newest.len() < MAX_EDGES {
-            self.newest.insert(origin, Newest { id, at: now, from });
+            self.newest.insert(stream, Newest { id, at: now, from });
         }
         let gap = last.map_or(0, |last| id.wrapping_sub(last.id) - 1);
         if gap == 0 || gap > MAX_GAP || now < self.overloaded_until {
@@ -122,59 +142,69 @@ impl Repair {
         }
         let due = now + WAIT_PER_HOP * hops.saturating_sub(1).into() + JITTER.mul_f64(cx.rng().random());
         for behind in (1..=gap).take(MAX_MISSING - self.missing.len()) {
-            let flood = FloodId { origin, id: id.wrapping_sub(behind) };
-            self.missing.insert(flood, (TRIES, now));
-            self.requests.set(flood, due);
+            self.missing.insert((stream, id.wrapping_sub(behind)), (TRIES, now));
+            self.requests.set((stream, id.wrapping_sub(behind)), due);
         }
     }
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
         // The credit keeps each body far below the size of a frame.
-        let mut bodies: BTreeMap<u8, Vec<u8>> = BTreeMap::new();
-        while let Some(flood) = self.requests.pop_due(cx.now) {
-            let (tries, since) = self.missing.remove(&flood).unwrap_or_default();
-            let may_ask = tries > 0 && cx.now - since < KEPT_FOR && self.credit >= 1.0;
-            if let Some(newest) = self.newest.get(&flood.origin).filter(|_| may_ask) {
-                self.credit -= 1.0;
-                self.missing.insert(flood, (tries - 1, since));
-                self.requests.set(flood, Self::retry(cx));
-                bodies.entry(newest.from.iface).or_default().extend(Request { flood, holder: newest.from.mac }.emit());
+        let mut bodies: BTreeMap<Addressee, Vec<u8>> = BTreeMap::new();
+        let mut retry = None;
+        while let Some(packet @ (Stream { origin, dest }, id)) = self.requests.pop_due(cx.now) {
+            let (tries, since) = self.missing.remove(&packet).unwrap_or_default();
+            let may_ask = tries > 0 && cx.now - since < KEPT_FOR && self.debt + 1.0 <= MAX_CREDIT;
+            if let Some(&Newest { from, .. }) = self.newest.get(&packet.0).filter(|_| may_ask) {
+                self.debt += 1.0;
+                self.missing.insert(packet, (tries - 1, since));
+                self.requests.set(packet, *retry.get_or_insert_with(|| retry_time(cx)));
+                let to = if dest == ALL_ROUTERS {
+                    Addressee::Neighbors { iface: from.iface }
+                } else {
+                    Addressee::Origin(origin)
+                };
+                bodies.entry(to).or_default().extend(Request { origin, id, holder: from.mac }.emit());
             }
         }
-        for (iface, body) in bodies {
+        for (to, body) in bodies {
             cx.count(Stat::RepairsRequested);
-            cx.send_frame(Link { iface, mac: Mac::BROADCAST }, KIND_ANNOUNCE, &body);
+            match to {
+                Addressee::Neighbors { iface } => {
+                    _ = cx.send_frame(Link { iface, mac: Mac::BROADCAST }, KIND_ANNOUNCE, &body)
+                }
+                Addressee::Origin(origin) => routed::send(cx, origin, &body),
+            }
         }
     }
 
-    /// Handles a neighbour's request on `iface`.
-    pub fn note_request(&mut self, cx: &mut Context<'_>, iface: u8, Request { flood, holder }: Request) {
-        if let Some(due) = self.requests.get(flood) {
+    /// Handles a neighbour's request for a flood, on `iface`.
+    pub fn note_request(&mut self, cx: &mut Context<'_>, iface: u8, Request { origin, id, holder }: Request) {
+        let (packet, own) = ((Stream { origin, dest: ALL_ROUTERS }, id), cx.node.config.iface(iface).mac);
+        if let Some(due) = self.requests.get(packet) {
             // The answer may reach this router too.
-            let retry = Self::retry(cx);
-            self.requests.set(flood, due.max(retry));
-        } else if holder == cx.node.config.iface(iface).mac {
-            self.answer(cx, iface, flood);
+            self.requests.set(packet, due.max(retry_time(cx)));
+        } else if holder == own
+            && let Some(mut bytes) = self.answer(cx, packet)
+            && bytes.len() <= ETH_LEN + usize::from(cx.node.config.link_mtu(iface))
+            && let Some(eth) = bytes.view::<Ethernet>(0)
+        {
+            (eth.dest, eth.source) = (Mac::BROADCAST, own);
+            cx.node.outputs.push_back(Output::Frame { iface, bytes });
         }
     }
 
-    fn retry(cx: &mut Context<'_>) -> Instant {
-        cx.now + RETRY.mul_f64(1.0 + cx.rng().random::<f64>())
+    /// Handles a member's request for a unicast.
+    pub fn resend(&mut self, cx: &mut Context<'_>, member: NodeAddr, Request { origin, id, .. }: Request) {
+        let frame = self.answer(cx, (Stream { origin, dest: member }, id));
+        cx.node.outputs.extend(frame.map(Output::Release));
     }
 
-    fn answer(&mut self, cx: &mut Context<'_>, iface: u8, flood: FloodId) {
-        let (now, config) = (cx.now, &cx.node.config);
-        let is_it = |kept: &&mut Kept| kept.flood == flood && now - kept.since <= KEPT_FOR && kept.next_answer <= now;
-        let Some(kept) = self.kept.iter_mut().rev().find(is_it) else { return };
-        if kept.frame.len() > ETH_LEN + usize::from(config.link_mtu(iface)) || !self.answers.allows(ANSWERS, now) {
-            return;
-        }
+    fn answer(&mut self, cx: &mut Context<'_>, packet: PacketId) -> Option<Vec<u8>> {
+        let now = cx.now;
+        let is_it = |kept: &&mut Kept| kept.packet == packet && now - kept.since <= KEPT_FOR && kept.next_answer <= now;
+        let kept = self.kept.iter_mut().rev().find(is_it).filter(|_| self.answers.allows(ANSWERS, now))?;
         kept.next_answer = now + ANSWER_GAP;
-        let mut bytes = kept.frame.clone();
-        if let Some(eth) = bytes.view::<Ethernet>(0) {
-            (eth.dest, eth.source) = (Mac::BROADCAST, config.iface(iface).mac);
-        }
         cx.count(Stat::RepairsSent);
-        cx.node.outputs.push_back(Output::Frame { iface, bytes });
+        Some(kept.frame.clone())
     }
 }

@@ -1,4 +1,4 @@
-//! The hellos of the mesh and of a LAN, and the requests for lost floods.
+//! The hellos of the mesh and of a LAN, and the requests for lost packets.
 //! docs/reference/wire-format.md is the specification.
 
 use std::time::Duration;
@@ -72,25 +72,20 @@ impl Hello {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct FloodId {
-    pub origin: NodeAddr,
-    pub id: u16,
-}
-
 /// Asks the neighbour with the MAC address `holder` to broadcast a flood again. The request is a broadcast too, so that
-/// others who miss the flood need not ask.
+/// others who miss the flood need not ask. In a routed message it asks the origin for a unicast, and has no holder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Request {
-    pub flood: FloodId,
+    pub origin: NodeAddr,
+    pub id: u16,
     pub holder: Mac,
 }
 
 impl Request {
     pub fn parse_all(body: &[u8]) -> Result<Vec<Self>, WireError> {
         let parse = |(_, mut value): (u8, &[u8])| {
-            let flood = FloodId { origin: NodeAddr(value.try_get_u32()?), id: value.try_get_u16()? };
-            Ok(Self { flood, holder: Mac(*value.first_chunk().ok_or(WireError::Truncated)?) })
+            let (origin, id) = (NodeAddr(value.try_get_u32()?), value.try_get_u16()?);
+            Ok(Self { origin, id, holder: Mac(*value.first_chunk().ok_or(WireError::Truncated)?) })
         };
         items(body)?.into_iter().filter(|&(kind, _)| kind == REQUEST).map(parse).collect()
     }
@@ -98,8 +93,8 @@ impl Request {
     pub fn emit(self) -> Vec<u8> {
         let mut out = Vec::new();
         put_item(&mut out, REQUEST, |value| {
-            value.put_u32(self.flood.origin.0);
-            value.put_u16(self.flood.id);
+            value.put_u32(self.origin.0);
+            value.put_u16(self.id);
             value.extend(self.holder.0);
         });
         out
@@ -140,7 +135,7 @@ mod tests {
         let hello = Hello { number: 3, asks: true, interval: Duration::from_secs(32), neighbors };
         assert_eq!(hello.emit(), [12, 4, 3, 1, 1, 64, 13, 5, 10, 42, 0, 7, 200]);
         assert_eq!(LanHello { stays: true, has_mesh: false, forwards: true }.emit(), [1, 1, 5]);
-        let request = Request { flood: FloodId { origin: NodeAddr::new(10, 42, 0, 7), id: 258 }, holder: Mac([2; 6]) };
+        let request = Request { origin: NodeAddr::new(10, 42, 0, 7), id: 258, holder: Mac([2; 6]) };
         assert_eq!(request.emit(), [14, 12, 10, 42, 0, 7, 1, 2, 2, 2, 2, 2, 2, 2]);
         let edition = Edition { serial: 2, prefixes: ["239.2.3.1/32".parse().unwrap()].into() };
         let groups = Message::Announcement { origin: NodeAddr::new(10, 42, 0, 7), hops: 3, edition };

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use xdpmesh_common::multicast::Copied;
+use xdpmesh_common::copy::Copied;
 
 use super::Router;
 use crate::multicast::{Groups, Lan, LanRole, Multicast, Settings};
@@ -32,7 +32,7 @@ impl Router {
     }
 
     /// Handles a copy whose link [`Copied::of`] knows. Other copies go to [`Self::handle_copy`].
-    pub fn handle_multicast_copy(&mut self, now: Instant, maps: &mut dyn Maps, copied: Copied, frame: Vec<u8>) {
+    pub fn handle_marked_copy(&mut self, now: Instant, maps: &mut dyn Maps, copied: Copied, frame: Vec<u8>) {
         self.at_multicast(now, maps, |multicast, cx| multicast.handle_copy(cx, copied, frame));
     }
 

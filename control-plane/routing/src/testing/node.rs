@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use xdpmesh_common::copy::Copied;
 use xdpmesh_common::edge::{unwrap, wrap};
 use xdpmesh_common::encapsulation::is_message;
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive, reroute};
 use xdpmesh_common::lease::Lease;
 use xdpmesh_common::memory::Replicated;
-use xdpmesh_common::multicast::{self, Copied, DEVICE_PORT};
+use xdpmesh_common::multicast::{self, DEVICE_PORT};
 use xdpmesh_common::packet::ETH_LEN;
 use xdpmesh_common::trace::Trace;
 
@@ -212,7 +213,7 @@ impl<'a> Node<'a> {
         while let Some((link, frame)) = self.host.tables.copies.as_mut().and_then(|copies| copies.pop_front()) {
             let now = self.now;
             match Copied::of(link) {
-                Some(copied) => self.drive(|router, maps| router.handle_multicast_copy(now, maps, copied, frame)),
+                Some(copied) => self.drive(|router, maps| router.handle_marked_copy(now, maps, copied, frame)),
                 None => self.router.handle_copy(now, link, frame),
             }
         }

@@ -9,7 +9,7 @@ use xdpmesh_common::counters::Counter;
 use xdpmesh_routing::Stat;
 use xdpmesh_routing::multicast::{Lan, Settings};
 
-use crate::net::{ALL, DIAMOND, Net, Node, Path, SOUND, addr, grid, is_envelope, line, ms};
+use crate::net::{ALL, DIAMOND, Net, Node, Path, SOUND, addr, grid, is_envelope, line, mac, ms};
 
 pub const GROUP: Ipv4Addr = Ipv4Addr::new(239, 2, 3, 1);
 pub const JOIN: u8 = 0x16;
@@ -166,6 +166,28 @@ fn a_flood_loses_nothing_to_any_single_cut_in_a_sparse_mesh() {
             net.send_to_group(0, 800, ms(5));
             net.assert_each_once(1..count);
         }
+    }
+}
+
+#[test]
+fn under_every_protocol_a_slow_groups_unicasts_survive_a_cut_and_none_comes_twice() {
+    let ring = [line(6), vec![(5, 0)]].concat();
+    for (setup, gap) in ALL.into_iter().flat_map(|setup| [ms(20), ms(100), ms(1000)].map(|gap| (setup, gap))) {
+        let mut net = Net::start(&ring, setup(), 1);
+        for node in 0..6 {
+            net.keys.insert(node, "the-key-of-this-mesh".into());
+            net.reboot(node);
+        }
+        let mut net = net.with_members(Settings::default(), [3]);
+        net.send_to_group(0, 50, gap);
+        let (_, last_relay, _) =
+            net.air.iter().rev().find(|(_, _, frame)| frame[..6] == mac(3).0 && frame.len() > 160).unwrap();
+        let last_relay = *last_relay;
+        net.cut(last_relay, if last_relay == 2 { 1 } else { 5 });
+        net.send_to_group(0, 100, gap);
+        net.run(ms(2000));
+        net.assert_each_once([3]);
+        assert!(net.control_total(Stat::PacketsRepaired) > 0, "{:?} lost nothing", setup());
     }
 }
 
