@@ -115,6 +115,12 @@ impl<'a> TcFrame<'a> {
         unsafe { (*self.0.skb.skb).ifindex }
     }
 
+    /// Sends a copy of the frame. A copy that the interface refuses is lost, as it might be on the air.
+    #[inline(always)]
+    pub fn send_copy(&mut self, ifindex: u32) {
+        let _ = self.0.clone_redirect(ifindex, 0);
+    }
+
     /// Returns the kernel index of the interface on which the frame arrived, or 0 for a local one.
     #[inline(always)]
     pub fn arrived_on(&self) -> u32 {
@@ -126,7 +132,7 @@ impl<'a> TcFrame<'a> {
 impl Replicate for TcFrame<'_> {
     #[inline(always)]
     fn send_copy(&mut self, ifindex: u32) {
-        let _ = self.0.clone_redirect(ifindex, 0);
+        TcFrame::send_copy(self, ifindex);
     }
 
     #[inline(always)]

@@ -18,7 +18,8 @@ use crate::capture::Capture;
 use crate::hosts::{kernel_routes, lan_host, mesh_where, prefixes_of, start, wait_for_prefix};
 use crate::members::{GROUPS, Member, Sender, wait_for_members};
 use crate::support::{
-    PATIENCE, PROTOCOLS, assert_fails_in_one_line, kernel_counter, running, sampled, wait_for_log, wait_for_problems,
+    PATIENCE, PROTOCOLS, assert_fails_in_one_line, kernel_counter, running, sampled, side_by_side, wait_for_log,
+    wait_for_problems,
 };
 
 const GAP: Duration = Duration::from_millis(10);
@@ -89,7 +90,10 @@ fn a_cut_link_neither_loses_nor_doubles_a_datagram() -> Result<()> {
             mesh.cut(a, b)?;
             let at_cut = relayed(&mesh, spare)?;
             sender.send(&vec![100; count], gap)?;
-            member.assert_each_once(0..sender.sent).context(way)?;
+            let counters = |name| format!("{name} {:?}", mesh.counter(name));
+            let repairs =
+                || ["repairs_requested", "repairs_sent", "packets_repaired", "drop_bad_control"].map(counters);
+            member.assert_each_once(0..sender.sent).with_context(|| format!("{way} {:?}", repairs()))?;
             assert!(relayed(&mesh, spare)? - at_cut >= count as u64 / 2);
             mesh.heal(a, b)?;
         }
@@ -99,10 +103,19 @@ fn a_cut_link_neither_loses_nor_doubles_a_datagram() -> Result<()> {
 }
 
 #[test]
-fn a_relay_cuts_a_flood_to_fit_a_narrower_link() -> Result<()> {
+fn a_relay_cuts_packets_to_fit_a_narrower_link_and_none_comes_twice() -> Result<()> {
+    // In the last case, node 4 gets each flood both whole and in fragments.
+    side_by_side([(WAYS[0], true), (WAYS[1], true), (WAYS[1], false)], |(way, is_only_link)| {
+        cross_a_narrow_link(way, is_only_link)
+    })
+}
+
+fn cross_a_narrow_link(way: &str, is_only_link: bool) -> Result<()> {
     let mesh =
-        mesh_where("line:4", &MeshOptions::default(), |node| if node < 3 { WAYS[1] } else { "--iface=narrow" }.into())?;
-    mesh.cut(3, 4)?;
+        mesh_where("line:4", &MeshOptions::default(), |node| if node < 3 { way } else { "--iface=narrow" }.into())?;
+    if is_only_link {
+        mesh.cut(3, 4)?;
+    }
     mesh.node(3)?.netns.wire("narrow", &mesh.node(4)?.netns, "narrow")?;
     for node in [mesh.node(3)?, mesh.node(4)?] {
         node.netns.ip("link set narrow mtu 1300")?;
@@ -110,8 +123,10 @@ fn a_relay_cuts_a_flood_to_fit_a_narrower_link() -> Result<()> {
     }
     let member = Member::join(&mesh.node(4)?.netns, "mesh0", GROUPS[0])?;
     wait_for_members(mesh.node(1)?, GROUPS[0], &[4])?;
-    member.assert_each_once(Sender::new(&mesh.node(1)?.netns, "mesh0", GROUPS[0])?.send(&[100, 1400, 1400], GAP)?)?;
+    member
+        .assert_each_once(Sender::new(&mesh.node(1)?.netns, "mesh0", GROUPS[0])?.send(&[100, 1400, 1400, 100], GAP)?)?;
     assert_eq!(mesh.counter("sent_to_fragment")?[..3], [0, 0, 2]);
+    assert!(!way.is_empty() || mesh.total("repairs_requested")? == 0);
     Ok(())
 }
 

@@ -24,8 +24,10 @@ fn from_15_s_after_the_last_packet_the_mesh_is_silent() -> Result<()> {
     with_each_protocol(|protocol| {
         let mesh = mesh_of(protocol, "grid:3x3")?;
         // Count the frames first, since more summaries may follow.
-        let (frames, summaries) = (frames_on_air(&mesh)?, total(&mesh, "announcements_sent")?);
-        assert!(frames <= summaries && summaries <= 9 * 6, "each only asks who announces what: {frames}, {summaries}");
+        let frames = frames_on_air(&mesh)?;
+        let summaries = [total(&mesh, "announcements_sent")?, total(&mesh, "group_announcements_sent")?];
+        assert!(frames <= summaries.iter().sum(), "each only asks who announces what: {frames}, {summaries:?}");
+        assert!(summaries.iter().all(|&count| count <= 9 * 6), "{summaries:?}");
         ping(mesh.node(1)?, mesh.node(9)?, 20)?;
         udp_socket(mesh.node(3)?)?.send_to(b"to nobody", "10.42.0.99:9")?;
 

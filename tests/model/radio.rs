@@ -184,3 +184,16 @@ fn bad_input_gets_one_line_that_names_its_cause() {
         assert_refused(&format!("radio {flags}"), input, expected);
     }
 }
+
+#[test]
+fn a_group_reaches_moving_members_for_fewer_frames_than_plain_flooding_takes() {
+    let run = |flags: &str| {
+        let common = "--nodes 20 --area 700x300 --senders 4 --rate 2 --size 64 --duration 30 --detection radio";
+        let run = radio(&format!("{common} {flags}"), "").run;
+        let frames = run.counters["data_frames"] + run.counters["other_frames"];
+        assert!(run.counters["multicast_relayed"] > 100, "{}", run.table());
+        (run.delivery_ratio.unwrap(), frames, run.counters["multicast_pruned"])
+    };
+    let [ours, plain] = ["", "--plain-flooding"].map(run);
+    assert!(ours.0 >= 0.95 && 2 * ours.1 <= plain.1 && ours.2 > 0 && plain.2 == 0, "{ours:?}, {plain:?}");
+}

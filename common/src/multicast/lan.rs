@@ -7,8 +7,8 @@ use crate::control::ETHERTYPE_CONTROL;
 use crate::copy::{self, FROM_LAN};
 use crate::packet::{ETH_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ethernet};
 
-/// A router that stands by takes over soon after this, so a dataplane with no daemon must have stopped by then.
-const SHARED_GRACE_MS: u32 = 3000;
+/// One packet from another forwarder is enough to prompt a hello.
+const STRANGER_INTERVAL_MS: u32 = 1000;
 
 /// Looks at a frame from the interface with the kernel index `ifindex`. A copy of a group's packet goes to the mesh
 /// device, where [`super::send()`] takes it. The daemon gets a copy of what concerns members or the forwarder.
@@ -26,8 +26,7 @@ pub fn from_lan<F: Replicate + ?Sized>(
     if lan >= DEVICE_PORT {
         return;
     }
-    let given_up = if absence.0 > SHARED_GRACE_MS { multicast.shared } else { 0 };
-    let is_forwarder = (multicast.forwards & !given_up) >> lan & 1 != 0;
+    let is_forwarder = (multicast.forwards & !multicast.given_up(absence)) >> lan & 1 != 0;
     let is_ipv6 = eth.ethertype == ETHERTYPE_IPV6;
     if eth.ethertype != ETHERTYPE_CONTROL {
         let group = dest_at(frame, ETH_LEN, is_ipv6);
@@ -42,6 +41,10 @@ pub fn from_lan<F: Replicate + ?Sized>(
                 if tables.group(&group).is_some_and(|it| it.has_remote_members() || it.ports & !(1 << lan) != 0) {
                     frame.send_copy(config.mesh_device.ifindex);
                 }
+                return;
+            }
+            let now = tables.now();
+            if !tables.multicast_state().is_some_and(|state| state.stranger.take_turn(STRANGER_INTERVAL_MS, now)) {
                 return;
             }
         }

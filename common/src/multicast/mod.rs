@@ -63,8 +63,9 @@ fn keep<F: Frame + ?Sized>(tables: &mut impl MulticastTables, frame: &F, from: L
 #[inline(always)]
 fn stream_of(outer: &Ipv4, receiver: NodeAddr) -> StreamKey {
     const KEPT: u32 = 1 << 17;
-    let stream = StreamKey::of(outer);
-    StreamKey { piece: stream.piece | if outer.wants_answer() { KEPT } else { 0 }, dest: receiver, ..stream }
+    // A flood may come whole by one path and in fragments by another. Only one of the two forms may be complete.
+    let piece = if outer.starts_datagram() { 0 } else { outer.piece().into() };
+    StreamKey { source: outer.source(), dest: receiver, piece: piece | if outer.wants_answer() { KEPT } else { 0 } }
 }
 
 /// Reads the destination of the packet at `start`. A truncated packet gets an address that is no group.

@@ -42,6 +42,8 @@ pub(super) fn deliver<F: Replicate + ?Sized>(
     }
     // The kernel cuts an aggregate into segments of the size that its sender chose.
     let len = if frame.segment_payload().is_some() { 0 } else { frame.size().saturating_sub(ETH_LEN) };
+    let absence = tables.cpu().clock.absence;
+    let ports = ports & !u32::from(tables.multicast_config().map_or(0, |multicast| multicast.given_up(absence)));
     for index in 0..MAX_LANS {
         let Some(lan) = tables.multicast_config().map(|config| &config.lans[index]) else { return };
         let (ifindex, fits) = (lan.ifindex, len <= lan.mtu.into());

@@ -6,6 +6,7 @@ use super::{MAX_LANS, MAX_UNICASTS};
 use crate::config::Iface;
 use crate::cpu::Allowance;
 use crate::edge::Address;
+use crate::lease::Absence;
 use crate::tables::Tables;
 use crate::{Link, Millis, NodeAddr};
 
@@ -13,6 +14,8 @@ use crate::{Link, Millis, NodeAddr};
 const BURST_MS: u64 = 500;
 /// Speech has 50 packets a second.
 const SLOW_PACKETS_PER_SECOND: u32 = 64;
+/// A router that stands by takes over soon after this, so a dataplane with no daemon must have stopped by then.
+const SHARED_GRACE_MS: u32 = 3000;
 /// Another CPU's clock may be this far ahead.
 const CLOCK_SKEW_MS: i32 = 20;
 
@@ -86,6 +89,12 @@ pub struct MulticastConfig {
 }
 
 impl MulticastConfig {
+    /// Returns a bit for each LAN that is left to the router that stands by there, because the daemon is away.
+    #[inline(always)]
+    pub(super) fn given_up(&self, absence: Absence) -> u8 {
+        if absence.0 > SHARED_GRACE_MS { self.shared } else { 0 }
+    }
+
     /// Returns the index of the LAN with the kernel index `ifindex`, or [`super::DEVICE_PORT`] if there is none.
     #[inline(always)]
     pub(super) fn port_of(&self, ifindex: u32) -> u8 {
@@ -103,6 +112,9 @@ pub struct MulticastState {
     pub(super) floods: u32,
     pub(super) noticed: Millis,
     pub(super) copies: Allowance,
+    /// When the daemon was last told that another router delivers on one of its LANs.
+    pub(super) stranger: Millis,
+    unused: u32,
 }
 
 /// A leaky bucket.

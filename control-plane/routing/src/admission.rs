@@ -10,9 +10,9 @@ use std::time::Duration;
 use xdpmesh_common::Link;
 use xdpmesh_common::packet::{DataHeaders, Frame};
 
+use crate::checksum::finish_checksum;
 use crate::discovery::release;
 use crate::protocol::Context;
-use crate::salvage::finish_checksum;
 use crate::time::{LABEL_LIFETIME, earliest};
 use crate::{Instant, Stat};
 

@@ -9,6 +9,7 @@
 mod admission;
 pub mod aodv;
 mod auth;
+mod checksum;
 mod concerns;
 mod context;
 mod deprecated;

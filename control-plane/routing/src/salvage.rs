@@ -6,12 +6,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use etherparse::checksum::Sum16BitWords;
 use xdpmesh_common::copy::NO_LINK;
-use xdpmesh_common::packet::{DataHeaders, ETH_LEN, Frame, PROTOCOL_TCP, PROTOCOL_UDP};
+use xdpmesh_common::packet::{DataHeaders, Frame};
 use xdpmesh_common::{Link, NodeAddr};
 use zerocopy::FromBytes;
 
+use crate::checksum::finish_checksum;
 use crate::discovery::release;
 use crate::protocol::{Context, Protocol};
 use crate::time::earliest;
@@ -165,52 +165,9 @@ fn push(queue: &mut VecDeque<Kept>, kept: Kept) {
     queue.push_back(kept);
 }
 
-/// Completes a TCP or UDP checksum that the kernel left to the interface, which holds only the pseudo-header's sum. Any
-/// other value stays, so that a damaged packet is still detected.
-pub(crate) fn finish_checksum(frame: &mut [u8]) -> Option<()> {
-    let ip = DataHeaders::ref_from_prefix(frame).ok()?.0.ip;
-    let index = match ip.protocol() {
-        PROTOCOL_TCP => 16..18,
-        PROTOCOL_UDP => 6..8,
-        _ => return None,
-    };
-    let segment = frame.get_mut(ETH_LEN + ip.header_len()..ETH_LEN + ip.total_len())?;
-    let pseudo_header = Sum16BitWords::new()
-        .add_4bytes(ip.source().0.to_be_bytes())
-        .add_4bytes(ip.dest().0.to_be_bytes())
-        .add_2bytes([0, ip.protocol()])
-        .add_2bytes((segment.len() as u16).to_be_bytes());
-    if segment.get(index.clone())? == (!pseudo_header.ones_complement()).to_ne_bytes() {
-        let checksum = Sum16BitWords::new().add_slice(segment).to_ones_complement_with_no_zero();
-        segment[index].copy_from_slice(&checksum.to_ne_bytes());
-    }
-    Some(())
-}
-
 #[cfg(test)]
 mod tests {
-    use etherparse::PacketBuilder;
-
     use super::*;
-
-    #[test]
-    fn only_an_unfinished_checksum_is_finished() {
-        let ip = || PacketBuilder::ethernet2([2; 6], [2; 6]).ipv4([10, 42, 0, 1], [10, 42, 0, 2], 64);
-        let (mut udp, mut tcp) = (Vec::new(), Vec::new());
-        ip().udp(1, 2).write(&mut udp, b"odd").unwrap();
-        ip().tcp(1, 2, 3, 4).write(&mut tcp, b"odd").unwrap();
-        // The pseudo-header's sum covers both addresses, the protocol and the length.
-        for (whole, at, pseudo_sum) in [(udp, 40, 0x1457_u16 + 17 + 11), (tcp, 50, 0x1457 + 6 + 23)] {
-            let with = |checksum: u16| [&whole[..at], &checksum.to_be_bytes(), &whole[at + 2..]].concat();
-            for (mut frame, expected) in
-                [(with(pseudo_sum), whole.clone()), (whole.clone(), whole.clone()), (with(7), with(7))]
-            {
-                finish_checksum(&mut frame);
-                assert_eq!(frame, expected);
-            }
-            (0..whole.len()).for_each(|len| assert_eq!(finish_checksum(&mut whole[..len].to_vec()), None));
-        }
-    }
 
     #[test]
     fn copies_are_bounded_and_expire() {

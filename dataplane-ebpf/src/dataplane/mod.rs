@@ -18,7 +18,7 @@ use xdpmesh_common::config::{Forwarding, NodeConfig};
 use xdpmesh_common::control::{ETHERTYPE_CONTROL, TAGGED_MARK};
 use xdpmesh_common::edge::{unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate_by, receive_by};
-use xdpmesh_common::multicast::{self as groups, Replicate};
+use xdpmesh_common::multicast as groups;
 use xdpmesh_common::source_route::MAX_OVERHEAD;
 use xdpmesh_ebpf::{TcFrame, XdpFrame};
 

@@ -55,11 +55,11 @@ fn step(node: &mut Node, form: u8, content: &[u8]) {
         behind(ETHERTYPE_IPV4, &[&fixed[..], &ALL_ROUTERS.0.to_be_bytes()].concat())
     };
     match form % 8 {
-        0 | 1 => node.hear(ipv4(if form % 2 == 0 { 4 } else { 41 })),
+        0 | 1 => node.hear(ipv4(if form.is_multiple_of(2) { 4 } else { 41 })),
         2 => node.act(|node| node.hear_on_lan(0, ipv4(2))),
-        3 => {
-            node.act(|node| node.hear_on_lan(0, behind(if id % 2 == 0 { ETHERTYPE_IPV4 } else { ETHERTYPE_IPV6 }, &[])))
-        }
+        3 => node.act(|node| {
+            node.hear_on_lan(0, behind(if id.is_multiple_of(2) { ETHERTYPE_IPV4 } else { ETHERTYPE_IPV6 }, &[]))
+        }),
         4 => {
             let sender = NodeAddr::new(10, 0, 0, host);
             let hello = ControlFrame {

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use xdpmesh_common::NodeAddr;
+use xdpmesh_common::{Mac, NodeAddr};
 
 use super::wire::LanHello;
 use crate::Instant;
@@ -23,12 +23,15 @@ const MIN_GAP: Duration = Duration::from_millis(20);
 /// Further routers on the LAN are ignored.
 const MAX_RIVALS: usize = 16;
 
+/// A router, and its interface on the LAN. One router may have two there.
+pub(super) type Candidate = (NodeAddr, Mac);
+
 #[derive(Clone, Debug)]
 pub(super) struct Election {
-    node: NodeAddr,
+    node: Candidate,
     pub own: LanHello,
     /// The last hello of each other router, and when it expires.
-    rivals: BTreeMap<NodeAddr, (LanHello, Instant)>,
+    rivals: BTreeMap<Candidate, (LanHello, Instant)>,
     listens_until: Option<Instant>,
     last_hello: Instant,
     next_hello: Instant,
@@ -36,9 +39,13 @@ pub(super) struct Election {
 
 impl Election {
     /// A router that takes over a dataplane that `forwards` goes on at once.
-    pub fn new(node: NodeAddr, has_mesh: bool, forwards: bool, now: Instant) -> Self {
+    pub fn new(node: Candidate, has_mesh: bool, forwards: bool, now: Instant) -> Self {
         let (own, listens_until) = (LanHello { stays: true, has_mesh, forwards }, (!forwards).then(|| now + LISTENING));
         Self { node, own, rivals: BTreeMap::new(), listens_until, last_hello: Instant::default(), next_hello: now }
+    }
+
+    pub fn set_mac(&mut self, mac: Mac) {
+        self.node.1 = mac;
     }
 
     pub fn is_shared(&self) -> bool {
@@ -48,7 +55,7 @@ impl Election {
     /// Returns the router that says that it forwards.
     pub fn forwarder(&self) -> Option<NodeAddr> {
         let rival = self.rivals.iter().find(|(_, (hello, _))| hello.forwards).map(|(&rival, _)| rival);
-        self.own.forwards.then_some(self.node).or(rival)
+        self.own.forwards.then_some(self.node).or(rival).map(|(router, _)| router)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -71,7 +78,11 @@ impl Election {
         self.say_hello_within(INTERVAL);
     }
 
-    pub fn note_hello(&mut self, from: NodeAddr, hello: LanHello, now: Instant) {
+    pub fn note_hello(&mut self, from: Candidate, hello: LanHello, now: Instant) {
+        // An access point may send a router's own broadcasts back.
+        if from == self.node {
+            return;
+        }
         let old = self.rivals.remove(&from).map(|(old, _)| old);
         if hello.stays && self.rivals.len() < MAX_RIVALS {
             self.rivals.insert(from, (hello, now + HOLD_TIME));

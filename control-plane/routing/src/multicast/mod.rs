@@ -18,9 +18,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use xdpmesh_common::copy::Copied;
+use xdpmesh_common::copy::{Copied, NO_LINK};
 use xdpmesh_common::multicast::{ALL_ROUTERS, DEVICE_PORT, MulticastConfig, frame_header};
-use xdpmesh_common::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ethernet, Ipv4, Ipv6};
+use xdpmesh_common::packet::{ETH_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ethernet, Ipv4, Ipv6};
 use xdpmesh_common::{Link, NodeAddr};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -162,7 +162,7 @@ impl Multicast {
         let old = self.ports.remove(&index);
         if let Some(lan) = lan {
             let same = old.filter(|old| old.lan.iface.ifindex == lan.iface.ifindex);
-            self.ports.entry(index).or_insert(same.unwrap_or_else(|| Port::of_lan(cx, lan, false))).lan = lan;
+            self.ports.entry(index).or_insert(same.unwrap_or_else(|| Port::of_lan(cx, lan, false))).set_lan(lan);
         }
         self.follow_ports(cx);
     }
@@ -225,7 +225,7 @@ impl Multicast {
     pub fn handle_copy(&mut self, cx: &mut Context<'_>, copied: Copied, frame: Vec<u8>) {
         match copied {
             Copied::FromLan(lan) => self.handle_port_frame(cx, lan, &frame),
-            Copied::Kept(from) if !self.settings.floods_plainly => self.repair.note_packet(cx, from, frame),
+            Copied::Kept(from) if !self.settings.floods_plainly => _ = self.repair.note_packet(cx, from, frame),
             Copied::Message => {
                 let Some((member, body)) = routed::open(cx, &frame) else { return };
                 for request in Request::parse_all(body).unwrap_or_default() {
@@ -246,8 +246,12 @@ impl Multicast {
     /// Delivers a wrapped packet that the kernel has reassembled.
     pub fn unwrap(&mut self, cx: &mut Context<'_>, packet: &[u8]) {
         let Some(wrapped) = Wrapped::parse(packet).filter(|it| cx.addr().is_peer(it.from)) else { return };
-        // A kept packet has two headers, and was cut only because a later link was narrower.
-        let wrapped = Wrapped::parse(wrapped.inner).filter(|inner| inner.to == ALL_ROUTERS).unwrap_or(wrapped);
+        // A numbered unicast was cut because a later link was narrower. The dataplane has then not seen its number.
+        let numbered = Wrapped::parse(wrapped.inner).filter(|inner| inner.to == ALL_ROUTERS);
+        if numbered.is_some() && !self.repair.note_packet(cx, NO_LINK, [&[0; ETH_LEN], packet].concat()) {
+            return;
+        }
+        let wrapped = numbered.unwrap_or(wrapped);
         let Some(&ports) = self.own.get(&wrapped.dest) else { return };
         let frame = [frame_header(cx.addr().node, &wrapped.dest.into()).as_bytes(), wrapped.inner].concat();
         cx.count(Stat::UnwrappedByDaemon);
@@ -326,8 +330,11 @@ impl Multicast {
     }
 
     fn announce(&mut self, cx: &mut Context<'_>) {
-        let wanted = self.own.keys().take(Subject::GROUPS.most).map(|&group| IpNet::from(group)).collect();
         let announced = self.gossip.table.get(&cx.addr().node).map(|known| &known.edition.prefixes);
+        // If there are too many, a new group must not push out one that is in use.
+        let mut all = Vec::from_iter(self.own.keys().map(|&group| IpNet::from(group)));
+        all.sort_by_key(|group| announced.is_none_or(|announced| !announced.contains(group)));
+        let wanted = all.into_iter().take(Subject::GROUPS.most).collect();
         if announced.map_or(self.own.is_empty(), |announced| *announced == wanted) {
             return;
         }

@@ -74,9 +74,17 @@ impl Port {
 
     /// It `forwards` at once if an earlier daemon's dataplane does so already.
     pub fn of_lan(cx: &Context<'_>, lan: Lan, forwards: bool) -> Self {
-        let election = Some(Election::new(cx.addr().node, has_mesh(cx), forwards, cx.now));
+        let election = Some(Election::new((cx.addr().node, lan.iface.mac), has_mesh(cx), forwards, cx.now));
         let queriers = [LAN_PATIENCE; 2].map(Querier::new);
         Self { lan, queriers, election, next_advertisement: Some(cx.now), was_forwarding: false }
+    }
+
+    /// Follows a change of the same interface.
+    pub fn set_lan(&mut self, lan: Lan) {
+        self.lan = lan;
+        if let Some(election) = &mut self.election {
+            election.set_mac(lan.iface.mac);
+        }
     }
 
     pub fn forwards(&self) -> bool {
@@ -172,13 +180,13 @@ impl Port {
 
 /// Ignores the hellos of another mesh, whose routers carry the LAN's multicast into that mesh.
 fn read_hello(cx: &mut Context<'_>, election: &mut Election, bytes: &[u8]) {
-    let is_ours = |frame: &ControlFrame<'_>| frame.kind == KIND_LAN_HELLO && cx.addr().is_peer(frame.sender);
+    let is_ours = |frame: &ControlFrame<'_>| frame.kind == KIND_LAN_HELLO && cx.addr().contains(frame.sender);
     let Some(frame) = ControlFrame::parse(bytes).ok().filter(is_ours) else { return };
     if cx.node.guard.as_ref().is_some_and(|guard| guard.verify(&frame, bytes).is_err()) {
         return cx.count(Stat::DropUnauthentic);
     }
     match LanHello::parse(frame.body) {
-        Ok(hello) => election.note_hello(frame.sender, hello, cx.now),
+        Ok(hello) => election.note_hello((frame.sender, frame.from), hello, cx.now),
         Err(_) => cx.count(Stat::DropBadControl),
     }
 }

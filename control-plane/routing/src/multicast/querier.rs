@@ -88,7 +88,7 @@ impl Querier {
     pub fn note_query(&mut self, from: IpAddr, group: IpAddr, interval: Duration, now: Instant) {
         self.shorten(group, now);
         // A switch asks from no address, and only until it hears a router.
-        if !from.is_unspecified() {
+        if !from.is_unspecified() && group.is_unspecified() {
             self.interval = interval;
             self.yields_until = now + interval * ROBUSTNESS.into() + RESPONSE_TIME / 2;
             self.next_query = self.next_query.map(|_| self.yields_until);

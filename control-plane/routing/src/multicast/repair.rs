@@ -15,6 +15,7 @@ use xdpmesh_common::packet::{ETH_LEN, Ethernet, Frame, Ipv4};
 use xdpmesh_common::{Link, Mac, NodeAddr};
 
 use super::wire::Request;
+use crate::checksum::finish_checksum;
 use crate::protocol::Context;
 use crate::rate::{Rate, RateLimiter};
 use crate::time::Timers;
@@ -96,10 +97,11 @@ impl Repair {
     }
 
     /// Takes the dataplane's copy of a packet that this router has sent or received. A flood has come over `from`.
-    pub fn note_packet(&mut self, cx: &mut Context<'_>, from: Link, mut frame: Vec<u8>) {
-        let Some(dest) = frame.view::<Ipv4>(ETH_LEN).map(|outer| outer.dest()) else { return };
+    /// Returns false if the packet is neither missing nor newer than all before it.
+    pub fn note_packet(&mut self, cx: &mut Context<'_>, from: Link, mut frame: Vec<u8>) -> bool {
+        let Some(dest) = frame.view::<Ipv4>(ETH_LEN).map(|outer| outer.dest()) else { return false };
         let is_flood = dest == ALL_ROUTERS;
-        let Some(&mut ip) = frame.view::<Ipv4>(ETH_LEN + if is_flood { 0 } else { OUTER_LEN }) else { return };
+        let Some(&mut ip) = frame.view::<Ipv4>(ETH_LEN + if is_flood { 0 } else { OUTER_LEN }) else { return false };
         let (packet, now) = ((Stream { origin: ip.source(), dest }, ip.id()), cx.now);
         let is_own = ip.source() == cx.addr().node;
         if is_flood || is_own {
@@ -118,17 +120,18 @@ impl Repair {
         if self.missing.remove(&packet).is_some() {
             self.requests.cancel(packet);
             cx.count(Stat::PacketsRepaired);
-        } else if !is_own {
-            self.look_for_gap(cx, packet, from, OUTER_TTL.saturating_sub(ip.ttl()));
+            return true;
         }
+        is_own || self.look_for_gap(cx, packet, from, OUTER_TTL.saturating_sub(ip.ttl()))
     }
 
-    fn look_for_gap(&mut self, cx: &mut Context<'_>, (stream, id): PacketId, from: Link, hops: u8) {
+    /// Returns whether the packet is the newest of its stream.
+    fn look_for_gap(&mut self, cx: &mut Context<'_>, (stream, id): PacketId, from: Link, hops: u8) -> bool {
         let now = cx.now;
         let is_recent = |newest: &Newest| now - newest.at < 2 * KEPT_FOR;
         let last = self.newest.get(&stream).copied().filter(is_recent);
         if last.is_some_and(|last| last.id.wrapping_sub(id) <= 2 * MAX_GAP) {
-            return;
+            return false;
         }
         if self.newest.len() >= MAX_EDGES {
             self.newest.retain(|_, newest| is_recent(newest));
@@ -138,13 +141,14 @@ impl Repair {
         }
         let gap = last.map_or(0, |last| id.wrapping_sub(last.id) - 1);
         if gap == 0 || gap > MAX_GAP || now < self.overloaded_until {
-            return;
+            return true;
         }
         let due = now + WAIT_PER_HOP * hops.saturating_sub(1).into() + JITTER.mul_f64(cx.rng().random());
         for behind in (1..=gap).take(MAX_MISSING - self.missing.len()) {
             self.missing.insert((stream, id.wrapping_sub(behind)), (TRIES, now));
             self.requests.set((stream, id.wrapping_sub(behind)), due);
         }
+        true
     }
 
     pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
@@ -205,6 +209,7 @@ impl Repair {
         let kept = self.kept.iter_mut().rev().find(is_it).filter(|_| self.answers.allows(ANSWERS, now))?;
         kept.next_answer = now + ANSWER_GAP;
         cx.count(Stat::RepairsSent);
+        finish_checksum(&mut kept.frame);
         Some(kept.frame.clone())
     }
 }

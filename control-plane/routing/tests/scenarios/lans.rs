@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use xdpmesh_common::Mac;
 use xdpmesh_common::config::Iface;
+use xdpmesh_common::copy::Copied;
 use xdpmesh_routing::multicast::{Lan, Settings};
 use xdpmesh_routing::testing::LAN_IFINDEX;
 use xdpmesh_routing::{Input, Stat};
 
 use crate::multicast::{GROUP, HOST, JOIN, LEAVE, igmp};
-use crate::net::{Net, addr, line, ms};
+use crate::net::{Net, Node, addr, line, ms};
 
 const QUERY: u8 = 0x11;
 const MINUTE: Duration = Duration::from_secs(60);
@@ -99,6 +100,8 @@ fn after_a_leave_the_router_asks_whether_another_host_remains() {
 #[test]
 fn the_router_asks_only_while_there_is_no_other_querier() {
     let mut net = Net::new(&line(3)).with_lan(&[2]);
+    net.send_on_lan(None, igmp(QUERY, [239, 9, 9, 9].into()));
+    assert_eq!(net.queries_during(ms(125_000), Ipv4Addr::UNSPECIFIED), [2], "a query for one group is no bid");
     for _ in 0..5 {
         net.send_on_lan(None, igmp(QUERY, Ipv4Addr::UNSPECIFIED));
         net.send_on_lan(None, igmp(JOIN, GROUP));
@@ -157,6 +160,26 @@ fn two_forwarders_whose_lans_are_joined_do_not_loop_and_settle_within_a_second()
     net.send_to_group(0, 1, ms(1100));
     assert_eq!(net.on_lan[before..].iter().filter(|(_, frame)| frame[23] == 17).count(), 2);
     assert_eq!((net.nodes[0].received.len(), net.forwarders(), net.exchange()), (0, vec![1], [10, 10]));
+}
+
+#[test]
+fn two_interfaces_of_one_router_on_one_lan_elect_one_forwarder() {
+    let mut net = Net::new(&line(2));
+    let mut second = lan_of(9).unwrap();
+    second.iface.ifindex += 1;
+    net.start_multicast(1, &Settings::default(), &[lan_of(1), Some(second)]);
+    for _ in 0..200 {
+        net.now = net.now + ms(10);
+        let Node { router, host, .. } = &mut net.nodes[1];
+        router.handle(net.now, host, Input::Timer);
+        while let Some((port, frame)) = router.poll_port_frame() {
+            (0..2)
+                .filter(|_| port < 2)
+                .for_each(|lan| router.handle_marked_copy(net.now, host, Copied::FromLan(lan), frame.clone()));
+        }
+    }
+    let config = net.nodes[1].host.tables.multicast.config;
+    assert_eq!((config.forwards, config.shared), (0b01, 0b11));
 }
 
 #[test]

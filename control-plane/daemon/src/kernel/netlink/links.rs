@@ -1,7 +1,7 @@
 //! Interfaces and their addresses.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::RawFd;
 
 use anyhow::{Context, Result};
@@ -181,13 +181,14 @@ impl Netlink {
         all.context("cannot list the addresses")
     }
 
-    /// Returns the prefix of every IPv6 address that is wider than its link, with the address's interface.
+    /// Returns the prefix of every global or link-local IPv6 address, with the address's interface.
     pub fn ipv6_prefixes(&self) -> Result<Vec<(u32, IpNet)>> {
         let mut request = AddressMessage::default();
         request.header.family = AddressFamily::Inet6;
         let all = self.dump(GetAddress(request), |all: &mut Vec<(u32, IpNet)>, message| {
             let NewAddress(AddressMessage { header, attributes, .. }) = message else { return };
-            for attribute in attributes.into_iter().filter(|_| header.scope == AddressScope::Universe) {
+            let is_listed = matches!(header.scope, AddressScope::Universe | AddressScope::Link);
+            for attribute in attributes.into_iter().filter(|_| is_listed) {
                 if let AddressAttribute::Address(addr @ IpAddr::V6(_)) = attribute {
                     all.extend(IpNet::new(addr, header.prefix_len).map(|net| (header.index, net.trunc())));
                 }
@@ -236,6 +237,15 @@ impl Netlink {
         message.attributes.push(AddressAttribute::Broadcast(Ipv4Net::new_assert(node, addr.prefix_len()).broadcast()));
         self.change(NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)?;
         self.add_routes_of_address(ifindex, addr)
+    }
+
+    /// Adds a link-local address that ends in the node's, and so is unique in the mesh.
+    pub fn add_link_local(&self, ifindex: u32, addr: MeshAddr) -> io::Result<()> {
+        let mut message = AddressMessage::default();
+        (message.header.family, message.header.index, message.header.prefix_len) = (AddressFamily::Inet6, ifindex, 64);
+        let own = Ipv6Addr::from_bits(0xfe80 << 112 | u128::from(addr.node.0));
+        message.attributes.push(AddressAttribute::Address(own.into()));
+        self.change(NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)
     }
 
     /// Makes TCP send single segments. GSO aggregates from other sources still arrive.

@@ -125,7 +125,7 @@ impl Netlink {
             if !has(RouteAttribute::Oif(device)) {
                 let leads_somewhere = matches!(kind, RouteType::Unicast | RouteType::Local)
                     && !message.attributes.iter().any(|it| down.contains(it));
-                routes.has_groups_elsewhere |= prefix.contains(&Route::GROUPS.prefix);
+                routes.has_groups_elsewhere |= kind == RouteType::Unicast && prefix.contains(&Route::GROUPS.prefix);
                 // VPNs often split the default route in two.
                 let is_part = |own: &IpNet| own.contains(&prefix) && (own.prefix_len() > 0 || prefix.prefix_len() == 1);
                 let overlapping = own.iter().filter(|own| is_part(own) || prefix.contains(*own));

@@ -199,6 +199,8 @@ impl Comparison<'_> {
         for (sysctl, value) in self.wanted.sysctls(self.observed) {
             self.need(sysctls.get(&sysctl) != Some(&value), Repair::SetSysctl(sysctl, value));
         }
+        // Packets for groups need a source. The kernel would make one, but not again after it was removed.
+        self.need(self.wanted.has_ipv6_groups(self.observed) && !self.observed.has_link_local, Repair::AddLinkLocal);
     }
 
     fn compare_routes(&mut self, device: &Interface) {

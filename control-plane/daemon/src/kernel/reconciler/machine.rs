@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use anyhow::{Context, Result, ensure};
 use aya::programs::tc::{self, TcAttachType};
+use ipnet::IpNet;
 use tracing::debug;
 
 use super::repair::Repair;
@@ -51,10 +52,15 @@ impl Machine {
             routes: netlink.routes(device, wanted.addr, &wanted.own, &interfaces)?,
             interfaces,
             rules: netlink.rules()?,
-            ipv6_prefixes: if wanted.lans.is_empty() { Vec::new() } else { netlink.ipv6_prefixes()? },
             allows_ipv6: read_sysctl(Sysctl { family: "ipv6", name: "disable_ipv6" }, "all") == Some(0),
             ..Observed::default()
         };
+        if observed.allows_ipv6 || !wanted.lans.is_empty() {
+            let is_link_local = |net: &IpNet| matches!(net, IpNet::V6(net) if net.addr().is_unicast_link_local());
+            let (local, wider): (Vec<_>, _) = netlink.ipv6_prefixes()?.into_iter().partition(|it| is_link_local(&it.1));
+            observed.has_link_local = local.iter().any(|&(ifindex, _)| ifindex == device);
+            observed.ipv6_prefixes = wider;
+        }
         let candidates = Vec::from_iter(observed.candidates(wanted, memory).into_iter().flatten().cloned());
         let qdiscs = netlink.qdiscs()?;
         for interface @ Interface { name, iface, .. } in &candidates {
@@ -158,6 +164,9 @@ impl Machine {
             Repair::AddAddress => {
                 netlink.add_address(device, wanted.addr).with_context(|| format!("cannot give {name} its address"))?;
             }
+            Repair::AddLinkLocal => netlink
+                .add_link_local(device, wanted.addr)
+                .with_context(|| format!("cannot give {name} a link-local address ({IPV6_HINT})"))?,
             Repair::SetSysctl(sysctl, value) => {
                 let (path, hint) =
                     (sysctl.path(name), if sysctl.family == "ipv6" { IPV6_HINT } else { "it is read-only" });

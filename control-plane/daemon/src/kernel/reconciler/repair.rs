@@ -22,6 +22,7 @@ pub(super) enum Repair {
     BringUp,
     ForbidAggregates,
     AddAddress,
+    AddLinkLocal,
     SetSysctl(Sysctl, u32),
     SetRoute(Route),
     DeleteRoute(Route),
@@ -39,6 +40,7 @@ pub(super) enum Part {
     Xdp(u32),
     Link,
     Address,
+    LinkLocal,
     Sysctls,
     Routes { is_ipv6: bool },
     Rules,
@@ -54,6 +56,7 @@ impl Repair {
             Self::RemoveXdp(ifindex, _) | Self::SetXdp(ifindex, _) => Part::Xdp(ifindex),
             Self::BringUp | Self::ForbidAggregates => Part::Link,
             Self::AddAddress => Part::Address,
+            Self::AddLinkLocal => Part::LinkLocal,
             Self::SetSysctl(..) => Part::Sysctls,
             Self::SetRoute(route) | Self::DeleteRoute(route) => Part::Routes { is_ipv6: route.prefix.addr().is_ipv6() },
             Self::AddRule(_) | Self::DeleteRule(_) => Part::Rules,
@@ -74,7 +77,7 @@ impl Part {
 
     /// Returns whether a router that cannot set this part up should not start.
     pub fn is_essential(self) -> bool {
-        !matches!(self, Self::Offloads(_) | Self::Sysctls | Self::Routes { .. } | Self::Rules)
+        !matches!(self, Self::Offloads(_) | Self::LinkLocal | Self::Sysctls | Self::Routes { .. } | Self::Rules)
     }
 
     pub fn describe(self, interface: &str) -> String {
@@ -85,6 +88,7 @@ impl Part {
             Self::Offloads(_) => "offload settings",
             Self::Xdp(_) => "XDP program",
             Self::Address => "address",
+            Self::LinkLocal => "link-local address",
             Self::Sysctls => "sysctls",
             Self::Routes { is_ipv6: false } => "IPv4 routes",
             Self::Routes { is_ipv6: true } => "IPv6 routes",

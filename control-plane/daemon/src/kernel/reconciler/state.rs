@@ -57,6 +57,10 @@ impl Wanted {
         offered.map(|(&prefix, _)| Route { prefix, is_fallback: self.own.contains(&prefix) }).collect()
     }
 
+    pub(super) fn has_ipv6_groups(&self, observed: &Observed) -> bool {
+        self.has_groups && observed.allows_ipv6 && usize::from(self.device.iface.mtu) >= MIN_IPV6_MTU
+    }
+
     /// Returns the mesh device's sysctls, in the order in which to set them. IPv6 stays off unless groups or a
     /// prefix need it.
     pub(super) fn sysctls(&self, observed: &Observed) -> Vec<(Sysctl, u32)> {
@@ -64,14 +68,12 @@ impl Wanted {
         let is_of_lan = |ifindex: u32| observed.lans(self).flatten().any(|lan| lan.iface.ifindex == ifindex);
         let has_ipv6 = prefixes.any(|prefix| prefix.addr().is_ipv6())
             || observed.ipv6_prefixes.iter().any(|&(ifindex, _)| is_of_lan(ifindex))
-            || self.has_groups && observed.allows_ipv6 && usize::from(self.device.iface.mtu) >= MIN_IPV6_MTU;
-        const LINK_LOCAL: u32 = 0;
+            || self.has_ipv6_groups(observed);
         const NO_ADDRESS: u32 = 1;
-        // The device needs no neighbour discovery, since the dataplane encapsulates what is routed there. It needs an
-        // address only as the source for groups.
+        // The device needs no neighbour discovery, since the dataplane encapsulates what is routed there.
         // IPv6 forwarding uses the device's MTU, not a route's.
         let ipv6 = [
-            ("addr_gen_mode", if self.has_groups { LINK_LOCAL } else { NO_ADDRESS }),
+            ("addr_gen_mode", NO_ADDRESS),
             ("accept_ra", 0),
             ("ignore_routes_with_linkdown", 0),
             ("disable_ipv6", 0),
@@ -102,8 +104,10 @@ pub(super) struct Observed {
     /// The hooks of the mesh device, of the LANs, and of the interfaces that [`Observed::candidates`] returns.
     pub hooks: BTreeMap<u32, Hooks>,
     pub addresses: Vec<Address>,
-    /// They are read only for a router with LANs.
+    /// Link-local ones are left out.
     pub ipv6_prefixes: Vec<(u32, IpNet)>,
+    /// Whether the mesh device has a link-local address.
+    pub has_link_local: bool,
     /// Whether the kernel has IPv6, and nobody has turned it off for the whole machine.
     pub allows_ipv6: bool,
     pub routes: Routes,

@@ -77,7 +77,7 @@ impl Model {
         };
         let fresh = Hooks { offloads_checksums: true, strips_vlan_tags: true, ..Hooks::default() };
         let hooks = interfaces.iter().map(|it| (it.iface.ifindex, fresh.clone())).collect();
-        let mut observed = Observed { interfaces, hooks, ..Observed::default() };
+        let mut observed = Observed { interfaces, hooks, allows_ipv6: true, ..Observed::default() };
         observed.routes.served = wanted.own.clone();
         // Another router in the namespace has rules too.
         observed.rules.extend(Rule::all(number_of(77), false, "mesh1", [10, 43, 0, 1].into()));
@@ -102,6 +102,7 @@ impl Model {
         match fault {
             Fault::FlushRoutes => self.observed.routes.ours.clear(),
             Fault::FlushAddress => {
+                self.observed.has_link_local = false;
                 self.observed.addresses.retain(|it| it.ifindex != DEVICE);
                 self.observed.routes.ours.retain(|route, _| route.prefix.addr().is_ipv6());
                 (self.observed.routes.has_local, self.observed.routes.has_connected) = (false, false);
@@ -193,6 +194,7 @@ impl Model {
                 self.observed.addresses.push(Address { ifindex: DEVICE, net: "10.42.0.1/16".parse().unwrap() });
                 (self.observed.routes.has_local, self.observed.routes.has_connected) = (true, self.link(DEVICE).is_up);
             }
+            Repair::AddLinkLocal => self.observed.has_link_local = true,
             Repair::SetSysctl(sysctl, value) => _ = self.observed.sysctls.insert(sysctl, value),
             Repair::SetRoute(route) => {
                 assert!(self.link(DEVICE).is_up);
@@ -244,6 +246,7 @@ impl Model {
         assert!(self.memory.installed.interfaces[&LAN].is_lan && self.hooks(LAN).xdp.is_none());
         assert!(self.hooks(LAN).filter == Some(Holder::Current) || is_named("tc_hook", "lan"));
         assert!(device.is_up && device.iface == self.wanted.device.iface && self.observed.routes.has_connected);
+        assert!(self.observed.has_link_local);
         assert_eq!(Installed::parse(&device.alias).as_ref(), Some(&self.memory.installed));
         assert_eq!(self.observed.routes.ours, routes.iter().map(|&route| (route, 1480)).collect());
         let rules = routes.iter().filter(|it| it.is_fallback).map(|it| if it.prefix.addr().is_ipv6() { 3 } else { 4 });
