@@ -6,10 +6,10 @@ use std::time::Duration;
 use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, PerCpuValues, RingBuf};
 use rustix::time::{ClockId, clock_gettime};
 use xdpmesh::dataplane::{Dataplane, TableSizes, Watch};
-use xdpmesh_common::Millis;
 use xdpmesh_common::config::{Forwarding, NodeConfig};
 use xdpmesh_common::copy::{Copied, PacketCopy};
 use xdpmesh_common::counters::Counter;
+use xdpmesh_common::damping::StreamKey;
 use xdpmesh_common::edge::pins::Bucket;
 use xdpmesh_common::edge::{Resize, unwrap, wrap};
 use xdpmesh_common::forward::{Hook, Verdict, flood, originate, receive};
@@ -17,8 +17,10 @@ use xdpmesh_common::link_counts::LinkCounts;
 use xdpmesh_common::memory::MemoryTables;
 use xdpmesh_common::multicast::{self, MulticastState, Replicate};
 use xdpmesh_common::packet::{Frame, Header};
+use xdpmesh_common::stamp::IdCounter;
 use xdpmesh_common::tables::{CpuState, TickClock};
 use xdpmesh_common::trace::Trace;
+use xdpmesh_common::{Millis, NodeAddr};
 use xdpmesh_routing::Maps;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -184,6 +186,9 @@ impl Twins {
         let has_moved = dataplane_clock() != self.host.now || cpu.clock.now != self.host.now;
         // A new ID counter starts at random, so the host's takes the kernel's start.
         self.host.first_id = if bytes.len() >= 20 { id_of(&bytes) } else { 0 };
+        if bytes.get(50..54) == Some(&multicast::ALL_ROUTERS.0.to_be_bytes()) {
+            self.adopt_starts_of_unicasts();
+        }
         // Run the host even if the clock has moved, because its tables tell a reset what to clear.
         let on_host = self.run_on_host(program, Aggregate(frame.to_vec(), gso_size));
         if has_moved {
@@ -203,6 +208,15 @@ impl Twins {
         let host_traces: Vec<_> = host_traces.map(|record| Trace::parse(&record).unwrap()).collect();
         assert_eq!(format!("{kernel_traces:?}"), format!("{host_traces:?}"));
         Ok(action)
+    }
+
+    /// A group's packet takes one ID for each member. The frame shows only the last, so the map must tell the starts.
+    fn adopt_starts_of_unicasts(&mut self) {
+        let counters = HashMap::<_, [u32; 3], u64>::try_from(open(self.map_ids["ID_COUNTERS"])).unwrap();
+        for ([source, dest, piece], count) in counters.iter().map(Result::unwrap) {
+            let stream = StreamKey { source: NodeAddr(source), dest: NodeAddr(dest), piece };
+            self.host.id_counters.entry(stream).or_insert(IdCounter::starting_at((count - 1) as u16));
+        }
     }
 
     fn run_on_host(&mut self, program: Program, mut frame: Aggregate) -> (Action, Vec<u8>) {
