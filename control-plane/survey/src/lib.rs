@@ -1,0 +1,18 @@
+//! The result of `xdpmesh survey`, and its output formats.
+//!
+//! Every string in a [`Survey`] comes from another router, so each format escapes it. No format ends with a newline.
+
+mod dot;
+#[cfg(test)]
+mod fixtures;
+mod graph;
+mod hosts;
+#[cfg(feature = "html")]
+mod html;
+mod model;
+mod netjson;
+mod table;
+mod text;
+
+pub use model::{Direction, FORMAT_VERSION, Link, Router, Survey};
+pub use text::plain;
