@@ -34,6 +34,7 @@ pub const WIFI_TOOLS: &Tools =
     &[("qemu-system-x86_64", "qemu-system-x86"), ("busybox", "busybox"), ("iw", "iw"), ("xz", "xz-utils")];
 pub const TUNNEL_TOOLS: &Tools = &[("wg", "wireguard-tools")];
 pub const RIVAL_TOOLS: &Tools = &[("batctl", "batctl"), ("babeld", "babeld")];
+pub const BROWSER_TOOLS: &Tools = &[("chromium", "chromium")];
 
 pub const NS3_PACKAGES: &[&str] = &["libns3-dev"];
 pub const AVAHI_LIBRARIES: &[&str] = &["libavahi-core7", "libavahi-client3", "libdaemon0", "libgdbm6", "libexpat1"];

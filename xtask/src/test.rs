@@ -1,4 +1,4 @@
-//! `cargo xtask test` and `test-wifi`.
+//! `cargo xtask test`, `test-wifi` and `test-browser`.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -75,6 +75,12 @@ pub fn wifi(series: &[&str]) -> Result<()> {
             .collect::<Result<Vec<_>>>()
     })?;
     run(as_root_in_tests(&suites.wifi)?.args(kernels))
+}
+
+/// Tests the survey's map. Each test starts its own browser, so they run one at a time.
+pub fn browser() -> Result<()> {
+    setup::tools(setup::BROWSER_TOOLS)?;
+    run(&mut cargo("test --locked --package xdpmesh-survey --features browser-test --test browser -- --test-threads=1"))
 }
 
 fn install(tools: &setup::Tools) -> Result<()> {
