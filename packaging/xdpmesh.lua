@@ -72,6 +72,18 @@ field(ProtoField.uint16, "interval", "Interval, in tenths of a second")
 field(ProtoField.uint16, "packet_id", "IP ID of the packet", base.HEX)
 field(ProtoField.ether, "holder", "Neighbour that is asked")
 field(ProtoField.uint8, "lan_flags", "Flags (1 forwards, 2 reaches the mesh, 4 stays)", base.HEX)
+field(ProtoField.uint64, "token", "Token", base.HEX)
+field(ProtoField.uint8, "rank", "Rank", base.DEC, { [0] = "New", "Established", "Fixed" })
+field(ProtoField.uint64, "rival", "Token of the claim that it answers", base.HEX)
+field(ProtoField.bool, "stays", "Keeps the address", 8, nil, 1)
+field(ProtoField.uint16, "survey", "Survey number", base.HEX)
+field(ProtoField.uint8, "index", "Index")
+field(ProtoField.uint8, "count", "Count")
+field(ProtoField.ipv4, "reporter", "Reporting router")
+field(ProtoField.ether, "link_end", "End of the link")
+field(ProtoField.int8, "signal", "Signal, in dBm")
+field(ProtoField.uint32, "rate", "Rate, in kbit/s")
+field(ProtoField.uint32, "airtime", "Cost, in microseconds")
 field(ProtoField.string, "packet", "Packet")
 xdpmesh.fields = f
 
@@ -99,6 +111,16 @@ local COMMON = {
     [247] = { "Cached", { "cached", 4 } },
     [248] = { "Hop costs", {}, tail = { "cost", 2 } },
 }
+local PART = { "origin", 4, "survey", 2, "reporter", 4, "boot_id", 4, "index", 1, "count", 1 }
+local REPORT = {
+    [20] = { "Report", PART },
+    [21] = { "Acknowledgement", PART },
+    [22] = { "Name", {} },
+    [23] = { "Version", {} },
+    [24] = { "Reported prefix", { "prefix_length", 1 } },
+    [25] = { "Warning", {} },
+    [26] = { "Link", { "neighbor", 4, "link_end", 6, "link_end", 6, "heard", 1, "signal", 1, "rate", 4, "airtime", 4 } },
+}
 local ITEMS = {
     [1] = ECHO,
     [2] = ECHO,
@@ -118,6 +140,12 @@ local ITEMS = {
         [12] = { "Hello", { "hello_number", 1, "asks", 1, "interval", 2 } },
         [13] = { "Neighbours", { "neighbor", 4, "heard", 1 }, repeats = true },
         [14] = LOST,
+        [15] = { "Claim summary", { "digest", 8, "is_reply", 1 } },
+        [16] = { "Claim", { "origin", 4, "serial", 8, "hops", 1 } },
+        [17] = { "IPv4 subnet", { "prefix", 4, "prefix_length", 1 } },
+        [18] = { "Stamp or IPv6 subnet", { "token", 7, "rank", 1, "rival", 7, "stays", 1, "prefix_length", 1 } },
+        [19] = { "Beacon", { "origin", 4, "survey", 2, "hops", 1, "index", 1, "count", 1 } },
+        [27] = { "Retirement", {} },
     },
     [7] = { [1] = { "Role", { "lan_flags", 1 } } },
     [8] = { [14] = LOST },
@@ -141,6 +169,10 @@ local ITEMS = {
         [4] = { "Path", { "path", 4, "maxfd", 4 }, repeats = true },
     },
 }
+
+for kind, item in pairs(REPORT) do
+    ITEMS[6][kind], ITEMS[8][kind] = item, item
+end
 
 -- Returns where the fields end, or nil if they do not fit before `stop`.
 local function add_fields(tree, bytes, at, stop, fields)

@@ -72,5 +72,8 @@ counters! {
         MulticastDelivered = "multicast_delivered",
         MulticastUnwanted = "multicast_unwanted",
         DropMulticastRate = "drop_multicast_rate",
+        OriginatedBytes = "originated_bytes",
+        ForwardedBytes = "forwarded_bytes",
+        DeliveredBytes = "delivered_bytes",
     }
 }

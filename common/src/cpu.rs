@@ -55,6 +55,11 @@ impl CpuState {
     }
 
     #[inline(always)]
+    pub(crate) fn count_bytes(&mut self, counter: Counter, bytes: usize) {
+        self.counters[counter as usize] += bytes as u64;
+    }
+
+    #[inline(always)]
     pub(crate) fn count_drop(&mut self, reason: Counter) {
         self.count(reason);
         store_whole(&mut self.last_drop, reason as u64);

@@ -161,6 +161,26 @@ fn members_hellos_and_a_lans_hellos_are_decoded() -> Result<()> {
 }
 
 #[test]
+fn claims_and_surveys_are_decoded() -> Result<()> {
+    let mut mesh = Mesh::wire(&unique_name("test"), topology("line:2"), &MeshOptions::default())?;
+    let capture = Capture::start(&mesh)?;
+    (1..=2).try_for_each(|node| start(&mut mesh, node, ""))?;
+    xdpmesh_lab::output_of(mesh.node(1)?.command("xdpmesh")?.arg("survey"), "")?;
+    let lines = decode(&mesh, &capture.finish_whole())?;
+    assert_has(
+        &lines,
+        &[
+            "6|10.42.0.2|Beacon|10.42.0.1",
+            "6|10.42.0.2|Report,Name,Version,Link|10.42.0.1|10.42.0.1",
+            "6|10.42.0.1|Acknowledgement|10.42.0.1",
+            "6|10.42.0.1|Claim summary",
+        ],
+    );
+    assert!(lines.iter().any(|line| line.contains("|Claim,Stamp or IPv6 subnet")), "{lines:#?}");
+    Ok(())
+}
+
+#[test]
 fn ecmfs_dummies_are_decoded() -> Result<()> {
     let (mesh, frames) = traffic_of(&running("ecmf"), false)?;
     assert_has(&decode(&mesh, &frames)?, &["Dummy that asks"]);

@@ -25,9 +25,13 @@ fn from_15_s_after_the_last_packet_the_mesh_is_silent() -> Result<()> {
         let mesh = mesh_of(protocol, "grid:3x3")?;
         // Count the frames first, since more summaries may follow.
         let frames = frames_on_air(&mesh)?;
-        let summaries = [total(&mesh, "announcements_sent")?, total(&mesh, "group_announcements_sent")?];
+        let summaries = [
+            total(&mesh, "announcements_sent")?,
+            total(&mesh, "group_announcements_sent")?,
+            total(&mesh, "claims_sent")?,
+        ];
         assert!(frames <= summaries.iter().sum(), "each only asks who announces what: {frames}, {summaries:?}");
-        assert!(summaries.iter().all(|&count| count <= 9 * 6), "{summaries:?}");
+        assert!(summaries[..2].iter().all(|&count| count <= 9 * 6) && summaries[2] <= 9 * 30, "{summaries:?}");
         ping(mesh.node(1)?, mesh.node(9)?, 20)?;
         udp_socket(mesh.node(3)?)?.send_to(b"to nobody", "10.42.0.99:9")?;
 

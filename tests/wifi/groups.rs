@@ -33,6 +33,8 @@ fn start(radios: &mut Radios, carrier: Carrier) -> Result<()> {
         Carrier::XdpmeshFlooding => radios.start_routers(|_| vec!["--multicast-unicasts=0".into()]),
         Carrier::BatmanAdv | Carrier::BatmanAdvFlooding => radios.nodes().iter().try_for_each(|node| {
             start_batman(node, 1000)?;
+            // Its loop avoidance, which only bridges need, would hold back all multicast for the first 30 s.
+            node.netns.run("batctl meshif bat0 bridge_loop_avoidance 0")?;
             let is_forced = u8::from(carrier == Carrier::BatmanAdvFlooding);
             node.netns.run(&format!("batctl meshif bat0 multicast_forceflood {is_forced}")).map(drop)
         }),
@@ -94,8 +96,8 @@ pub fn compare() -> Result<()> {
                 "{carrier:?}, {percent}% of broadcasts lost: {:.1}% delivered, {frames:.1} frames a datagram",
                 100.0 * share
             );
+            ensure!(percent > 0 || share == 1.0, "datagrams were lost on sound links");
             if matches!(carrier, Carrier::Xdpmesh | Carrier::XdpmeshFlooding) {
-                ensure!(percent > 0 || share == 1.0, "datagrams were lost on sound links");
                 let counter = if carrier == Carrier::Xdpmesh { "forwarded_xdp" } else { "multicast_relayed" };
                 ensure!(radios.node(4).counter(counter)? >= DATAGRAMS.into(), "the last relay's {counter} is too low");
             }

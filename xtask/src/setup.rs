@@ -29,6 +29,8 @@ pub const TEST_TOOLS: &Tools = &[
     ("dpkg-deb", "dpkg"),
     ("ns", "ns2"),
     ("dbus-daemon", "dbus-daemon"),
+    ("dnsmasq", "dnsmasq-base"),
+    ("busybox", "busybox"),
 ];
 pub const WIFI_TOOLS: &Tools =
     &[("qemu-system-x86_64", "qemu-system-x86"), ("busybox", "busybox"), ("iw", "iw"), ("xz", "xz-utils")];

@@ -137,10 +137,12 @@ fn end_to_end(suite: &Path) -> Result<()> {
         "multicast::",
         "package::",
         "paths::",
+        "reloads::",
         "restarts::",
         "returning::",
         "salvage::",
         "standards::",
+        "surveys::",
         "vlans::",
         "watching::",
     ];

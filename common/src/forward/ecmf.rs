@@ -81,7 +81,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
             return Verdict::CONSUMED;
         }
         ip.set_wants_answer(false);
-        return egress::deliver(config, tables, eth);
+        return egress::deliver(config, tables, eth, ip.total_len());
     }
     if ip.ttl() <= 1 {
         // RFC 1812, 4.3.2.7: a link broadcast gets no ICMP error.

@@ -22,8 +22,9 @@ pub enum Hook {
 }
 
 #[inline(always)]
-pub(super) fn deliver(config: &NodeConfig, tables: &mut impl Tables, eth: &mut Ethernet) -> Verdict {
+pub(super) fn deliver(config: &NodeConfig, tables: &mut impl Tables, eth: &mut Ethernet, len: usize) -> Verdict {
     eth.dest = config.mesh_device.mac;
+    tables.cpu().count_bytes(Counter::DeliveredBytes, len);
     tables.cpu().count(Counter::Delivered);
     Verdict::DELIVER
 }
@@ -62,6 +63,7 @@ pub(super) fn pass_on<F: Frame + ?Sized>(
         return send_to_fragment(config, tables, eth, link);
     }
     tables.cpu().count(if hook == Hook::Xdp { Counter::ForwardedXdp } else { Counter::ForwardedTc });
+    tables.cpu().count_bytes(Counter::ForwardedBytes, ip.total_len());
     let verdict = send(config, eth, link);
     count_sent(tables, frame, link);
     verdict

@@ -46,6 +46,7 @@ pub(super) fn send_first_hop<F: Frame + ?Sized>(
         return egress::send_to_fragment(config, tables, eth, link);
     }
     tables.cpu().count(Counter::Originated);
+    tables.cpu().count_bytes(Counter::OriginatedBytes, ip.total_len());
     let verdict = egress::send(config, eth, link);
     count_sent(tables, frame, link);
     verdict

@@ -49,7 +49,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
     }
 
     if hook == Hook::Tc && stream.dest == config.addr.node {
-        return egress::deliver(config, tables, eth);
+        return egress::deliver(config, tables, eth, ip.total_len());
     }
     if ip.ttl() <= 1 {
         egress::report_undeliverable(tables, frame, None, now);

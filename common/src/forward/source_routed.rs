@@ -48,7 +48,7 @@ pub(super) fn receive<F: Frame + ?Sized>(
     if hook == Hook::Tc && stream.dest == config.addr.node {
         let is_plain = !layout.has_header() || route_header::remove(frame, layout);
         return match frame.view(0) {
-            Some(eth) if is_plain => egress::deliver(config, tables, eth),
+            Some(DataHeaders { eth, ip }) if is_plain => egress::deliver(config, tables, eth, ip.total_len()),
             _ => drop_as(tables, Counter::DropNoMemory),
         };
     }
@@ -140,11 +140,12 @@ fn send_with_header<F: Frame + ?Sized>(
         let now = tables.now();
         return drop_as_too_big(config, tables, frame, *link, now);
     }
-    let Some(eth) = frame.view(0) else { return drop_as(tables, Counter::DropMalformed) };
+    let Some(DataHeaders { eth, ip }) = frame.view(0) else { return drop_as(tables, Counter::DropMalformed) };
     if !fits {
         return egress::send_to_fragment(config, tables, eth, *link);
     }
     tables.cpu().count(Counter::Originated);
+    tables.cpu().count_bytes(Counter::OriginatedBytes, ip.total_len());
     egress::send(config, eth, *link)
 }
 

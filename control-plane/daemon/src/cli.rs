@@ -17,7 +17,7 @@ use xdpmesh_routing::link::MAX_NEIGHBORS;
 
 pub use crate::config::edge_flags::EdgeArgs;
 pub use crate::config::extras::{CommandLine, RunExtras};
-pub use crate::config::invocation::Invocation;
+pub use crate::config::invocation::{Invocation, LaterCommand, RouterArgs, SurveyArgs, TraceArgs};
 pub use crate::config::rates::bit_rate;
 pub use crate::config::statics::StaticRoute;
 pub use crate::config::values::{name_of, seconds};
@@ -25,7 +25,7 @@ pub use crate::protocols::ProtocolName;
 use crate::status::metrics;
 
 pub const STATE_DIR_VARIABLE: &str = "XDPMESH_STATE_DIR";
-const DEFAULT_STATE_DIR: &str = "/run/xdpmesh";
+pub(crate) const DEFAULT_STATE_DIR: &str = "/run/xdpmesh";
 const DEFAULT_CONFIG: &str = "/etc/xdpmesh/xdpmesh.toml";
 pub const TIMER_SECONDS: RangeInclusive<f64> = 0.1..=3600.0;
 /// The range of `--grace`. A label outlasts the routes through its node by 20 s, and only a daemon can tell whether
@@ -65,10 +65,10 @@ pub enum Command {
     Man,
 }
 
-#[derive(Debug, Args)]
+#[derive(Clone, Debug, Args)]
 #[command(args = RunExtras::flags())]
 pub struct RunArgs {
-    /// An interface that reaches other mesh nodes; repeat for up to 8
+    /// An interface that reaches other mesh nodes, or a pattern such as 'wlan*'; repeat for up to 8
     #[arg(long = "iface", value_name = "IF", required = true)]
     pub ifaces: Vec<String>,
 
@@ -111,7 +111,7 @@ pub struct RunArgs {
     #[arg(long, value_name = "[ADDR:]PORT", num_args = 0..=1, default_missing_value = metrics::DEFAULT_PORT, value_parser = metrics::address, help_heading = "Monitoring")]
     pub metrics: Option<SocketAddr>,
 
-    /// A group, by name or number, that may use `show` and `monitor`
+    /// A group, by name or number, that may use `show`, `monitor`, `survey` and `trace`
     #[arg(long, value_name = "GROUP", value_parser = group, help_heading = "Monitoring")]
     pub status_group: Option<u32>,
 

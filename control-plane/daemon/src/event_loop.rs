@@ -6,21 +6,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use tokio::sync::mpsc;
 use tracing::{debug, info, warn};
 use xdpmesh_common::config::{ECHO_INTERVAL_MS, Iface, NodeConfig};
 use xdpmesh_common::copy::Copied;
 use xdpmesh_common::event::Alarm;
 use xdpmesh_common::lease::UNREAD_MS;
-use xdpmesh_common::{Link, Mac, NodeAddr};
+use xdpmesh_common::{Link, Mac, MeshAddr, NodeAddr};
 use xdpmesh_routing::edge::is_for_outside;
 use xdpmesh_routing::{Input, Instant, Maps, Output, Router};
 use zerocopy::IntoBytes;
 
+use crate::addresses::Addresses;
 use crate::alarms::Alarms;
 use crate::cli::{XdpChoice, name_of};
 use crate::dataplane::{Heartbeat, KernelMaps, now, time_suspended};
 use crate::drain::{Drain, MAX_FRAME, Upcall};
 use crate::edge::{EdgeIo, Wakeup};
+use crate::interfaces::Interfaces;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::preflight;
 use crate::kernel::radios::{News, Radios};
@@ -28,7 +31,10 @@ use crate::kernel::reconciler::{self, MeshInterface, Report};
 use crate::kernel::sockets::Sockets;
 use crate::monitor::Hub;
 use crate::multicast::Lans;
+use crate::problems::Problems;
+use crate::status::requests::Request;
 use crate::status::{Board, problems};
+use crate::survey::Surveys;
 
 /// How many inputs of each kind are taken before timers and signals get their turn.
 const BATCH: usize = 256;
@@ -46,6 +52,8 @@ pub enum Stop {
     Remove,
     /// Leave the dataplane to the next daemon.
     HandOver,
+    /// Remove everything, and start again with this address.
+    Move(MeshAddr),
 }
 
 pub struct EventLoop {
@@ -67,6 +75,11 @@ pub struct EventLoop {
     pub edge: EdgeIo,
     pub lans: Lans,
     pub radios: Radios,
+    pub interfaces: Interfaces,
+    pub addresses: Addresses,
+    pub requests: mpsc::Receiver<Request>,
+    pub surveys: Surveys,
+    pub problems: Problems,
 }
 
 impl EventLoop {
@@ -79,15 +92,13 @@ impl EventLoop {
         let deadline = now() + patience;
         while !self.machine.interfaces.iter().any(MeshInterface::is_used) {
             if deadline <= now() {
-                return Err(preflight::no_interface(
-                    &self.machine.interfaces[0].name,
-                    &Netlink::connect()?.interfaces()?,
-                ));
+                return Err(preflight::no_interface(&self.interfaces.given[0], &Netlink::connect()?.interfaces()?));
             }
             self.heartbeat.renew(now());
             tokio::select! {
                 stop = &mut stop => return Ok(Some(stop)),
                 report = self.reconciler.changed() => self.follow_machine(report?)?,
+                Some(request) = self.requests.recv() => self.serve(request)?,
                 () = sleep((deadline - now()).min(self.heartbeat.grace / RENEWALS)) => {}
             }
         }
@@ -99,6 +110,8 @@ impl EventLoop {
         let (mut slept, mut last_report) = (time_suspended(), Instant::default());
         let (mut is_edge_ready, mut leaves_at, mut ending) = (false, None, Stop::Remove);
         let mut next_review = now();
+        self.interfaces.is_routing = true;
+        self.follow_interfaces();
         while leaves_at.is_none_or(|at| now() < at) {
             if time_suspended() > slept + LONG_SUSPEND {
                 slept = time_suspended();
@@ -114,6 +127,11 @@ impl EventLoop {
                 self.handle(Input::Timer);
                 self.flush()?;
             }
+            if let Some(next) = self.router.next_address().filter(|_| leaves_at.is_none()) {
+                warn!("another router has the address {}, so this one moves to {next}", self.config.addr.node);
+                return Ok(Stop::Move(next));
+            }
+            self.follow_router();
             if let Some(table) = self.edge.follow(&self.router)? {
                 self.reconciler.want_routes(table);
                 self.board.publish_prefixes(&self.router);
@@ -130,11 +148,18 @@ impl EventLoop {
 
             // Lets the runtime look at signals and sockets, which a steady flood of upcalls would prevent.
             tokio::task::yield_now().await;
-            let deadline = self.router.deadline().into_iter().chain(leaves_at).fold(renewal, Instant::min);
+            let deadline = self
+                .router
+                .deadline()
+                .into_iter()
+                .chain(leaves_at)
+                .chain(self.interfaces.deadline())
+                .fold(renewal, Instant::min);
             tokio::select! {
                 biased;
                 stop = &mut stop, if leaves_at.is_none() => (ending, leaves_at) = (stop, Some(self.prepare_for(stop))),
                 report = self.reconciler.changed() => self.follow_machine(report?)?,
+                Some(request) = self.requests.recv() => self.serve(request)?,
                 news = self.radios.next() => self.follow_radios(&news),
                 wakeup = self.edge.ready() => match wakeup {
                     Wakeup::Uplink { is_up } => self.follow_uplink(is_up),
@@ -152,11 +177,33 @@ impl EventLoop {
         Ok(ending)
     }
 
+    fn serve(&mut self, request: Request) -> Result<()> {
+        match request {
+            Request::Reload(change, done) => return self.reload(*change, done),
+            Request::Survey { takes_recent, answer } => self.surveys.request(&mut self.router, takes_recent, answer),
+            Request::Measure => self.router.watch_links(now()),
+        }
+        Ok(())
+    }
+
+    fn follow_router(&mut self) {
+        if self.interfaces.deadline().is_some_and(|deadline| deadline <= now()) {
+            self.follow_interfaces();
+        }
+        if let Some(subnets) = self.addresses.follow(&self.router, &self.problems) {
+            self.reconciler.want_subnets(subnets);
+        }
+        self.router.describe_for_survey(|| self.board.description());
+        self.surveys.follow(&mut self.router);
+        self.board.publish_uplink(self.edge.uplink_verdict());
+    }
+
     /// Prepares the router to stop, and returns the time until which it must keep running.
     fn prepare_for(&mut self, stop: Stop) -> Instant {
         match stop {
             Stop::Remove => self.router.withdraw_all(now(), &mut self.maps),
             Stop::HandOver => self.router.may_hand_over_at(now()),
+            Stop::Move(_) => now(),
         }
     }
 
@@ -323,6 +370,7 @@ impl EventLoop {
             Output::Frame { iface, mut bytes } => _ = self.sockets.send_frame(config, iface, &mut bytes)?,
             Output::Release(frame) => _ = self.sockets.send_data(config.mesh_device.ifindex, &frame)?,
             Output::Icmp { to, message } => _ = self.sockets.send_icmp(to, &message)?,
+            Output::LinkLost { link, .. } if name(link.iface).is_empty() => {}
             Output::LinkLost { link, neighbor, failure } => {
                 info!(
                     "dropped the routes through {} on {}: {failure}",
@@ -343,7 +391,9 @@ impl EventLoop {
     /// Tells the router what has changed on the machine.
     pub fn follow_machine(&mut self, report: Report) -> Result<()> {
         let old = std::mem::replace(&mut self.machine, report);
-        old.interfaces.iter().zip(&self.machine.interfaces).for_each(|(old, new)| log_change(old, new));
+        let none = MeshInterface::missing("");
+        let earlier = old.interfaces.iter().chain(std::iter::repeat(&none));
+        earlier.zip(&self.machine.interfaces).for_each(|(old, new)| log_change(old, new));
         if old.mode != self.machine.mode {
             let reason =
                 if self.machine.mode == XdpChoice::Tc { ", since XDP cannot see the tags of a VLAN here" } else { "" };
@@ -372,6 +422,7 @@ impl EventLoop {
         if self.lans.follow(&self.machine.lans, &mut self.router, &mut self.maps, &self.sockets) {
             self.board.publish_prefixes(&self.router);
         }
+        self.follow_interfaces();
         self.router.set_underlay(self.machine.underlay.clone());
         self.flush()?;
         self.board.publish_interfaces(&self.machine);
@@ -381,7 +432,9 @@ impl EventLoop {
 
 fn log_change(old: &MeshInterface, new: &MeshInterface) {
     let state = if new.carrier { "up" } else { "down" };
-    if old.is_used() && !new.is_present {
+    if old.is_used() && new.name.is_empty() {
+        info!("{} is no longer used", old.name);
+    } else if old.is_used() && !new.is_present {
         info!("{} is gone; it is used again once it is back", old.name);
     } else if new.is_used() && new.iface.ifindex != old.iface.ifindex {
         info!("{} is there, and {state}", new.name);

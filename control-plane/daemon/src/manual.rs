@@ -14,6 +14,9 @@ The config that the packaged service reads.
 .TP
 /run/xdpmesh
 The status socket, and what a warm start needs.
+.TP
+/var/lib/xdpmesh/addresses.json
+The automatic address and the LANs' subnets.
 .SH SIGNALS
 SIGINT, SIGTERM and SIGHUP stop a router, and remove all that it has made.
 SIGUSR1 stops only the daemon: forwarding goes on until the next one takes over.

@@ -17,6 +17,9 @@ pub enum Source {
     Uplink,
     Announcers,
     Lans,
+    Interfaces,
+    Addresses,
+    Reload,
 }
 
 #[derive(Clone, Default)]

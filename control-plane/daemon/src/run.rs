@@ -1,32 +1,36 @@
 //! `xdpmesh run`: checks, sets up, routes, and leaves the machine as it was.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, TcpListener};
+use std::net::TcpListener;
 use std::sync::Arc;
 use std::thread::Scope;
+use std::time::Duration;
 
 use anyhow::Result;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{mpsc, watch};
 use tracing::{info, warn};
 use xdpmesh_common::NodeAddr;
-use xdpmesh_common::config::Forwarding;
+use xdpmesh_common::config::{Forwarding, MAX_IFACES};
 use xdpmesh_common::damping::Rule;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::LAYOUT_VERSION;
-use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::link::RESUME_INTERVAL;
 use xdpmesh_routing::multicast::Settings;
-use xdpmesh_routing::{Maps, Metric, Router};
+use xdpmesh_routing::{Maps, Router};
 
+use crate::addresses::{self, Addresses};
 use crate::alarms::Alarms;
 use crate::cli::{RunArgs, RunExtras, XdpChoice, name_of};
 use crate::config::key_file::KeyFile;
 use crate::config::settings::Checked;
+use crate::config::statics;
 use crate::dataplane::{Dataplane, MapReader, now};
 use crate::drain::Drain;
 use crate::edge::{self, EdgeIo, Uplink};
 use crate::event_loop::{EventLoop, Stop};
+use crate::interfaces::{self, Interfaces};
 use crate::kernel::device::MeshDevice;
 use crate::kernel::hooks::{recorded_xdp_holder, xdp_holder};
 use crate::kernel::installed::Installed;
@@ -34,7 +38,7 @@ use crate::kernel::memory;
 use crate::kernel::netlink::{Interface, Netlink};
 use crate::kernel::preflight;
 use crate::kernel::radios::Radios;
-use crate::kernel::reconciler::{Device, MeshInterface, Reconciler, Wanted};
+use crate::kernel::reconciler::{self, Device, MeshInterface, Reconciler, Wanted};
 use crate::kernel::sockets::Sockets;
 use crate::kernel::sys;
 use crate::monitor::Hub;
@@ -44,6 +48,8 @@ use crate::restart::keeper::{self, Keeper};
 use crate::restart::record::{self, Record};
 use crate::restart::state_dir::StateDir;
 use crate::restart::takeover::{Loaded, Plan};
+use crate::slots;
+use crate::status::requests::{Request, Requests};
 use crate::status::{self, Board, Identity, metrics};
 
 /// Routes until Ctrl-C, SIGTERM or SIGHUP, or until SIGUSR1, which leaves the dataplane to the next daemon.
@@ -66,23 +72,32 @@ pub fn run_with(args: &RunArgs, extras: &RunExtras) -> Result<()> {
     preflight::privileges()?;
     let checked = Checked::from_flags(args, extras)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let _context = runtime.enter();
-    set_up_and_route(&runtime, args, checked)
+    let stop = {
+        let _context = runtime.enter();
+        set_up_and_route(&runtime, args, extras, checked)?
+    };
+    // This also ends an uplink check that is running.
+    drop(runtime);
+    if let Stop::Move(addr) = stop { Err(addresses::start_again(addr)) } else { Ok(()) }
 }
 
-fn set_up_and_route(runtime: &Runtime, args: &RunArgs, checked: Checked) -> Result<()> {
-    let Checked { settings, policy, multicast, lans, tunnel_peers, static_routes, key_file, metric, link_rates } =
-        checked;
+fn set_up_and_route(runtime: &Runtime, args: &RunArgs, extras: &RunExtras, mut checked: Checked) -> Result<Stop> {
+    let (settings, key_file) = (checked.settings, checked.key_file.take());
     // Signals are caught first, so that one that comes during set-up waits until set-up can be undone as a whole.
-    let stop = stop_signal()?;
+    let mut stop = std::pin::pin!(stop_signal()?);
     let mut state_dir = StateDir::claim(&args.state_dir)?;
     let metrics = args.metrics.map(metrics::listen).transpose()?;
     let problems = Problems::default();
     let uplink = runtime.block_on(Uplink::start(&args.edge, problems.clone()));
     let netlink = Netlink::connect()?;
-    let (interfaces, orphans) = survey(args, &lans, &netlink, state_dir.owner)?;
+    let (present, earlier) = (netlink.interfaces()?, Record::read(&args.state_dir).ok());
+    let addresses = Addresses::choose(args, extras, &present)?;
+    let args = &RunArgs { address: addresses.addr, ..args.clone() };
+    let slots = first_slots(&args.ifaces, &checked.lans, &present, earlier.as_ref());
+    let static_routes = statics::entries(&args.statics, args.address, &slots)?;
+    let (interfaces, orphans) = inspect(args, &slots, &checked.lans, &netlink, state_dir.owner)?;
     let listener = keeper::try_listen(&mut state_dir, args.status_group)?;
-    state_dir.inherit_folders(Record::read(&args.state_dir).map_or(0, |record| record.folders_made));
+    state_dir.inherit_folders(earlier.map_or(0, |record| record.folders_made));
 
     let plan = Plan {
         args,
@@ -90,7 +105,7 @@ fn set_up_and_route(runtime: &Runtime, args: &RunArgs, checked: Checked) -> Resu
         keys: key_file.as_ref().map(|file| &file.keys),
         interfaces: &interfaces,
         sizes: settings.table_sizes(static_routes.len()),
-        shape: settings.shape(args, &static_routes),
+        shape: settings.shape(args, &slots, &static_routes),
         owner: state_dir.owner,
     };
     memory::release();
@@ -105,20 +120,11 @@ fn set_up_and_route(runtime: &Runtime, args: &RunArgs, checked: Checked) -> Resu
         shape: plan.shape.clone(),
         maps: loaded.dataplane.programs.map_ids.clone(),
     };
-    let keeper =
-        Keeper { state_dir: &mut state_dir, group: args.status_group, record, listener, problems: problems.clone() };
-    let prepared = Prepared {
-        static_routes,
-        metric,
-        link_rates,
-        policy,
-        multicast,
-        lans,
-        tunnel_peers,
-        uplink,
-        metrics,
-        problems,
-    };
+    let (slots, interfaces) = watch::channel(slots);
+    let (requests, queue) = Requests::new(extras.flags.clone(), checked.policy.is_some());
+    let group = args.status_group;
+    let keeper = Keeper { state_dir: &mut state_dir, group, record, interfaces, listener, problems: problems.clone() };
+    let prepared = Prepared { checked, static_routes, slots, addresses, requests: queue, uplink, metrics, problems };
     let mut is_inherited = loaded.is_resumed;
     let result = std::thread::scope(|scope| {
         let (event_loop, reader) = start(scope, &plan, loaded, prepared, &mut device)?;
@@ -127,8 +133,8 @@ fn set_up_and_route(runtime: &Runtime, args: &RunArgs, checked: Checked) -> Resu
         runtime.block_on(async {
             tokio::select! {
                 biased;
-                error = keeper.run(|listener| status::serve(listener, board, reader, hub)) => Err(error),
-                stop = route(args, event_loop, key_file.as_ref(), stop) => stop,
+                error = keeper.run(|listener| status::serve(listener, board, reader, hub, requests)) => Err(error),
+                stop = route(args, event_loop, key_file.as_ref(), &mut stop) => stop,
             }
         })
     });
@@ -144,7 +150,17 @@ fn set_up_and_route(runtime: &Runtime, args: &RunArgs, checked: Checked) -> Resu
             result.iter().for_each(|_| info!("stopped"));
         }
     }
-    result.map(drop)
+    // A signal that has come meanwhile would be lost to the next image.
+    let is_signalled = || runtime.block_on(tokio::time::timeout(Duration::from_millis(1), stop)).is_ok();
+    if matches!(result, Ok(Stop::Move(_))) && is_signalled() { Ok(Stop::Remove) } else { result }
+}
+
+/// Gives each interface its index. An earlier daemon's order stays if it has just these, so that a start can be warm.
+fn first_slots(given: &[String], lans: &[String], present: &[Interface], earlier: Option<&Record>) -> Vec<String> {
+    let wanted = interfaces::wanted(given, lans, &reconciler::eligible(present));
+    let earlier = earlier.map(|record| &record.shape.interfaces).filter(|old| old.len() <= MAX_IFACES);
+    let kept = earlier.filter(|&old| slots::assign(old, &wanted, MAX_IFACES) == *old);
+    kept.cloned().unwrap_or_else(|| slots::assign(&[], &wanted, MAX_IFACES))
 }
 
 async fn route(
@@ -163,15 +179,16 @@ async fn route(
 }
 
 /// Checks and returns the interfaces, together with the mesh devices that have no daemon and are in this router's way.
-fn survey(
+fn inspect(
     args: &RunArgs,
+    slots: &[String],
     lans: &[String],
     netlink: &Netlink,
     owner: u64,
 ) -> Result<(Vec<MeshInterface>, Vec<MeshDevice>)> {
     let (present, addresses) = (netlink.interfaces()?, netlink.addresses()?);
     let find = |name: &String| present.iter().find(|interface| interface.name == *name);
-    let found: Vec<&Interface> = args.ifaces.iter().filter_map(find).collect();
+    let found: Vec<&Interface> = slots.iter().filter_map(find).collect();
     let orphans = MeshDevice::orphans(&present, |device: &Interface, installed: &Installed| {
         installed.owner == owner
             || found.iter().any(|interface| installed.interfaces.contains_key(&interface.iface.ifindex))
@@ -197,18 +214,16 @@ fn survey(
         Some(&Interface { iface, carrier, .. }) => MeshInterface { iface, carrier, ..MeshInterface::missing(name) },
         None => MeshInterface::missing(name),
     };
-    Ok((args.ifaces.iter().map(describe).collect(), orphans))
+    Ok((slots.iter().map(describe).collect(), orphans))
 }
 
 /// The parts that are made before the dataplane, so that a failure in them leaves nothing to undo.
 struct Prepared {
+    checked: Checked,
     static_routes: Vec<(NodeAddr, RouteEntry)>,
-    metric: Metric,
-    link_rates: Vec<Option<u64>>,
-    policy: Option<Policy>,
-    multicast: Option<Settings>,
-    lans: Vec<String>,
-    tunnel_peers: Vec<IpAddr>,
+    slots: watch::Sender<Vec<String>>,
+    addresses: Addresses,
+    requests: mpsc::Receiver<Request>,
     uplink: Uplink,
     metrics: Option<TcpListener>,
     problems: Problems,
@@ -218,10 +233,11 @@ fn start<'a>(
     scope: &'a Scope<'a, '_>,
     plan: &Plan<'_>,
     loaded: Loaded,
-    Prepared { static_routes, metric, link_rates, policy, multicast, lans, tunnel_peers, uplink, metrics, problems }: Prepared,
+    Prepared { checked, static_routes, slots, addresses, requests, uplink, metrics, problems }: Prepared,
     device: &'a mut MeshDevice,
 ) -> Result<(EventLoop, Arc<MapReader>)> {
     let (Loaded { dataplane, config, booted, is_resumed }, args) = (loaded, plan.args);
+    let Checked { policy, multicast, lans, tunnel_peers, metric, link_rates, name, .. } = checked;
     let Dataplane { mut programs, mut maps, reader, reports } = dataplane;
     programs.forward_diagnostics()?;
     let (mut watch, mut copies, heartbeat) =
@@ -240,7 +256,8 @@ fn start<'a>(
 
     let wanted = Wanted {
         addr: args.address,
-        names: args.ifaces.clone(),
+        names: slots.borrow().clone(),
+        subnets: addresses.settings.subnets.clone(),
         lans: lans.clone(),
         has_groups: multicast.as_ref().is_some_and(Settings::has_groups),
         xdp: args.xdp,
@@ -251,16 +268,13 @@ fn start<'a>(
         device: Device::of(&config),
         routes: (!is_resumed || policy.is_none()).then(BTreeSet::new),
     };
-    let (tap, name) = (device.tap.try_clone()?, device.name.clone());
+    let (tap, device_name) = (device.tap.try_clone()?, device.name.clone());
     let reconciler = Reconciler::set_up(device, programs, wanted)?;
     let machine = reconciler.report().clone();
     let sockets = Sockets::open(&config)?;
     let mut router =
         Router::new(config, plan.settings.protocol(), sys::random()?, booted).with_limits(plan.settings.limits);
     router.set_metric(metric);
-    for (iface, rate) in (0..).zip(link_rates) {
-        router.set_link_rate(iface, rate);
-    }
     if is_resumed && !config.checks_admission() {
         router.admit_all();
     }
@@ -276,8 +290,10 @@ fn start<'a>(
     match policy {
         Some(mut policy) => {
             // After a warm start, the first announcement must not withdraw them.
-            policy.set_lan_prefixes(&machine.lans.iter().flat_map(|lan| &lan.prefixes).copied().collect());
+            policy.set_lan_prefixes(&machine.lan_prefixes());
             router.start_edge(now(), &mut maps, policy, has_uplink);
+            router.start_claims(now(), &mut maps, addresses.settings.clone());
+            router.allow_surveys();
         }
         None => edge::clear(&mut maps),
     }
@@ -290,17 +306,16 @@ fn start<'a>(
 
     let identity = Identity {
         config,
-        device: name,
-        lans,
+        device: device_name,
         protocol: router.protocol_name(),
         multipath: name_of(args.multipath),
         started: if is_resumed { started } else { booted },
         hold_down_ends: router.hold_down_ends(),
         is_resumed,
         grace: args.grace,
-        keys: plan.keys.map_or(0, |keys| keys.count()),
     };
     let (board, reader) = (Arc::new(Board::new(identity, &machine, problems.clone())), Arc::new(reader));
+    board.publish_settings(name, plan.keys.map_or(0, |keys| keys.count()));
     let hub = Hub::start(Arc::clone(&board), Arc::clone(&reader), watch)?;
     // Until the inherited hops have answered, the dataplane must go on guarding against their restarts.
     let renews_from = if is_resumed { now() + RESUME_INTERVAL } else { booted };
@@ -315,13 +330,18 @@ fn start<'a>(
         drain,
         tap,
         lans: Lans::new(problems.clone()),
-        reconciler: reconciler.spawn(scope, problems)?,
+        reconciler: reconciler.spawn(scope, problems.clone())?,
         machine: machine.clone(),
         board,
         hub,
         alarms,
         edge,
         radios: Radios::listen(),
+        interfaces: Interfaces::new(args.ifaces.clone(), lans, link_rates, slots),
+        addresses,
+        requests,
+        surveys: Default::default(),
+        problems,
     };
     event_loop.describe_interfaces();
     // The interfaces may have changed since the dataplane was loaded.
@@ -334,7 +354,8 @@ fn announce(args: &RunArgs, event_loop: &EventLoop, key_file: Option<&KeyFile>) 
     let (Identity { device, protocol, config, is_resumed, .. }, mode) =
         (&event_loop.board.identity, event_loop.machine.mode);
     let hook = if mode == XdpChoice::Tc { "TC".to_owned() } else { format!("{} XDP", name_of(mode)) };
-    info!("routing {} on {device} over {}, with {protocol} and {hook}", args.address, args.ifaces.join(", "));
+    let names = Vec::from_iter(event_loop.machine.interfaces.iter().map(|it| &*it.name).filter(|it| !it.is_empty()));
+    info!("routing {} on {device} over {}, with {protocol} and {hook}", args.address, names.join(", "));
     if *is_resumed {
         info!("took over the earlier daemon's dataplane, with its routes");
     }
@@ -352,20 +373,19 @@ fn announce(args: &RunArgs, event_loop: &EventLoop, key_file: Option<&KeyFile>) 
     if config.learns() && args.damping == Rule::Off {
         warn!("with damping off, a flood multiplies at every hop until its TTL ends");
     }
-    if key_file.is_some_and(|file| file.is_public) {
-        warn!("every user may read the key file: chmod 600 it");
-    }
+    key_file.inspect(|file| file.warn_if_public());
 }
 
 fn stop_signal() -> Result<impl Future<Output = Stop>> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let stops_on_hangup = !sys::is_ignored(libc::SIGHUP);
-    let (mut hangup, mut hand_over) = (signal(SignalKind::hangup())?, signal(SignalKind::user_defined1())?);
+    // An ignored SIGHUP gets no handler, so that it stays ignored when the router starts again to move.
+    let mut hangup = (!sys::is_ignored(libc::SIGHUP)).then(|| signal(SignalKind::hangup())).transpose()?;
+    let mut hand_over = signal(SignalKind::user_defined1())?;
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => Stop::Remove,
             _ = terminate.recv() => Stop::Remove,
-            _ = hangup.recv(), if stops_on_hangup => Stop::Remove,
+            Some(()) = async { hangup.as_mut()?.recv().await } => Stop::Remove,
             _ = hand_over.recv() => Stop::HandOver,
         }
     })

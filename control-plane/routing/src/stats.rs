@@ -77,6 +77,10 @@ xdpmesh_common::counters! {
         PacketsRepaired = "packets_repaired",
         QueriesSent = "queries_sent",
         FullGroups = "full_groups",
+        ClaimsSent = "claims_sent",
+        Surveys = "surveys",
+        SurveysLimited = "surveys_limited",
+        SurveyFramesSent = "survey_frames_sent",
     }
 }
 

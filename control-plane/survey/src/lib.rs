@@ -9,6 +9,7 @@ mod graph;
 mod hosts;
 #[cfg(feature = "html")]
 mod html;
+mod json;
 mod model;
 mod netjson;
 mod table;

@@ -94,6 +94,14 @@ impl Node {
         let mut host = Host::new(1);
         let lan = ["0.0.0.0/1", "fd00::/8"].map(|text| text.parse().expect("it is a prefix"));
         router.start_edge(started, &mut host, Policy::new(addr, &lan, None).expect("they are routed"), true);
+        let mut claims = xdpmesh_routing::claims::Settings::default();
+        (claims.is_automatic, claims.pools) = (setup & 2 == 0, vec!["192.168.0.0/22".parse().expect("it is a prefix")]);
+        router.start_claims(started, &mut host, claims);
+        router.set_pool_lans(started, &["lan".into()], Default::default());
+        router.allow_surveys();
+        if setup & 1 == 0 {
+            router.request_survey(started);
+        }
         Self { router, kind, codec, host, now: started + if setup & 0x10 == 0 { HOLD_DOWN } else { Duration::ZERO } }
     }
 

@@ -189,3 +189,26 @@ fn a_key_file_means_the_same_with_any_line_ending() {
         keys.is_ok()
     });
 }
+
+#[test]
+fn nodes_under_claims_and_surveys() {
+    let host = || (1..6u8).prop_map(|host| [10, 0, 0, host]);
+    let item = |kind: u8, value: Vec<u8>| [vec![kind, value.len() as u8], value].concat();
+    let claim = (host(), any::<[u8; 5]>(), any::<[u8; 16]>()).prop_map(move |(origin, serial, stamp)| {
+        let subnet = item(17, vec![192, 168, serial[0] % 4, 0, 24]);
+        [item(16, [&origin[..], &[0; 3], &serial, &[1]].concat()), subnet, item(18, [&stamp[..], &[128]].concat())]
+            .concat()
+    });
+    let content = vec((22..28u8, fields(9)).prop_map(move |(kind, value)| item(kind, value)), 0..4);
+    let survey = (19..22u8, host(), host(), [0..3u8, 0..3u8, 0..3u8], content).prop_map(
+        move |(kind, origin, by, [a, b, c], rest)| {
+            [item(kind, [&origin[..], &[0, a], &by, &[0; 4], &[b, c]].concat()), rest.concat()].concat()
+        },
+    );
+    let step = (any::<u8>(), 0..60u8, prop_oneof![claim, survey])
+        .prop_map(|(form, pause, content)| [vec![form & !7 | 5, pause, content.len() as u8], content].concat());
+    check(300, (any::<u8>(), vec(step, 1..30)), |(setup, steps)| {
+        crate::node(&[vec![setup], steps.concat()].concat());
+        steps.len() > 1
+    });
+}

@@ -14,7 +14,7 @@ use super::values::seconds;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
 
-#[derive(Debug, Args)]
+#[derive(Clone, Debug, Args)]
 pub struct EdgeArgs {
     /// A network behind this router, IPv4 or IPv6; 0.0.0.0/0 or ::/0 makes it a gateway; repeat for up to 16
     #[arg(long, value_name = "PREFIX", value_parser = prefix, help_heading = "LANs and gateways")]
@@ -69,7 +69,7 @@ pub(super) fn prefix_or_address(text: &str) -> Option<IpNet> {
     text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from)).ok()
 }
 
-fn prefix(text: &str) -> Result<IpNet, String> {
+pub(super) fn prefix(text: &str) -> Result<IpNet, String> {
     let prefix =
         prefix_or_address(text).ok_or("expected a prefix, such as 192.168.7.0/24, 0.0.0.0/0 or 2001:db8:7::/64")?;
     if prefix.trunc() != prefix {

@@ -2,9 +2,13 @@
 //! so that type cannot grow.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches, Parser};
+use ipnet::IpNet;
+use xdpmesh_routing::claims::subnet_len;
 
+use super::flags::Flags;
 use super::multicast_flags::MulticastArgs;
 use super::rates::LinkRate;
 #[cfg(doc)]
@@ -14,6 +18,14 @@ use crate::cli::{Cli, MetricName};
 #[derive(Clone, Debug, Default, Args)]
 #[non_exhaustive]
 pub struct RunExtras {
+    /// This router's name in surveys [default: the host name]
+    #[arg(long, value_name = "NAME", value_parser = name, help_heading = "Monitoring")]
+    pub(crate) name: Option<String>,
+
+    /// Keeps an automatic address and subnets [default: /var/lib/xdpmesh/addresses.json, or in a --state-dir that is given]
+    #[arg(long, value_name = "FILE", help_heading = "Starting and restarting")]
+    pub(crate) address_file: Option<PathBuf>,
+
     /// What makes a path better
     #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = "Routing")]
     pub metric: MetricName,
@@ -26,6 +38,10 @@ pub struct RunExtras {
     #[arg(long = "lan", value_name = "IFACE", help_heading = "LANs and gateways")]
     pub(crate) lans: Vec<String>,
 
+    /// Give each --lan a free /24 from this IPv4 prefix, or a /64 from an IPv6 one; once for each family
+    #[arg(long = "lan-pool", value_name = "PREFIX", value_parser = pool, help_heading = "LANs and gateways")]
+    pub(crate) lan_pools: Vec<IpNet>,
+
     /// Other routers prefer the gateway with the highest priority that works, however far it is [default: 0]
     #[arg(long, value_name = "N", help_heading = "LANs and gateways")]
     pub(crate) gateway_priority: Option<u16>,
@@ -36,9 +52,27 @@ pub struct RunExtras {
 
     #[command(flatten)]
     pub(crate) multicast: MulticastArgs,
+
+    /// The flags as they were given, if they are this process's own.
+    #[arg(skip)]
+    pub(crate) flags: Option<Flags>,
+}
+
+fn name(text: &str) -> Result<String, &'static str> {
+    (1..=63).contains(&text.len()).then(|| text.into()).ok_or("expected 1 to 63 bytes")
+}
+
+fn pool(text: &str) -> Result<IpNet, String> {
+    let pool = super::edge_flags::prefix(text)?;
+    let len = subnet_len(pool);
+    (pool.prefix_len() <= len).then_some(pool).ok_or(format!("a pool must have room for a /{len}"))
 }
 
 impl RunExtras {
+    pub(crate) fn asks_for_an_address(&self) -> bool {
+        self.flags.as_ref().is_some_and(Flags::asks_for_an_address)
+    }
+
     /// Returns the flags, which the help lists after the others under their heading.
     pub(crate) fn flags() -> Vec<Arg> {
         Self::augment_args(Command::new("run")).get_arguments().map(|arg| arg.clone().display_order(None)).collect()

@@ -12,10 +12,16 @@ const MAX_BYTES: u64 = 16 * 1024;
 
 pub struct KeyFile {
     pub keys: Keys,
-    pub is_public: bool,
+    is_public: bool,
 }
 
 impl KeyFile {
+    pub fn warn_if_public(&self) {
+        if self.is_public {
+            tracing::warn!("every user may read the key file: chmod 600 it");
+        }
+    }
+
     pub fn read(path: &Path) -> Result<Self> {
         let read = || {
             let (file, mut bytes) = (File::open(path)?, Vec::new());

@@ -1,8 +1,10 @@
 //! The config file. Each key stands for a flag of `xdpmesh run`, and becomes one, so the two cannot differ.
 
+mod address_flag;
 pub(crate) mod edge_flags;
 pub(crate) mod extras;
 mod file;
+pub(crate) mod flags;
 pub(crate) mod invocation;
 pub(crate) mod key_file;
 pub(crate) mod multicast_flags;
@@ -19,10 +21,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
+use clap::{Arg, ArgAction, Args, Command};
 
 use self::file::{Entry, Value};
-use crate::cli::{RunArgs, RunExtras};
+use crate::cli::RunArgs;
 use crate::config::settings::Checked;
 use crate::terminal::cause_of;
 
@@ -30,7 +32,7 @@ const FORMAT_VERSION: u32 = 1;
 const VERSION_KEY: &str = "format-version";
 
 /// The command-line words of each flag, by the flag's name.
-type Flags = BTreeMap<String, Vec<OsString>>;
+type Words = BTreeMap<String, Vec<OsString>>;
 
 /// Adds the file's flags to `xdpmesh run --config FILE`, except those that the command line already gives. Any other
 /// command line is returned unchanged.
@@ -65,9 +67,7 @@ pub fn check(path: &Path) -> Result<String> {
     let flags = read(path)?;
     let check = || {
         check_required(&flags)?;
-        let matches = run_command().try_get_matches_from(flags.values().flatten());
-        let args = matches.and_then(|it| Ok((RunArgs::from_arg_matches(&it)?, RunExtras::from_arg_matches(&it)?)));
-        let (args, extras) = args.map_err(|error| anyhow!(cause_of(&error)))?;
+        let (args, extras) = flags::Flags::parse(flags.values().flatten().cloned())?.to_args()?;
         Checked::from_flags(&args, &extras)
     };
     check().with_context(|| path.display().to_string())?;
@@ -82,6 +82,7 @@ fn quoted(word: &str) -> String {
 
 fn run_command() -> Command {
     RunArgs::augment_args(Command::new("xdpmesh run").no_binary_name(true))
+        .mut_arg("address", address_flag::allow_automatic)
 }
 
 fn lenient() -> Command {
@@ -92,7 +93,7 @@ fn is_key(arg: &Arg) -> bool {
     !matches!(arg.get_long(), None | Some("config" | "help"))
 }
 
-fn check_required(flags: &Flags) -> Result<()> {
+fn check_required(flags: &Words) -> Result<()> {
     let command = run_command();
     let required = command.get_arguments().filter(|arg| arg.is_required_set()).filter_map(Arg::get_long);
     let missing: Vec<_> = required.filter(|name| !flags.contains_key(*name)).collect();
@@ -100,19 +101,19 @@ fn check_required(flags: &Flags) -> Result<()> {
     Ok(())
 }
 
-fn read(path: &Path) -> Result<Flags> {
+fn read(path: &Path) -> Result<Words> {
     let text = file::read(path).with_context(|| format!("cannot read the config {}", path.display()))?;
     parse(&text, path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
 }
 
 /// Turns the file's text into flags. Relative paths are resolved against `folder`.
-fn parse(text: &str, folder: &Path) -> Result<Flags> {
+fn parse(text: &str, folder: &Path) -> Result<Words> {
     let name_of = |entry: &Entry| entry.key.to_ascii_lowercase().replace('_', "-");
     let (mut entries, mut lenient) = (file::parse(text)?, lenient());
     // The version is checked first, since a later format may have keys that this release does not know.
     entries.extract_if(.., |entry| name_of(entry) == VERSION_KEY).try_for_each(|entry| check_version(&entry))?;
     let keys: Vec<Arg> = lenient.get_arguments().filter(|arg| is_key(arg)).cloned().collect();
-    let (mut flags, mut lines) = (Flags::new(), BTreeMap::new());
+    let (mut flags, mut lines) = (Words::new(), BTreeMap::new());
     for entry in entries {
         let (name, Entry { key, line, values }) = (name_of(&entry), entry);
         let Some(arg) = keys.iter().find(|arg| arg.get_long() == Some(&name)) else {

@@ -5,6 +5,8 @@ use std::str::FromStr;
 
 use anyhow::{Result, ensure};
 
+use crate::slots;
+
 const BITS_PER_SECOND: RangeInclusive<f64> = 1e3..=1e11;
 
 /// Reads a rate such as `5.5mbit` or `250 kbit/s`, in bit/s. A bare number is refused, because tools differ on its unit.
@@ -33,12 +35,19 @@ impl FromStr for LinkRate {
     }
 }
 
-/// Returns the rate that is set for each of `ifaces`.
-pub(crate) fn by_interface(rates: &[LinkRate], ifaces: &[String]) -> Result<Vec<Option<u64>>> {
-    for (index, LinkRate { iface, .. }) in rates.iter().enumerate() {
-        ensure!(ifaces.contains(iface), "--link-rate names {iface:?}, which is no --iface");
-        ensure!(rates[..index].iter().all(|other| other.iface != *iface), "--link-rate is given twice for {iface}");
+impl LinkRate {
+    /// Returns the rate that is set for the interface `name`. Its own name goes before a pattern.
+    pub fn of(rates: &[Self], name: &str) -> Option<u64> {
+        let own = rates.iter().find(|rate| rate.iface == name);
+        own.or(rates.iter().find(|rate| slots::matches(&rate.iface, name))).map(|rate| rate.bits_per_second)
     }
-    let rate_of = |iface: &String| rates.iter().find(|rate| rate.iface == *iface).map(|rate| rate.bits_per_second);
-    Ok(ifaces.iter().map(rate_of).collect())
+
+    pub fn check(rates: &[Self], ifaces: &[String]) -> Result<()> {
+        for (index, Self { iface, .. }) in rates.iter().enumerate() {
+            let is_known = ifaces.iter().any(|name| slots::matches(name, iface) || slots::matches(iface, name));
+            ensure!(is_known, "--link-rate names {iface:?}, which is no --iface");
+            ensure!(rates[..index].iter().all(|other| other.iface != *iface), "--link-rate is given twice for {iface}");
+        }
+        Ok(())
+    }
 }

@@ -2,14 +2,15 @@
 
 use std::net::IpAddr;
 
-use anyhow::{Result, bail, ensure};
-use xdpmesh_common::NodeAddr;
+use anyhow::{Context, Result, bail, ensure};
+use ipnet::IpNet;
 use xdpmesh_common::config::MAX_IFACES;
 use xdpmesh_common::config::{Learning, NodeConfig};
 use xdpmesh_common::damping::{DEFAULT_K, Rule};
 use xdpmesh_common::multicast::MAX_LANS;
 use xdpmesh_common::route::RouteEntry;
 use xdpmesh_common::tables::MAX_LEARNED;
+use xdpmesh_common::{MeshAddr, NodeAddr};
 use xdpmesh_routing::Metric;
 use xdpmesh_routing::edge::Policy;
 use xdpmesh_routing::protocol::Protocol;
@@ -18,7 +19,8 @@ use zerocopy::IntoBytes;
 
 use crate::cli::{Multipath, ProtocolName, RunArgs, RunExtras, Switch, name_of};
 use crate::config::key_file::KeyFile;
-use crate::config::{rates, statics};
+use crate::config::rates::LinkRate;
+use crate::config::statics;
 use crate::dataplane::TableSizes;
 use crate::kernel::underlay::MAX_PEERS;
 use crate::protocols::Recipe;
@@ -95,12 +97,12 @@ impl Settings {
         }
     }
 
-    pub fn shape(&self, args: &RunArgs, static_routes: &[(NodeAddr, RouteEntry)]) -> Shape {
+    pub fn shape(&self, args: &RunArgs, interfaces: &[String], static_routes: &[(NodeAddr, RouteEntry)]) -> Shape {
         let hops = static_routes.iter().flat_map(|(dest, entry)| entry.hops().iter().map(move |hop| (dest, hop.link)));
         let bytes: Vec<u8> = hops.flat_map(|(dest, link)| [dest.as_bytes(), link.as_bytes()].concat()).collect();
         Shape {
             address: args.address.to_string(),
-            interfaces: args.ifaces.clone(),
+            interfaces: interfaces.to_vec(),
             protocol: name_of(self.recipe.name),
             damping: self.damping.0.name().into(),
             damping_k: self.damping.1,
@@ -124,11 +126,10 @@ pub struct Checked {
     pub multicast: Option<multicast::Settings>,
     pub lans: Vec<String>,
     pub tunnel_peers: Vec<IpAddr>,
-    pub static_routes: Vec<(NodeAddr, RouteEntry)>,
     pub key_file: Option<KeyFile>,
     pub metric: Metric,
-    /// The rate that is set for each interface.
-    pub link_rates: Vec<Option<u64>>,
+    pub link_rates: Vec<LinkRate>,
+    pub name: String,
 }
 
 impl Checked {
@@ -138,6 +139,7 @@ impl Checked {
         ensure!(extras.lans.len() <= MAX_LANS, "--lan may be given at most {MAX_LANS} times");
         check_interface_names("--iface", &args.ifaces)?;
         check_interface_names("--lan", &extras.lans)?;
+        ensure!(!extras.lans.iter().any(|name| crate::slots::is_pattern(name)), "--lan takes a name, not a pattern");
         if let Some(name) = extras.lans.iter().find(|name| args.ifaces.contains(name)) {
             bail!("{name} is given to both --iface and --lan: a LAN has hosts, and no mesh");
         }
@@ -151,18 +153,39 @@ impl Checked {
             "--gateway-priority needs --announce or --lan"
         );
         ensure!(extras.tunnel_peers.len() <= MAX_PEERS, "--tunnel-peer may be given at most {MAX_PEERS} times");
+        ensure!(
+            settings.sends_echoes || !extras.asks_for_an_address(),
+            "--address auto needs control frames, which --link-monitor off forbids"
+        );
+        check_pools(args.address, extras)?;
+        LinkRate::check(&extras.link_rates, &args.ifaces)?;
+        ensure!(args.statics.is_empty() || !extras.asks_for_an_address(), "--static needs a fixed --address");
+        statics::entries(&args.statics, args.address, &args.ifaces)?;
+        let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         Ok(Self {
             settings,
             policy: policy.map(|policy| policy.with_priority(extras.gateway_priority.unwrap_or(0))).transpose()?,
             multicast: extras.multicast.settings(settings.sends_echoes)?,
             lans: extras.lans.clone(),
             tunnel_peers: extras.tunnel_peers.clone(),
-            static_routes: statics::entries(&args.statics, args.address, &args.ifaces)?,
             key_file: args.key_file.as_deref().map(KeyFile::read).transpose()?,
             metric: extras.metric.into(),
-            link_rates: rates::by_interface(&extras.link_rates, &args.ifaces)?,
+            link_rates: extras.link_rates.clone(),
+            name: extras.name.clone().unwrap_or_else(host_name),
         })
     }
+}
+
+fn check_pools(mesh: MeshAddr, extras: &RunExtras) -> Result<()> {
+    ensure!(extras.lan_pools.is_empty() || !extras.lans.is_empty(), "--lan-pool needs --lan");
+    for (index, pool) in extras.lan_pools.iter().enumerate() {
+        let is_same_family = |other: &IpNet| other.addr().is_ipv6() == pool.addr().is_ipv6();
+        ensure!(!extras.lan_pools[..index].iter().any(is_same_family), "--lan-pool takes one prefix for each family");
+        let has_node = pool.contains(&IpAddr::V4(mesh.node.into()));
+        ensure!(!has_node, "--lan-pool {pool} overlaps the mesh's own prefix, whose addresses are nodes");
+        Policy::new(mesh, &[*pool], None).context("--lan-pool")?;
+    }
+    Ok(())
 }
 
 fn limits(args: &RunArgs) -> Limits {
@@ -255,6 +278,13 @@ mod tests {
             ("--protocol ecmf --link-monitor off --announce ::/0", "need control frames"),
             ("--lan w0", "both --iface and --lan"),
             ("--lan eth0 --lan eth0", "--lan eth0 is given twice"),
+            ("--lan eth*", "not a pattern"),
+            ("--lan-pool 10.43.0.0/16", "needs --lan"),
+            ("--lan l --lan-pool 10.43.0.0/25", "room for a /24"),
+            ("--lan l --lan-pool 10.0.0.0/8", "overlaps the mesh's own prefix"),
+            ("--lan l --lan-pool 10.42.8.0/21", "in the mesh's own prefix"),
+            ("--lan l --lan-pool fd00::/48 --lan-pool fd01::/48", "one prefix for each family"),
+            ("--name=", "1 to 63 bytes"),
             ("--lan a/b", "no interface named a/b can exist"),
             ("--multicast 10.0.0.0/8", "expected groups"),
             ("--multicast 192.0.0.0/2", "expected groups"),

@@ -16,6 +16,7 @@ use xdpmesh_routing::{Maps, Router};
 
 use self::sockets::{Arrival, TunnelSockets};
 pub(crate) use self::uplink::Uplink;
+use crate::cli::EdgeArgs;
 use crate::dataplane::now;
 use crate::kernel::sockets::Sockets;
 
@@ -42,6 +43,16 @@ impl EdgeIo {
     pub fn new(uplink: Uplink, config: &NodeConfig, maps: &dyn Maps) -> Result<Self> {
         let sockets = (!maps.prefixes().is_empty()).then(|| TunnelSockets::open(config)).transpose()?;
         Ok(Self { uplink, followed: None, sockets })
+    }
+
+    /// Follows a new `--uplink-check`, and returns whether the uplink counts as up.
+    pub fn reload(&mut self, args: &EdgeArgs) -> bool {
+        self.uplink.reload(args);
+        self.uplink.is_up()
+    }
+
+    pub fn uplink_verdict(&self) -> Option<bool> {
+        self.uplink.verdict()
     }
 
     /// Follows the router's prefix table, and returns it if it has changed.

@@ -9,6 +9,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::net::unix::pipe::Receiver;
 use tokio::process::{Child, Command};
 use tokio::sync::watch;
+use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::config::edge_flags::EdgeArgs;
@@ -20,34 +21,69 @@ const TIME_LIMIT: Duration = Duration::from_millis(1500);
 /// How much of the end of a check's output is kept.
 const MAX_OUTPUT: usize = 240;
 
-pub struct Uplink(watch::Receiver<bool>);
+pub struct Uplink {
+    state: watch::Receiver<bool>,
+    /// The command and its interval.
+    check: Option<(String, Duration)>,
+    task: Option<AbortHandle>,
+    problems: Problems,
+}
 
 impl Uplink {
     /// Returns after the first check, so that a dead uplink is never announced, nor a live one withdrawn by a restart.
     pub async fn start(args: &EdgeArgs, problems: Problems) -> Self {
-        let (state, receiver) = watch::channel(true);
-        if let Some(line) = args.uplink_check.clone() {
-            let (interval, mut started) = (args.uplink_interval(), Instant::now());
-            publish(&state, &problems, check(&line).await);
-            tokio::spawn(async move {
-                loop {
-                    sleep_until(started + interval).await;
-                    started = Instant::now();
-                    publish(&state, &problems, check(&line).await);
-                }
-            });
+        let ((state, receiver), started) = (watch::channel(true), Instant::now());
+        let mut it = Self { state: receiver, check: check_of(args), task: None, problems };
+        if let Some((line, interval)) = &it.check {
+            publish(&state, &it.problems, check(line).await);
+            it.repeat(state, started + *interval);
         }
-        Self(receiver)
+        it
+    }
+
+    /// Follows a new check. The uplink's state stays until that has run.
+    pub fn reload(&mut self, args: &EdgeArgs) {
+        if std::mem::replace(&mut self.check, check_of(args)) == self.check {
+            return;
+        }
+        self.task.take().inspect(|task| task.abort());
+        let (state, receiver) = watch::channel(self.is_up());
+        if self.check.is_none() {
+            publish(&state, &self.problems, Ok(()));
+        }
+        self.state = receiver;
+        self.repeat(state, Instant::now());
+    }
+
+    fn repeat(&mut self, state: watch::Sender<bool>, mut next: Instant) {
+        let (Some((line, interval)), problems) = (self.check.clone(), self.problems.clone()) else { return };
+        let task = tokio::spawn(async move {
+            loop {
+                sleep_until(next).await;
+                next = Instant::now() + interval;
+                publish(&state, &problems, check(&line).await);
+            }
+        });
+        self.task = Some(task.abort_handle());
+    }
+
+    /// Returns whether the last check has passed, if there is a check.
+    pub fn verdict(&self) -> Option<bool> {
+        self.check.as_ref().map(|_| self.is_up())
     }
 
     pub fn is_up(&self) -> bool {
-        *self.0.borrow()
+        *self.state.borrow()
     }
 
     /// Waits for a change, and returns whether the uplink is now up.
     pub async fn changed(&mut self) -> bool {
-        if self.0.changed().await.is_ok() { self.is_up() } else { std::future::pending().await }
+        if self.state.changed().await.is_ok() { self.is_up() } else { std::future::pending().await }
     }
+}
+
+fn check_of(args: &EdgeArgs) -> Option<(String, Duration)> {
+    Some((args.uplink_check.clone()?, args.uplink_interval()))
 }
 
 fn publish(state: &watch::Sender<bool>, problems: &Problems, result: Result<()>) {

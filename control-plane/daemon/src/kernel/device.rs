@@ -56,6 +56,8 @@ impl MeshDevice {
             }
         }
         results.push(remove_rules(netlink, present.iter().filter(|other| other.iface.ifindex != self.iface.ifindex)));
+        let delete = |(ifindex, net)| netlink.delete_lan_address(ifindex, net);
+        results.push(netlink.lan_addresses(self.iface.ifindex).and_then(|all| all.into_iter().try_for_each(delete)));
         // After a failure the device stays, since its alias is the only record of what is left.
         if results.iter().all(Result::is_ok)
             && present.iter().any(|interface| interface.iface.ifindex == self.iface.ifindex)

@@ -29,6 +29,12 @@ pub struct Installed {
     pub interfaces: BTreeMap<u32, Changes>,
 }
 
+impl Interface {
+    pub fn is_mesh_device(&self) -> bool {
+        Installed::parse(&self.alias).is_some()
+    }
+}
+
 impl Installed {
     /// Returns whether any mesh device among `present` records programs installed on `interface`.
     pub fn covers<'a>(interface: &Interface, present: impl IntoIterator<Item = &'a Interface>) -> bool {

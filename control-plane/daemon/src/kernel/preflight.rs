@@ -41,13 +41,17 @@ pub fn no_interface(name: &str, present: &[Interface]) -> anyhow::Error {
     let usable = present.iter().filter(|other| other.is_ethernet && Installed::parse(&other.alias).is_none());
     let usable: Vec<_> = usable.map(|other| &*other.name).collect();
     let usable = if usable.is_empty() { "none".to_owned() } else { usable.join(", ") };
-    anyhow!("no interface named {name} (Ethernet and Wi-Fi interfaces here: {usable})")
+    let relation = if crate::slots::is_pattern(name) { "matches" } else { "named" };
+    anyhow!("no interface {relation} {name} (Ethernet and Wi-Fi interfaces here: {usable})")
 }
 
 /// Checks that `interface` can carry a mesh.
 pub fn interface(interface: &Interface, present: &[Interface]) -> Result<()> {
     let Interface { name, iface, .. } = interface;
-    ensure!(interface.is_ethernet, "{name} is not an Ethernet or Wi-Fi interface");
+    ensure!(
+        interface.is_ethernet,
+        "{name} is not an Ethernet or Wi-Fi interface: put a VXLAN on it, as docs/guide/tunnels.md shows"
+    );
     ensure!(iface.mtu >= MIN_MTU, "{name} has an MTU of {}, and a mesh needs {MIN_MTU}", iface.mtu);
     is_no_port(interface, present).map_err(|error| anyhow!("{error}: give that to --iface instead"))
 }

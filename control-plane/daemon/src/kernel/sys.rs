@@ -220,6 +220,27 @@ pub fn ask_for_tx_status(socket: &Socket) -> io::Result<()> {
 
 /// Takes a sent frame from the socket's error queue. Returns its length, and whether it was acknowledged if that is told.
 pub fn receive_tx_status(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, Option<bool>)> {
+    let (len, status) = receive_error::<4>(socket, buffer, (libc::SOL_SOCKET, SO_WIFI_STATUS))?;
+    Ok((len, status.map(|int| int != [0; 4])))
+}
+
+pub fn ask_for_icmp_errors(socket: &Socket) -> io::Result<()> {
+    set_option(socket, libc::SOL_IP, libc::IP_RECVERR, 1)
+}
+
+/// Takes an error from the socket's queue, with as much of the datagram as it quotes. Returns its sender, if it has one.
+pub fn receive_icmp_error(socket: &Socket, quote: &mut [u8]) -> io::Result<Option<std::net::Ipv4Addr>> {
+    // A `sock_extended_err` of 16 bytes is followed by a `sockaddr_in`, whose address ends at its eighth byte.
+    let (_, error) = receive_error::<24>(socket, quote, (libc::SOL_IP, libc::IP_RECVERR))?;
+    Ok(error.map(|[.., a, b, c, d]| [a, b, c, d]).filter(|addr| *addr != [0; 4]).map(Into::into))
+}
+
+/// Reads from the error queue. Returns the length, and the start of the control message with this level and type.
+fn receive_error<const LEN: usize>(
+    socket: &Socket,
+    buffer: &mut [u8],
+    wanted: (libc::c_int, libc::c_int),
+) -> io::Result<(usize, Option<[u8; LEN]>)> {
     let mut data = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
     let mut control = [0usize; 32];
     // SAFETY: all zeros are an empty message.
@@ -229,12 +250,12 @@ pub fn receive_tx_status(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usiz
     // SAFETY: the message points at two live buffers, with their sizes.
     let len = unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut message, libc::MSG_ERRQUEUE) };
     let len = usize::try_from(len).map_err(|_| io::Error::last_os_error())?;
-    // SAFETY: the kernel has written well-formed headers, and the one for the status is followed by an `int`.
+    // SAFETY: the kernel has written well-formed headers, each followed by as many bytes as its length says.
     unsafe {
         let mut header = libc::CMSG_FIRSTHDR(&raw const message);
         while let Some(found) = header.as_ref() {
-            if (found.cmsg_level, found.cmsg_type) == (libc::SOL_SOCKET, SO_WIFI_STATUS) {
-                return Ok((len, Some(libc::CMSG_DATA(header).cast::<libc::c_int>().read_unaligned() != 0)));
+            if (found.cmsg_level, found.cmsg_type) == wanted && found.cmsg_len >= libc::CMSG_LEN(LEN as u32) as _ {
+                return Ok((len, Some(libc::CMSG_DATA(header).cast::<[u8; LEN]>().read_unaligned())));
             }
             header = libc::CMSG_NXTHDR(&raw const message, header);
         }

@@ -5,6 +5,7 @@ use std::os::unix::net::UnixListener;
 use std::time::Duration;
 
 use anyhow::Result;
+use tokio::sync::watch;
 
 use super::record::Record;
 use super::state_dir::StateDir;
@@ -28,16 +29,23 @@ pub struct Keeper<'a> {
     pub state_dir: &'a mut StateDir,
     pub group: Option<u32>,
     pub record: Record,
+    /// The mesh interfaces by index, which the record follows.
+    pub interfaces: watch::Receiver<Vec<String>>,
     /// The status socket, if it could be opened before the dataplane was loaded.
     pub listener: Option<UnixListener>,
     pub problems: Problems,
 }
 
 impl Keeper<'_> {
-    /// Tries until the record is written and `serve` has got the socket. Returns only if `serve` fails.
+    /// Keeps the record written, and tries until `serve` has got the socket. Returns only if `serve` fails.
     pub async fn run(mut self, serve: impl FnOnce(UnixListener) -> Result<()>) -> anyhow::Error {
         let (mut serve, mut is_recorded) = (Some(serve), false);
-        while serve.is_some() || !is_recorded {
+        loop {
+            if serve.is_none() && is_recorded && self.interfaces.changed().await.is_err() {
+                return std::future::pending().await;
+            }
+            self.record.shape.interfaces.clone_from(&self.interfaces.borrow_and_update());
+            is_recorded = false;
             let mut problems = Vec::new();
             // The record comes first, so that a router that appears to be up can be taken over.
             match self.record.write(self.state_dir.path()) {
@@ -59,8 +67,9 @@ impl Keeper<'_> {
                 }
             }
             self.problems.set(Source::StateDir, problems);
-            tokio::time::sleep(RETRY).await;
+            if serve.is_some() || !is_recorded {
+                tokio::time::sleep(RETRY).await;
+            }
         }
-        std::future::pending().await
     }
 }

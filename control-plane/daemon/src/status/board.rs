@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -14,11 +14,12 @@ use xdpmesh_common::route::{Hop, RouteEntry};
 use xdpmesh_common::{Link, NodeAddr};
 use xdpmesh_routing::link::{LinkDetail, LinkState};
 use xdpmesh_routing::protocol::RouteDetail;
+use xdpmesh_routing::survey::Description;
 use xdpmesh_routing::{Instant, Maps, OpenConcern, Router, Stat};
 
 use super::model::{
-    self, Counters, FORMAT_VERSION, Groups, Health, InterfaceStatus, Links, Neighbor, NextHop, Path, Paths, Ranking,
-    Route, Status,
+    self, Counters, FORMAT_VERSION, Groups, Health, InterfaceStatus, Links, Neighbor, NextHop, Path, Paths, Problem,
+    Ranking, Route, Status,
 };
 use super::prefixes::Snapshot;
 use super::{groups, problems};
@@ -31,19 +32,27 @@ use crate::problems::{Problems, Source};
 pub struct Identity {
     pub config: NodeConfig,
     pub device: String,
-    pub lans: Vec<String>,
     pub protocol: &'static str,
     pub multipath: String,
     pub started: Instant,
     pub hold_down_ends: Instant,
     pub is_resumed: bool,
     pub grace: Duration,
-    pub keys: usize,
+}
+
+/// What a reload or the machine can change.
+#[derive(Clone, Default)]
+struct Current {
+    xdp: String,
+    lans: Vec<String>,
+    name: String,
+    keys: usize,
+    uplink: Option<bool>,
 }
 
 pub struct Board {
     pub identity: Identity,
-    xdp: Mutex<String>,
+    current: Mutex<Current>,
     problems: Problems,
     concerns: Mutex<Vec<OpenConcern>>,
     prefixes: Mutex<Snapshot>,
@@ -59,7 +68,7 @@ impl Board {
     pub fn new(identity: Identity, machine: &Report, problems: Problems) -> Self {
         let board = Self {
             identity,
-            xdp: Mutex::default(),
+            current: Mutex::default(),
             problems,
             concerns: Mutex::default(),
             prefixes: Mutex::default(),
@@ -74,8 +83,22 @@ impl Board {
         board
     }
 
+    fn current(&self) -> MutexGuard<'_, Current> {
+        self.current.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn publish_settings(&self, name: String, keys: usize) {
+        let mut current = self.current();
+        (current.name, current.keys) = (name, keys);
+    }
+
+    pub fn publish_uplink(&self, verdict: Option<bool>) {
+        self.current().uplink = verdict;
+    }
+
     pub fn publish_interfaces(&self, machine: &Report) {
-        *self.xdp.lock().unwrap_or_else(PoisonError::into_inner) = name_of(machine.mode);
+        self.current().xdp = name_of(machine.mode);
+        self.current().lans = machine.lans.iter().map(|lan| lan.name.clone()).collect();
         for (iface_index, interface) in (0..).zip(&machine.interfaces) {
             self.interfaces.insert(iface_index, interface.clone());
         }
@@ -104,7 +127,8 @@ impl Board {
 
     pub fn groups(&self, maps: &MapReader) -> Groups {
         let snapshot = self.groups.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        snapshot.describe(&self.identity.device, &self.identity.lans, maps)
+        let lans = self.current().lans.clone();
+        snapshot.describe(&self.identity.device, &lans, maps)
     }
 
     /// Posts the groups, the neighbours and the counters.
@@ -125,6 +149,19 @@ impl Board {
     }
 
     pub fn health(&self, maps: &MapReader) -> Health {
+        let Current { name, uplink, .. } = self.current().clone();
+        Health { status: self.status(maps), problems: self.all_problems(), name: Some(name), uplink }
+    }
+
+    pub fn description(&self) -> Description {
+        let mut it = Description::default();
+        (it.name, it.version) = (self.current().name.clone(), env!("CARGO_PKG_VERSION").into());
+        it.warnings = self.all_problems().into_iter().map(|problem| problem.message).collect();
+        it.interfaces = sorted(&self.interfaces).into_values().map(|interface| interface.name).collect();
+        it
+    }
+
+    fn all_problems(&self) -> Vec<Problem> {
         let mut all = self.problems.all();
         all.extend(sorted(&self.interfaces).values().filter_map(problems::of_interface));
         let concerns = self.concerns.lock().unwrap_or_else(PoisonError::into_inner).clone();
@@ -132,12 +169,13 @@ impl Board {
             let problem = problems::of_neighbor(open, &self.interface_name(open.link.iface));
             all.extend(Some(problem).filter(|problem| !problem.is_among(&all)));
         }
-        Health { status: self.status(maps), problems: all }
+        all
     }
 
     pub fn status(&self, maps: &MapReader) -> Status {
-        let Identity { config, device, protocol, multipath, started, hold_down_ends, is_resumed, grace, keys, .. } =
+        let Identity { config, device, protocol, multipath, started, hold_down_ends, is_resumed, grace } =
             &self.identity;
+        let Current { xdp, keys, .. } = self.current().clone();
         let (rule, k) = config.damping();
         let rule = Rule::ALL[usize::from(rule)];
         let timer = |millis: u32| config.learns().then_some(f64::from(millis) / 1e3);
@@ -148,12 +186,16 @@ impl Board {
             address: config.addr.to_string(),
             device: device.clone(),
             protocol: (*protocol).into(),
-            xdp: self.xdp.lock().unwrap_or_else(PoisonError::into_inner).clone(),
+            xdp,
             multipath: multipath.clone(),
             boot_id: format!("{:08x}", config.boot_id.0),
             uptime_s: rounded(uptime.as_secs_f64()),
             hold_down: now() < *hold_down_ends,
-            interfaces: sorted(&self.interfaces).into_values().map(interface_status).collect(),
+            interfaces: sorted(&self.interfaces)
+                .into_values()
+                .filter(|it| !it.name.is_empty())
+                .map(interface_status)
+                .collect(),
             routes: self.entries(maps).values().filter(|entry| !entry.hops().is_empty()).count(),
             neighbors: self.neighbors.len(),
             damping: rule.name().into(),
@@ -164,7 +206,7 @@ impl Board {
             activity_interval_s: timer(config.learning().activity_interval_ms),
             resumed: *is_resumed,
             grace_s: Some(grace.as_secs_f64()),
-            keys: *keys,
+            keys,
         }
     }
 
@@ -237,6 +279,7 @@ impl Board {
                 },
                 state: Some(state_of(&detail).into()),
                 loss: Some(rounded(detail.loss)),
+                echo_loss: Some(rounded(detail.echo_loss)),
                 rate_bps: detail.rate,
                 signal_dbm: detail.signal_dbm,
                 cost_us: Some(rounded(detail.cost.as_secs_f64() * 1e6)),

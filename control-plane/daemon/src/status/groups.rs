@@ -39,7 +39,7 @@ impl Snapshot {
                 limited: entry.limited,
             }
         });
-        let lans = lans.iter().zip(self.roles).map(|(name, role)| {
+        let lans = lans.iter().zip(self.roles).filter(|(name, _)| !name.is_empty()).map(|(name, role)| {
             let [igmp_querier, mld_querier] = role.map(|role| role.is_querier).unwrap_or_default();
             let forwarder = role.and_then(|role| role.forwarder).map(Into::into);
             Lan { name: name.clone(), carried: role.is_some(), forwarder, igmp_querier, mld_querier }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use socket2::Socket;
 
 use super::Board;
-use super::model::{Counters, Group, Health, Link, Links, Prefixes, Status};
+use super::model::{Counters, Group, Health, Link, Links, Prefix, PrefixEdge, Prefixes, Status};
 use super::server::{self, Service};
 use crate::dataplane::MapReader;
 
@@ -69,7 +69,12 @@ fn labels(pairs: &[(&str, &str)]) -> String {
     format!("{{{}}}", pairs.join(","))
 }
 
-fn page(Health { status, problems }: &Health, counters: &Counters, neighbors: &Links, prefixes: &Prefixes) -> String {
+fn page(
+    Health { status, problems, uplink, .. }: &Health,
+    counters: &Counters,
+    neighbors: &Links,
+    prefixes: &Prefixes,
+) -> String {
     let mut page = String::new();
     let mut gauge = |name: &str, help: &str, samples: Vec<(String, f64)>| {
         page += &format!("# HELP xdpmesh_{name} {help}\n# TYPE xdpmesh_{name} gauge\n");
@@ -88,6 +93,22 @@ fn page(Health { status, problems }: &Health, counters: &Counters, neighbors: &L
     gauge("problem", "Something that is wrong. `xdpmesh show` tells more.", problems.collect());
     let carriers = status.interfaces.iter().map(|it| (labels(&[("interface", &it.name)]), u8::from(it.carrier).into()));
     gauge("interface_up", "Whether a mesh interface has its carrier.", carriers.collect());
+    let verdict = uplink.map(|is_up| single(u8::from(is_up).into()));
+    gauge("uplink_up", "Whether --uplink-check has last passed.", verdict.unwrap_or_default());
+    let of_gateways = |value: fn(usize, &PrefixEdge) -> f64| {
+        let defaults = prefixes.prefixes.iter().filter(|it| it.prefix.ends_with("/0"));
+        let edges = defaults.flat_map(|it| it.edges.iter().enumerate().map(move |(rank, edge)| (it, rank, edge)));
+        let names =
+            |it: &Prefix, edge: &PrefixEdge| labels(&[("prefix", &it.prefix), ("gateway", &edge.address.to_string())]);
+        edges.map(|(it, rank, edge)| (names(it, edge), value(rank, edge))).collect()
+    };
+    gauge(
+        "gateway_up",
+        "Whether it is announced, and not doubted.",
+        of_gateways(|_, it| u8::from(it.state == "announced").into()),
+    );
+    gauge("gateway_chosen", "Whether new flows go to it.", of_gateways(|rank, _| u8::from(rank == 0).into()));
+    gauge("gateway_hops", "How far away it is.", of_gateways(|_, it| it.hops.into()));
     let of_neighbors = |value: fn(&Link) -> Option<f64>| {
         let link = |Link { neighbor: it, .. }: &Link| {
             labels(&[("neighbor", &it.address.to_string()), ("interface", &it.interface), ("mac", &it.mac)])

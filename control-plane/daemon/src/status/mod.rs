@@ -7,6 +7,7 @@ pub mod model;
 mod netjson;
 mod prefixes;
 pub(crate) mod problems;
+pub(crate) mod requests;
 mod server;
 mod socket;
 mod tables;
@@ -14,8 +15,9 @@ mod tables;
 use anyhow::{Result, ensure};
 
 pub(crate) use self::board::{Board, Identity};
-pub(crate) use self::socket::{connect, serve};
+pub(crate) use self::socket::{connect, request, serve};
 pub use self::socket::{query, query_groups};
+pub(crate) use self::tables::live_links_table;
 pub use self::tables::{
     counters_table, health_table, links_table, neighbors_table, paths_table, prefixes_table, ranking_table,
     routes_table, status_table,

@@ -51,6 +51,10 @@ pub struct Health {
     /// What is wrong right now. A router of the first release tells none of that.
     #[serde(default)]
     pub problems: Vec<Problem>,
+    /// The router's name in surveys.
+    pub name: Option<String>,
+    /// Whether `--uplink-check` has last passed, if there is one.
+    pub uplink: Option<bool>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -164,6 +168,8 @@ pub struct Link {
     /// `up`, `lossy`, `suspect` or `down`.
     pub state: Option<String>,
     pub loss: Option<f64>,
+    /// The share of the latest echoes that got no answer.
+    pub echo_loss: Option<f64>,
     pub rate_bps: Option<u64>,
     pub signal_dbm: Option<i8>,
     /// The airtime that a delivered packet of 1,500 bytes is expected to take.
@@ -172,7 +178,7 @@ pub struct Link {
 
 impl From<Neighbor> for Link {
     fn from(neighbor: Neighbor) -> Self {
-        Self { neighbor, state: None, loss: None, rate_bps: None, signal_dbm: None, cost_us: None }
+        Self { neighbor, state: None, loss: None, echo_loss: None, rate_bps: None, signal_dbm: None, cost_us: None }
     }
 }
 

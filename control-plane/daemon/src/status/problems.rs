@@ -34,7 +34,7 @@ pub(crate) fn of_announcers(router: &Router) -> Vec<Problem> {
 /// The reconciler names an interface that exists and cannot be used.
 pub(crate) fn of_interface(interface: &MeshInterface) -> Option<Problem> {
     let name = &interface.name;
-    let message = if !interface.is_present {
+    let message = if !interface.is_present && !name.is_empty() {
         format!("there is no interface named {name}; it is used once there is")
     } else if interface.is_used() && !interface.carrier {
         format!("{name} is down or has no carrier; it is used once it is up")

@@ -15,6 +15,7 @@ use socket2::Socket;
 
 use super::Board;
 use super::model::Groups;
+use super::requests::{MEASURE, PATIENCE, RECENT_SURVEY, RELOAD, Requests, SURVEY};
 use super::server::{self, Service};
 use crate::cli::{Topic, name_of};
 use crate::config::invocation::GROUPS;
@@ -28,10 +29,17 @@ struct Topics {
     board: Arc<Board>,
     maps: Arc<MapReader>,
     hub: Hub,
+    requests: Arc<Requests>,
 }
 
-pub fn serve(listener: UnixListener, board: Arc<Board>, maps: Arc<MapReader>, hub: Hub) -> Result<()> {
-    server::serve(OwnedFd::from(listener), Topics { board, maps, hub })
+pub fn serve(
+    listener: UnixListener,
+    board: Arc<Board>,
+    maps: Arc<MapReader>,
+    hub: Hub,
+    requests: Arc<Requests>,
+) -> Result<()> {
+    server::serve(OwnedFd::from(listener), Topics { board, maps, hub, requests })
 }
 
 impl Service for Topics {
@@ -43,10 +51,13 @@ impl Service for Topics {
     }
 
     fn answer(&self, request: &[u8], client: &Socket) -> Result<Vec<u8>> {
-        let (Self { board, maps, hub }, request) = (self, String::from_utf8_lossy(request));
+        let (Self { board, maps, hub, requests }, request) = (self, String::from_utf8_lossy(request));
         let request = request.lines().next().unwrap_or_default().trim();
         if request == monitor::REQUEST {
             return hub.join(OwnedFd::from(client.try_clone()?).into()).map(|()| Vec::new());
+        }
+        if [RELOAD, SURVEY, RECENT_SURVEY, MEASURE].contains(&request) {
+            return requests.start(request.into(), OwnedFd::from(client.try_clone()?).into()).map(|()| Vec::new());
         }
         if request.eq_ignore_ascii_case(GROUPS) {
             return Ok(to_vec_pretty(&board.groups(maps))?);
@@ -77,7 +88,12 @@ pub(crate) fn connect(state_dir: &Path) -> Result<UnixStream> {
 }
 
 pub(super) fn fetch(state_dir: &Path, topic: &str) -> Result<String> {
+    fetch_within(state_dir, topic, ROUTER_PATIENCE)
+}
+
+fn fetch_within(state_dir: &Path, topic: &str, patience: Duration) -> Result<String> {
     let mut router = connect(state_dir)?;
+    router.set_read_timeout(Some(patience))?;
     let mut json = String::new();
     let asked = writeln!(router, "{topic}").and_then(|()| router.read_to_string(&mut json));
     ensure!(asked.is_ok_and(|len| len > 0), "the router in {} does not answer", state_dir.display());
@@ -90,6 +106,19 @@ pub(super) fn fetch(state_dir: &Path, topic: &str) -> Result<String> {
 /// If no router answers.
 pub fn query<T: DeserializeOwned>(state_dir: &Path, topic: Topic) -> Result<T> {
     serde_json::from_str(&fetch(state_dir, &name_of(topic))?).context("cannot read the router's answer")
+}
+
+/// Makes one of the [`super::requests`].
+pub(crate) fn request<T: DeserializeOwned>(state_dir: &Path, request: &str) -> Result<T> {
+    let json = fetch_within(state_dir, request, PATIENCE).map_err(|error| match fetch(state_dir, "status") {
+        Ok(_) => anyhow!("{error}: it may be of an earlier release, which has no such command"),
+        Err(_) => error,
+    })?;
+    let answer: serde_json::Value = serde_json::from_str(&json).context("cannot read the router's answer")?;
+    if let Some(error) = answer["error"].as_str() {
+        anyhow::bail!("{error}");
+    }
+    serde_json::from_value(answer).context("cannot read the router's answer")
 }
 
 pub(super) fn fetch_groups(state_dir: &Path) -> Result<String> {

@@ -10,10 +10,10 @@ fn or_dash(value: Option<impl ToString>) -> String {
 }
 
 pub fn status_table(status: &Status) -> String {
-    health_table(&Health { status: status.clone(), problems: Vec::new() })
+    health_table(&Health { status: status.clone(), problems: Vec::new(), name: None, uplink: None })
 }
 
-pub fn health_table(Health { status, problems }: &Health) -> String {
+pub fn health_table(Health { status, problems, name, .. }: &Health) -> String {
     let row = |name: &str, value: String| vec![name.to_owned(), value];
     let interfaces = status.interfaces.iter().map(|interface| {
         let state = if interface.carrier { "up" } else { "down" };
@@ -43,7 +43,14 @@ pub fn health_table(Health { status, problems }: &Health) -> String {
     ];
     let timers = [("route lifetime", status.route_lifetime_s), ("activity interval", status.activity_interval_s)];
     let timers = timers.into_iter().filter_map(|(name, seconds)| Some(row(name, format!("{} s", seconds?))));
-    table(&[], rows.into_iter().chain(timers).chain(interfaces).chain(problems))
+    table(
+        &[],
+        rows.into_iter()
+            .chain(name.iter().map(|name| row("name", xdpmesh_survey::plain(name))))
+            .chain(timers)
+            .chain(interfaces)
+            .chain(problems),
+    )
 }
 
 pub fn routes_table(routes: &Routes) -> String {
@@ -93,8 +100,8 @@ pub fn links_table(links: &Links) -> String {
             or_dash(neighbor.round_trip_ms.map(|millis| format!("{millis:.2} ms"))),
             neighbor.routes.to_string(),
             format!("{:.1} s ago", neighbor.last_heard_s),
-            or_dash(link.loss.map(|loss| format!("{:.0}%", loss * 100.0))),
-            or_dash(link.rate_bps.map(|bits| format!("{} Mbit/s", (bits as f64 / 1e5).round() / 10.0))),
+            or_dash(link.loss.map(percent)),
+            or_dash(link.rate_bps.map(megabits)),
             or_dash(link.signal_dbm.map(|dbm| format!("{dbm} dBm"))),
             or_dash(link.cost_us.map(|micros| format!("{micros:.0} us"))),
             or_dash(link.state.clone()),
@@ -115,6 +122,35 @@ pub fn links_table(links: &Links) -> String {
         "STATE",
     ];
     table(&titles, rows)
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
+}
+
+fn megabits(bits: u64) -> String {
+    format!("{} Mbit/s", (bits as f64 / 1e5).round() / 10.0)
+}
+
+/// Has only what changes as an antenna turns, with a bar that can be read from a distance.
+pub(crate) fn live_links_table(links: &Links) -> String {
+    if links.neighbors.is_empty() {
+        return "No neighbor answers.".into();
+    }
+    let rows = links.neighbors.iter().map(|link @ Link { neighbor, .. }| {
+        // The bar spans -95 to -35 dBm.
+        let bar = |dbm: i8| format!("{dbm} dBm {}", "#".repeat(((i16::from(dbm) + 95) / 3).clamp(0, 20) as usize));
+        vec![
+            neighbor.address.to_string(),
+            neighbor.interface.clone(),
+            or_dash(link.echo_loss.map(percent)),
+            or_dash(neighbor.round_trip_ms.map(|millis| format!("{millis:.2} ms"))),
+            or_dash(link.rate_bps.map(megabits)),
+            or_dash(link.cost_us.map(|micros| format!("{micros:.0} us"))),
+            or_dash(link.signal_dbm.map(bar)),
+        ]
+    });
+    table(&["NEIGHBOR", "IFACE", "ECHOES LOST", "ROUND TRIP", "RATE", "COST", "SIGNAL"], rows)
 }
 
 pub fn prefixes_table(prefixes: &Prefixes) -> String {

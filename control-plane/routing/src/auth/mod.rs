@@ -80,6 +80,10 @@ impl Guard {
         Self { keys, started, session, last_stamp: 0, peers, held }
     }
 
+    pub fn with_keys(self, keys: Keys) -> Self {
+        Self { keys, ..self }
+    }
+
     pub fn sign(&mut self, frame: &ControlFrame<'_>, now: Instant) -> Vec<u8> {
         let mut bytes = frame.emit();
         if frame.kind == KIND_ECHO_REQUEST {

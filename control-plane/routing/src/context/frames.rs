@@ -27,6 +27,9 @@ impl Context<'_> {
 
     /// Sends a protocol frame with the messages in `body`, and with what the receiver must know of this node.
     pub(crate) fn send_messages(&mut self, to: Link, mut body: Vec<u8>, refuses_receiver: bool) {
+        if self.node.retirements.covers(to, self.now) {
+            return;
+        }
         let (mtu, checks_admission) = (self.node.config.iface(to.iface).mtu, self.node.config.checks_admission());
         let broadcasts = &mut self.node.broadcasts[usize::from(to.iface) % MAX_IFACES];
         *broadcasts = broadcasts.wrapping_add((to.mac == Mac::BROADCAST).into());

@@ -26,6 +26,7 @@ use crate::outbox::Outbox;
 use crate::paths::Paths;
 use crate::rate::{Rate, RateLimiter};
 use crate::recent::Recent;
+use crate::retirement::Retirements;
 use crate::salvage::Salvage;
 use crate::wire::{self, ENVELOPE_LEN, WireError};
 use crate::{Instant, Limits, Maps, Output, Stat, Stats};
@@ -61,6 +62,9 @@ pub(crate) struct Services {
     pub stats: Stats,
     pub concerns: Concerns,
     pub guard: Option<Guard>,
+    /// Whether another router has this node's address, and neither will move.
+    pub has_twin: bool,
+    pub retirements: Retirements,
     /// The destinations that are being sought over distrusted links too.
     pub last_resorts: Recent,
     /// The destinations that the current frame marks as last-resort searches.

@@ -27,6 +27,7 @@ use self::wire::Message;
 use crate::gossip::wire::Subject;
 use crate::gossip::{Change, Gossip, SETTLING};
 use crate::protocol::Context;
+use crate::survey::SurveyId;
 use crate::time::{Timers, earliest};
 use crate::wire::WireError;
 use crate::{Concern, Instant, Stat};
@@ -58,6 +59,10 @@ pub(crate) struct Edge {
     is_stale: bool,
     is_leaving: bool,
     next_ranking: Instant,
+    /// The number of this node's survey, while that must get past routers of an earlier release.
+    survey: Option<u16>,
+    /// The surveys that the last frame has asked for.
+    pub asked_surveys: Vec<SurveyId>,
 }
 
 impl Edge {
@@ -79,6 +84,8 @@ impl Edge {
             is_stale: true,
             is_leaving: false,
             next_ranking: if is_warm { cx.now + SETTLING } else { cx.now },
+            survey: None,
+            asked_surveys: Vec::new(),
         };
         edge.gossip.compare(cx.now);
         edge.set_uplink(cx, has_uplink);
@@ -95,7 +102,12 @@ impl Edge {
 
     fn prefixes_of(&self, node: NodeAddr) -> impl Iterator<Item = IpNet> {
         let all = self.gossip.table.get(&node).into_iter().flat_map(|known| &known.edition.prefixes);
-        all.filter(|prefix| wire::as_priority(prefix).is_none()).copied()
+        all.filter(|prefix| wire::as_priority(prefix).or(wire::as_survey(prefix)).is_none()).copied()
+    }
+
+    /// Returns every announced prefix with its origin.
+    pub fn offers(&self) -> impl Iterator<Item = (IpNet, NodeAddr)> {
+        self.gossip.table.keys().flat_map(|&origin| self.prefixes_of(origin).map(move |prefix| (prefix, origin)))
     }
 
     pub fn policy(&self) -> &Policy {
@@ -114,8 +126,25 @@ impl Edge {
 
     pub fn set_uplink(&mut self, cx: &mut Context<'_>, has_uplink: bool) {
         (self.has_uplink, self.is_stale) = (has_uplink, true);
+        self.announce(cx);
+    }
+
+    pub fn set_policy(&mut self, cx: &mut Context<'_>, policy: Policy, has_uplink: bool) {
+        self.policy = policy;
+        self.set_uplink(cx, has_uplink);
+    }
+
+    pub fn set_survey(&mut self, cx: &mut Context<'_>, number: Option<u16>) {
+        if std::mem::replace(&mut self.survey, number) != number {
+            self.announce(cx);
+        }
+    }
+
+    pub fn announce(&mut self, cx: &mut Context<'_>) {
+        let mut prefixes = self.policy.announced(self.has_uplink);
+        prefixes.extend(self.survey.filter(|_| prefixes.len() < Subject::PREFIXES.most).map(wire::survey_prefix));
         if !self.is_leaving {
-            self.gossip.announce(cx, self.policy.announced(has_uplink));
+            self.gossip.announce(cx, prefixes);
         }
     }
 
@@ -151,6 +180,7 @@ impl Edge {
         sender: NodeAddr,
         body: &[u8],
     ) -> Result<Option<Concern>, WireError> {
+        self.asked_surveys.clear();
         let messages = Message::parse_all(body)?;
         let other_length = wire::parse_prefix_length(body)?.filter(|&len| len != cx.addr().prefix_len());
         let is_question = |message: &Message| matches!(message, Message::Summary { is_reply: false, .. });
@@ -171,6 +201,9 @@ impl Edge {
     }
 
     fn note_change(&mut self, Change { origin, withdrawn }: Change, now: Instant) {
+        let announced = self.gossip.table.get(&origin).into_iter().flat_map(|known| &known.edition.prefixes);
+        self.asked_surveys
+            .extend(announced.filter_map(wire::as_survey).take(1).map(|number| SurveyId { origin, number }));
         // An empty edition is no sign of life, since another node may have made it.
         if self.prefixes_of(origin).next().is_some() {
             self.watches.entry(origin).and_modify(|watch| watch.note_alive(now));

@@ -10,18 +10,35 @@ use crate::wire::{WireError, items, put_item};
 
 const PREFIX_LENGTH: u8 = 7;
 
-/// A priority travels as a host prefix in this reserved range. The first release relays it, and never routes to it.
+/// A number travels as a host prefix in one of these reserved ranges. The first release relays it, and never routes to it.
 const PRIORITIES: [u8; 2] = [240, 0];
+const SURVEYS: [u8; 2] = [240, 1];
 
-pub(super) fn priority_prefix(priority: u16) -> IpNet {
-    let ([a, b], [c, d]) = (PRIORITIES, priority.to_be_bytes());
+fn number_prefix([a, b]: [u8; 2], number: u16) -> IpNet {
+    let [c, d] = number.to_be_bytes();
     IpAddr::from([a, b, c, d]).into()
 }
 
-pub(super) fn as_priority(prefix: &IpNet) -> Option<u16> {
+fn as_number(range: [u8; 2], prefix: &IpNet) -> Option<u16> {
     let IpNet::V4(prefix) = prefix else { return None };
     let [a, b, c, d] = prefix.addr().octets();
-    ([a, b] == PRIORITIES && prefix.prefix_len() == 32).then(|| u16::from_be_bytes([c, d]))
+    ([a, b] == range && prefix.prefix_len() == 32).then(|| u16::from_be_bytes([c, d]))
+}
+
+pub(super) fn priority_prefix(priority: u16) -> IpNet {
+    number_prefix(PRIORITIES, priority)
+}
+
+pub(super) fn as_priority(prefix: &IpNet) -> Option<u16> {
+    as_number(PRIORITIES, prefix)
+}
+
+pub(super) fn survey_prefix(number: u16) -> IpNet {
+    number_prefix(SURVEYS, number)
+}
+
+pub(super) fn as_survey(prefix: &IpNet) -> Option<u16> {
+    as_number(SURVEYS, prefix)
 }
 
 /// Returns the item that tells the length of the sender's mesh prefix.

@@ -69,6 +69,7 @@ pub(crate) struct Gossip {
     next_repair: Instant,
     corrections: RateLimiter,
     peers: Peers,
+    skips_polls: bool,
 }
 
 fn soon(cx: &mut Context<'_>) -> Instant {
@@ -76,6 +77,11 @@ fn soon(cx: &mut Context<'_>) -> Instant {
 }
 
 impl Gossip {
+    /// Returns a gossip that waits for traffic before it catches up with a neighbour.
+    pub fn without_polls() -> Self {
+        Self { skips_polls: true, ..Self::default() }
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         earliest([
             self.news_due,
@@ -88,6 +94,13 @@ impl Gossip {
     /// Starts a series of summaries, because some neighbour's table may differ from this node's.
     pub fn compare(&mut self, now: Instant) {
         self.summary = Some((now.max(self.last_summary + REPAIR_GAP), 0));
+    }
+
+    /// Sends one summary soon, unless a series has yet to end.
+    pub fn compare_once(&mut self, now: Instant) {
+        let due = now.max(self.last_summary + REPAIR_GAP);
+        let (at, _) = self.summary.get_or_insert((due, SUMMARY_GAPS_MS.len() - 1));
+        *at = due.min(*at);
     }
 
     pub fn note_traffic(&mut self, now: Instant) {
@@ -126,7 +139,7 @@ impl Gossip {
         match message {
             Message::Summary { digest, is_reply } => {
                 let agrees = digest == self.digest();
-                if digest != POLL {
+                if digest != POLL && !self.skips_polls {
                     self.peers.note_summary(link, sender, digest, agrees, cx.now);
                 }
                 if !agrees {
@@ -135,7 +148,7 @@ impl Gossip {
                 None
             }
             Message::Announcement { origin, edition, .. } if origin == cx.addr().node => {
-                self.correct(cx, &edition);
+                self.correct(cx, edition);
                 None
             }
             Message::Announcement { origin, hops, edition } => {
@@ -144,19 +157,37 @@ impl Gossip {
         }
     }
 
-    /// Supersedes an edition that the mesh remembers from an earlier run of this node. The rate limit is there because
-    /// two nodes with one address would keep outbidding each other.
-    fn correct(&mut self, cx: &mut Context<'_>, heard: &Edition) {
+    /// Supersedes an edition that the mesh remembers from an earlier run of this node. A twin's is left alone, or the two
+    /// would never stop.
+    fn correct(&mut self, cx: &mut Context<'_>, heard: Edition) {
         let node = cx.addr().node;
-        let own = self.table.get(&node).map(|own| &own.edition);
-        let is_behind = own.is_none_or(|own| own < heard);
-        let Some(serial) =
-            heard.serial.checked_add(1).filter(|_| is_behind && self.corrections.allows(CORRECTIONS, cx.now))
-        else {
+        if !self.is_behind(node, &heard) {
             return;
-        };
-        let prefixes = own.map(|own| own.prefixes.clone()).unwrap_or_default();
-        self.adopt(cx, node, Known { edition: Edition { serial, prefixes }, hops: 0 });
+        }
+        if cx.node.has_twin {
+            return self.give_way(cx, heard);
+        }
+        let own = self.table.get(&node).map(|own| own.edition.prefixes.clone()).unwrap_or_default();
+        self.outbid(cx, &heard, own);
+    }
+
+    /// Returns whether `heard` is later than the edition that this node has of `origin`.
+    pub fn is_behind(&self, origin: NodeAddr, heard: &Edition) -> bool {
+        self.table.get(&origin).is_none_or(|known| known.edition < *heard)
+    }
+
+    /// Announces `prefixes` in place of `heard`. Returns false if the rate limit, which is for twins, forbids that.
+    pub fn outbid(&mut self, cx: &mut Context<'_>, heard: &Edition, prefixes: BTreeSet<IpNet>) -> bool {
+        let is_allowed = self.corrections.allows(CORRECTIONS, cx.now);
+        if let Some(serial) = heard.serial.checked_add(1).filter(|_| is_allowed) {
+            self.adopt(cx, cx.addr().node, Known { edition: Edition { serial, prefixes }, hops: 0 });
+        }
+        is_allowed
+    }
+
+    /// Takes a twin's edition for this node's own.
+    pub fn give_way(&mut self, cx: &mut Context<'_>, edition: Edition) {
+        self.adopt(cx, cx.addr().node, Known { edition, hops: 0 });
     }
 
     fn learn(&mut self, cx: &mut Context<'_>, origin: NodeAddr, heard: Known) -> Option<Change> {

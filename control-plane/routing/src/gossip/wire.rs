@@ -7,6 +7,7 @@ use bytes::{Buf, BufMut};
 use ipnet::IpNet;
 use xdpmesh_common::NodeAddr;
 use xdpmesh_common::edge::MAX_ANNOUNCED;
+use xdpmesh_common::multicast::MAX_LANS;
 
 use crate::wire::{WireError, items, put_item};
 
@@ -29,6 +30,13 @@ impl Subject {
     pub const PREFIXES: Self = Self { summary: 1, origin: 2, ipv4: 4, ipv6: 6, most: MAX_ANNOUNCED };
     /// An origin's IPv6 groups just fit one frame.
     pub const GROUPS: Self = Self { summary: 8, origin: 9, ipv4: 10, ipv6: 11, most: 48 };
+    /// A claim is a stamp, and a subnet of each family for each LAN.
+    pub const CLAIMS: Self = Self { summary: 15, origin: 16, ipv4: 17, ipv6: 18, most: 1 + 2 * MAX_LANS };
+}
+
+/// Returns the item that makes a router of any release send its prefix table.
+pub(crate) fn poll_item() -> Vec<u8> {
+    Message::Summary { digest: POLL, is_reply: false }.emit()
 }
 
 /// All that one node announces. The greater one is the later.

@@ -217,6 +217,11 @@ pub(super) fn sound_price(rate: Option<u64>) -> PathCost {
     PathCost::LEAST + PathCost::of_seconds(PACKET_BITS / rate.unwrap_or(NOMINAL_RATE).max(1) as f64)
 }
 
+/// Returns the cost of a link at `rate` bit/s of which only the share of broadcasts that are `heard` is known.
+pub(crate) fn price_by_broadcasts(rate: Option<u64>, heard: f64) -> PathCost {
+    price(sound_price(rate), tries_for(heard), after_retries(heard))
+}
+
 /// Returns the cost of a link at `rate` bit/s that just counts as lossy.
 pub(super) fn lossy_price(rate: Option<u64>) -> PathCost {
     price(sound_price(rate), 1.0, LOSSY[0])

@@ -30,6 +30,8 @@ pub struct LinkDetail {
     pub is_lossy: bool,
     /// The share of frames that are lost, after the radio's own retries.
     pub loss: f64,
+    /// The share of the latest echoes that got no answer. Unlike `loss`, it counts both directions.
+    pub echo_loss: f64,
     /// In bit/s, if it is configured, told by the radio or the driver, or measured.
     pub rate: Option<u64>,
     pub signal_dbm: Option<i8>,
@@ -50,6 +52,7 @@ impl LinkMonitor {
                 state: neighbor.liveness.state(),
                 is_lossy: neighbor.cost.is_lossy(),
                 loss: neighbor.cost.loss(),
+                echo_loss: neighbor.liveness.echo_loss(),
                 rate,
                 signal_dbm: counters.signal_dbm,
                 cost: neighbor.cost.price(rate, neighbor.station.tries()).airtime(),

@@ -161,6 +161,11 @@ impl Liveness {
         self.round_trip.map(|estimate| estimate.smoothed)
     }
 
+    /// Returns the share of the last thirty or so echoes that got no answer. The newest may still be on its way.
+    pub fn echo_loss(&self) -> f64 {
+        1.0 - (1.0 - self.echo_loss) * ECHO_MEMORY.powi(self.unanswered.len().saturating_sub(1) as i32)
+    }
+
     pub fn last_answer(&self) -> Option<Instant> {
         self.last_answer
     }

@@ -27,6 +27,7 @@ use xdpmesh_common::{Link, NodeAddr};
 
 pub(crate) use self::broadcasts::Broadcasts as BroadcastShare;
 use self::channel::Channel;
+pub(crate) use self::cost::price_by_broadcasts;
 pub use self::detail::{LinkDetail, NeighborDetail};
 pub use self::incarnation::DEAD_INTERVAL;
 use self::incarnation::{RENEWAL, Sighting};
@@ -366,6 +367,24 @@ impl LinkMonitor {
     /// Has an echo sent over `link` at once, unless one has just been asked for in this way.
     pub fn probe(&mut self, link: Link, now: Instant) {
         self.update(link, |neighbor, _| neighbor.liveness.test(1, false, now));
+    }
+
+    /// Has an echo sent over `link` whatever the budget, and the link tested if anything is held against it.
+    pub fn measure(&mut self, link: Link, now: Instant) {
+        self.retry(link, now);
+        self.update(link, |neighbor, _| neighbor.liveness.probe_now(1));
+    }
+
+    /// Has the radio asked for the rate and the signal of `link`, if it is a radio's.
+    pub fn ask_radio(&mut self, link: Link) {
+        if self.shared.interface(link).is_radio {
+            self.update(link, |_, shared| shared.actions.push_back(Action::Poll(link)));
+        }
+    }
+
+    /// Moves the routes off `link`, which still works but is about to go.
+    pub fn retire(&mut self, link: Link, now: Instant) {
+        self.update(link, |neighbor, shared| neighbor.is_up().then(|| neighbor.suspect(shared, now)));
     }
 
     /// Records that a search depends on a unicast over `link`.

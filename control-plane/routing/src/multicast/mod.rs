@@ -39,7 +39,7 @@ use crate::protocol::Context;
 use crate::rate::{Rate, RateLimiter};
 use crate::time::earliest;
 use crate::wire::WireError;
-use crate::{Instant, MulticastMaps, Stat, routed};
+use crate::{Instant, MulticastMaps, Stat};
 
 /// The shortest time between two builds of the table, so that a burst of announcements causes only a few.
 const BUILD_GAP: Duration = Duration::from_millis(20);
@@ -144,7 +144,14 @@ impl Multicast {
         earliest(self.ports.values().map(Port::deadline).chain(parts).chain([self.next_build, self.settles_at]))
     }
 
-    fn build_soon(&mut self) {
+    pub fn set_limits(&mut self, cx: &mut Context<'_>, new: &Settings) {
+        let old = &mut self.settings;
+        (old.group_rate, old.total_rate, old.max_unicasts) = (new.group_rate, new.total_rate, new.max_unicasts);
+        self.follow_ports(cx);
+        self.build_soon();
+    }
+
+    pub fn build_soon(&mut self) {
         self.next_build = Some(self.last_build + BUILD_GAP);
     }
 
@@ -226,13 +233,13 @@ impl Multicast {
         match copied {
             Copied::FromLan(lan) => self.handle_port_frame(cx, lan, &frame),
             Copied::Kept(from) if !self.settings.floods_plainly => _ = self.repair.note_packet(cx, from, frame),
-            Copied::Message => {
-                let Some((member, body)) = routed::open(cx, &frame) else { return };
-                for request in Request::parse_all(body).unwrap_or_default() {
-                    self.repair.resend(cx, member, request);
-                }
-            }
             _ => {}
+        }
+    }
+
+    pub fn handle_routed(&mut self, cx: &mut Context<'_>, member: NodeAddr, body: &[u8]) {
+        for request in Request::parse_all(body).unwrap_or_default() {
+            self.repair.resend(cx, member, request);
         }
     }
 

@@ -92,7 +92,15 @@ impl Router {
     pub fn duplicate(&self) -> Option<Self> {
         let protocol = self.protocol.as_checkable()?.duplicate();
         let (edge, multicast) = (self.edge.clone(), self.multicast.clone());
-        Some(Self { node: self.node.clone(), protocol, discovery: self.discovery.clone(), edge, multicast })
+        Some(Self {
+            node: self.node.clone(),
+            protocol,
+            discovery: self.discovery.clone(),
+            edge,
+            multicast,
+            claims: self.claims.clone(),
+            survey: self.survey.clone(),
+        })
     }
 
     /// Hashes all the state of a settled router that frames and the steps above can depend on.

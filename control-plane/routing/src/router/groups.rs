@@ -8,7 +8,7 @@ use xdpmesh_common::copy::Copied;
 use super::Router;
 use crate::multicast::{Groups, Lan, LanRole, Multicast, Settings};
 use crate::protocol::Context;
-use crate::{Instant, Maps};
+use crate::{Instant, Maps, routed};
 
 impl Router {
     /// Starts to learn members, and to carry their groups. `lans` has an entry for each LAN, which is `None` while that
@@ -33,7 +33,18 @@ impl Router {
 
     /// Handles a copy whose link [`Copied::of`] knows. Other copies go to [`Self::handle_copy`].
     pub fn handle_marked_copy(&mut self, now: Instant, maps: &mut dyn Maps, copied: Copied, frame: Vec<u8>) {
-        self.at_multicast(now, maps, |multicast, cx| multicast.handle_copy(cx, copied, frame));
+        if copied != Copied::Message {
+            self.at_multicast(now, maps, |multicast, cx| multicast.handle_copy(cx, copied, frame));
+            return;
+        }
+        let cx = &mut Context { now, maps, node: &mut self.node };
+        let Some((sender, body)) = routed::open(cx, &frame) else { return };
+        if let Some(multicast) = &mut self.multicast {
+            multicast.handle_routed(cx, sender, body);
+        }
+        if let Some(survey) = &mut self.survey {
+            survey.handle_routed(cx, sender, body);
+        }
     }
 
     /// Handles a report that [`xdpmesh_common::event::Report::is_of_floods`].

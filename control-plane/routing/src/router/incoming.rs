@@ -12,6 +12,7 @@ use zerocopy::FromBytes;
 
 use super::links::{follow_link_monitor, follow_mtus};
 use crate::auth::{self, Audience};
+use crate::claims::Claims;
 use crate::context::HeldFrame;
 use crate::discovery::Discovery;
 use crate::edge::{self, Edge};
@@ -19,8 +20,9 @@ use crate::link::{LinkReports, Reception};
 use crate::multicast::Multicast;
 use crate::paths::{PathItems, Search};
 use crate::protocol::{Context, Protocol};
+use crate::survey::Survey;
 use crate::wire::{self, CommonItems, ControlFrame, LinkItems, WireError};
-use crate::{Concern, Instant, Output, Stat, encapsulation};
+use crate::{Concern, Instant, Output, Stat, encapsulation, retirement};
 
 /// The most frames that wait for their links to answer an echo, and how long each is worth reading.
 const MAX_HELD_FRAMES: usize = 32;
@@ -32,6 +34,8 @@ pub(super) struct Parts<'a> {
     pub discovery: &'a mut Discovery,
     pub edge: Option<&'a mut Edge>,
     pub multicast: Option<&'a mut Multicast>,
+    pub claims: Option<&'a mut Claims>,
+    pub survey: Option<&'a mut Survey>,
 }
 
 #[derive(Clone, Copy)]
@@ -84,6 +88,15 @@ fn receive(cx: &mut Context<'_>, parts: &mut Parts<'_>, iface: u8, bytes: &[u8])
         }
         if frame.sender == cx.addr().node {
             raise(cx, heard, Concern::OwnAddress);
+            // The two may have no other neighbour to tell them which must move.
+            let is_claim = frame.kind == KIND_ANNOUNCE && parts.claims.is_some();
+            let is_handshake = matches!(frame.kind, KIND_CHALLENGE | KIND_RESPONSE);
+            if (is_claim || is_handshake)
+                && is_new(cx, parts, heard)
+                && let Some(claims) = &mut parts.claims
+            {
+                claims.handle_frame(cx, heard.from, frame.sender, frame.body)?;
+            }
             return Ok(());
         }
         if is_new(cx, parts, heard) { act_on(cx, parts, heard) } else { Ok(()) }
@@ -139,11 +152,19 @@ fn is_new(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> bool
 
 fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Result<(), WireError> {
     let (Heard { from, frame, .. }, overheard) = (heard, heard.audience == Audience::Another);
+    if frame.kind == KIND_ANNOUNCE && !overheard {
+        retirement::handle_frame(cx, from, frame.body)?;
+    }
+    if cx.node.retirements.covers(from, cx.now) {
+        return Ok(());
+    }
     // An announcement creates no neighbour, so an idle router has none to time out.
-    if frame.kind == KIND_ANNOUNCE && (parts.edge.is_some() || parts.multicast.is_some()) {
+    let reads_announcements =
+        parts.edge.is_some() || parts.multicast.is_some() || parts.claims.is_some() || parts.survey.is_some();
+    if frame.kind == KIND_ANNOUNCE && reads_announcements {
         // A router's first frame is an announcement, so a link that failed during its restart is tried again.
         cx.node.links.retry(from, cx.now);
-        // The only unicast is a poll, and its answer is the addressee's to give.
+        // A unicast is a poll or a survey's, and its answer is the addressee's to give.
         return if overheard { Ok(()) } else { read_announcements(cx, parts, heard) };
     }
     if let Some(edge) = &mut parts.edge {
@@ -151,6 +172,9 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
     }
     if let Some(multicast) = &mut parts.multicast {
         multicast.note_traffic(cx.now);
+    }
+    if let Some(claims) = &mut parts.claims {
+        claims.note_traffic(cx, from);
     }
     let content = match frame.kind {
         KIND_ECHO_REPLY if !overheard => Content::EchoReply { sequence: wire::parse_echo(frame.body)? },
@@ -232,10 +256,21 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
 
 fn read_announcements(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Result<(), WireError> {
     let Heard { from, frame, .. } = heard;
+    if let Some(survey) = &mut parts.survey
+        && survey.handle_frame(cx, from, &frame)?
+    {
+        return Ok(());
+    }
     if let Some(edge) = &mut parts.edge
         && let Some(concern) = edge.handle_frame(cx, from, frame.sender, frame.body)?
     {
         raise(cx, heard, concern);
+    }
+    if let Some((edge, survey)) = parts.edge.as_mut().zip(parts.survey.as_mut()) {
+        edge.asked_surveys.drain(..).for_each(|id| survey.note_announced(cx, id));
+    }
+    if let Some(claims) = &mut parts.claims {
+        claims.handle_frame(cx, from, frame.sender, frame.body)?;
     }
     parts.multicast.as_mut().map_or(Ok(()), |multicast| multicast.handle_frame(cx, from, frame.sender, frame.body))
 }

@@ -68,7 +68,9 @@ fn give_up(cx: &mut Context<'_>, protocol: &mut dyn Protocol, link: Link, neighb
     }
     drop_routes(cx, protocol, link);
     cx.node.salvage.note_link_lost(link, cx.now);
-    cx.node.outputs.push_back(Output::LinkLost { link, neighbor, failure });
+    if !cx.node.retirements.covers(link, cx.now) {
+        cx.node.outputs.push_back(Output::LinkLost { link, neighbor, failure });
+    }
 }
 
 fn drop_routes(cx: &mut Context<'_>, protocol: &mut dyn Protocol, link: Link) {

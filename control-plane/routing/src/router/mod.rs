@@ -1,5 +1,7 @@
 //! One node's control plane: a protocol, and the parts that all protocols share.
 
+mod addresses;
+mod changes;
 #[cfg(feature = "memory")]
 mod checking;
 mod groups;
@@ -9,11 +11,12 @@ mod links;
 mod mac;
 mod prefixes;
 mod stations;
+mod surveys;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use rand::{RngExt, SeedableRng};
+use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use xdpmesh_common::config::{Iface, NodeConfig};
 use xdpmesh_common::copy::{NO_LINK, refused_from};
@@ -28,7 +31,8 @@ use self::incoming::Parts;
 use self::links::{announce_mtu, follow_link_monitor, follow_mtus, review_lingering};
 pub use self::stations::StationEvent;
 use crate::admission::{self, Admission};
-use crate::auth::{Guard, Keys};
+use crate::auth::Keys;
+use crate::claims::Claims;
 use crate::context::{RateLimiters, Services};
 use crate::discovery::Discovery;
 use crate::edge::Edge;
@@ -42,6 +46,7 @@ use crate::protocol::{Context, Protocol, RouteDetail};
 use crate::rate::Rate;
 use crate::recent::Recent;
 use crate::salvage::{self, Salvage};
+use crate::survey::Survey;
 use crate::time::earliest;
 use crate::{Concern, Instant, Limits, Maps, Metric, OpenConcern, Output, Stat, Stats};
 
@@ -74,6 +79,8 @@ pub struct Router {
     discovery: Discovery,
     edge: Option<Edge>,
     multicast: Option<Multicast>,
+    claims: Option<Claims>,
+    survey: Option<Survey>,
 }
 
 impl Router {
@@ -103,12 +110,22 @@ impl Router {
             stats: Stats::default(),
             concerns: Default::default(),
             guard: None,
+            has_twin: false,
+            retirements: Default::default(),
             last_resorts: Recent::default(),
             marked: Vec::new(),
             limiters: RateLimiters::default(),
         };
-        Self { node, protocol, discovery: Discovery::default(), edge: None, multicast: None }
-            .with_metric(Metric::default())
+        Self {
+            node,
+            protocol,
+            discovery: Discovery::default(),
+            edge: None,
+            multicast: None,
+            claims: None,
+            survey: None,
+        }
+        .with_metric(Metric::default())
     }
 
     #[must_use]
@@ -132,15 +149,15 @@ impl Router {
 
     #[must_use]
     pub fn with_limits(mut self, limits: Limits) -> Self {
-        (self.node.limits, self.node.links.limits) = (limits, limits);
+        self.set_limits(limits);
         self
     }
 
     /// Makes the router sign its frames from `now` on, and ignore frames that are unsigned or replayed.
     #[must_use]
     pub fn with_keys(mut self, keys: Keys, now: Instant) -> Self {
-        self.node.config.set_echo_keys(keys.for_echoes());
-        self.node.guard = Some(Guard::new(keys, self.node.rng.random(), now));
+        self.node.guard = None;
+        self.set_keys(now, Some(keys));
         self
     }
 
@@ -165,11 +182,12 @@ impl Router {
 
     pub fn handle(&mut self, now: Instant, maps: &mut dyn Maps, input: Input<'_>) {
         let cx = &mut Context { now, maps, node: &mut self.node };
-        let protocol = self.protocol.as_mut();
+        let (protocol, had_twin) = (self.protocol.as_mut(), cx.node.has_twin);
         match input {
             Input::Frame { iface, bytes } => {
                 let (edge, multicast) = (self.edge.as_mut(), self.multicast.as_mut());
-                let parts = &mut Parts { protocol, discovery: &mut self.discovery, edge, multicast };
+                let (claims, survey) = (self.claims.as_mut(), self.survey.as_mut());
+                let parts = &mut Parts { protocol, discovery: &mut self.discovery, edge, multicast, claims, survey };
                 incoming::receive_any(cx, parts, iface, bytes);
             }
             Input::LocalPacket(mut frame) => match frame.view::<Ethernet>(0).and_then(|eth| iface_to_fragment_for(eth))
@@ -185,7 +203,10 @@ impl Router {
             Input::Event(Event::EdgeInUse(chosen)) => self.edge.iter_mut().for_each(|edge| edge.note_use(chosen, now)),
             Input::Event(event) => handle_event(cx, protocol, &mut self.discovery, event),
             Input::IfaceChanged { position, iface, carrier } => {
-                let Iface { mtu: old_mtu, mac: old_mac, .. } = cx.node.config.iface(position);
+                let Iface { mtu: old_mtu, mac: old_mac, ifindex: old_ifindex } = cx.node.config.iface(position);
+                if iface.ifindex != old_ifindex {
+                    cx.node.retirements.end(position);
+                }
                 if iface.mac != old_mac {
                     cx.node.links.note_own_mac_change(position);
                 }
@@ -198,6 +219,9 @@ impl Router {
                 }
                 if let Some(multicast) = &mut self.multicast {
                     multicast.follow_interface(cx, position);
+                }
+                if carrier && let Some(claims) = &mut self.claims {
+                    claims.note_new_neighbor(now);
                 }
                 if carrier && iface.mtu != old_mtu {
                     announce_mtu(cx, position);
@@ -222,7 +246,20 @@ impl Router {
                 if let Some(multicast) = &mut self.multicast {
                     multicast.handle_timer(cx, &self.discovery.failed);
                 }
+                if let Some(claims) = &mut self.claims {
+                    let node = cx.addr().node;
+                    claims.handle_timer(cx, self.edge.iter().flat_map(Edge::offers).filter(|&(_, by)| by != node));
+                }
+                if let Some(survey) = &mut self.survey {
+                    let known = || self.claims.iter().flat_map(Claims::routers).collect();
+                    survey.handle_timer(cx, self.edge.as_mut(), known);
+                }
             }
+        }
+        // The tables may hold the twin's announcements in place of this node's.
+        if had_twin && !cx.node.has_twin {
+            self.edge.iter_mut().for_each(|edge| edge.announce(cx));
+            self.multicast.iter_mut().for_each(Multicast::build_soon);
         }
         send_waiting(cx, protocol, &mut self.discovery);
     }
@@ -256,6 +293,8 @@ impl Router {
         let of_edge = earliest([
             self.edge.as_ref().and_then(Edge::deadline),
             self.multicast.as_ref().and_then(Multicast::deadline),
+            self.claims.as_ref().and_then(Claims::deadline),
+            self.survey.as_ref().and_then(Survey::deadline),
         ]);
         earliest([of_services, of_routes, of_edge, self.discovery.deadline(), self.protocol.deadline()])
     }

@@ -16,6 +16,8 @@ use crate::{Instant, Maps};
 
 /// How long a router runs after a withdrawal. It allows for two summaries and the repairs that they cause.
 const FAREWELL: Duration = Duration::from_millis(700);
+/// A claim's withdrawal is sent only once. If it is lost, surveys list the router as silent.
+const BRIEF_FAREWELL: Duration = Duration::from_millis(30);
 
 impl Router {
     /// Starts to announce this router's prefixes, and to relay and route to those of other nodes. Call it after
@@ -79,7 +81,12 @@ impl Router {
     pub fn withdraw_all(&mut self, now: Instant, maps: &mut dyn Maps) -> Instant {
         let withdrawn =
             [self.at_edge(now, maps, Edge::withdraw_all), self.at_multicast(now, maps, Multicast::withdraw_all)];
-        if withdrawn.contains(&Some(true)) { now + FAREWELL } else { now }
+        let mut wait = Duration::ZERO;
+        if let Some(claims) = &mut self.claims {
+            claims.withdraw(&mut Context { now, maps, node: &mut self.node });
+            wait = BRIEF_FAREWELL;
+        }
+        now + if withdrawn.contains(&Some(true)) { FAREWELL } else { wait }
     }
 
     /// Unwraps a packet that the kernel has received, and returns the frame for the mesh device to receive. A packet for

@@ -2,6 +2,7 @@
 
 mod announcers;
 mod aodv;
+mod claims;
 mod crowded;
 mod dir;
 mod discovery;
@@ -22,7 +23,9 @@ mod paper;
 mod paths;
 mod radio;
 mod rates;
+mod reloads;
 mod restarts;
 mod salvage;
+mod surveys;
 mod town;
 mod weak;

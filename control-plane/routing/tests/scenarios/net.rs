@@ -130,6 +130,8 @@ pub struct Net {
     pub drops: fn(usize, usize, &[u8]) -> bool,
     /// The key file that each node reads at its next start.
     pub keys: BTreeMap<usize, String>,
+    /// The address that a node takes at its next start, in place of its usual one.
+    pub addresses: BTreeMap<usize, NodeAddr>,
     /// The routers whose first LAN is one and the same.
     pub lan: BTreeSet<usize>,
     /// The sender and bytes of every frame that a router has sent there.
@@ -159,6 +161,7 @@ impl Net {
             overhearing: true,
             drops: |_, _, _| false,
             keys: BTreeMap::new(),
+            addresses: BTreeMap::new(),
             lan: BTreeSet::new(),
             on_lan: Vec::new(),
             in_flight: BTreeMap::new(),
@@ -204,7 +207,8 @@ impl Net {
     }
 
     fn boot(&mut self, node: usize) -> Node {
-        let mut config = node_config(MeshAddr::new(addr(node), 16).unwrap(), BootId(self.rng.random()), mac(node));
+        let own = self.addresses.get(&node).copied().unwrap_or(addr(node));
+        let mut config = node_config(MeshAddr::new(own, 16).unwrap(), BootId(self.rng.random()), mac(node));
         self.setup.config().configure(&mut config);
         config.set_sends_echoes(!matches!(self.setup, Setup::Ecmf { echoes: false }));
         Node {

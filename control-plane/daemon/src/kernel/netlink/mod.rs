@@ -5,6 +5,7 @@ pub mod generic;
 mod links;
 mod routes;
 mod rules;
+mod subnets;
 mod tc;
 
 use std::cell::Cell;

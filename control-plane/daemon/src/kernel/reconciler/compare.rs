@@ -1,7 +1,9 @@
 //! Compares what should exist with what does. This is a pure function.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
 
 use super::repair::Repair;
 use super::state::{Hooks, Memory, Observed, Wanted};
@@ -48,6 +50,7 @@ pub(super) fn compare(wanted: &Wanted, observed: &Observed, memory: &Memory) -> 
         all.iter().chain(&all_lans).copied().chain([device]).for_each(|interface| it.compare_filter(interface));
         all.iter().for_each(|interface| it.compare_xdp(interface, mode));
         it.compare_device(device);
+        it.compare_lan_addresses(&all_lans);
         it.compare_routes(device);
         it.name_mistakes(device);
     } else {
@@ -90,6 +93,9 @@ impl Comparison<'_> {
     }
 
     fn usable_lan<'a>(&mut self, name: &str, found: Option<&'a Interface>) -> Option<&'a Interface> {
+        if name.is_empty() {
+            return None;
+        }
         let device = self.wanted.device.iface.ifindex;
         let others = self.observed.interfaces.iter().filter(|it| it.iface.ifindex != device);
         if let Some(Err(error)) = found.map(|interface| preflight::lan(interface, others)) {
@@ -201,6 +207,23 @@ impl Comparison<'_> {
         }
         // Packets for groups need a source. The kernel would make one, but not again after it was removed.
         self.need(self.wanted.has_ipv6_groups(self.observed) && !self.observed.has_link_local, Repair::AddLinkLocal);
+    }
+
+    fn compare_lan_addresses(&mut self, lans: &[&Interface]) {
+        let address = |(name, subnet): &(String, IpNet)| {
+            let first: IpAddr = match subnet {
+                IpNet::V4(subnet) => Ipv4Addr::from_bits(subnet.addr().to_bits() | 1).into(),
+                IpNet::V6(subnet) => Ipv6Addr::from_bits(subnet.addr().to_bits() | 1).into(),
+            };
+            Some((
+                lans.iter().find(|lan| lan.name == *name)?.iface.ifindex,
+                IpNet::new(first, subnet.prefix_len()).ok()?,
+            ))
+        };
+        let (wanted, present) =
+            (self.wanted.subnets.iter().filter_map(address).collect(), &self.observed.lan_addresses);
+        self.repairs.extend(present.difference(&wanted).map(|&(lan, net)| Repair::DeleteLanAddress(lan, net)));
+        self.repairs.extend(wanted.difference(present).map(|&(lan, net)| Repair::AddLanAddress(lan, net)));
     }
 
     fn compare_routes(&mut self, device: &Interface) {

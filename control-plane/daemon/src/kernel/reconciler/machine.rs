@@ -52,6 +52,7 @@ impl Machine {
             routes: netlink.routes(device, wanted.addr, &wanted.own, &interfaces)?,
             interfaces,
             rules: netlink.rules()?,
+            lan_addresses: netlink.lan_addresses(device)?,
             allows_ipv6: read_sysctl(Sysctl { family: "ipv6", name: "disable_ipv6" }, "all") == Some(0),
             ..Observed::default()
         };
@@ -167,6 +168,10 @@ impl Machine {
             Repair::AddLinkLocal => netlink
                 .add_link_local(device, wanted.addr)
                 .with_context(|| format!("cannot give {name} a link-local address ({IPV6_HINT})"))?,
+            Repair::AddLanAddress(ifindex, net) => netlink
+                .add_lan_address(device, ifindex, net)
+                .with_context(|| format!("cannot give {name} the address {net}"))?,
+            Repair::DeleteLanAddress(ifindex, net) => netlink.delete_lan_address(ifindex, net)?,
             Repair::SetSysctl(sysctl, value) => {
                 let (path, hint) =
                     (sysctl.path(name), if sysctl.family == "ipv6" { IPV6_HINT } else { "it is read-only" });

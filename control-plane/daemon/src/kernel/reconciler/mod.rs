@@ -41,14 +41,37 @@ use crate::status::model::Problem;
 const MAX_ROUNDS: usize = 6;
 
 /// What the protocol must know of the machine.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
+    /// The names that were wanted for [`Self::interfaces`]. An interface may have been renamed since.
+    names: Vec<String>,
+    /// The interfaces that a pattern may match.
+    pub eligible: Vec<String>,
+    /// The networks that the machine is on, except the subnets from the pools.
+    pub networks: BTreeSet<IpNet>,
     /// The mesh interfaces, by interface index.
     pub interfaces: Vec<MeshInterface>,
     pub lans: Vec<LanInterface>,
     pub mode: XdpChoice,
     /// The far ends of the tunnels that carry mesh links.
     pub underlay: BTreeSet<IpAddr>,
+}
+
+impl Report {
+    /// Returns whether the reconciler has dealt with just these interfaces.
+    pub fn is_about(&self, names: &[String], lans: &[String]) -> bool {
+        self.names == names && self.lans.iter().map(|lan| &lan.name).eq(lans)
+    }
+
+    pub fn lan_prefixes(&self) -> BTreeSet<IpNet> {
+        self.lans.iter().flat_map(|lan| &lan.prefixes).copied().collect()
+    }
+}
+
+/// Returns the names of the interfaces that could carry a mesh.
+pub fn eligible(present: &[Interface]) -> Vec<String> {
+    let is_eligible = |it: &&Interface| it.is_ethernet && it.master.is_none() && !it.is_mesh_device();
+    present.iter().filter(is_eligible).map(|it| it.name.clone()).collect()
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -124,8 +147,7 @@ impl<'a> Reconciler<'a> {
             refuse_native: BTreeMap::new(),
             keep_stripping: BTreeSet::new(),
         };
-        let interfaces = wanted.names.iter().map(|name| MeshInterface::missing(name)).collect();
-        let report = Report { interfaces, lans: Vec::new(), mode: wanted.xdp, underlay: BTreeSet::new() };
+        let report = Report { mode: wanted.xdp, ..Report::default() };
         let (machine, events, backoff) = (Machine::new(programs)?, Events::listen()?, Backoff::default());
         let mut it =
             Self { device, machine, events, wanted, memory, backoff, report, problems: Vec::new(), retry: None };
@@ -140,6 +162,20 @@ impl<'a> Reconciler<'a> {
 
     pub fn report(&self) -> &Report {
         &self.report
+    }
+
+    /// Takes new wishes. An index with another name no longer follows the interface that it had.
+    fn want(&mut self, wanted: Wanted) {
+        let known = |(index, name): (usize, &String)| {
+            self.memory
+                .ifindexes
+                .get(index)
+                .copied()
+                .filter(|_| self.wanted.names.get(index) == Some(name))
+                .unwrap_or(0)
+        };
+        self.memory.ifindexes = wanted.names.iter().enumerate().map(known).collect();
+        self.wanted = wanted;
     }
 
     /// Puts lost carriers into the report. They cannot wait for a pass, which may have thousands of routes to read.
@@ -221,6 +257,7 @@ impl<'a> Reconciler<'a> {
         }
         let candidates = observed.candidates(&self.wanted, &self.memory);
         self.memory.follow(&candidates);
+        self.report.interfaces.resize(self.wanted.names.len(), MeshInterface::missing(""));
         for (index, (used, candidate)) in plan.used.into_iter().zip(candidates).enumerate() {
             let old = &self.report.interfaces[index];
             // A new interface is of no use until its frames reach the dataplane.
@@ -242,6 +279,16 @@ impl<'a> Reconciler<'a> {
             };
             self.report.interfaces[index] = new;
         }
+        self.report.names.clone_from(&self.wanted.names);
+        // The mesh device's alias may have been changed just now.
+        let device = observed.interface(self.wanted.device.iface.ifindex).map(|device| &device.name);
+        self.report.eligible = eligible(&observed.interfaces).into_iter().filter(|it| Some(it) != device).collect();
+        let ipv4 = observed.addresses.iter().map(|it| (it.ifindex, IpNet::from(it.net.trunc())));
+        let is_ours = |(ifindex, net): &(u32, IpNet)| {
+            observed.lan_addresses.iter().any(|it| (it.0, it.1.trunc()) == (*ifindex, *net))
+        };
+        let networks = ipv4.chain(observed.ipv6_prefixes.iter().copied()).filter(|it| !is_ours(it));
+        self.report.networks = networks.map(|(_, net)| net).collect();
         let lans = self.wanted.lans.iter().zip(&plan.lans);
         self.report.lans = lans.map(|(name, used)| LanInterface::of(name, used.as_ref(), observed)).collect();
         (self.report.mode, self.report.underlay) = (plan.mode, observed.underlay.keys().copied().collect());

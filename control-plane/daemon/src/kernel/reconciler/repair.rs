@@ -1,5 +1,7 @@
 //! The steps that bring the machine to what it should be.
 
+use ipnet::IpNet;
+
 use super::state::Sysctl;
 use crate::kernel::netlink::{Route, Rule, XdpHook};
 
@@ -23,6 +25,8 @@ pub(super) enum Repair {
     ForbidAggregates,
     AddAddress,
     AddLinkLocal,
+    AddLanAddress(u32, IpNet),
+    DeleteLanAddress(u32, IpNet),
     SetSysctl(Sysctl, u32),
     SetRoute(Route),
     DeleteRoute(Route),
@@ -41,6 +45,7 @@ pub(super) enum Part {
     Link,
     Address,
     LinkLocal,
+    LanAddresses(u32),
     Sysctls,
     Routes { is_ipv6: bool },
     Rules,
@@ -57,6 +62,7 @@ impl Repair {
             Self::BringUp | Self::ForbidAggregates => Part::Link,
             Self::AddAddress => Part::Address,
             Self::AddLinkLocal => Part::LinkLocal,
+            Self::AddLanAddress(ifindex, _) | Self::DeleteLanAddress(ifindex, _) => Part::LanAddresses(ifindex),
             Self::SetSysctl(..) => Part::Sysctls,
             Self::SetRoute(route) | Self::DeleteRoute(route) => Part::Routes { is_ipv6: route.prefix.addr().is_ipv6() },
             Self::AddRule(_) | Self::DeleteRule(_) => Part::Rules,
@@ -68,16 +74,26 @@ impl Part {
     /// Returns the interface, unless the part belongs to the mesh device alone.
     pub fn ifindex(self) -> Option<u32> {
         match self {
-            Self::Claim(ifindex) | Self::Filter(ifindex) | Self::Offloads(ifindex) | Self::Xdp(ifindex) => {
-                Some(ifindex)
-            }
+            Self::Claim(ifindex)
+            | Self::Filter(ifindex)
+            | Self::Offloads(ifindex)
+            | Self::Xdp(ifindex)
+            | Self::LanAddresses(ifindex) => Some(ifindex),
             _ => None,
         }
     }
 
     /// Returns whether a router that cannot set this part up should not start.
     pub fn is_essential(self) -> bool {
-        !matches!(self, Self::Offloads(_) | Self::LinkLocal | Self::Sysctls | Self::Routes { .. } | Self::Rules)
+        !matches!(
+            self,
+            Self::Offloads(_)
+                | Self::LinkLocal
+                | Self::LanAddresses(_)
+                | Self::Sysctls
+                | Self::Routes { .. }
+                | Self::Rules
+        )
     }
 
     pub fn describe(self, interface: &str) -> String {
@@ -89,6 +105,7 @@ impl Part {
             Self::Xdp(_) => "XDP program",
             Self::Address => "address",
             Self::LinkLocal => "link-local address",
+            Self::LanAddresses(_) => "addresses",
             Self::Sysctls => "sysctls",
             Self::Routes { is_ipv6: false } => "IPv4 routes",
             Self::Routes { is_ipv6: true } => "IPv6 routes",

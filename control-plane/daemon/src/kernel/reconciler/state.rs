@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use xdpmesh_common::MeshAddr;
 use xdpmesh_common::config::{Iface, NodeConfig};
 use xdpmesh_common::edge::{MIN_IPV6_MTU, inner_mtu};
+use xdpmesh_routing::claims::Subnets;
 use xdpmesh_routing::edge::Prefixes;
 
 use crate::cli::XdpChoice;
@@ -19,10 +20,12 @@ use crate::kernel::underlay::Peer;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Wanted {
     pub addr: MeshAddr,
-    /// The names of the mesh interfaces, by interface index.
+    /// The names of the mesh interfaces, by interface index. A free index has the empty name, here and among the LANs.
     pub names: Vec<String>,
     /// The names of the LANs, by their indices.
     pub lans: Vec<String>,
+    /// The subnets from the pools. The router has the first address of each.
+    pub subnets: Subnets,
     /// Whether applications can use groups on the mesh device.
     pub has_groups: bool,
     pub xdp: XdpChoice,
@@ -104,6 +107,8 @@ pub(super) struct Observed {
     /// The hooks of the mesh device, of the LANs, and of the interfaces that [`Observed::candidates`] returns.
     pub hooks: BTreeMap<u32, Hooks>,
     pub addresses: Vec<Address>,
+    /// The addresses that this router has given to LANs.
+    pub lan_addresses: BTreeSet<(u32, IpNet)>,
     /// Link-local ones are left out.
     pub ipv6_prefixes: Vec<(u32, IpNet)>,
     /// Whether the mesh device has a link-local address.

@@ -66,6 +66,7 @@ impl Model {
             addr: "10.42.0.1/16".parse().unwrap(),
             names: vec!["a".into(), "b".into()],
             lans: vec!["lan".into()],
+            subnets: [("lan".into(), "10.43.7.0/24".parse().unwrap())].into(),
             has_groups: true,
             xdp,
             is_source_routed,
@@ -103,6 +104,7 @@ impl Model {
             Fault::FlushRoutes => self.observed.routes.ours.clear(),
             Fault::FlushAddress => {
                 self.observed.has_link_local = false;
+                self.observed.lan_addresses = [(BYSTANDER, "10.43.8.1/24".parse().unwrap())].into();
                 self.observed.addresses.retain(|it| it.ifindex != DEVICE);
                 self.observed.routes.ours.retain(|route, _| route.prefix.addr().is_ipv6());
                 (self.observed.routes.has_local, self.observed.routes.has_connected) = (false, false);
@@ -147,8 +149,10 @@ impl Model {
 
     /// Does what the kernel would, and fails on what the kernel would refuse.
     fn apply(&mut self, repair: Repair) {
-        if let Some(ifindex) =
-            repair.part().ifindex().filter(|&it| it != DEVICE && !matches!(repair, Repair::Claim { .. }))
+        if let Some(ifindex) = repair
+            .part()
+            .ifindex()
+            .filter(|&it| it != DEVICE && !matches!(repair, Repair::Claim { .. } | Repair::DeleteLanAddress(..)))
         {
             assert!(self.memory.installed.interfaces.contains_key(&ifindex), "{repair:?} is not recorded");
         }
@@ -194,6 +198,8 @@ impl Model {
                 self.observed.addresses.push(Address { ifindex: DEVICE, net: "10.42.0.1/16".parse().unwrap() });
                 (self.observed.routes.has_local, self.observed.routes.has_connected) = (true, self.link(DEVICE).is_up);
             }
+            Repair::AddLanAddress(ifindex, net) => assert!(self.observed.lan_addresses.insert((ifindex, net))),
+            Repair::DeleteLanAddress(ifindex, net) => assert!(self.observed.lan_addresses.remove(&(ifindex, net))),
             Repair::AddLinkLocal => self.observed.has_link_local = true,
             Repair::SetSysctl(sysctl, value) => _ = self.observed.sysctls.insert(sysctl, value),
             Repair::SetRoute(route) => {
@@ -247,6 +253,7 @@ impl Model {
         assert!(self.hooks(LAN).filter == Some(Holder::Current) || is_named("tc_hook", "lan"));
         assert!(device.is_up && device.iface == self.wanted.device.iface && self.observed.routes.has_connected);
         assert!(self.observed.has_link_local);
+        assert_eq!(self.observed.lan_addresses, [(LAN, "10.43.7.1/24".parse().unwrap())].into());
         assert_eq!(Installed::parse(&device.alias).as_ref(), Some(&self.memory.installed));
         assert_eq!(self.observed.routes.ours, routes.iter().map(|&route| (route, 1480)).collect());
         let rules = routes.iter().filter(|it| it.is_fallback).map(|it| if it.prefix.addr().is_ipv6() { 3 } else { 4 });

@@ -1,16 +1,19 @@
 //! The reconciler's thread: when it makes a pass, and how the protocol task talks to it.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::thread::Scope;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use ipnet::IpNet;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::time::ClockId;
 use tokio::sync::watch;
 use xdpmesh_common::config::NodeConfig;
+use xdpmesh_routing::claims::Subnets;
 use xdpmesh_routing::edge::Prefixes;
 
 use super::{Device, Reconciler, Report, Wanted};
@@ -64,6 +67,25 @@ impl Handle {
         self.want(|wanted| wanted.tagged.insert(iface_index, ifindex) != Some(ifindex));
     }
 
+    pub fn want_interfaces(&self, names: &[String], lans: &[String]) {
+        self.want(|wanted| {
+            let has_changed = wanted.names != names || wanted.lans != lans;
+            (wanted.names, wanted.lans) = (names.to_vec(), lans.to_vec());
+            has_changed
+        });
+    }
+
+    pub fn want_subnets(&self, subnets: &Subnets) {
+        self.want(|wanted| std::mem::replace(&mut wanted.subnets, subnets.clone()) != *subnets);
+    }
+
+    pub fn want_own(&self, prefixes: BTreeSet<IpNet>, tunnel_peers: Vec<IpAddr>) {
+        self.want(|wanted| {
+            (wanted.own, wanted.tunnel_peers) = (prefixes, tunnel_peers);
+            true
+        });
+    }
+
     pub fn want_routes(&self, table: &Prefixes) {
         self.want(|wanted| wanted.routes.replace(wanted.routes_for(table)) != wanted.routes);
     }
@@ -111,6 +133,7 @@ impl<'a> Reconciler<'a> {
             let _ = rustix::io::read(wake, &mut [0; 8]);
 
             let news = self.events.take();
+            has_changed |= news.deleted.iter().any(|ifindex| self.memory.installed.interfaces.contains_key(ifindex));
             self.forget(&news.deleted);
             if news.has_links {
                 self.note_lost_carriers();
@@ -121,7 +144,10 @@ impl<'a> Reconciler<'a> {
                 due = due.min(rests_until);
             }
             match wishes.has_changed() {
-                Ok(true) => (self.wanted, has_changed) = (wishes.borrow_and_update().clone(), true),
+                Ok(true) => {
+                    self.want(wishes.borrow_and_update().clone());
+                    has_changed = true;
+                }
                 Ok(false) if due <= now() => {}
                 Ok(false) => continue,
                 Err(_) => return,

@@ -250,7 +250,7 @@ impl Neighbor {
         self.last_unicast = Some(now);
     }
 
-    fn suspect(&mut self, shared: &mut Shared, now: Instant) {
+    pub fn suspect(&mut self, shared: &mut Shared, now: Instant) {
         self.liveness.enter(LinkState::Suspect, now);
         self.was_suspected = true;
         shared.actions.push_back(Action::Suspect(self.link));
