@@ -213,3 +213,21 @@ fn multicast_goes_round_a_released_router_and_does_it_no_harm() -> Result<()> {
         })
     })
 }
+
+#[test]
+fn a_survey_shows_a_released_router_and_reaches_those_behind_it() -> Result<()> {
+    in_every_setup(|flags| {
+        let mesh = mixed("line:4", flags, &[2])?;
+        let (first, released) = (mesh.node(1)?, mesh.node(2)?);
+        ping(first, released, 1)?;
+        let (log, prefixes) = (released.log(), released.prefixes()?.prefixes.len());
+        let survey = xdpmesh_lab::output_of(first.command("xdpmesh")?.args(["survey", "--json"]), "")?;
+        let survey: serde_json::Value = serde_json::from_str(&survey)?;
+        let answered = [0, 1, 2, 3].map(|index| survey["routers"][index]["answered"].as_bool());
+        assert_eq!(answered, [true, false, true, true].map(Some), "{survey}");
+        assert_eq!(survey["links"].as_array().map(Vec::len), Some(3), "{survey}");
+        assert_eq!((released.log(), released.prefixes()?.prefixes.len()), (log, prefixes));
+        assert_eq!(mesh.total("drop_bad_control")?, 0);
+        Ok(())
+    })
+}

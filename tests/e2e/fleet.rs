@@ -150,12 +150,19 @@ fn two_meshes_with_clashes_settle_after_their_first_traffic() -> Result<()> {
     interrupt::wait_for("the routers", PATIENCE, || Ok(fleet.addresses().is_some()))?;
     std::thread::sleep(std::time::Duration::from_secs(8));
     assert_eq!(fleet.moves("moves to") + fleet.moves("gives up"), 0);
+    // A router that moves must not depend on the file.
+    let config = fs::read_to_string(&fleet.config)?;
+    fs::write(&fleet.config, "half written")?;
     fleet.mesh.heal(3, 4)?;
     let started = Instant::now();
     fleet.mesh.node(3)?.netns.run("ping -c 1 -w 5 10.42.0.4")?;
     fleet.wait_until_distinct()?;
     println!("two meshes settled after {:?}", started.elapsed());
     assert_eq!(fleet.moves("moves to"), 2);
+    fs::write(&fleet.config, config + "name = 'new'")?;
+    for node in fleet.mesh.nodes() {
+        assert_eq!(output_of(node.command("xdpmesh")?.arg("reload"), "")?.trim(), "Reloaded. Changed: name.");
+    }
     let (_, far) = (fleet.lease(1)?, fleet.lease(6)?);
     fleet.hosts[0].run(&format!("ping -c 3 -i 0.2 -w 20 {far}")).map(drop)
 }

@@ -153,10 +153,14 @@ fn prefixes_lans_and_keys_change_and_no_packet_is_lost() -> Result<()> {
 fn a_bad_file_changes_nothing_and_what_needs_a_restart_is_named() -> Result<()> {
     let it = Configured::start("dos", "iface = 'radio0'")?;
     let node = it.mesh.node(1)?;
-    let fails = |expected: &str| anyhow::Ok(assert_fails_in_one_line(node.command("xdpmesh")?.arg("reload"), expected));
+    let fails =
+        |expected: &str| node.command("xdpmesh").map(|mut it| assert_fails_in_one_line(it.arg("reload"), expected));
     it.write(1, "iface = 'other'\nannounce = '10.0.0.1/8'")?;
     fails("1.toml: line 5")?;
     it.write(1, "iface = 'other'")?;
+    fails("no interface named other")?;
+    it.write(1, "iface = ['radio0', 'lo']")?;
+    fails("lo is not an Ethernet or Wi-Fi interface: put a VXLAN on it")?;
     fs::write(it.file(1, "key"), "\nshort")?;
     fails("the key in line 2")?;
     ping(node, it.mesh.node(3)?, 3)?;

@@ -97,3 +97,53 @@ fn watching_measures_idle_links() -> Result<()> {
     assert_fails_in_one_line(node.command("xdpmesh")?.args(["show", "routes", "--watch"]), "only for `show neighbors`");
     Ok(())
 }
+
+#[test]
+fn the_metrics_have_bytes_gateways_and_the_uplink() -> Result<()> {
+    let flags = |node| {
+        if node == 2 {
+            "--metrics,--announce=0.0.0.0/0,--uplink-check=false"
+        } else if node == 3 {
+            "--announce=0.0.0.0/0"
+        } else {
+            ""
+        }
+        .into()
+    };
+    let mesh = mesh_where("line:3", &running("dos"), flags)?;
+    crate::support::ping(mesh.node(1)?, mesh.node(3)?, 10)?;
+    crate::hosts::wait_for_prefix(mesh.node(2)?, "0.0.0.0/0 3:announced 2:withdrawn")?;
+    let mut server = mesh.node(2)?.netns.enter(|| Ok(std::net::TcpStream::connect("127.0.0.1:9942")?))?;
+    std::io::Write::write_all(&mut server, b"GET /metrics HTTP/1.1\r\n\r\n")?;
+    let page = std::io::read_to_string(server)?;
+    let of = |name: &str, host: u8, value: u8| {
+        format!("xdpmesh_gateway_{name}{{prefix=\"0.0.0.0/0\",gateway=\"10.42.0.{host}\"}} {value}")
+    };
+    let totals = ["xdpmesh_uplink_up 0", "xdpmesh_dataplane_forwarded_bytes_total 1680"].map(String::from);
+    for line in [of("up", 3, 1), of("up", 2, 0), of("chosen", 3, 1), of("hops", 3, 1)].iter().chain(&totals) {
+        assert!(page.lines().any(|it| it == line), "{line}: {page}");
+    }
+    assert_eq!([mesh.node(1)?.counter("originated_bytes")?, mesh.node(1)?.counter("delivered_bytes")?], [840; 2]);
+    Ok(())
+}
+
+#[test]
+fn long_a_hundred_routers_answer_over_links_that_lose_a_tenth_and_fall_silent() -> Result<()> {
+    let mesh = crate::support::mesh("grid:10x10")?;
+    let lossy = xdpmesh_lab::LinkSettings::default().loss(0.1);
+    mesh.topology().links.iter().try_for_each(|&(a, b)| mesh.set_link(a, b, &lossy))?;
+    for _ in 0..3 {
+        std::thread::sleep(std::time::Duration::from_secs(5));
+        let survey: Value = serde_json::from_str(&run(mesh.node(1)?, "survey --json")?)?;
+        let (routers, links) = (survey["routers"].as_array().unwrap(), survey["links"].as_array().unwrap());
+        let loss = links.iter().map(|link| link["forward"]["loss"].as_f64().unwrap()).sum::<f64>() / 180.0;
+        println!("the survey took {} s, and found a loss of {loss:.3}", survey["duration_s"]);
+        assert_eq!((routers.iter().filter(|it| it["answered"] == true).count(), links.len()), (100, 180));
+        assert!((0.07..0.13).contains(&loss));
+    }
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    let frames = crate::waiting::frames_on_air(&mesh)?;
+    std::thread::sleep(std::time::Duration::from_secs(10));
+    assert_eq!(crate::waiting::frames_on_air(&mesh)?, frames);
+    Ok(())
+}

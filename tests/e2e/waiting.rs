@@ -14,7 +14,7 @@ use crate::routing::pause_after_cut;
 use crate::support::{PATIENCE, mesh_of, ping, total, udp_socket, with_each_protocol};
 
 /// Counts the frames of any kind that all radios have sent.
-fn frames_on_air(mesh: &Mesh) -> Result<u64> {
+pub fn frames_on_air(mesh: &Mesh) -> Result<u64> {
     let links: Vec<serde_json::Value> = serde_json::from_str(&mesh.air().run("ip -json -stats link show master air")?)?;
     Ok(links.iter().map(|port| port["stats64"]["rx"]["packets"].as_u64().unwrap()).sum())
 }

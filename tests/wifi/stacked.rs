@@ -1,4 +1,4 @@
-//! Mesh interfaces that need modules which only a distribution's kernel is sure to have: VLANs, GRE and WireGuard.
+//! Mesh interfaces that need modules which only a distribution's kernel is sure to have: VLANs, GRE, VXLAN and WireGuard.
 
 use std::fs;
 use std::net::UdpSocket;
@@ -11,7 +11,7 @@ use xdpmesh_lab::{Node, Workdir, interrupt, output_of};
 const PATIENCE: Duration = Duration::from_secs(60);
 /// Each comes after those that it needs.
 const MODULES: &str = "veth llc stp garp mrp 8021q gre ip_tunnel ip_gre udp_tunnel ip6_udp_tunnel libchacha chacha-x86_64 \
-    poly1305-x86_64 libchacha20poly1305 libcurve25519-generic curve25519-x86_64 wireguard";
+    poly1305-x86_64 libchacha20poly1305 libcurve25519-generic curve25519-x86_64 wireguard vxlan";
 
 pub fn run() -> Result<()> {
     for module in MODULES.split_whitespace() {
@@ -19,7 +19,7 @@ pub fn run() -> Result<()> {
         let _ = output_of(Command::new("insmod").arg(format!("/modules/{module}.ko")), "");
     }
     a_vlan_on_a_veth_leaves_the_mesh_to_tc()?;
-    wireguard_under_gretap_stays_out_of_the_mesh()
+    ["gretap", "vxlan id 42 dstport 4789"].into_iter().try_for_each(wireguard_stays_out_of_the_mesh)
 }
 
 fn pair(workdir: &Workdir) -> Result<[Node; 2]> {
@@ -50,7 +50,7 @@ fn a_vlan_on_a_veth_leaves_the_mesh_to_tc() -> Result<()> {
     Ok(())
 }
 
-fn wireguard_under_gretap_stays_out_of_the_mesh() -> Result<()> {
+fn wireguard_stays_out_of_the_mesh(kind: &str) -> Result<()> {
     let workdir = Workdir::create("tunnel")?;
     let mut nodes = pair(&workdir)?;
     nodes[0].netns.ip("address add 100.64.0.1/24 dev eth0\nroute add default via 100.64.0.2")?;
@@ -64,7 +64,7 @@ fn wireguard_under_gretap_stays_out_of_the_mesh() -> Result<()> {
         netns.ip(&format!("link add name wg0 up type wireguard\naddress add 10.99.0.{}/24 dev wg0", here + 1))?;
         let peer = format!("peer {} allowed-ips 10.99.0.0/24 {endpoint}", wg("pubkey", &keys[there])?);
         netns.run(&format!("wg set wg0 listen-port 51820 private-key {} {peer}", key.display()))?;
-        netns.ip(&format!("link add name tunnel up mtu 1380 type gretap remote 10.99.0.{}", there + 1))?;
+        netns.ip(&format!("link add name tunnel up mtu 1370 type {kind} remote 10.99.0.{}", there + 1))?;
     }
     nodes[0].start(&["--iface=tunnel"]).and(nodes[1].start(&["--iface=tunnel", "--announce=0.0.0.0/0"]))?;
     nodes.iter_mut().try_for_each(Node::wait_until_up)?;
@@ -84,6 +84,6 @@ fn wireguard_under_gretap_stays_out_of_the_mesh() -> Result<()> {
     assert_eq!(near.counter("wrapped")?, 0);
     near.netns.ip("route add default via 100.64.0.2")?;
     wait_for_flow(near, gateway)?;
-    println!("WireGuard under GRE stays out of the mesh");
+    println!("WireGuard under {kind} stays out of the mesh");
     Ok(())
 }

@@ -42,6 +42,7 @@ const KERNEL_FILES: &[&str] = &[
     "*/ip_tunnel.ko*",
     "*udp_tunnel.ko*",
     "*/wireguard.ko*",
+    "*/vxlan.ko*",
     "*chacha*.ko*",
     "*poly1305*.ko*",
     "*curve25519*.ko*",

@@ -154,7 +154,7 @@ fn end_to_end(suite: &Path) -> Result<()> {
     let (light, waiting) = thread::scope(|scope| {
         let waiting = scope.spawn(|| run(in_threads(8)?.arg(WAITING)));
         thread::sleep(HEAD_START);
-        (in_threads(3).and_then(|mut tests| run(tests.args(LIGHT))), waiting.join())
+        (in_threads(3).and_then(|mut tests| run(tests.args(LIGHT).args(["--skip", LONG]))), waiting.join())
     });
     light.and(waiting.map_err(|_| anyhow!("the waiting tests have panicked"))?)?;
     run(in_threads(1)?.args(LIGHT.iter().chain([&WAITING, &LONG]).map(|module| format!("--skip={module}"))))

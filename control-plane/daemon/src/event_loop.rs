@@ -180,6 +180,8 @@ impl EventLoop {
     fn serve(&mut self, request: Request) -> Result<()> {
         match request {
             Request::Reload(change, done) => return self.reload(*change, done),
+            // No timer runs yet, so it would never end.
+            Request::Survey { .. } if !self.interfaces.is_routing => {}
             Request::Survey { takes_recent, answer } => self.surveys.request(&mut self.router, takes_recent, answer),
             Request::Measure => self.router.watch_links(now()),
         }

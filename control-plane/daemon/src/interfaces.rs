@@ -92,7 +92,10 @@ impl EventLoop {
         for (index, name) in (0..).zip(&slots) {
             self.router.set_link_rate(index, LinkRate::of(&it.rates, name));
         }
-        self.router.set_pool_lans(now, &it.lans, self.machine.networks.clone());
+        let (of_lans, pools) = (self.machine.lan_prefixes(), &self.addresses.settings.pools);
+        let announced = self.router.policy().into_iter().flat_map(|policy| policy.own().difference(&of_lans));
+        let in_pools = announced.filter(|&own| pools.iter().any(|pool| pool.contains(own) && pool != own));
+        self.router.set_pool_lans(now, &it.lans, in_pools.chain(&self.machine.networks).copied().collect());
         self.reconciler.want_interfaces(&slots, &it.lan_slots);
         if it.retiring.is_empty()
             && self.machine.is_about(&slots, &it.lan_slots)

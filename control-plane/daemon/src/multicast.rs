@@ -48,7 +48,14 @@ impl Lans {
             }
             router.set_lan(now(), maps, index as u8, new.lan);
         }
-        let prefixes: BTreeSet<_> = lans.iter().flat_map(|lan| &lan.prefixes).copied().collect();
+        self.followed = lans.to_vec();
+        self.announce(router, maps);
+        true
+    }
+
+    /// Has the router announce the LANs' prefixes, and names those that it has no room for.
+    pub fn announce(&self, router: &mut Router, maps: &mut dyn Maps) {
+        let prefixes: BTreeSet<_> = self.followed.iter().flat_map(|lan| &lan.prefixes).copied().collect();
         let refused = router.set_lan_prefixes(now(), maps, &prefixes).into_iter();
         // The reconciler names an address in the mesh's prefix, and a link-local one is no mistake.
         let crowded_out =
@@ -61,8 +68,6 @@ impl Lans {
             )
         });
         self.problems.set(Source::Lans, problems.collect());
-        self.followed = lans.to_vec();
-        true
     }
 
     /// Sends a frame that [`Router::poll_port_frame`] has returned.

@@ -11,9 +11,13 @@ use crate::config::flags::Flags;
 use crate::config::settings::Checked;
 use crate::dataplane::now;
 use crate::event_loop::EventLoop;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::preflight;
+use crate::kernel::reconciler::eligible;
 use crate::problems::Source;
 use crate::status::model::Problem;
 use crate::status::{self, requests};
+use crate::{addresses, interfaces};
 
 /// The names of the settings that differ from those in force.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,7 +57,7 @@ pub fn reload(args: &RouterArgs) -> Result<String> {
 /// Reads the command line, the config and the key file again. Also returns the flags that will then be in force.
 pub(crate) fn read(running: &Flags) -> Result<(Change, Outcome, Flags)> {
     let read = || {
-        let new = Flags::parse(crate::config::expand(std::env::args_os().collect())?.into_iter().skip(2))?;
+        let new = Flags::parse(crate::config::expand(addresses::command_line())?.into_iter().skip(2))?;
         // The next start must work too.
         let (args, extras) = new.to_args()?;
         Checked::from_flags(&args, &extras)?;
@@ -62,11 +66,25 @@ pub(crate) fn read(running: &Flags) -> Result<(Change, Outcome, Flags)> {
         let (args, extras) = flags.to_args()?;
         let checked = Checked::from_flags(&args, &extras)
             .with_context(|| format!("the new settings need a restart, for {}", need_restart.join(", ")))?;
+        check_interfaces(&running.to_args()?.0.ifaces, &args.ifaces, &checked.lans)?;
         let outcome =
             Outcome { applied, need_restart, keys: checked.key_file.as_ref().map_or(0, |it| it.keys.count()) };
         anyhow::Ok((Change { args, checked, outcome: outcome.clone() }, outcome, flags))
     };
     read().context("nothing was changed").inspect_err(|error| warn!("cannot reload: {error:#}"))
+}
+
+/// A slip of the pen must not cut off a router that is managed over the mesh.
+fn check_interfaces(old: &[String], new: &[String], lans: &[String]) -> Result<()> {
+    let present = Netlink::connect()?.interfaces()?;
+    let find = |name: &String| present.iter().find(|interface| interface.name == *name);
+    let there = |given| Vec::from_iter(interfaces::wanted(given, lans, &eligible(&present)).iter().filter_map(find));
+    let (before, after) = (there(old), there(new));
+    after.iter().filter(|it| !before.contains(it)).try_for_each(|it| preflight::interface(it, &present))?;
+    lans.iter()
+        .filter_map(find)
+        .try_for_each(|lan| preflight::lan(lan, present.iter().filter(|it| !it.is_mesh_device())))?;
+    if after.is_empty() && !before.is_empty() { Err(preflight::no_interface(&new[0], &present)) } else { Ok(()) }
 }
 
 impl EventLoop {
@@ -93,6 +111,7 @@ impl EventLoop {
             self.reconciler.want_own(policy.own().clone(), tunnel_peers);
             policy.set_lan_prefixes(&self.machine.lan_prefixes());
             self.router.set_policy(now(), &mut self.maps, policy, has_uplink);
+            self.lans.announce(&mut self.router, &mut self.maps);
             self.board.publish_prefixes(&self.router);
         }
         self.interfaces.reload(args.ifaces, lans, link_rates, done);

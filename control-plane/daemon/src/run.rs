@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::TcpListener;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::Scope;
 use std::time::Duration;
 
@@ -23,6 +23,7 @@ use xdpmesh_routing::{Maps, Router};
 use crate::addresses::{self, Addresses};
 use crate::alarms::Alarms;
 use crate::cli::{RunArgs, RunExtras, XdpChoice, name_of};
+use crate::config::flags::Flags;
 use crate::config::key_file::KeyFile;
 use crate::config::settings::Checked;
 use crate::config::statics;
@@ -72,16 +73,26 @@ pub fn run_with(args: &RunArgs, extras: &RunExtras) -> Result<()> {
     preflight::privileges()?;
     let checked = Checked::from_flags(args, extras)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let flags = Arc::new(Mutex::new(extras.flags.clone()));
     let stop = {
         let _context = runtime.enter();
-        set_up_and_route(&runtime, args, extras, checked)?
+        set_up_and_route(&runtime, args, extras, checked, Arc::clone(&flags))?
     };
     // This also ends an uplink check that is running.
     drop(runtime);
-    if let Stop::Move(addr) = stop { Err(addresses::start_again(addr)) } else { Ok(()) }
+    match (stop, &*flags.lock().unwrap_or_else(PoisonError::into_inner)) {
+        (Stop::Move(addr), Some(flags)) => Err(addresses::start_again(addr, flags)),
+        _ => Ok(()),
+    }
 }
 
-fn set_up_and_route(runtime: &Runtime, args: &RunArgs, extras: &RunExtras, mut checked: Checked) -> Result<Stop> {
+fn set_up_and_route(
+    runtime: &Runtime,
+    args: &RunArgs,
+    extras: &RunExtras,
+    mut checked: Checked,
+    flags: Arc<Mutex<Option<Flags>>>,
+) -> Result<Stop> {
     let (settings, key_file) = (checked.settings, checked.key_file.take());
     // Signals are caught first, so that one that comes during set-up waits until set-up can be undone as a whole.
     let mut stop = std::pin::pin!(stop_signal()?);
@@ -121,7 +132,7 @@ fn set_up_and_route(runtime: &Runtime, args: &RunArgs, extras: &RunExtras, mut c
         maps: loaded.dataplane.programs.map_ids.clone(),
     };
     let (slots, interfaces) = watch::channel(slots);
-    let (requests, queue) = Requests::new(extras.flags.clone(), checked.policy.is_some());
+    let (requests, queue) = Requests::new(flags, checked.policy.is_some());
     let group = args.status_group;
     let keeper = Keeper { state_dir: &mut state_dir, group, record, interfaces, listener, problems: problems.clone() };
     let prepared = Prepared { checked, static_routes, slots, addresses, requests: queue, uplink, metrics, problems };

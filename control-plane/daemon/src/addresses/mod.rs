@@ -3,6 +3,8 @@
 mod file;
 
 use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -16,6 +18,7 @@ use xdpmesh_routing::claims::{self, Subnets, address_from};
 
 use self::file::Kept;
 use crate::cli::{DEFAULT_STATE_DIR, RunArgs, RunExtras};
+use crate::config::flags::Flags;
 use crate::kernel::netlink::Interface;
 use crate::problems::{Problems, Source};
 use crate::restart::state_dir::fingerprint;
@@ -26,6 +29,9 @@ const DEFAULT_FOLDER: &str = "/var/lib/xdpmesh";
 const FILE_NAME: &str = "addresses.json";
 /// Tells the next process image which address is free.
 const NEXT_ADDRESS_VARIABLE: &str = "XDPMESH_NEXT_ADDRESS";
+/// Hands it the first image's arguments, which a reload needs.
+const COMMAND_LINE_VARIABLE: &str = "XDPMESH_COMMAND_LINE";
+const SEPARATOR: u8 = 0x1f;
 
 pub(crate) struct Addresses {
     pub addr: MeshAddr,
@@ -66,7 +72,8 @@ impl Addresses {
         };
         let next = std::env::var(NEXT_ADDRESS_VARIABLE).ok().as_ref().and_then(in_prefix);
         let earlier = kept.address.as_ref().and_then(in_prefix);
-        settings.is_kept = next.is_none() && earlier.is_some();
+        settings.is_kept =
+            next.is_none() && if settings.is_automatic { earlier.is_some() } else { !settings.subnets.is_empty() };
         let automatic = next.or(earlier).unwrap_or(address_from(args.address, settings.seed));
         let addr = if settings.is_automatic { automatic } else { args.address };
         Ok(Self { addr, settings, path, macs, saved, save_error: None, followed: None })
@@ -116,13 +123,21 @@ fn file_of(args: &RunArgs, extras: &RunExtras) -> PathBuf {
     extras.address_file.clone().unwrap_or_else(|| folder.join(FILE_NAME))
 }
 
+/// Returns the command line that the user gave, even after a move.
+pub(crate) fn command_line() -> Vec<OsString> {
+    let Some(joined) = std::env::var_os(COMMAND_LINE_VARIABLE) else { return std::env::args_os().collect() };
+    joined.as_bytes().split(|&byte| byte == SEPARATOR).map(|word| OsStr::from_bytes(word).into()).collect()
+}
+
 /// Starts this program anew in this process, to route with `addr`. Every table and socket depends on the address, and a
-/// new image leaves none of them behind. Returns only if that fails.
-pub(crate) fn start_again(addr: MeshAddr) -> anyhow::Error {
+/// new image leaves none of them behind. It gets the `flags` in force, since the config may have been edited. Returns
+/// only if that fails.
+pub(crate) fn start_again(addr: MeshAddr, flags: &Flags) -> anyhow::Error {
     // The link still works if an upgrade has replaced the file, but it would rename the process.
     let program = std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or("/proc/self/exe".into());
-    let mut words = std::env::args_os();
     let mut command = Command::new(program);
-    command.arg0(words.next().unwrap_or_default()).args(words).env(NEXT_ADDRESS_VARIABLE, addr.to_string());
+    command.arg0(std::env::args_os().next().unwrap_or_default()).arg("run").args(flags.words());
+    command.env(NEXT_ADDRESS_VARIABLE, addr.to_string());
+    command.env(COMMAND_LINE_VARIABLE, command_line().join(OsStr::from_bytes(&[SEPARATOR])));
     anyhow::Error::new(command.exec()).context(format!("cannot start again with the address {addr}"))
 }

@@ -46,7 +46,7 @@ impl Flags {
     pub fn of(matches: &ArgMatches) -> Self {
         let (mut command, mut all) = (run_command(), BTreeMap::new());
         command.build();
-        for arg in command.get_arguments().filter(|arg| arg.get_long() != Some("help")) {
+        for arg in command.get_arguments().filter(|arg| super::is_key(arg)) {
             let (id, name) = (arg.get_id().as_str(), arg.get_long().unwrap_or_default());
             let values = Vec::from_iter(matches.get_raw(id).into_iter().flatten().map(OsString::from));
             let word = |value: &OsString| {
@@ -69,8 +69,12 @@ impl Flags {
         self.0.get("address").is_some_and(|flag| flag.values.iter().any(|value| address_flag::is_automatic(value)))
     }
 
+    pub fn words(&self) -> impl Iterator<Item = &OsString> {
+        self.0.values().flat_map(|flag| &flag.words)
+    }
+
     pub fn to_args(&self) -> Result<(RunArgs, RunExtras)> {
-        let matches = run_command().try_get_matches_from(self.0.values().flat_map(|flag| &flag.words));
+        let matches = run_command().try_get_matches_from(self.words());
         let args = matches.and_then(|it| Ok((RunArgs::from_arg_matches(&it)?, RunExtras::from_arg_matches(&it)?)));
         let (args, extras) = args.map_err(|error| anyhow!(cause_of(&error)))?;
         Ok((args, RunExtras { flags: Some(self.clone()), ..extras }))

@@ -36,14 +36,14 @@ pub(crate) enum Request {
 pub(crate) struct Requests {
     queue: mpsc::Sender<Request>,
     /// The flags in force. The lock also lets only one reload run at a time.
-    flags: Mutex<Option<Flags>>,
+    flags: Arc<Mutex<Option<Flags>>>,
     sends_frames: bool,
 }
 
 impl Requests {
-    pub fn new(flags: Option<Flags>, sends_frames: bool) -> (Arc<Self>, mpsc::Receiver<Request>) {
+    pub fn new(flags: Arc<Mutex<Option<Flags>>>, sends_frames: bool) -> (Arc<Self>, mpsc::Receiver<Request>) {
         let (queue, receiver) = mpsc::channel(MAX_CLIENTS);
-        (Arc::new(Self { queue, flags: Mutex::new(flags), sends_frames }), receiver)
+        (Arc::new(Self { queue, flags, sends_frames }), receiver)
     }
 
     /// Answers `client` later. The answer is the result's JSON, or an object with an `error`.
@@ -91,6 +91,6 @@ impl Requests {
     fn ask<T>(&self, request: impl FnOnce(SyncSender<T>) -> Request) -> Result<T> {
         let (answer, receiver) = sync_channel(1);
         self.send(request(answer))?;
-        receiver.recv().context("the router has stopped")
+        receiver.recv().context("the router still waits for an interface, or is stopping")
     }
 }

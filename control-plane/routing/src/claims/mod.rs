@@ -36,7 +36,7 @@ const MAX_GREETED: usize = 256;
 pub struct Settings {
     /// Whether the router may take another address.
     pub is_automatic: bool,
-    /// Whether it has had its address before this start.
+    /// Whether it has had its address, or its subnets, before this start.
     pub is_kept: bool,
     /// A number that is this machine's own, from which its first choices follow.
     pub seed: u64,
@@ -62,12 +62,22 @@ struct Twin {
     stays: bool,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Standing {
+    /// No interface has had a carrier yet, so nobody could object.
+    Unheard,
+    NewUntil(Instant),
+    Settled,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Claims {
     gossip: Gossip,
     token: u64,
     is_automatic: bool,
-    established: Instant,
+    standing: Standing,
+    /// The routers whose claims this one has withdrawn on suspicion. It does that only once to each.
+    doubted: BTreeSet<NodeAddr>,
     /// The twins, by their tokens.
     twins: BTreeMap<u64, Twin>,
     next_address: Option<MeshAddr>,
@@ -85,7 +95,12 @@ impl Claims {
             gossip: Gossip::without_polls(),
             token: Stamp::token_from(settings.seed, cx.rng().random()),
             is_automatic: settings.is_automatic,
-            established: if settings.is_kept { cx.now } else { cx.now + ESTABLISHED_AFTER },
+            standing: if settings.is_kept || !settings.is_automatic && settings.pools.is_empty() {
+                Standing::Settled
+            } else {
+                Standing::Unheard
+            },
+            doubted: BTreeSet::new(),
             twins: BTreeMap::new(),
             next_address: None,
             unanswered: None,
@@ -94,12 +109,15 @@ impl Claims {
             is_leaving: false,
         };
         it.announce(cx);
-        it.gossip.compare(cx.now);
+        if cx.node.config.ifaces().any(|(iface, _)| cx.node.config.has_carrier(iface)) {
+            it.note_new_neighbor(cx.now);
+        }
         it
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let twins = self.twins.values().map(|twin| twin.expires);
+        let settles = if let Standing::NewUntil(until) = self.standing { Some(until) } else { None };
+        let twins = self.twins.values().map(|twin| twin.expires).chain([settles]);
         earliest(twins.chain([
             self.gossip.deadline(),
             self.pool.deadline(),
@@ -124,13 +142,14 @@ impl Claims {
         self.gossip.table.iter().filter(|(_, known)| !known.edition.prefixes.is_empty()).map(|(&origin, _)| origin)
     }
 
-    fn stamp(&self, now: Instant) -> Stamp {
+    fn stamp(&self) -> Stamp {
+        let is_settled = self.standing == Standing::Settled;
         let rank = match self.is_automatic {
             false => Rank::Fixed,
-            true if self.established <= now => Rank::Established,
+            true if is_settled => Rank::Established,
             true => Rank::New,
         };
-        Stamp { rank, token: self.token, rival: 0, stays: false }
+        Stamp { rank, token: self.token, rival: 0, stays: false, is_settled }
     }
 
     fn claim(&self, stamp: Stamp) -> BTreeSet<IpNet> {
@@ -138,7 +157,7 @@ impl Claims {
     }
 
     fn announce(&mut self, cx: &mut Context<'_>) {
-        let claim = self.claim(self.stamp(cx.now));
+        let claim = self.claim(self.stamp());
         self.gossip.announce(cx, claim);
     }
 
@@ -149,6 +168,10 @@ impl Claims {
 
     pub fn note_new_neighbor(&mut self, now: Instant) {
         self.gossip.compare(now);
+        if self.standing == Standing::Unheard {
+            self.standing = Standing::NewUntil(now + ESTABLISHED_AFTER);
+            self.pool.listen_from(now);
+        }
     }
 
     /// Records a control frame other than announcements. One from a new neighbour may mean that two meshes have met.
@@ -163,7 +186,7 @@ impl Claims {
         let is_due = |(_, twin): &(&u64, &mut Twin)| twin.expires.is_none() && cx.now - twin.heard >= TWIN_REVIEW;
         if let Some((&rival, twin)) = self.twins.iter_mut().find(is_due) {
             twin.expires = Some(cx.now + TWIN_PATIENCE);
-            let claim = self.claim(Stamp { rival, ..self.stamp(cx.now) });
+            let claim = self.claim(Stamp { rival, ..self.stamp() });
             self.gossip.announce(cx, claim);
         }
     }
@@ -196,7 +219,7 @@ impl Claims {
         if self.is_leaving || self.next_address.is_some() || !self.gossip.is_behind(cx.addr().node, &heard) {
             return;
         }
-        let own = self.stamp(cx.now);
+        let own = self.stamp();
         let theirs = Stamp::find(&heard.prefixes);
         // A newcomer has nothing to lose, so it needs no proof that the other machine is running.
         let must_move = |theirs: Stamp| {
@@ -249,6 +272,24 @@ impl Claims {
         candidates.into_iter().find(|addr| !taken.contains(&addr.node))
     }
 
+    /// Withdraws the claims that are in the way and may be dead: this machine's own under an earlier address, and all those
+    /// in a pool that has run out. A router that is alive claims again. Returns whether there were any.
+    fn doubt_claims(&mut self, cx: &mut Context<'_>) -> bool {
+        let (own, pools) = (self.stamp(), self.pool.exhausted());
+        let is_doubtful = |claim: &BTreeSet<IpNet>| {
+            Stamp::find(claim).is_some_and(|it| it.is_of_same_machine(own))
+                && self.pool.claimed().any(|it| claim.contains(&it))
+                || claim.iter().any(|subnet| pools.iter().any(|(_, pool)| pool.contains(subnet)))
+        };
+        let others =
+            self.gossip.table.iter().filter(|(origin, _)| **origin != cx.addr().node && !self.doubted.contains(origin));
+        let doubtful =
+            Vec::from_iter(others.filter(|(_, known)| is_doubtful(&known.edition.prefixes)).map(|(&origin, _)| origin));
+        doubtful.iter().for_each(|&origin| _ = self.gossip.expire(cx, origin));
+        self.doubted.extend(&doubtful);
+        !doubtful.is_empty()
+    }
+
     /// `announced` are the other routers' prefixes.
     pub fn handle_timer(&mut self, cx: &mut Context<'_>, announced: impl Iterator<Item = (IpNet, NodeAddr)>) {
         if let Some((_, heard)) = self.unanswered.take_if(|(due, _)| *due <= cx.now) {
@@ -259,10 +300,20 @@ impl Claims {
         if self.twins.len() < known {
             self.publish_twins(cx);
         }
+        if matches!(self.standing, Standing::NewUntil(until) if until <= cx.now) {
+            self.standing = Standing::Settled;
+            if !self.pool.is_empty() && !self.is_leaving {
+                self.announce(cx);
+            }
+        }
         if self.pool.deadline().is_some_and(|due| due <= cx.now) {
+            self.doubt_claims(cx);
             let others = Others::of(&self.gossip.table, cx.addr().node, announced);
             if self.pool.review(cx, &others) && !self.is_leaving {
                 self.announce(cx);
+            }
+            if self.doubt_claims(cx) {
+                self.pool.review_soon(cx.now);
             }
         }
         let frames = self.gossip.send_due(cx, Subject::CLAIMS, &[]);

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use rand::RngExt;
 use xdpmesh_common::NodeAddr;
 
-use super::stamp::{Rank, Stamp};
+use super::stamp::Stamp;
 use crate::Instant;
 use crate::gossip::Known;
 use crate::protocol::Context;
@@ -65,7 +65,7 @@ impl Others {
         announced: impl Iterator<Item = (IpNet, NodeAddr)>,
     ) -> Self {
         let claim_of = |origin: NodeAddr| table.get(&origin).map(|known| &known.edition.prefixes);
-        let order = |origin| (claim_of(origin).and_then(Stamp::find).map_or(Rank::New, |stamp| stamp.rank), origin);
+        let order = |origin| (claim_of(origin).and_then(Stamp::find).is_some_and(|stamp| stamp.is_settled), origin);
         let mut claimed = BTreeMap::new();
         for (&origin, known) in table.iter().filter(|&(&origin, _)| origin != node) {
             for &subnet in known.edition.prefixes.iter().filter(|prefix| Stamp::of(prefix).is_none()) {
@@ -143,6 +143,15 @@ impl Pool {
     pub(super) fn deadline(&self) -> Option<Instant> {
         let of_leases = self.leases.values().flatten().flat_map(|lease| [lease.usable_from, lease.ends]);
         earliest(of_leases.chain([self.next_review]))
+    }
+
+    pub(super) fn listen_from(&mut self, now: Instant) {
+        (self.listens_until, self.next_review) = (now + LISTENING, None);
+        self.review_soon(now);
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.pools.is_empty()
     }
 
     pub(super) fn review_soon(&mut self, now: Instant) {

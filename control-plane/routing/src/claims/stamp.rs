@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-/// Of two routers with one address or one subnet, the higher keeps it.
+/// Of two routers with one address, the higher keeps it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Rank {
     New,
@@ -22,6 +22,8 @@ pub(super) struct Stamp {
     pub rival: u64,
     /// The sender knows that the rival is running, and keeps the address.
     pub stays: bool,
+    /// The sender is no newcomer, so its subnets go before a newcomer's.
+    pub is_settled: bool,
 }
 
 impl Stamp {
@@ -39,7 +41,10 @@ impl Stamp {
 
     /// A gossip carries only prefixes, so a stamp has the form of an IPv6 host's. No subnet is that long.
     pub fn as_prefix(self) -> IpNet {
-        let (high, low) = (self.token << 8 | self.rank as u64, self.rival << 8 | u64::from(self.stays));
+        let (high, low) = (
+            self.token << 8 | self.rank as u64,
+            self.rival << 8 | u64::from(self.is_settled) << 1 | u64::from(self.stays),
+        );
         IpAddr::from(Ipv6Addr::from_bits(u128::from(high) << 64 | u128::from(low))).into()
     }
 
@@ -48,7 +53,7 @@ impl Stamp {
         let bits = (prefix.prefix_len() == 128).then(|| prefix.addr().to_bits())?;
         let (high, low) = ((bits >> 64) as u64, bits as u64);
         let rank = [Rank::New, Rank::Established].get(usize::from(high as u8)).copied().unwrap_or(Rank::Fixed);
-        Some(Self { rank, token: high >> 8, rival: low >> 8, stays: low & 1 != 0 })
+        Some(Self { rank, token: high >> 8, rival: low >> 8, stays: low & 1 != 0, is_settled: low & 2 != 0 })
     }
 
     pub fn find(claim: &BTreeSet<IpNet>) -> Option<Self> {
@@ -62,8 +67,8 @@ mod tests {
 
     #[test]
     fn a_stamp_has_the_documented_bytes() {
-        let stamp = Stamp { rank: Rank::Fixed, token: 0x11_2233_4455_6677, rival: 0x99, stays: true };
-        assert_eq!(stamp.as_prefix().to_string(), "1122:3344:5566:7702::9901/128");
+        let stamp = Stamp { rank: Rank::Fixed, token: 0x11_2233_4455_6677, rival: 0x99, stays: true, is_settled: true };
+        assert_eq!(stamp.as_prefix().to_string(), "1122:3344:5566:7702::9903/128");
         assert_eq!(Stamp::find(&["fd00::/64".parse().unwrap(), stamp.as_prefix()].into()), Some(stamp));
     }
 }

@@ -27,8 +27,10 @@ fn start(net: &mut Net, node: usize, kind: Kind) {
     net.reboot(node);
     let (now, mut settings) = (net.now, Settings::default());
     (settings.is_automatic, settings.is_kept) = (kind != Kind::Fixed, kind == Kind::Kept);
-    // In the first two rows of four, the machines make the same first choices.
-    settings.seed = if node < 8 && kind == Kind::Kept { node % 4 } else { node } as u64;
+    settings.seed = node as u64;
+    // Nodes 4 and 5 have kept the same subnets as nodes 0 and 1.
+    let kept = format!("10.43.{}.0/24", if node < 6 { node % 4 } else { node });
+    settings.subnets.extend((kind == Kind::Kept).then(|| ("lan".into(), kept.parse().unwrap())));
     settings.pools = vec![POOL.parse().unwrap()];
     net.step(node, |it| {
         it.drive(|router, maps| {
@@ -173,4 +175,62 @@ fn a_subnet_gives_way_to_an_announcement_and_a_full_pool_is_named() {
     run(&mut net, 4000);
     assert_eq!((before.len(), net.nodes[0].router.subnets().unwrap().len()), (2, 0));
     assert_eq!(net.nodes[0].router.exhausted_pools(), Some(&[("lan".into(), POOL.parse().unwrap())].into()));
+}
+
+#[test]
+fn a_subnet_stays_with_the_router_that_has_had_it_and_with_one_that_changes_its_address() {
+    for (old, new) in [(0, 1), (1, 0)] {
+        let mut net = Net::new(&line(3));
+        net.cut(1, 2);
+        (0..2).for_each(|node| boot(&mut net, node, node, if node == old { Kind::Kept } else { Kind::Fixed }));
+        run(&mut net, 11_000);
+        let of = |net: &Net, node: usize| net.nodes[node].router.subnets().unwrap().clone();
+        let (before, now) = ([of(&net, old), of(&net, new)], net.now);
+
+        // The newcomer has the highest address, and takes a subnet that is in use.
+        let mut settings = Settings::default();
+        (settings.seed, settings.pools, settings.subnets) = (2, vec![POOL.parse().unwrap()], before[1].clone());
+        net.join(1, 2, SOUND);
+        net.step(2, |it| {
+            it.drive(|router, maps| {
+                router.start_claims(now, maps, settings);
+                router.set_pool_lans(now, &["lan".into()], BTreeSet::new());
+            });
+        });
+        assert_eq!(of(&net, 2), before[1]);
+        run(&mut net, 3000);
+        assert_distinct(&net);
+        for like in [9, 7] {
+            boot(&mut net, old, like, Kind::Kept);
+            run(&mut net, 5000);
+            assert_eq!([of(&net, old), of(&net, new)], before);
+        }
+    }
+}
+
+#[test]
+fn a_dead_routers_subnet_is_taken_when_the_pool_has_no_other_and_a_live_ones_is_not() {
+    for is_dead in [true, false] {
+        let mut net = Net::new(&line(3));
+        let join = |net: &mut Net, node: usize| {
+            let (now, mut settings) = (net.now, Settings::default());
+            (settings.seed, settings.pools) = (node as u64, vec!["10.43.0.0/23".parse().unwrap()]);
+            net.step(node, |it| {
+                it.drive(|router, maps| {
+                    router.start_claims(now, maps, settings);
+                    router.set_pool_lans(now, &["lan".into()], BTreeSet::new());
+                });
+            });
+            run(net, 11_000);
+        };
+        (0..2).for_each(|node| join(&mut net, node));
+        if is_dead {
+            net.cut(0, 1);
+        }
+        join(&mut net, 2);
+        let counts = Vec::from_iter(net.nodes.iter().map(|node| node.router.subnets().unwrap().len()));
+        assert_eq!(counts, [1, 1, is_dead.into()]);
+        assert_ne!(net.nodes[1].router.subnets(), net.nodes[2].router.subnets());
+        assert_falls_silent(&mut net);
+    }
 }
