@@ -211,7 +211,7 @@ fn show_gives_tables_and_json() -> Result<()> {
     assert_eq!(
         keys(&status),
         "activity_interval_s address boot_id damping damping_k device format_version grace_s hold_down interfaces keys link_monitor \
-         multipath neighbors problems protocol resumed route_lifetime_s routes salvage uptime_s version xdp"
+         multipath name neighbors problems protocol resumed route_lifetime_s routes salvage uplink uptime_s version xdp"
     );
     assert_eq!(
         status["interfaces"],
@@ -222,7 +222,7 @@ fn show_gives_tables_and_json() -> Result<()> {
     assert_eq!(route["next_hops"][0]["label"], "fffffffffffffffffffffffeffffffff");
     assert_eq!(
         keys(neighbor),
-        "address cost_us distrusted interface last_heard_s loss mac quality rate_bps round_trip_ms routes signal_dbm state"
+        "address cost_us distrusted echo_loss interface last_heard_s loss mac quality rate_bps round_trip_ms routes signal_dbm state"
     );
     assert_eq!((&counters["dataplane"]["delivered"], &counters["control"]["discoveries"]), (&json!(3), &json!(1)));
 

@@ -59,8 +59,9 @@ impl Configured {
     }
 }
 
-/// Runs `change` while 200 datagrams a second flow each way between the `ends`, and fails if one is lost.
-fn without_loss(ends: [UdpSocket; 2], change: impl FnOnce() -> Result<()>) -> Result<()> {
+/// Runs `change` while 200 datagrams a second flow each way between the `ends`, and fails if one is lost. Returns how
+/// many there were.
+fn without_loss(ends: [UdpSocket; 2], change: impl FnOnce() -> Result<()>) -> Result<u64> {
     let is_done = AtomicBool::new(false);
     for end in &ends {
         rustix::net::sockopt::set_socket_recv_buffer_size_force(end, 32 << 20)?;
@@ -88,7 +89,7 @@ fn without_loss(ends: [UdpSocket; 2], change: impl FnOnce() -> Result<()>) -> Re
             missing.remove(&u32::from_be_bytes(number));
         }
     }
-    Ok(())
+    Ok(2 * sent as u64)
 }
 
 fn between(a: &Node, b: &Node) -> Result<[UdpSocket; 2]> {
@@ -102,14 +103,16 @@ fn an_interface_is_added_and_removed_and_no_packet_is_lost() -> Result<()> {
         let mut it = Configured::start(protocol, "iface = 'radio0'")?;
         let (first, relay, last) = (it.mesh.node(1)?, it.mesh.node(2)?, it.mesh.node(3)?);
         first.netns.wire("wire", &relay.netns, "wire")?;
-        without_loss(between(first, last)?, || {
+        let sent = without_loss(between(first, last)?, || {
             for number in [1, 2] {
                 assert!(it.reload(number, "iface = ['radio0', 'wire']")?.contains("Changed: iface."));
             }
             it.reload(1, "iface = 'wire'").map(drop)
         })?;
         assert_eq!(Vec::from_iter(first.status()?.interfaces.into_iter().map(|it| it.name)), ["wire"]);
-        assert!(!first.netns.run("ip link show radio0")?.contains("prog/xdp") && relay.counter("forwarded_xdp")? > 800);
+        assert!(!first.netns.run("ip link show radio0")?.contains("prog/xdp"));
+        // Generic XDP skips a frame that TC has redirected straight into a veth.
+        assert!(relay.counter("forwarded_xdp")? + relay.counter("forwarded_tc")? >= sent);
 
         // The interfaces' indices now differ from their order in the file, which must not make the next start cold.
         let mut old = it.routers.remove(0);
@@ -129,7 +132,7 @@ fn prefixes_lans_and_keys_change_and_no_packet_is_lost() -> Result<()> {
     wait_for_routes(first, 3)?;
     first.netns.run("ping -c 1 -w 10 192.168.3.2")?;
     let changed = "iface = 'radio0'\nlan = 'lan'\nannounce = '0.0.0.0/0'\ngateway-priority = 7\nuplink-check = 'true'\nlink-rate = 'radio*=20mbit'\nname = 'ridge'";
-    without_loss([udp_socket(first)?, host.enter(|| Ok(UdpSocket::bind("192.168.3.2:0")?))?], || {
+    let sent = without_loss([udp_socket(first)?, host.enter(|| Ok(UdpSocket::bind("192.168.3.2:0")?))?], || {
         it.reload(3, changed)?;
         wait_for_prefix(first, "0.0.0.0/0 3:announced")?;
         for (keys, number) in
@@ -142,7 +145,7 @@ fn prefixes_lans_and_keys_change_and_no_packet_is_lost() -> Result<()> {
         }
         Ok(())
     })?;
-    assert!(!first.netns.ip("route")?.contains("172.16.") && it.mesh.node(2)?.counter("forwarded_xdp")? > 800);
+    assert!(!first.netns.ip("route")?.contains("172.16.") && it.mesh.node(2)?.counter("forwarded_xdp")? >= sent);
     assert_eq!(it.mesh.total("drop_unauthentic")?, 0);
     assert_eq!(it.mesh.node(3)?.links()?.neighbors[0].rate_bps, Some(20_000_000));
     it.reload(3, &changed.replace("'true'", "'false'"))?;

@@ -51,7 +51,11 @@ pub fn run(
     let setting = &options.setting;
     let bridge = stage::open(options, scenario, Routing::Ours)?;
     let mut capture = setting.pcap.as_deref().map(|path| create_capture(path, setting)).transpose()?;
-    let mut world = scenario.world(variant, setting.seed).with_metric(metric).with_group(group);
+    let mut world = scenario
+        .world(variant, setting.seed)
+        .with_metric(metric)
+        .with_group(group)
+        .with_claims(options.detection == Detection::Radio);
     (world.outside, world.tap) = (
         Some(Outside { has_drivers: options.detection == Detection::Radio, ..Outside::default() }),
         capture.is_some().then(Vec::new),

@@ -60,6 +60,7 @@ pub struct World {
     medium: Medium,
     flows: Vec<Cbr>,
     group: Option<GroupTraffic>,
+    has_claims: bool,
     metric: Metric,
     agenda: Agenda<Event>,
     chance: Chance,
@@ -104,6 +105,7 @@ impl World {
             medium,
             flows: Vec::new(),
             group: None,
+            has_claims: false,
             metric: Metric::default(),
             agenda: Agenda::new(),
             chance,
@@ -134,6 +136,21 @@ impl World {
         // Each router acts when its timer first rings, by which time another simulator may have become the medium.
         (0..self.stations.len()).for_each(|node| self.start_multicast(node));
         self
+    }
+
+    /// Makes the routers claim their addresses, as every deployed one does.
+    pub(crate) fn with_claims(mut self, has_claims: bool) -> Self {
+        self.has_claims = has_claims;
+        (0..self.stations.len()).for_each(|node| self.start_claims(node));
+        self
+    }
+
+    fn start_claims(&mut self, node: usize) {
+        if self.has_claims {
+            self.at(node, |station, now| {
+                station.drive(now, |router, maps| router.start_claims(now, maps, Default::default()))
+            });
+        }
     }
 
     fn start_multicast(&mut self, node: usize) {
@@ -261,6 +278,7 @@ impl World {
                 station.router.set_metric(self.metric);
                 self.stations[node] = Some(station);
                 self.start_multicast(node);
+                self.start_claims(node);
             }
         }
     }

@@ -181,8 +181,11 @@ fn check_pools(mesh: MeshAddr, extras: &RunExtras) -> Result<()> {
     for (index, pool) in extras.lan_pools.iter().enumerate() {
         let is_same_family = |other: &IpNet| other.addr().is_ipv6() == pool.addr().is_ipv6();
         ensure!(!extras.lan_pools[..index].iter().any(is_same_family), "--lan-pool takes one prefix for each family");
-        let has_node = pool.contains(&IpAddr::V4(mesh.node.into()));
-        ensure!(!has_node, "--lan-pool {pool} overlaps the mesh's own prefix, whose addresses are nodes");
+        let nodes = IpNet::new(IpAddr::V4(mesh.node.into()), mesh.prefix_len())?;
+        ensure!(
+            !pool.contains(&nodes) && !nodes.contains(pool),
+            "--lan-pool {pool} overlaps the mesh's own prefix, whose addresses are nodes"
+        );
         Policy::new(mesh, &[*pool], None).context("--lan-pool")?;
     }
     Ok(())
@@ -282,7 +285,7 @@ mod tests {
             ("--lan-pool 10.43.0.0/16", "needs --lan"),
             ("--lan l --lan-pool 10.43.0.0/25", "room for a /24"),
             ("--lan l --lan-pool 10.0.0.0/8", "overlaps the mesh's own prefix"),
-            ("--lan l --lan-pool 10.42.8.0/21", "in the mesh's own prefix"),
+            ("--lan l --lan-pool 10.42.8.0/21", "overlaps the mesh's own prefix"),
             ("--lan l --lan-pool fd00::/48 --lan-pool fd01::/48", "one prefix for each family"),
             ("--name=", "1 to 63 bytes"),
             ("--lan a/b", "no interface named a/b can exist"),

@@ -83,7 +83,7 @@ pub(crate) struct Claims {
     next_address: Option<MeshAddr>,
     /// A claim that the rate limit has left unanswered, and when to try again.
     unanswered: Option<(Instant, Edition)>,
-    /// The links over which other traffic than announcements has come.
+    /// The links to the routers with no claim that have had a summary. An earlier release never has one.
     greeted: BTreeSet<Link>,
     pool: Pool,
     is_leaving: bool,
@@ -174,12 +174,12 @@ impl Claims {
         }
     }
 
-    /// Records a control frame other than announcements. One from a new neighbour may mean that two meshes have met.
-    pub fn note_traffic(&mut self, cx: &mut Context<'_>, from: Link) {
+    /// Records a control frame other than announcements. One from a router with no claim may mean that two meshes have met.
+    pub fn note_traffic(&mut self, cx: &mut Context<'_>, from: Link, sender: NodeAddr) {
         if self.greeted.len() >= MAX_GREETED {
             self.greeted.clear();
         }
-        if self.greeted.insert(from) {
+        if !self.gossip.table.contains_key(&sender) && self.greeted.insert(from) {
             self.gossip.compare_once(cx.now);
         }
         self.gossip.note_traffic(cx.now);

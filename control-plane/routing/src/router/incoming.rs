@@ -174,7 +174,7 @@ fn act_on(cx: &mut Context<'_>, parts: &mut Parts<'_>, heard: Heard<'_>) -> Resu
         multicast.note_traffic(cx.now);
     }
     if let Some(claims) = &mut parts.claims {
-        claims.note_traffic(cx, from);
+        claims.note_traffic(cx, from, frame.sender);
     }
     let content = match frame.kind {
         KIND_ECHO_REPLY if !overheard => Content::EchoReply { sequence: wire::parse_echo(frame.body)? },
