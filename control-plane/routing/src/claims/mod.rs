@@ -92,7 +92,7 @@ pub(crate) struct Claims {
 impl Claims {
     pub fn start(cx: &mut Context<'_>, settings: Settings) -> Self {
         let mut it = Self {
-            gossip: Gossip::without_polls(),
+            gossip: Gossip::thrifty(),
             token: Stamp::token_from(settings.seed, cx.rng().random()),
             is_automatic: settings.is_automatic,
             standing: if settings.is_kept || !settings.is_automatic && settings.pools.is_empty() {

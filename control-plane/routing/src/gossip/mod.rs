@@ -30,6 +30,7 @@ pub(crate) const SETTLING: Duration = Duration::from_secs(2);
 const JITTER: Duration = Duration::from_millis(10);
 /// The wait before each summary of a series. The last is left out while nobody announces anything.
 const SUMMARY_GAPS_MS: [u64; 4] = [0, 150, 450, 2400];
+const THRIFTY_JITTER: Duration = Duration::from_millis(60);
 const SUMMARY_WITH_TRAFFIC: Duration = Duration::from_secs(10);
 /// The shortest time between two copies of the whole table, and between two series.
 const REPAIR_GAP: Duration = Duration::from_millis(250);
@@ -69,17 +70,18 @@ pub(crate) struct Gossip {
     next_repair: Instant,
     corrections: RateLimiter,
     peers: Peers,
-    skips_polls: bool,
-}
-
-fn soon(cx: &mut Context<'_>) -> Instant {
-    cx.now + JITTER.mul_f64(cx.rng().random())
+    is_thrifty: bool,
 }
 
 impl Gossip {
-    /// Returns a gossip that waits for traffic before it catches up with a neighbour.
-    pub fn without_polls() -> Self {
-        Self { skips_polls: true, ..Self::default() }
+    fn soon(&self, cx: &mut Context<'_>) -> Instant {
+        cx.now + if self.is_thrifty { THRIFTY_JITTER } else { JITTER }.mul_f64(cx.rng().random())
+    }
+
+    /// Returns a gossip for a table in which every router has an entry. It gathers more news into each frame, does not
+    /// spread shorter distances, and waits for traffic rather than poll.
+    pub fn thrifty() -> Self {
+        Self { is_thrifty: true, ..Self::default() }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -130,7 +132,7 @@ impl Gossip {
 
     /// Sends the whole table soon, and a summary too if it `asks_back`.
     pub fn send_table(&mut self, cx: &mut Context<'_>, asks_back: bool) {
-        let due = soon(cx).max(self.next_repair);
+        let due = self.soon(cx).max(self.next_repair);
         self.repair.get_or_insert(Repair { due, asks_back: false }).asks_back |= asks_back;
     }
 
@@ -139,7 +141,7 @@ impl Gossip {
         match message {
             Message::Summary { digest, is_reply } => {
                 let agrees = digest == self.digest();
-                if digest != POLL && !self.skips_polls {
+                if digest != POLL && !self.is_thrifty {
                     self.peers.note_summary(link, sender, digest, agrees, cx.now);
                 }
                 if !agrees {
@@ -199,7 +201,9 @@ impl Gossip {
             }
             None => BTreeSet::new(),
             Some(known) if known.edition < heard.edition => take(&mut known.edition.prefixes),
-            Some(known) if known.edition == heard.edition && heard.hops < known.hops => known.edition.prefixes.clone(),
+            Some(known) if known.edition == heard.edition && heard.hops < known.hops && !self.is_thrifty => {
+                known.edition.prefixes.clone()
+            }
             Some(_) => return None,
         };
         let withdrawn = old.difference(&heard.edition.prefixes).copied().collect();
@@ -212,7 +216,7 @@ impl Gossip {
         self.digest = None;
         self.peers.note_change(cx.now);
         self.news.insert(origin);
-        self.news_due = self.news_due.or(Some(soon(cx)));
+        self.news_due = self.news_due.or(Some(self.soon(cx)));
         let first = (cx.now + Duration::from_millis(SUMMARY_GAPS_MS[1]), 1);
         self.summary = Some(self.summary.filter(|&(_, index)| index <= 1).unwrap_or(first));
     }

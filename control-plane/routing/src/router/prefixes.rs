@@ -17,7 +17,7 @@ use crate::{Instant, Maps};
 /// How long a router runs after a withdrawal. It allows for two summaries and the repairs that they cause.
 const FAREWELL: Duration = Duration::from_millis(700);
 /// A claim's withdrawal is sent only once. If it is lost, surveys list the router as silent.
-const BRIEF_FAREWELL: Duration = Duration::from_millis(30);
+const BRIEF_FAREWELL: Duration = Duration::from_millis(80);
 
 impl Router {
     /// Starts to announce this router's prefixes, and to relay and route to those of other nodes. Call it after
