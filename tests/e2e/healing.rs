@@ -60,6 +60,8 @@ fn what_is_removed_or_changed_is_put_back() -> Result<()> {
             relay.netns.run(fault)?;
             let is_logged = || Ok(relay.log()[logged..].contains(&format!("put back the {part}")));
             interrupt::wait_for(fault, PATIENCE, is_logged).with_context(|| relay.log())?;
+            // A flush that is still running may undo the first repair.
+            let _ = interrupt::wait_for(fault, PATIENCE, || Ok(set_up_of(relay)? == sound));
             println!("{fault}: {:.1?}", began.elapsed());
             assert_eq!(set_up_of(relay)?, sound, "{fault}");
             // Echoes that found no program may have ended a route.
