@@ -104,7 +104,8 @@ impl Rig {
 
     /// Returns the counters that are not zero.
     pub fn counters(&self) -> Vec<(&'static str, u64)> {
-        let counters = self.0.reader.counters().unwrap().into_iter();
+        // The agreement test and that of the metrics check the bytes.
+        let counters = self.0.reader.counters().unwrap().into_iter().filter(|(it, _)| !it.name().ends_with("_bytes"));
         counters.filter(|&(_, value)| value > 0).map(|(counter, value)| (counter.name(), value)).collect()
     }
 

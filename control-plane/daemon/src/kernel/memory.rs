@@ -2,9 +2,18 @@
 
 use rustix::mm::{Advice, madvise};
 
-/// Returns the free heap to the kernel, and unmaps this program's code and constants. Most of those pages serve only
-/// start-up, and the rest are faulted in again when needed.
+/// Returns the free heap to the kernel, and does what [`release_code`] does.
 pub fn release() {
+    release_code();
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `malloc_trim` takes only a number.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+/// Unmaps this program's code and constants. Most of those pages are seldom used, and the rest are faulted in again.
+pub fn release_code() {
     unsafe extern "C" {
         // The linker puts these symbols at the two ends of the read-only part of the program.
         static __executable_start: u8;
@@ -14,11 +23,6 @@ pub fn release() {
     let len = ((&raw const etext).addr() - start.addr()) / page * page;
     // SAFETY: the range is a read-only mapping of the program's file, so it reads the same afterwards.
     let _ = unsafe { madvise(start.cast_mut().cast(), len, Advice::LinuxDontNeed) };
-    #[cfg(target_env = "gnu")]
-    // SAFETY: `malloc_trim` takes only a number.
-    unsafe {
-        libc::malloc_trim(0);
-    }
 }
 
 /// Lets the packets that one thread reads fill the memory that another has freed.

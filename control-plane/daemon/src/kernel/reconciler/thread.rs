@@ -168,6 +168,8 @@ impl<'a> Reconciler<'a> {
                     }
                 }
             }
+            // Reading netlink takes far more code than routing does.
+            crate::kernel::memory::release_code();
             rests_until = now() + (cpu_time().saturating_sub(started) * REST_FACTOR).min(MAX_REST);
         }
     }
