@@ -84,7 +84,8 @@ fn cross_between_lans(first: &Node, last: &Node) -> Result<()> {
         let [ipv4, ipv6] = lan_addresses(node.number());
         node.netns.ip(&format!("address add {ipv4} dev lo\naddress add {ipv6} dev lo"))?;
         interrupt::wait_for("the other LAN", PATIENCE, || {
-            Ok(node.netns.ip("route show table all proto 120")?.lines().count() == 2)
+            let routes = node.netns.ip("route show table all proto 120")?;
+            Ok(routes.lines().filter(|route| !route.starts_with("224.0.0.0/4")).count() == 2)
         })?;
     }
     let bytes: Vec<u8> = (0..300_000u32).map(|at| (at % 251) as u8).collect();
