@@ -220,7 +220,8 @@ fn a_survey_shows_a_released_router_and_reaches_those_behind_it() -> Result<()> 
         let mesh = mixed("line:4", flags, &[2])?;
         let (first, released) = (mesh.node(1)?, mesh.node(2)?);
         ping(first, released, 1)?;
-        let (log, prefixes) = (released.log(), released.prefixes()?.prefixes.len());
+        interrupt::wait_for("all prefixes", PATIENCE, || Ok(released.prefixes()?.prefixes.len() == 4))?;
+        let (log, prefixes) = (released.log(), 4);
         let survey = xdpmesh_lab::output_of(first.command("xdpmesh")?.args(["survey", "--json"]), "")?;
         let survey: serde_json::Value = serde_json::from_str(&survey)?;
         let answered = [0, 1, 2, 3].map(|index| survey["routers"][index]["answered"].as_bool());
