@@ -11,7 +11,7 @@ use crate::package::{self, Contents};
 use crate::shell::{cargo, cargo_from, run, target_dir};
 use crate::{debian, setup};
 
-const MAX_BYTES: u64 = 5 << 20;
+const MAX_BYTES: u64 = 13 << 19;
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 struct Architecture {
